@@ -1,0 +1,1 @@
+"""Targets, losses, the optimiser loop, one fitter per family, and model choice."""

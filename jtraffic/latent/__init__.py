@@ -1,0 +1,1 @@
+"""Latent processes with standard normal values, which carry a model's dependence."""

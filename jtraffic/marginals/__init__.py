@@ -1,0 +1,1 @@
+"""Maps from a standard normal value to a channel's values."""

@@ -1,0 +1,1 @@
+"""One family per file, all behind the protocol in base.py."""

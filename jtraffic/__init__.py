@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jtraffic.errors import InputError as InputError
+    from jtraffic.io.read import read_trace as read_trace
     from jtraffic.trace import Trace as Trace
 
 # Names load on first use, so that reading a trace or asking for --help does not import JAX.
 _HOMES = {
     "InputError": "errors",
     "Trace": "trace",
+    "read_trace": "io.read",
 }
 
 __all__ = sorted(_HOMES)

@@ -1,1 +1,80 @@
-"""The command line."""
+"""The `jtraffic` command. Each command's file imports heavy libraries inside its function, so `--help` is instant."""
+
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import click
+
+from jtraffic.errors import InputError
+
+# Each name is a module of this package that defines `command`.
+_COMMANDS = [
+    "describe",
+]
+
+
+def printable(text: object) -> str:
+    """Escape control characters, so that text from a user's file cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command = import_module(f"jtraffic.cli.{cmd_name}").command
+        command.name = cmd_name
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with _warnings_as_lines(), _cleanup_on_termination():
+                return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly, as `| head` expects
+        except InputError as error:
+            message, status = f"error: {error}", 1
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            message, status = f"error: {place}{error.strerror or error}", 1
+        except MemoryError:
+            message, status = "error: out of memory; use a shorter trace or ask for less", 1
+        except KeyboardInterrupt:
+            message, status = "interrupted", 128 + signal.SIGINT
+        click.echo(printable(message), err=True)
+        ctx.exit(status)
+
+
+@contextmanager
+def _warnings_as_lines() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: click.echo(printable(f"warning: {message}"), err=True)
+        yield
+
+
+@contextmanager
+def _cleanup_on_termination() -> Iterator[None]:
+    """Unwind on SIGTERM, which by default would leave half-written temporary files behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(package_name="jtraffic", prog_name="jtraffic")
+def main() -> None:
+    """Fit a small model to one traffic trace, then generate thousands of streams that load a queue as it does."""

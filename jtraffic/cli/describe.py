@@ -1,0 +1,110 @@
+"""`jtraffic describe`: how a trace was understood, and its statistics."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jtraffic.cli import printable
+from jtraffic.cli.trace_options import load_trace, trace_options
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jtraffic.trace import Trace
+
+_QUANTILES = {"min": 0.0, "median": 0.5, "p90": 0.9, "p99": 0.99, "p99.9": 0.999, "max": 1.0}
+_LAGS = (1, 10, 100)
+_COLUMNS = ("mean", "cv", "min", "median", "p99", "max")
+
+
+@click.command()
+@click.argument("source", metavar="TRACE")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@trace_options
+def command(source: str, as_json: bool, **options: Any) -> None:
+    """Show how a trace is read, and its statistics.
+
+    TRACE is delimited text, JSON Lines, Parquet, a NumPy file, a pcap or pcapng capture or a Mahimahi trace, packed or
+    not; - is standard input. For a capture, the largest flows are listed.
+    """
+    summary = _summarise(load_trace(source, **options))
+    click.echo(json.dumps(summary, indent=2, allow_nan=False) if as_json else printable(_as_text(summary)))
+
+
+def _summarise(trace: "Trace") -> dict[str, Any]:
+    import numpy as np
+
+    with np.errstate(all="ignore"):  # what overflows is shown as missing
+        duration = trace["gap"].sum() if "gap" in trace.channels else None
+        return _finite(
+            {
+                "events": len(trace),
+                "duration": duration,
+                "rate": len(trace) / duration if duration else None,
+                "load": trace["size"].sum() / duration if duration and "size" in trace.channels else None,
+                "channels": {name: _channel(trace[name], trace.labels.get(name)) for name in trace.channels},
+                "notes": list(trace.notes),
+            }
+        )
+
+
+def _channel(values: "np.ndarray", labels: tuple[str, ...] | None) -> dict[str, Any]:
+    import numpy as np
+
+    if labels is not None:
+        counts = np.bincount(values.astype(int), minlength=len(labels))
+        return {"labels": dict(zip(labels, counts.tolist(), strict=True))}
+    varies = values.min() < values.max()
+    mean, deviation = (values.mean(), values.std()) if varies else (values[0], 0.0)
+    summary = {"mean": mean, "std": deviation, "cv": deviation / abs(mean) if mean else None}
+    summary |= dict(zip(_QUANTILES, np.quantile(values, list(_QUANTILES.values())), strict=True))
+    if varies:
+        centred = (values - mean) / deviation
+        lags = [lag for lag in _LAGS if lag < len(values)]
+        summary["autocorrelation"] = {str(lag): centred[lag:] @ centred[:-lag] / len(values) for lag in lags}
+    return summary
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, float):
+        return float(value) if abs(value) < float("inf") else None
+    return value
+
+
+def _as_text(summary: dict[str, Any]) -> str:
+    totals = [("duration", "{} s"), ("rate", "{} events/s"), ("load", "size {} per s")]
+    lines = [
+        ", ".join(
+            [
+                f"{summary['events']:,} events",
+                *(form.format(_figure(summary[key])) for key, form in totals if summary[key]),
+            ]
+        )
+    ]
+    numeric = {name: channel for name, channel in summary["channels"].items() if "labels" not in channel}
+    rows = [["channel", *_COLUMNS, *(f"acf {lag}" for lag in _LAGS)]]
+    for name, channel in numeric.items():
+        correlations = [channel.get("autocorrelation", {}).get(str(lag)) for lag in _LAGS]
+        figures = [_figure(channel[key]) for key in _COLUMNS]
+        rows.append([name, *figures, *("-" if value is None else f"{value:.3f}" for value in correlations)])
+    lines += ["", *_aligned(rows)]
+    for name, channel in summary["channels"].items():
+        if "labels" in channel:
+            shares = (f"{label} {number / summary['events']:.1%}" for label, number in channel["labels"].items())
+            lines += ["", f"{name}: {', '.join(shares)}"]
+    return "\n".join(lines)
+
+
+def _figure(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]

@@ -1,0 +1,58 @@
+"""The options of every command that reads a trace."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from jtraffic.cli import printable
+
+if TYPE_CHECKING:
+    from jtraffic.trace import Trace
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+_OPTIONS = [
+    click.option("--time", metavar="COL", help="Column of time stamps. COL is a name, or a position counted from 1."),
+    click.option("--gap", metavar="COL", help="Column of times since the previous event."),
+    click.option("--gap-to-next", metavar="COL", help="Column of times until the next event."),
+    click.option("--interval", type=float, metavar="SECONDS", help="Constant time between rows that have no time."),
+    click.option("--size", metavar="COL", help="Column that loads a queue; it becomes the channel `size`."),
+    click.option("--columns", metavar="A,B", help="Keep only these, besides the time and columns named by options."),
+    click.option("--group", metavar="COL", help="Column of labels, such as the frame type."),
+    click.option("--time-unit", metavar="UNIT", help="Unit of numeric times or gaps: s, ms, us, ns, min, h or d."),
+    click.option("--time-format", metavar="FORMAT", help="Layout of date-times, such as '%d/%m/%Y %H:%M:%S'."),
+    click.option("--time-zone", metavar="ZONE", help="Zone of date-times that name none, such as Europe/Vienna."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark, where the file leaves it open."),
+    click.option("--encoding", metavar="NAME", help="Text encoding, such as cp1252."),
+    click.option("--skip-bad-rows", is_flag=True, help="Skip rows with a missing or unreadable value."),
+    click.option("--member", metavar="NAME", help="File to read from a zip archive that holds several."),
+    click.option("--stream", type=int, metavar="N", help="Stream to read from generated output that holds several."),
+    click.option("--src", metavar="ADDR[:PORT]", help="Captures: keep packets from this address, network or :PORT."),
+    click.option("--dst", metavar="ADDR[:PORT]", help="Captures: keep packets to this address, network or :PORT."),
+    click.option("--host", metavar="ADDR[:PORT]", help="Captures: keep packets from or to this address or network."),
+    click.option("--port", type=int, metavar="N", help="Captures: keep packets from or to this port."),
+    click.option("--protocol", metavar="NAME", help="Captures: keep tcp, udp, icmp, ... or an IP protocol number."),
+]
+
+
+def trace_options(command: Command) -> Command:
+    """Add the keywords of `read_trace` as options. The command takes them as `**options` for `load_trace`."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def load_trace(source: str, **options: Any) -> "Trace":
+    """Read a trace and say on standard error how it was understood."""
+    from jtraffic.io.read import read_trace
+
+    trace = read_trace(source, **options)
+    click.echo(understood(source, trace), err=True)
+    return trace
+
+
+def understood(source: str, trace: "Trace") -> str:
+    name = "standard input" if source == "-" else source
+    lines = [f"{name}: {len(trace):,} events; channels {', '.join(trace.channels)}", *trace.notes]
+    return printable("\n  ".join(lines))

@@ -1,0 +1,87 @@
+"""What a column's name says about its content."""
+
+import re
+import unicodedata
+
+_SPELLINGS = {
+    "ns": "ns nsec nsecs nano nanos nanosecond nanoseconds",
+    "us": "us μs usec usecs μsec micro micros microsecond microseconds",
+    "ms": "ms msec msecs milli millis millisecond milliseconds",
+    "s": "s sec secs second seconds",
+    "min": "min mins minute minutes",
+    "h": "h hr hour hours",
+    "d": "d day days",
+}
+UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+
+_TIME = {"time", "times", "timestamp", "timestamps", "ts", "t", "date", "datetime", "epoch", "stamp", "arrival"}
+_TIME |= {"arrivals", "pts", "dts", "zeit", "zeitstempel"}
+_TIME_DETAIL = {"frame", "packet", "pkt", "request", "event", "unix", "utc", "local", "relative", "rel", "in", "start"}
+_GAP = {"gap", "gaps", "iat", "iats", "interarrival", "interarrivals", "delta", "interval", "dt", "ipg", "ipt"}
+_SIZE = {"size", "sizes", "bytes", "len", "length", "octets"}
+_SIZE_DETAIL = {"frame", "packet", "pkt", "burst", "wire", "in", "b", "byte", "message", "msg"}
+_INDEX = {"no", "nr", "num", "number", "index", "idx", "id", "seq", "sequence", "row", "unnamed", "level", "0"}
+
+
+def words(name: str) -> list[str]:
+    """`timeToNextFrame_ms` is time, to, next, frame, ms."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    found = re.findall(r"[^\W_]+", spaced.casefold())
+    return [part for word in found for part in _split_run(word)]
+
+
+def _split_run(word: str) -> list[str]:
+    """Cut a name that lost its capitals, such as `burstsizebytes`, if it is made of known words alone."""
+    if word in _KNOWN or len(word) > 40:
+        return [word]
+    cuts: dict[int, list[str]] = {0: []}
+    for end in range(2, len(word) + 1):
+        for start in list(cuts):
+            if end - start > 1 and word[start:end] in _KNOWN:
+                cuts.setdefault(end, [*cuts[start], word[start:end]])
+    return cuts.get(len(word), [word])
+
+
+_KNOWN = {*UNITS, *_TIME, *_TIME_DETAIL, *_GAP, *_SIZE, *_SIZE_DETAIL, "to", "next", "inter", "since", "previous"}
+
+
+def unit(name: str) -> str | None:
+    return next((UNITS[word] for word in reversed(words(name)) if word in UNITS), None)
+
+
+def is_gap(name: str) -> bool:
+    found = set(words(name))
+    if found & _SIZE:
+        return False
+    between = "inter" in found and found & {"arrival", "packet", "frame"}
+    return bool(found & _GAP or between or (found & _TIME and found & {"next", "since", "previous"}))
+
+
+def is_gap_to_next(name: str) -> bool:
+    return is_gap(name) and "next" in words(name)
+
+
+def mentions_time(name: str) -> bool:
+    """True also of `response_time`, which is no clock; `is_time` is the strict test."""
+    return bool(set(words(name)) & _TIME) and not is_gap(name)
+
+
+def is_time(name: str) -> bool:
+    return mentions_time(name) and set(words(name)) <= {*_TIME, *_TIME_DETAIL, *UNITS}
+
+
+def is_size(name: str) -> bool:
+    found = set(words(name))
+    return bool(found & _SIZE) and found <= _SIZE | _SIZE_DETAIL
+
+
+def mentions_bytes(name: str) -> bool:
+    return bool(set(words(name)) & {"bytes", "octets"})
+
+
+def is_index(name: str) -> bool:
+    return set(words(name)) <= _INDEX | {"frame", "packet", "pkt", "request", "event"}
+
+
+def has_role(name: str) -> bool:
+    return is_time(name) or is_gap(name) or is_size(name)

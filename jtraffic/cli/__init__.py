@@ -51,7 +51,7 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             message, status = "interrupted", 128 + signal.SIGINT
         click.echo(printable(message), err=True)
-        ctx.exit(status)
+        raise click.exceptions.Exit(status)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     The temporary name ends in `.partial`, so a writer that goes by the extension must be told the format.
     """
     target = Path(os.path.realpath(path))  # a symbolic link stays a link
-    _check_replaceable(target)
+    check_replaceable(target)
     with replacing_several(target.parent) as staging:
         yield staged(staging, target.name)
 
@@ -36,7 +36,7 @@ def replacing_several(folder: Path) -> Iterator[Path]:
         yield staging
         moves = [(file, folder / file.stem) for file in staging.glob("*.partial")]
         for file, target in moves:
-            _check_replaceable(target)
+            check_replaceable(target)
             with file.open("rb+") as written:
                 os.fsync(written.fileno())
             if target.exists():
@@ -51,7 +51,7 @@ def staged(staging: Path, name: str) -> Path:
     return staging / f"{name}.partial"
 
 
-def _check_replaceable(target: Path) -> None:
+def check_replaceable(target: Path) -> None:
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {target}: it is a folder, a pipe or a device; name an ordinary file")
     if target.exists() and not os.access(target, os.W_OK):

@@ -33,7 +33,7 @@ def typed_table(
 
     `usual_decimal` is the mark to assume when nothing tells 1.500 the fraction from 1.500 the thousands.
     """
-    table, parts, lines, rows = Table(pl.DataFrame()), [], [], 0
+    table, parts, lines, rows = Table(pl.DataFrame()), list[list[pl.Series]](), [], 0
     kinds: dict[str, str] = {}
     for chunk, numbers in chunks:
         if chunk.is_empty():

@@ -12,7 +12,7 @@ from jtraffic.errors import InputError
 from jtraffic.io import limits
 from jtraffic.io.cells import typed_table
 from jtraffic.io.layout import COMMENT, SEPARATORS, Layout, find_layout
-from jtraffic.io.table import Table, column_names, count, first_line
+from jtraffic.io.table import Table, check_length, column_names, count, first_line
 
 _COMMENT_LINE = re.compile(rf"^[ \t]*(?:{'|'.join(COMMENT)})(?!N/A).*", re.MULTILINE)
 
@@ -44,7 +44,7 @@ def _cells(chunks: Iterator[str], layout: Layout, skipped: Counter[str]) -> Iter
             chunk += more
         frame = _parse(chunk, layout, quoted, line)
         lines = np.arange(line, line + len(frame), dtype=np.uint32)
-        line += chunk.count("\n")
+        check_length((line := line + chunk.count("\n")) - 1)
         surplus = frame.select(pl.any_horizontal(pl.nth(-2, -1).is_not_null())).to_series()
         if surplus.any():
             raise InputError(

@@ -9,11 +9,11 @@ import polars as pl
 from jtraffic.errors import InputError
 from jtraffic.io import clock, dates, limits
 from jtraffic.io.options import Options
+from jtraffic.io.replay_writers import MAHIMAHI_BYTES
 from jtraffic.io.roles import Roles, assign_roles, is_whole
 from jtraffic.io.table import Table, count
 from jtraffic.trace import Trace
 
-MAHIMAHI_BYTES = 1500
 _FOOTER_ROWS = 3
 _FRAME_TYPES = {"I", "P", "B", "IDR"}
 _LONGEST_PERIOD = 600
@@ -39,7 +39,8 @@ def to_trace(table: Table, options: Options) -> Trace:
         used[roles.clock] = _read_clock(table.frame[roles.clock], options, table.notes)
     good = _good_rows(table, used, roles, options)
 
-    gaps, rows = None, slice(None)
+    rows: np.ndarray | slice = slice(None)
+    gaps = None
     if roles.clock is not None:
         gaps, rows = _gaps(table, used[roles.clock].filter(good), roles, options)
     elif roles.index is not None and not table.frame[roles.index].filter(good).is_sorted():
@@ -116,7 +117,7 @@ def _read_clock(column: pl.Series, options: Options, notes: list[str]) -> pl.Ser
     if column.dtype.is_numeric():
         return column
     if options.time_unit is not None:
-        raise InputError(f"--time-unit is for numbers, but column {column.name!r} holds date-times; leave it out")
+        raise InputError(f"--time-unit is for numbers, but column {column.name!r} has its own unit; leave it out")
     return (column if column.dtype == pl.Duration else dates.nanoseconds(column, options, notes)).cast(
         pl.Duration("ns")
     )
@@ -156,7 +157,7 @@ def _good_rows(table: Table, used: dict[str, pl.Series], roles: Roles, options: 
 def _gaps(table: Table, column: pl.Series, roles: Roles, options: Options) -> tuple[np.ndarray, np.ndarray | slice]:
     title, stamps = table.title(str(roles.clock)), roles.clock_kind == "time"
     if column.dtype == pl.Duration:
-        column, unit, described = column.to_physical(), "ns", "date-times" if stamps else "durations"
+        column, unit, described = column.to_physical(), "ns", "which carry their own unit"
     else:
         values = column.cast(pl.Float64).to_numpy()
         usual = _usual_unit(table, values, roles)

@@ -56,10 +56,9 @@ def assign_roles(table: Table, options: Options) -> Roles:
             roles.index, roles.left_out[column.name] = roles.index or column.name, "an index"
     if roles.clock is None and options.interval is None:
         _find_clock(table, free(), roles)
-    for column in free():
-        if column.name not in (chosen or ()) and (names.is_gap(column.name) or _is_clock(column)) and table.named:
-            if _is_clock(column) or _is_same_clock(column, table, roles):
-                roles.left_out[column.name] = "another time"
+    for column in free() if table.named and chosen is None else ():
+        if _is_clock(column) or (roles.clock and roles.clock_kind == "time" and names.is_gap(column.name)):
+            roles.left_out[column.name] = "another time"
     if chosen is not None:
         roles.left_out |= {column.name: "not in --columns" for column in free() if column.name not in chosen}
     if roles.size is None:
@@ -120,7 +119,7 @@ def _rises(column: pl.Series) -> bool:
     if (values[1:] >= values[:-1]).all() or (len(values) > 20 and (values[1:] <= values[:-1]).all()):
         return True
     lag = min(32, len(values) // 4)
-    return len(values) >= 12 and np.mean(values[lag:] > values[:-lag]) > 0.97
+    return len(values) >= 12 and float(np.mean(values[lag:] > values[:-lag])) > 0.97
 
 
 def _is_dated(column: pl.Series) -> bool:
@@ -133,10 +132,6 @@ def _is_dated(column: pl.Series) -> bool:
 def _is_clock(column: pl.Series) -> bool:
     countable = column.dtype.is_numeric() or column.dtype == pl.Duration
     return _is_dated(column) or (countable and names.mentions_time(column.name) and _rises(column))
-
-
-def _is_same_clock(gaps: pl.Series, table: Table, roles: Roles) -> bool:
-    return roles.clock is not None and (roles.clock_kind == "time" or gaps.name.casefold() == "gap")
 
 
 def _find_clock(table: Table, free: list[pl.Series], roles: Roles) -> None:

@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from jtraffic.errors import InputError
-from jtraffic.io import limits
+from jtraffic.io import limits, pcap, pcapng
 
 HEAD_BYTES = 2**16
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
@@ -24,7 +24,7 @@ _COMPRESSIONS: list[tuple[bytes, str, Any]] = [
     (b"BZh91AY", "bzip2", bz2.open),
     (b"\xfd7zXZ\x00", "xz", lzma.open),
 ]
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile)
+DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile)
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class _Rewound(io.RawIOBase):
 
     def __init__(self, head: bytes, rest: IO[bytes], packed: bool) -> None:
         self._head, self._rest, self._packed, self._count = io.BytesIO(head), rest, packed, 0
+        self._magic = head[:4]
 
     def readable(self) -> bool:
         return True
@@ -49,7 +50,7 @@ class _Rewound(io.RawIOBase):
         data = self._head.read(len(buffer)) or _read(self._rest, len(buffer), self._packed)
         self._count += len(data)
         if self._packed:
-            check_unpacked(self._count)
+            check_unpacked(self._count, self._magic)
         buffer[: len(data)] = data
         return len(data)
 
@@ -57,40 +58,51 @@ class _Rewound(io.RawIOBase):
 def _read(stream: IO[Any], count: int, packed: bool) -> bytes:
     try:
         return stream.read(count)
-    except (*_DAMAGE, OSError) as error:
+    except (*DAMAGE, OSError) as error:
         if not packed:
             raise
         raise InputError(f"the compressed data is damaged or cut off ({error}); copy the file again") from None
 
 
-def check_unpacked(size: int) -> None:
-    if size > limits.UNPACKED_BYTES:
+def check_unpacked(size: int, head: bytes = b"") -> None:
+    """A capture may be far larger than a table, because its payloads are never held in memory."""
+    if size > (limit := limits.UNPACKED_CAPTURE_BYTES if is_capture(head) else limits.UNPACKED_BYTES):
         raise InputError(
-            f"the content unpacks to over {limits.UNPACKED_BYTES:,} bytes, which is the limit; "
-            "unpack it yourself or take a part of it"
+            f"the content unpacks to over {limit:,} bytes, which is the limit; unpack it yourself or take a part of it"
         )
+
+
+def is_capture(head: bytes) -> bool:
+    return head[:4] in (*pcap.MAGICS, pcapng.MAGIC)
+
+
+def seekable(stream: IO[bytes]) -> IO[bytes]:
+    return stream if stream.seekable() else io.BytesIO(stream.read())
 
 
 @contextmanager
 def open_source(source: str | os.PathLike[str] | IO[Any], member: str | None) -> Iterator[Source]:
     with ExitStack() as stack:
-        stream, notes = _open(source, stack), list[str]()
+        stream, notes, declared = _open(source, stack), list[str](), 0
         for layer in range(limits.ARCHIVE_LAYERS + 1):
             head = _read(stream, HEAD_BYTES, packed=layer > 0)
-            stream = io.BufferedReader(_Rewound(head, stream, packed=layer > 0))
+            check_unpacked(declared, head)
+            if layer == 0 and stream.seekable():
+                stream.seek(-len(head), os.SEEK_CUR)
+            else:
+                stream = io.BufferedReader(_Rewound(head, stream, packed=layer > 0))
             if compression := next((entry for entry in _COMPRESSIONS if _starts(head, entry[0])), None):
                 notes.append(f"unpacked {compression[1]}")
                 stream = stack.enter_context(compression[2](stream))
                 continue
             if head.startswith(ZIP_MAGIC):
-                content = stream.read()
-                archive = stack.enter_context(open_zip(content))
+                stream = seekable(stream)
+                archive = stack.enter_context(open_zip(stream))
                 if not _is_npz(archive):
                     entry = _choose(archive, member)
                     notes.append(f"unpacked {entry.filename!r} from a zip archive")
-                    stream, member = stack.enter_context(open_member(archive, entry)), None
+                    stream, member, declared = stack.enter_context(open_member(archive, entry)), None, entry.file_size
                     continue
-                stream = io.BytesIO(content)
             if member is not None:
                 raise InputError(f"--member {member!r} picks a file from a zip archive, but this is none; leave it out")
             if not head:
@@ -121,17 +133,17 @@ def _open(source: str | os.PathLike[str] | IO[Any], stack: ExitStack) -> IO[byte
     return io.BytesIO(source.read().encode()) if isinstance(source.read(0), str) else source
 
 
-def open_zip(content: bytes) -> zipfile.ZipFile:
+def open_zip(file: IO[bytes]) -> zipfile.ZipFile:
     try:
-        return zipfile.ZipFile(io.BytesIO(content))
-    except (*_DAMAGE, NotImplementedError, ValueError) as error:
+        return zipfile.ZipFile(file)
+    except (*DAMAGE, NotImplementedError, ValueError) as error:
         raise InputError(f"the zip archive is damaged or cut off ({error}); copy the file again") from None
 
 
 def open_member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> IO[bytes]:
     try:
         return archive.open(entry)
-    except (*_DAMAGE, RuntimeError, ValueError, OverflowError) as error:
+    except (*DAMAGE, RuntimeError, ValueError, OverflowError, OSError) as error:
         reason = "it is encrypted" if entry.flag_bits & 1 else error
         raise InputError(f"cannot unpack {entry.filename!r} ({reason}); unpack it with another tool") from None
 
@@ -151,7 +163,6 @@ def _choose(archive: zipfile.ZipFile, member: str | None) -> zipfile.ZipInfo:
     if len(chosen) != 1:
         listed = ", ".join(repr(entry.filename) for entry in files[:10]) or "no file"
         raise InputError(f"the zip archive holds {listed}{', ...' * (len(files) > 10)}; name the trace with --member")
-    check_unpacked(chosen[0].file_size)
     return chosen[0]
 
 

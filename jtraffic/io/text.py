@@ -37,6 +37,9 @@ def read_chunks(source: Source, encoding: str | None) -> Iterator[str]:
             yield chunk if chunk.endswith("\n") else chunk + "\n"
     except UnicodeError as error:
         raise InputError(f"the file is not {encoding} ({error}); give another --encoding") from None
+    finally:
+        if not text.closed:
+            text.detach()  # or it would close a file that belongs to the caller
 
 
 def _detect(head: bytes) -> str:

@@ -1,0 +1,69 @@
+"""A trace's correlations at all lags, as a loss."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from jtraffic.fitting.loss import Loss
+from jtraffic.parameters import parameter
+from jtraffic.stats.correlation import lagged_sums
+from jtraffic.trace import Trace
+
+_EXACT_LAGS = 24
+_BIN_RATIO = 1.3
+
+
+class CorrelationLoss(Loss):
+    """The weighted mean square of a model's errors of auto- and cross-correlation.
+
+    Each target is compared with the mean of the model's correlations at a few `lags`.
+    """
+
+    lags: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    target: Float[Array, "bins channels channels"] = parameter()
+    weights: Float[Array, "bins channels channels"] = parameter()
+
+    @classmethod
+    def from_trace(cls, trace: Trace | Sequence[Trace]) -> "CorrelationLoss":
+        """Each of the first lags, then means over bins of equal ratio out to a tenth of the (longest) recording."""
+        recordings = [trace] if isinstance(trace, Trace) else trace
+        return cls.from_series([recording.values for recording in recordings])
+
+    @classmethod
+    def from_series(cls, series: Sequence[Float[np.ndarray, "_ channels"]]) -> "CorrelationLoss":
+        reach = max(2, max(map(len, series)) // 10)
+        edges = list(range(min(_EXACT_LAGS, reach) + 1))
+        while edges[-1] * _BIN_RATIO <= reach:
+            edges.append(round(edges[-1] * _BIN_RATIO))
+        low, widths = np.array(edges[:-1]), np.diff(edges)
+        measured = np.add.reduceat(pooled_correlation(series, edges[-1] - 1), low) / widths[:, None, None]
+        # Two neighbouring lags stand for a bin, so that a part that alternates cancels as it does in the target.
+        lags = np.stack([low + (widths - 1) // 2, low + (widths - 1) // 2 + (widths > 1)], axis=1)
+        # A queue feels the sum over a bin, so each octave of lags counts about alike.
+        weights = widths / np.maximum(low, 2)
+        return cls(tuple(map(tuple, lags.tolist())), measured, np.broadcast_to(weights[:, None, None], measured.shape))
+
+    def errors(self, model: Any) -> Float[Array, "bins channels channels"]:
+        lags = np.array(self.lags)
+        unique, place = np.unique(lags, return_inverse=True)
+        return model.correlation(unique)[place.reshape(lags.shape)].mean(axis=1) - self.target
+
+    def __call__(self, model: Any, key: Key[Array, ""] | None = None) -> Float[Array, ""]:
+        return jnp.sum(self.weights * self.errors(model) ** 2) / jnp.sum(self.weights)
+
+
+def pooled_correlation(series: Sequence[Float[np.ndarray, "_ channels"]], max_lag: int) -> np.ndarray:
+    """Correlations about the mean of all the series, with no pair that spans two of them."""
+    origin, total = series[0][0], sum(map(len, series))
+    mean = origin + sum((part - origin).sum(axis=0) for part in series) / total
+    spread = np.sqrt(sum(((part - mean) ** 2).sum(axis=0) for part in series) / total)
+    scaled = (((part - mean) / np.where(spread > 0, spread, 1)).astype(np.float32) for part in series)
+    sums = sum(np.asarray(lagged_sums(part, part, max_lag), np.float64) for part in scaled)
+    pairs = sum(np.maximum(len(part) - np.arange(max_lag + 1), 0) for part in series)
+    correlation = sums / np.maximum(pairs, 1)[:, None, None]
+    np.fill_diagonal(correlation[0], 1)
+    return correlation

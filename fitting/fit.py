@@ -1,0 +1,55 @@
+"""The one way in to every fitter."""
+
+import inspect
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from jtraffic.fitting.families import FAMILIES
+from jtraffic.fitting.job import Job, Progress
+from jtraffic.models.base import Model
+from jtraffic.parameters import count, require
+from jtraffic.trace import Trace
+
+MIN_EVENTS = 32
+MAX_CHANNELS = 16
+
+
+def fit(
+    trace: Trace | Sequence[Trace],
+    model: str = "auto",
+    *,
+    init: Model | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Model:
+    """Fit one model to a trace, or to several recordings of one source. The same input gives the same model.
+
+    `model` names the family, and `options` are that family's own. `init` is an earlier model to start from.
+    `progress` is called with the name of a stage and the share of it that is done.
+    """
+    require(isinstance(model, str) and model in FAMILIES, f"model is {model!r}; choose from {', '.join(FAMILIES)}")
+    require(init is None or isinstance(init, Model), f"init must be a model, not {type(init).__name__}")
+    fitter = import_module(f"jtraffic.fitting.{FAMILIES[model]}").fit
+    known = list(inspect.signature(fitter).parameters)[1:]
+    for name in options:
+        require(name in known, f"the {model} family has no option {name!r}; it has {', '.join(known) or 'none'}")
+    return fitter(Job(checked_recordings(trace), init, count("seed", seed, 0, 2**31 - 1), progress), **options)
+
+
+def checked_recordings(trace: Trace | Sequence[Trace]) -> tuple[Trace, ...]:
+    recordings = tuple(trace) if isinstance(trace, list | tuple) else (trace,)
+    whole = recordings and all(isinstance(recording, Trace) for recording in recordings)
+    require(whole, "expected a trace or a list of them; jt.read_trace makes one from a file, an array or a frame")
+    first = recordings[0]
+    for recording in recordings:
+        alike = recording.channels == first.channels and recording.labels == first.labels
+        require(alike, f"recordings must share channels and labels, but have {first.channels} and {recording.channels}")
+        require(
+            len(recording) >= MIN_EVENTS, f"a trace of {len(recording)} events is too short: a fit needs {MIN_EVENTS}"
+        )
+        require(abs(recording.values).max() < 1e18, "the trace has values of 1e18 or more: give them in a larger unit")
+    advice = f"the trace has {len(first.channels)} channels and a fit takes {MAX_CHANNELS}: choose some with --columns"
+    require(len(first.channels) <= MAX_CHANNELS, advice)
+    return recordings

@@ -1,0 +1,37 @@
+"""What every fitter is handed."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jtraffic.models.base import Model
+from jtraffic.trace import Trace
+
+Progress = Callable[[str, float], None]
+"""Told the name of the current stage, and the share of it that is done."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """Checked recordings of one source, with the same channels, and how to fit them."""
+
+    recordings: tuple[Trace, ...]
+    init: Model | None = None
+    seed: int = 0
+    progress: Progress | None = None
+
+    @functools.cached_property
+    def trace(self) -> Trace:
+        """The recordings end to end."""
+        first, *others = self.recordings
+        if not others:
+            return first
+        return Trace(first.channels, np.concatenate([part.values for part in self.recordings]), first.labels)
+
+    def stage(self, name: str) -> Callable[[float], None]:
+        """Announce a stage. The result takes the share of it that is done."""
+        report = functools.partial(self.progress or (lambda name, done: None), name)
+        report(0.0)
+        return report

@@ -1,0 +1,45 @@
+"""Losses that add and scale."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float, Key
+
+from jtraffic.parameters import parameter
+
+Term = Callable[[Any, Key[Array, ""]], Float[Array, ""]]
+
+
+class Loss(eqx.Module):
+    """How far a model is from a target. Add losses, or any function of `(model, key)`, and scale them by numbers."""
+
+    @abc.abstractmethod
+    def __call__(self, model: Any, key: Key[Array, ""]) -> Float[Array, ""]:
+        """The key is fresh at each step of a descent, for losses that simulate."""
+
+    def __add__(self, other: Term) -> "Loss":
+        return _Sum(self, other)
+
+    def __mul__(self, weight: float) -> "Loss":
+        return _Scaled(self, weight)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+class _Sum(Loss):
+    first: Term
+    second: Term
+
+    def __call__(self, model: Any, key: Key[Array, ""]) -> Float[Array, ""]:
+        return self.first(model, key) + self.second(model, key)
+
+
+class _Scaled(Loss):
+    term: Term
+    weight: Float[Array, ""] = parameter()
+
+    def __call__(self, model: Any, key: Key[Array, ""]) -> Float[Array, ""]:
+        return self.weight * self.term(model, key)

@@ -1,0 +1,73 @@
+"""Whole streams in one array."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from jtraffic.engine import request, threads, tiles
+from jtraffic.engine.tiles import Tiling, even_share
+from jtraffic.errors import InputError
+from jtraffic.parameters import count
+from jtraffic.process import Process
+
+_advance_on_host = threads.host_jit(tiles.advance, (3, 4))
+
+
+def generate(
+    model: Process,
+    key: Key[Array, ""],
+    *,
+    streams: int = 1,
+    length: int,
+    time_major: bool = False,
+    first: int = 0,
+    dtype: Any = jnp.float32,
+) -> Float[Array, "streams length channels"]:
+    """Independent streams, stationary from their first sample. Works under `jit`, `vmap` and `grad`.
+
+    These are the streams `first` to `first + streams - 1` of the key; each is the same sequence, to rounding, whatever
+    else is asked for. With `time_major` the shape is (length, streams, channels).
+    """
+    request.check_model(model)
+    streams, length = count("streams", streams, 1, request.MAX_STREAMS), count("length", length, 1, request.MAX_LENGTH)
+    words, start = request.key_words(key), request.first_stream(first, streams)
+    tiling = Tiling.choose(model, streams, length, bool(time_major), request.sample_type(dtype))
+    if streams * length > threads.PIECE and threads.on_host(model, words, start):
+        return _in_pieces(model, words, int(start), streams, length, tiling)
+    return in_one_call(model, words, start, streams, length, tiling)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def in_one_call(model: Process, key: Array, first: Array, streams: int, length: int, tiling: Tiling) -> Array:
+    model, plan = tiles.prepare(model, tiling)
+    cursor = tiles.start(model, plan, key, first, streams, tiling)
+    _, values = tiles.advance(model, plan, cursor, -(-length // tiling.steps), tiling)
+    return values[:length] if tiling.time_major else values[:, :length]
+
+
+def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int, tiling: Tiling) -> Array:
+    model, plan = tiles.prepare(model, tiling)
+    shared = min(tiling.width, -(-streams // threads.cores()))
+    count = even_share(-(-length // tiling.steps), max(1, threads.PIECE // (shared * tiling.steps)))
+    steps = count * tiling.steps
+    width = shared * max(1, min(threads.PIECE // (shared * steps), streams // (shared * threads.cores())))
+    shape = (length, streams) if tiling.time_major else (streams, length)
+    try:
+        out = threads.buffer((*shape, len(model.channels)), tiling.dtype)  # type: ignore[attr-defined]
+    except (MemoryError, ValueError):
+        raise InputError(f"{streams:,} streams of {length:,} samples do not fit in memory; use jt.stream") from None
+
+    def fill(low: int) -> None:
+        cursor = tiles.start(model, plan, key, np.uint32(first + low), width, tiling)
+        for step in range(0, length, steps):
+            cursor, values = _advance_on_host(model, plan, cursor, count, tiling)
+            rows, times = slice(low, low + width), slice(step, step + steps)
+            place = out[times, rows] if tiling.time_major else out[rows, times]
+            place[...] = np.asarray(values)[: place.shape[0], : place.shape[1]]
+
+    threads.in_parallel(fill, range(0, streams, width))
+    return threads.adopt(out)

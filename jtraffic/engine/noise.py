@@ -1,0 +1,121 @@
+"""Counter-based random numbers: each draw is a pure function of a key, a stream and a position in time.
+
+The bits are Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, "Parallel Random Numbers: As Easy as 1, 2,
+3"), which is JAX's default algorithm. It is written out here because JAX's CPU lowering is a loop that does not fuse.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Key, UInt32
+
+from jtraffic.engine.fusion import stored
+
+GRANULE = 32
+"""Steps that share one counter. Draws agree between calls that start at multiples of it."""
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)]
+_COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(7)]
+
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+
+
+@jax.jit
+def threefry(key: Words, counter: Words) -> Words:
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    left, right = counter[0] + key[0], counter[1] + key[1]
+    for group in range(5):
+        for turn in _ROTATIONS[group % 2]:
+            left = left + right
+            right = ((right << turn) | (right >> (32 - turn))) ^ left
+        left = left + schedule[(group + 1) % 3]
+        right = right + (schedule[(group + 2) % 3] + (group + 1))
+    return left, right
+
+
+def box_muller(left: UInt32[Array, "..."], right: UInt32[Array, "..."]) -> tuple[Array, Array]:
+    """Two normals from 64 bits: 39 for the radius, which reaches 7.4, and 25 for the angle."""
+    level = (_to_float(left >> 1) + (_to_float(right & 255) + 0.5) / 256) * 2.0**-31
+    radius = jnp.sqrt(-2 * jnp.log(level))
+    radius = jnp.where(left & 1, radius, -radius)
+    angle = (_to_float(right >> 8) - (2**23 - 0.5)) * (math.pi * 2.0**-24)
+    square = angle * angle
+    return radius * _horner(_COSINE, square), radius * angle * _horner(_SINE, square)
+
+
+class Noise(eqx.Module):
+    """The random numbers of one stream from some step on. A stream repeats after 2^40 steps.
+
+    Two calls on the same `Noise` return related numbers: `fork` it for each independent use.
+    """
+
+    key: Words
+    position: Words  # the step, low word first
+    dtype: np.dtype = eqx.field(static=True)
+
+    @classmethod
+    def of_stream(cls, key: UInt32[Array, " words"], stream: UInt32[Array, ""], dtype: np.dtype) -> "Noise":
+        zero = jnp.zeros_like(stream)
+        words = threefry((key[0], key[1]), (stream, zero))
+        for extra in range(2, len(key), 2):
+            words = threefry(words, (key[extra], key[extra + 1]))
+        return cls(words, (zero, zero), dtype)
+
+    def fork(self, branch: int | UInt32[Array, ""]) -> "Noise":
+        """Independent noise at the same position."""
+        return dataclasses.replace(self, key=threefry(self.key, (jnp.uint32(branch), jnp.uint32(0xFFFFFFFF))))
+
+    def after(self, steps: int | UInt32[Array, "..."]) -> "Noise":
+        low = self.position[0] + jnp.uint32(steps)
+        return dataclasses.replace(self, position=(low, self.position[1] + (low < self.position[0])))
+
+    def normal(self, steps: int, each: int = 1) -> Float[Array, "steps each"]:
+        return self._draw(box_muller, steps, each)
+
+    def uniform(self, steps: int, each: int = 1) -> Float[Array, "steps each"]:
+        """In (0, 1), with steps as fine as 2^-31 near 0, so that -log of it is an exponential out to 22."""
+        return self._draw(_uniforms, steps, each)
+
+    def keys(self, count: int, every: int = 1) -> Key[Array, " count"]:
+        """Keys for `jax.random`, one for every `every` steps."""
+        words = threefry(self.key, self._counters(count, every))
+        return jax.random.wrap_key_data(jnp.concatenate(words, axis=1), impl="threefry2x32")
+
+    def _counters(self, rows: int, every: int) -> Words:
+        low, high = self.after(lax.iota(jnp.uint32, rows)[:, None] * np.uint32(every)).position
+        return low, high << 24
+
+    def _draw(self, law: Callable[[Array, Array], tuple[Array, Array]], steps: int, each: int) -> Array:
+        # Both numbers of a pair leave one loop as a complex number. A selection parts them, as XLA's CPU back end
+        # does not vectorise a concatenation.
+        def pairs(key: Words, low: Array, high: Array) -> Array:
+            return lax.complex(*law(*threefry(key, (low, high + lax.iota(jnp.uint32, each * GRANULE // 2)))))
+
+        pair = stored(pairs, self.key, *self._counters(-(-steps // GRANULE), GRANULE))[:, None]
+        both = jnp.where(np.array([[True], [False]]), pair.real, pair.imag)
+        return both.reshape(-1, each)[:steps].astype(self.dtype)
+
+
+def _uniforms(*words: UInt32[Array, "..."]) -> tuple[Array, Array]:
+    left, right = (jnp.minimum((_to_float(word >> 1) + 0.5) * 2.0**-31, 1 - 2.0**-24) for word in words)
+    return left, right
+
+
+def _to_float(word: UInt32[Array, "..."]) -> Array:
+    """For words under 2^31: processors convert signed integers faster."""
+    return word.astype(jnp.int32).astype(jnp.float32)
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total

@@ -1,0 +1,42 @@
+"""Check what a user asks of the engine."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from jtraffic.errors import InputError
+from jtraffic.parameters import count, is_traced, require
+from jtraffic.process import Process
+
+MAX_STREAMS = 2**31 - 1
+MAX_LENGTH = 2**31 - 2**25
+
+
+def check_model(model: Any) -> None:
+    require(isinstance(model, Process), f"expected a model, not {type(model).__name__}; jt.load reads one from a file")
+
+
+def key_words(key: Any) -> UInt32[Array, " words"]:
+    kind = getattr(key, "dtype", None)
+    words = jax.random.key_data(key) if kind is not None and jnp.issubdtype(kind, jax.dtypes.prng_key) else key
+    if kind is None or words.dtype != np.uint32 or words.shape not in ((1,), (2,), (4,)):
+        raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}")
+    return jnp.tile(words, 2) if len(words) == 1 else words
+
+
+def first_stream(first: Any, streams: int) -> Any:
+    return first.astype(jnp.uint32) if is_traced(first) else np.uint32(count("first", first, 0, 2**32 - streams))
+
+
+def sample_type(dtype: Any) -> np.dtype:
+    try:
+        floating = jnp.issubdtype(dtype, jnp.floating)
+    except TypeError:
+        floating = False
+    require(floating, f"dtype must be a floating type, not {dtype!r}")
+    held = jax.dtypes.canonicalize_dtype(dtype) == np.dtype(dtype)
+    require(held, "float64 samples need JAX's 64-bit mode: call this inside `with jax.enable_x64():`")
+    return np.dtype(dtype)

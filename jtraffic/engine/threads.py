@@ -1,0 +1,70 @@
+"""Share a job among the cores of a CPU.
+
+Python threads that each run their own streams beat XLA's threads, which meet after every small operation. They copy
+their pieces into one NumPy buffer, which gets huge pages where XLA's own would not, and JAX then adopts it.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jtraffic.parameters import is_traced
+
+PIECE = 2**20
+"""Steps times streams that a thread makes in one call."""
+
+_ALIGNMENT = 64  # JAX adopts a buffer without a copy only if it is aligned so
+
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_host(*arguments: Any) -> bool:
+    """Whether a call with these arguments runs now, on one CPU device, and is not being traced."""
+    if is_traced((arguments, jax.numpy.zeros(()))) or jax.default_backend() != "cpu":
+        return False
+    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
+    return all(array.devices() == {jax.local_devices()[0]} for array in arrays)
+
+
+def host_jit(function: Callable[..., Result], static_argnums: Sequence[int]) -> Callable[..., Result]:
+    """`jax.jit` with the CPU's widest vectors. Such a function cannot be called under another transformation."""
+    return jax.jit(function, static_argnums=static_argnums, compiler_options={"xla_cpu_prefer_vector_width": 512})
+
+
+def buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    skip = -raw.ctypes.data % _ALIGNMENT
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def adopt(array: np.ndarray) -> jax.Array:
+    return jax.device_put(array, may_alias=True)
+
+
+def in_parallel(work: Callable[[int], Result], items: Sequence[int]) -> list[Result]:
+    if len(items) == 1:
+        return [work(items[0])]
+    wide = bool(jax.config.jax_enable_x64)
+
+    def run(item: int) -> Result:
+        with jax.enable_x64(wide):  # the setting belongs to a thread
+            return work(item)
+
+    return list(_pool(os.getpid()).map(run, items))
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process: threads do not survive a fork."""
+    return ThreadPoolExecutor(cores(), "jtraffic")

@@ -1,0 +1,114 @@
+"""Run a process for many streams, in tiles of streams and time that fit a processor's cache. All pure functions."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from jtraffic.engine.fusion import stored
+from jtraffic.engine.noise import Noise
+from jtraffic.process import Process
+
+_CPU_TILE, _CPU_WIDTH = 2**15, 128
+_ACCELERATOR_TILE = 2**24
+
+
+class Cursor(NamedTuple):
+    """Where each stream stands. Every leaf has the streams along its first axis."""
+
+    state: Any
+    noise: Noise
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """The static shape of a job: the tile, and the layout and type of the result."""
+
+    width: int
+    steps: int
+    time_major: bool
+    dtype: np.dtype
+
+    @classmethod
+    def choose(cls, process: Process, streams: int, length: int, time_major: bool, dtype: np.dtype) -> "Tiling":
+        on_cpu = jax.default_backend() == "cpu"
+        samples = _CPU_TILE if on_cpu else _ACCELERATOR_TILE
+        steps = length
+        if process.endless:
+            steps, most = process.granule, samples // min(streams, _CPU_WIDTH if on_cpu else streams)
+            # A tile divides the length, or is short enough that rounding up to whole tiles wastes little.
+            while 2 * steps <= most and (length % (2 * steps) == 0 or 16 * steps <= length):
+                steps *= 2
+        return cls(even_share(streams, max(1, samples // steps)), steps, time_major, dtype)
+
+    @property
+    def working_dtype(self) -> np.dtype:
+        return np.promote_types(self.dtype, np.float32)
+
+
+def even_share(total: int, most: int) -> int:
+    """The size of the fewest equal parts, none over `most`, that cover `total`."""
+    return -(-total // -(-total // most))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def prepare(process: Process, tiling: Tiling) -> tuple[Process, Any]:
+    """The process in the working precision, and its plan."""
+    process = jax.tree.map(lambda leaf: jnp.asarray(leaf, tiling.working_dtype), process)
+    return process, process.prepare(tiling.steps)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def start(
+    process: Process, plan: Any, key: UInt32[Array, " words"], first: UInt32[Array, ""], streams: int, tiling: Tiling
+) -> Cursor:
+    def start_one(stream: UInt32[Array, ""]) -> Cursor:
+        noise = Noise.of_stream(key, stream, tiling.working_dtype)
+        return Cursor(process.start(plan, noise.fork(0)), noise.fork(1))
+
+    return jax.vmap(start_one)(first + lax.iota(jnp.uint32, streams))
+
+
+def advance(
+    process: Process, plan: Any, cursor: Cursor, tiles: int, tiling: Tiling
+) -> tuple[Cursor, Float[Array, "streams steps columns"]]:
+    """Move every stream on by a number of tiles. The first two axes are swapped if the tiling is time-major."""
+    streams = len(cursor.noise.key[0])
+    width = min(tiling.width, streams)
+
+    def advance_one(cursor: Cursor) -> tuple[Cursor, Array]:
+        state, columns = process.advance(plan, cursor.state, cursor.noise, tiling.steps)
+        return Cursor(state, cursor.noise.after(tiling.steps)), _interleave(columns).astype(tiling.dtype)
+
+    def advance_group(carry: tuple[Cursor, Array], first: Array) -> tuple[tuple[Cursor, Array], None]:
+        def advance_tile(carry: tuple[Cursor, Array], step: Array) -> tuple[tuple[Cursor, Array], None]:
+            group, values = jax.vmap(advance_one, out_axes=(0, int(tiling.time_major)))(carry[0])
+            corner = (step, first) if tiling.time_major else (first, step)
+            return (group, lax.dynamic_update_slice(carry[1], values, (*corner, np.int32(0)))), None
+
+        group = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, width), cursor)
+        (group, out), _ = lax.scan(advance_tile, (group, carry[1]), np.arange(tiles, dtype=np.int32) * tiling.steps)
+        moved = jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), carry[0], group
+        )
+        return (moved, out), None
+
+    columns = jax.eval_shape(jax.vmap(advance_one), cursor)[1].shape[-1]
+    shape = (tiles * tiling.steps, streams) if tiling.time_major else (streams, tiles * tiling.steps)
+    # The last group overlaps the one before it where the width does not divide the streams.
+    firsts = np.minimum(np.arange(0, streams, width, dtype=np.int32), streams - width)
+    return lax.scan(advance_group, (cursor, lax.empty((*shape, columns), tiling.dtype)), firsts)[0]
+
+
+def _interleave(columns: tuple[Float[Array, " steps"], ...]) -> Float[Array, "steps columns"]:
+    if len(columns) == 1:
+        return columns[0][:, None]
+    values, *others = (column[:, None] for column in stored(lambda kept: kept, columns))
+    for index, column in enumerate(others, 1):
+        values = jnp.where(np.arange(len(columns)) == index, column, values)
+    return values

@@ -1,0 +1,60 @@
+"""A bank of poles that all channels share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jtraffic.latent.lattice import lattice_chain
+from jtraffic.latent.linear import Linear
+from jtraffic.parameters import numbers, parameter, require
+
+
+class PoleBank(Linear):
+    """Channels that are weighted sums of shared poles, driven by a few independent noises.
+
+    A vector ARMA process that is valid for all weights, with auto- and cross-correlation at every lag. Real poles
+    spaced evenly in log time cover long memory, and complex pairs cover cycles.
+
+    A real pole is tanh of its entry in `real`, which is half the logarithm of about twice its time constant. A row of
+    `pairs` holds the logarithm of a pair's time constant, and the logit of its frequency as a share of π. The states
+    are the poles' responses made orthonormal in that order, pairs first; that keeps a fit well conditioned.
+    """
+
+    real: Float[Array, " real"] = parameter()
+    pairs: Float[Array, "pairs 2"] = parameter()
+    weights: Float[Array, "columns noises real+2*pairs"] = parameter()
+
+    @classmethod
+    def from_time_scales(cls, times: Any, weights: Any, *, cycles: Any = ()) -> "PoleBank":
+        """Real poles exp(-1 / time), and a complex pair for each (period, time) in `cycles`; all in steps."""
+        times, (periods, lives) = np.asarray(numbers("times", times)), np.reshape(cycles, (-1, 2)).T
+        require(np.all(times > 0) and np.all(lives > 0), "time constants must be positive")
+        require(np.all(periods > 2), "a cycle's period must be over 2 steps")
+        pairs = np.stack([np.log(lives), -np.log(periods / 2 - 1)], axis=1)
+        bank = cls(-np.log(np.tanh(0.5 / times)) / 2, pairs, weights)
+        bank.check()
+        return bank
+
+    def system(self) -> tuple[Float[Array, "order order"], Float[Array, " order"]]:
+        pairs = self.pairs.reshape(-1, 2)
+        damping, half_turn = jnp.exp(-pairs[:, 0]), np.pi / 2 * jax.nn.sigmoid(pairs[:, 1])
+        # For radius r and frequency ω the two stages have tanh θ = 2r·cos ω / (1 + r²), and r².
+        floor = jnp.sinh(jnp.minimum(damping, 20) / 2) ** 2
+        inner = jnp.log((floor + jnp.cos(half_turn) ** 2) / (floor + jnp.sin(half_turn) ** 2)) / 2
+        outer = -jnp.log(jnp.tanh(damping)) / 2
+        angles = jnp.concatenate([jnp.stack([inner, outer], axis=1).ravel(), self.real])
+        return lattice_chain(angles, [2] * len(pairs) + [1] * len(self.real))
+
+    def summary(self) -> str:
+        pairs = self.pairs.size // 2
+        return f"{len(self.real)} real poles" + (f" and {pairs} complex pair{'s' * (pairs > 1)}" if pairs else "")
+
+    def check(self) -> None:
+        order = self.real.size + self.pairs.size
+        require(0 < order <= 256, f"a pole bank holds 1 to 256 poles, not {order}")
+        fits = self.weights.ndim == 3 and self.weights.shape[2] == order
+        require(fits, f"the weights have shape {self.weights.shape}; expected (channels, noises, {order})")
+        require(self.weights.any(axis=(1, 2)).all(), "every channel needs a weight that is not zero")

@@ -1,0 +1,87 @@
+"""The transformed-Gaussian family: TARMA, ARTA and CAPP are this one model with different marginals."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jtraffic.engine.noise import Noise
+from jtraffic.latent.arma import Arma
+from jtraffic.latent.base import Latent
+from jtraffic.marginals.base import Marginal, expansions, variances
+from jtraffic.marginals.hermite import Link
+from jtraffic.marginals.polynomial import Polynomial
+from jtraffic.models.base import Model
+from jtraffic.parameters import numbers, require
+from jtraffic.process import Columns, to_correlation, whole_lags
+
+
+class TransformedGaussian(Model):
+    """A latent Gaussian vector, and for each channel a map from its Gaussian to its values.
+
+    The latent process sets the correlations and the marginals set the laws, neither disturbing the other. Lulls and
+    bursts are mirror images in a Gaussian process, so traffic whose bursts are one-sided needs `Modulated`.
+    """
+
+    latent: Latent
+    marginals: tuple[Marginal, ...] = eqx.field(converter=tuple)
+    channels: tuple[str, ...] = eqx.field(static=True, converter=tuple)
+
+    def __check_init__(self) -> None:
+        sizes = self.latent.width, len(self.marginals), len(self.channels)
+        require(len(set(sizes)) == 1, "{} latent columns, {} marginals and {} channels do not match".format(*sizes))
+
+    @property
+    def endless(self) -> bool:
+        return self.latent.endless
+
+    @property
+    def granule(self) -> int:
+        return self.latent.granule
+
+    def prepare(self, steps: int) -> tuple[Any, list[Any]]:
+        return self.latent.prepare(steps), [marginal.prepare() for marginal in self.marginals]
+
+    def start(self, plan: tuple[Any, list[Any]], noise: Noise) -> Any:
+        return self.latent.start(plan[0], noise)
+
+    def advance(self, plan: tuple[Any, list[Any]], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
+        state, gaussians = self.latent.advance(plan[0], state, noise.fork(0), steps)
+        return state, tuple(
+            marginal.sample(plan[1][channel], gaussians[channel], noise.fork(channel + 1))
+            for channel, marginal in enumerate(self.marginals)
+        )
+
+    @jax.jit
+    def mean(self) -> Float[Array, " channels"]:
+        return expansions(self.marginals).mean
+
+    @jax.jit
+    def variance(self) -> Float[Array, " channels"]:
+        return variances(self.marginals, expansions(self.marginals))
+
+    def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
+        lags = whole_lags(lags)
+        return self._transform(self.latent.correlation(lags), lags)
+
+    @jax.jit
+    def _transform(self, of_latent: Array, lags: Array) -> Array:
+        expanded = expansions(self.marginals)
+        covariance = Link.among(expanded).covariance(jnp.clip(of_latent, -1, 1))
+        return to_correlation(covariance, variances(self.marginals, expanded), lags)
+
+    def summary(self) -> str:
+        kinds = dict.fromkeys(type(marginal).__name__ for marginal in self.marginals)
+        return f"transformed Gaussian: {self.latent.summary()}; marginals: {', '.join(kinds)}"
+
+
+def tarma(*, ar: Any = (), ma: Any = (), polynomial: Any = (0.0, 1.0), channel: str = "value") -> TransformedGaussian:
+    """One channel: a polynomial, given from the constant term up, of an ARMA process scaled to unit variance.
+
+    Laner, Svoboda and Rupp, "Parsimonious Network Traffic Modeling By Transformed ARMA Models".
+    """
+    marginal = Polynomial(numbers("polynomial", polynomial))
+    marginal.check()
+    return TransformedGaussian(Arma.from_coefficients(ar, ma), (marginal,), (channel,))

@@ -1,0 +1,45 @@
+"""Auto- and cross-correlation of data, by FFT. NumPy arrays stay in NumPy, and JAX arrays in JAX."""
+
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from jaxtyping import Array, Float
+
+from jtraffic.errors import InputError
+
+Series = Float[np.ndarray | Array, "... length channels"]
+ByLag = Float[np.ndarray | Array, "... lags channels channels"]
+
+
+def lagged_sums(later: Series, earlier: Series, max_lag: int) -> ByLag:
+    """Entry [h, i, j] is the sum over t of later[t + h, i]·earlier[t, j], for h from 0 to `max_lag`."""
+    xp = later.__array_namespace__()
+    size = scipy.fft.next_fast_len(later.shape[-2] + max_lag, real=True)
+    first = xp.fft.rfft(xp.swapaxes(later, -1, -2), n=size)
+    second = first if earlier is later else xp.fft.rfft(xp.swapaxes(earlier, -1, -2), n=size)
+
+    def pair(i: int, j: int) -> Any:  # one at a time, as a long trace's spectra are large
+        return xp.fft.irfft(first[..., i, :] * xp.conj(second[..., j, :]), n=size)[..., : max_lag + 1].copy()
+
+    rows = [xp.stack([pair(i, j) for j in range(earlier.shape[-1])], axis=-1) for i in range(later.shape[-1])]
+    return xp.stack(rows, axis=-2)
+
+
+def correlation(values: Series, max_lag: int) -> ByLag:
+    """Entry [h, i, j] estimates Corr(Z_i[t + h], Z_j[t]), for h from 0 to `max_lag`.
+
+    Each series is centred on its own mean, and every lag is divided by the full length. A constant channel has 0, but
+    with itself at lag 0.
+    """
+    if not hasattr(values, "__array_namespace__") or values.ndim < 2:
+        raise InputError("values must be an array of shape (..., length, channels); use x[:, None] for one channel")
+    if not 0 <= max_lag < values.shape[-2]:
+        raise InputError(f"max_lag is {max_lag}, but it must be from 0 to {values.shape[-2] - 1}, the length less one")
+    xp = values.__array_namespace__()
+    shifted = values - values[..., :1, :]  # exactly zero for a constant
+    centred = shifted - xp.mean(shifted, axis=-2, keepdims=True)
+    energy = xp.sum(centred**2, axis=-2, keepdims=True)
+    scaled = centred / xp.sqrt(xp.where(energy > 0, energy, 1))
+    itself = (np.arange(max_lag + 1) == 0)[:, None, None] & np.eye(values.shape[-1], dtype=bool)
+    return xp.where(itself, 1, lagged_sums(scaled, scaled, max_lag))

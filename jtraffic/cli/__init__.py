@@ -16,6 +16,7 @@ from jtraffic.errors import InputError
 # Each name is a module of this package that defines `command`.
 _COMMANDS = [
     "describe",
+    "generate",
 ]
 
 

@@ -11,17 +11,16 @@ import polars as pl
 from jtraffic.errors import InputError
 from jtraffic.io import limits
 from jtraffic.io.cells import typed_table
-from jtraffic.io.layout import COMMENT, SEPARATORS, Layout, find_layout
+from jtraffic.io.layout import SEPARATORS, Layout, find_layout
 from jtraffic.io.table import Table, check_length, column_names, count, first_line
-
-_COMMENT_LINE = re.compile(rf"^[ \t]*(?:{'|'.join(COMMENT)})(?!N/A).*", re.MULTILINE)
+from jtraffic.io.text import without_comments
 
 
 def read_delimited(chunks: Iterator[str], decimal: str | None) -> Table:
     opening = next(chunks)
     layout = find_layout(opening, decimal)
     *preamble, body = opening.split("\n", layout.start)
-    skipped = Counter({"title line": layout.titles, "comment line": len(_COMMENT_LINE.findall("\n".join(preamble)))})
+    skipped = Counter({"title line": layout.titles, "comment line": without_comments("\n".join(preamble))[1]})
     cells = _cells(chain([body], chunks), layout, skipped)
     table = typed_table(cells, decimal, usual_decimal=None if layout.separator == ";" else ".")
     table.named = layout.header is not None
@@ -36,7 +35,7 @@ def _cells(chunks: Iterator[str], layout: Layout, skipped: Counter[str]) -> Iter
     names = column_names(layout.header or [""] * layout.width)
     line = layout.start + 1
     for chunk in chunks:
-        chunk, comments = _without_comments(chunk)
+        chunk, comments = without_comments(chunk)
         quoted = re.search(rf'(?:^|[\n{layout.separator}]) *"', chunk) is not None if '"' in chunk else False
         while quoted and chunk.count('"') % 2:  # the chunk ends inside a quoted cell
             if len(chunk) > 2 * limits.LINE_CHARACTERS or (more := next(chunks, None)) is None:
@@ -59,11 +58,6 @@ def _cells(chunks: Iterator[str], layout: Layout, skipped: Counter[str]) -> Iter
         keep = ~(blank | repeated)
         frame.columns = names
         yield frame.filter(keep), lines[keep.to_numpy()]
-
-
-def _without_comments(chunk: str) -> tuple[str, int]:
-    """Comments become blank lines, which keeps the line numbers."""
-    return _COMMENT_LINE.subn("", chunk) if any(mark in chunk for mark in COMMENT) else (chunk, 0)
 
 
 def _parse(chunk: str, layout: Layout, quoted: bool, line: int) -> pl.DataFrame:

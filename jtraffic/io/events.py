@@ -22,7 +22,8 @@ _LONGEST_PERIOD = 600
 def to_trace(table: Table, options: Options) -> Trace:
     if table.frame.is_empty():
         raise InputError("the trace has no rows of data")
-    _pick_stream(table, options)
+    if not table.stream_chosen:
+        _pick_stream(table, options)
     _join_date_and_time(table, options)
     roles = assign_roles(table, options)
     if _is_mahimahi(table, roles, options):

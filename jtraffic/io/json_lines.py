@@ -14,6 +14,7 @@ from jtraffic.errors import InputError
 from jtraffic.io import limits
 from jtraffic.io.cells import typed_table
 from jtraffic.io.table import Table, check_width, column_names, first_line
+from jtraffic.io.text import without_comments
 
 _SAMPLE_LINES = 1_000
 # Quoting a long number keeps the parser from rounding an epoch's nanoseconds to a float.
@@ -44,7 +45,7 @@ def _batches(chunks: Iterator[str]) -> Iterator[tuple[bytes, np.ndarray]]:
     """Lines that are not blank, and their numbers."""
     first, chunk = 1, next(chunks, None)
     while chunk is not None:
-        lines, chunk = chunk.encode(errors="replace").split(b"\n")[:-1], next(chunks, None)
+        lines, chunk = without_comments(chunk)[0].encode(errors="replace").split(b"\n")[:-1], next(chunks, None)
         numbers = np.flatnonzero([bool(line.strip()) for line in lines]) + first
         first, lines = first + len(lines), [line for line in lines if line.strip()]
         if (
@@ -52,6 +53,7 @@ def _batches(chunks: Iterator[str]) -> Iterator[tuple[bytes, np.ndarray]]:
             and len(lines) > 1
             and lines[-2].rstrip().endswith(b"}")
             and not lines[-1].rstrip().endswith(b"}")
+            and lines[-1].lstrip().startswith(b"{")
         ):
             warnings.warn(f"skipped line {numbers[-1]}, which is cut off", stacklevel=2)
             lines, numbers = lines[:-1], numbers[:-1]

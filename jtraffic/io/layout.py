@@ -9,8 +9,8 @@ from jtraffic.errors import InputError
 from jtraffic.io import names
 from jtraffic.io.cells import MISSING, is_number, is_value
 from jtraffic.io.table import check_width
+from jtraffic.io.text import COMMENT_LINE
 
-COMMENT = ("#", "%", "//")
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 2**20
@@ -53,12 +53,15 @@ def find_layout(text: str, decimal: str | None) -> Layout:
     while above and _is_flawed_data(rows[above[-1]], width, valued):
         start = above.pop()
     header, used = _header([rows[number] for number in above], width, separator)
-    header = header or _header_in_comments([line for line in lines[:start] if is_comment(line)], width, separator)
+    if not any(map(names.has_role, header or ())):
+        comments = [line for line in lines[above[-1] if header else 0 : start] if is_comment(line)]
+        if commented := _header_in_comments(comments, width, separator):
+            header, used = commented, 0
     return Layout(separator, max(width, len(header or ())), header, start, len(above) - used)
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(" \t").startswith(COMMENT)
+    return COMMENT_LINE.match(line) is not None
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -130,7 +133,7 @@ def _is_data(row: list[str], width: int, valued: list[int]) -> bool:
 
 
 def _is_flawed_data(row: list[str], width: int, valued: list[int]) -> bool:
-    if any(map(names.has_role, row)) or row[:2] == ["", "0"]:
+    if any(map(names.has_role, row)) or row[:2] == ["", "0"] or _is_rule(row):
         return False
     cells = [row[i] for i in valued if i < len(row)]
     if len(row) == width and all(cell.casefold() in (*MISSING, "inf", "-inf") for cell in cells):
@@ -138,9 +141,13 @@ def _is_flawed_data(row: list[str], width: int, valued: list[int]) -> bool:
     return bool(cells) and (is_number(cells[0]) or (len(row) == width and any(map(is_number, cells))))
 
 
+def _is_rule(row: list[str]) -> bool:
+    return all(re.fullmatch(r"[-=+_:]*", cell) for cell in row)
+
+
 def _header(above: list[list[str]], width: int, separator: str) -> tuple[list[str] | None, int]:
     """The names, and how many of the lines above the data they took."""
-    above = [row for row in above if not all(re.fullmatch(r"[-=+_:]*", cell) for cell in row)]
+    above = [row for row in above if not _is_rule(row)]
     if not above or above[-1][:2] == ["", "0"]:
         return None, 0
     row = above[-1]
@@ -151,6 +158,8 @@ def _header(above: list[list[str]], width: int, separator: str) -> tuple[list[st
     if len(above) > 1 and units and len(above[-2]) == len(row) >= width:
         return [f"{name} {unit}".strip() if unit.strip("()[]").casefold() in names.UNITS else name
                 for name, unit in zip(above[-2], row, strict=True)], 2  # fmt: skip
+    if width > 1 and not any(row[1:]) and not names.has_role(row[0]):  # a title, padded by a spreadsheet
+        return None, 0
     if len(row) == width or (len(row) > width and separator != " "):
         return row, 1
     if len(row) > 1 and sum(map(names.has_role, row)) > (separator == " "):

@@ -4,6 +4,7 @@ import json
 import math
 import tokenize
 import warnings
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -80,7 +81,7 @@ def _read_stream(
         filled = np.flatnonzero(np.any([~np.isnan(column.to_numpy()) for column in columns], axis=0))
         columns = [column.head(int(filled[-1]) + 1 if len(filled) else 0) for column in columns]
         columns = [_labelled(column, labels[column.name]) if column.name in labels else column for column in columns]
-    return frames.from_columns(columns)
+    return replace(frames.from_columns(columns), stream_chosen=True)
 
 
 def _read_comment(comment: bytes) -> tuple[int, dict[str, list[str]]]:

@@ -122,7 +122,7 @@ def _packets(chunk: bytes, offsets: list[int], order: str, interfaces: list[_Int
     seconds = np.minimum(whole, 2**62).astype(np.int64) + np.array([interfaces[n].offset_seconds for n in used])[which]
     refuse(~simple & ((seconds < 0) | (seconds > _LAST_SECOND)), "a time outside the years 1970 to 2262")
     # The product in whole numbers is exact, but fits in 64 bits only for clocks up to about 10^10 ticks a second.
-    fraction = np.where(rates <= 10**10, part * np.uint64(10**9) // rates, part / (rates / 1e9)).astype(np.int64)
+    fraction = np.where(rates <= 10**10, part * np.uint64(10**9) // rates, part / rates * 1e9).astype(np.int64)
     times = np.where(simple, NO_TIME, seconds * 10**9 + fraction)
     link_types = np.array([interfaces[number].link_type for number in used])[which]
     return Packets(data, blocks + header, captured, lengths, link_types, times)

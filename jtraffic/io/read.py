@@ -12,9 +12,9 @@ from jtraffic.io.delimited import read_delimited
 from jtraffic.io.events import to_trace
 from jtraffic.io.json_lines import read_json_lines
 from jtraffic.io.options import Column, Options
-from jtraffic.io.source import ZIP_MAGIC, Source, is_capture, open_source, seekable
+from jtraffic.io.source import HEAD_BYTES, ZIP_MAGIC, Source, is_capture, open_source, seekable
 from jtraffic.io.table import Table
-from jtraffic.io.text import read_chunks
+from jtraffic.io.text import read_chunks, without_comments
 from jtraffic.trace import Trace
 
 
@@ -103,7 +103,7 @@ def _read_file(source: Source, options: Options) -> Table:
     chunks = read_chunks(source, options.encoding)
     opening = next(chunks, "\n")
     chunks = chain([opening], chunks)
-    if re.match(r"\s*(\{|\[\s*[\[{])", opening):
+    if re.match(r"\s*(\{|\[\s*[\[{])", without_comments(opening[:HEAD_BYTES])[0]):
         return read_json_lines(chunks)
     if mgen.OPENING.match(opening):
         return mgen.read_mgen(chunks)

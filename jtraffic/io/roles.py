@@ -46,6 +46,9 @@ def assign_roles(table: Table, options: Options) -> Roles:
     roles = _as_given(table, options)
     chosen = None if options.columns is None else [find_column(table, name, "--columns") for name in options.columns]
     roles.left_out = dict(table.unusable)
+    for name, reason in table.unusable.items():
+        if names.has_role(name) and reason in ("empty", "free text") and chosen is None:
+            warnings.warn(f"{table.title(name)} is {reason}, and is left out", stacklevel=2)
 
     def free() -> list[pl.Series]:
         taken = {roles.clock, roles.size, roles.group, *roles.left_out}

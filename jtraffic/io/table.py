@@ -19,6 +19,7 @@ class Table:
 
     frame: pl.DataFrame
     named: bool = True
+    stream_chosen: bool = False
     notes: list[str] = field(default_factory=list)
     lines: np.ndarray | None = None
     faults: dict[str, tuple[int, str]] = field(default_factory=dict)

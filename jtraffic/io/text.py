@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
 
 from jtraffic.errors import InputError
@@ -9,6 +10,8 @@ from jtraffic.io import limits
 from jtraffic.io.source import Source
 
 CHUNK_CHARACTERS = 2**23
+# A spreadsheet's errors, such as #DIV/0!, are bad values and not comments.
+COMMENT_LINE = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%|//).*", re.MULTILINE)
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -40,6 +43,11 @@ def read_chunks(source: Source, encoding: str | None) -> Iterator[str]:
     finally:
         if not text.closed:
             text.detach()  # or it would close a file that belongs to the caller
+
+
+def without_comments(chunk: str) -> tuple[str, int]:
+    """Comments become blank lines, which keeps the line numbers. Also gives their count."""
+    return COMMENT_LINE.subn("", chunk) if any(mark in chunk for mark in ("#", "%", "//")) else (chunk, 0)
 
 
 def _detect(head: bytes) -> str:

@@ -1,0 +1,56 @@
+"""`jtraffic generate`: streams from a model, written to files."""
+
+import os
+from typing import Any
+
+import click
+
+from jtraffic.cli import printable
+from jtraffic.errors import InputError
+
+
+@click.command()
+@click.argument("source", metavar="MODEL")
+@click.option("-o", "--output", required=True, metavar="OUT", help="File to write; its extension gives the format.")
+@click.option("--streams", type=int, default=1, show_default=True, metavar="N", help="Number of independent streams.")
+@click.option("--length", type=int, metavar="T", help="Events in each stream.")
+@click.option("--duration", type=float, metavar="S", help="Seconds in each stream, in place of --length.")
+@click.option(
+    "--seed", type=int, default=0, show_default=True, metavar="K", help="The same seed gives the same streams."
+)
+@click.option("--first", type=int, default=0, metavar="N", help="Number of the first stream, to write a set in parts.")
+@click.option("--format", metavar="NAME", help="csv, parquet, npz, pcap, mahimahi, mgen, ns3, mooncake or omnet.")
+@click.option(
+    "--mtu", type=int, default=1500, show_default=True, metavar="BYTES", help="pcap, MGEN: largest IP packet."
+)
+@click.option(
+    "--destination",
+    default="127.0.0.1:5000",
+    show_default=True,
+    metavar="ADDR:PORT",
+    help="pcap, MGEN: where packets go.",
+)
+@click.option("--packet-size", type=int, metavar="BYTES", help="Size of every packet, for a model without sizes.")
+def command(source: str, output: str, seed: int, **options: Any) -> None:
+    """Write streams drawn from a model.
+
+    MODEL is a file that `jtraffic fit` wrote, or the name of a ready model. CSV, Parquet and npz hold all streams. The
+    other formats get one file for each: out.pcap becomes out-0000.pcap, out-0001.pcap and so on.
+    """
+    # JAX keeps only 32 bits of a seed, so a larger one would silently repeat another's streams.
+    if not 0 <= seed < 2**32:
+        raise InputError(f"--seed is {seed}; give a number from 0 to {2**32 - 1}")
+    if os.path.exists(source) and os.path.exists(output) and os.path.samefile(source, output):
+        raise InputError(f"the output {output} is the model itself; name another file")
+
+    import jax
+
+    import jtraffic as jt
+    from jtraffic.engine.cache import enable_compilation_cache
+    from jtraffic.io.table import count
+
+    enable_compilation_cache()
+    paths = jt.export(jt.load(source), jax.random.key(seed), output, **options)
+    extent = f"{options['duration']:g} s" if options["length"] is None else count(options["length"], "event")
+    files = paths[0] if len(paths) == 1 else f"{paths[0]} ... {paths[-1].name}"
+    click.echo(printable(f"wrote {count(options['streams'], 'stream')} of {extent} to {files}"))

@@ -1,0 +1,57 @@
+import inspect
+import json
+
+import click
+import pytest
+from click.testing import CliRunner
+
+import jtraffic as jt
+from jtraffic.cli import main
+from jtraffic.cli.trace_options import trace_options
+
+VIDEO = "gap,type,size\n" + "0.5,I,1500\n0.5,P,100\n" * 200
+
+
+def describe(content, *options):
+    return CliRunner().invoke(main, ["describe", "-", *options], input=content)
+
+
+def test_json_is_alone_on_standard_output():
+    result = describe(VIDEO, "--json")
+    summary = json.loads(result.stdout)
+    assert (summary["events"], summary["duration"], summary["load"]) == (400, 200, 1600)
+    assert summary["channels"]["type"] == {"labels": {"I": 200, "P": 200}}
+    size = summary["channels"]["size"]
+    assert (size["mean"], size["std"], size["max"]) == (800, 700, 1500)
+    assert size["autocorrelation"]["1"] == pytest.approx(-399 / 400)
+    assert "autocorrelation" not in summary["channels"]["gap"]
+    assert "400 events; channels gap, type, size" in result.stderr
+
+
+def test_the_table_for_people():
+    output = describe(VIDEO).stdout
+    assert "400 events, 200 s, 2 events/s" in output
+    assert "type: I 50.0%, P 50.0%" in output
+
+
+@pytest.mark.parametrize("content", ["gap\n0\n", "size\n1e308\n1e308\n1\n"])
+def test_figures_that_do_not_exist_are_null(content):
+    assert json.loads(describe(content, "--json").stdout)["rate"] is None
+
+
+@pytest.mark.filterwarnings("default")
+def test_warnings_and_errors_are_lines():
+    assert describe("time,size\n1,5\n3,6\n").stderr.startswith("warning: the times are whole numbers")
+    result = CliRunner().invoke(main, ["describe", "absent.csv"])
+    assert (result.exit_code, result.output) == (1, "error: there is no file absent.csv\n")
+
+
+def test_names_cannot_steer_the_terminal():
+    result = CliRunner().invoke(main, ["describe", "-"], input="gap,\x1b]0;x\x07\n1,2\n1,5\n", color=True)
+    assert "\\x1b]0;x\\x07" in result.stdout
+    assert "\x1b" not in result.output
+
+
+def test_every_keyword_of_read_trace_is_a_flag():
+    flags = click.command()(trace_options(lambda **_: None)).params
+    assert {flag.name for flag in flags} == set(inspect.signature(jt.read_trace).parameters) - {"source"}

@@ -1,0 +1,65 @@
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import jtraffic as jt
+from jtraffic.cli import main
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
+    monkeypatch.setattr("jtraffic.engine.cache.enable_compilation_cache", lambda: None)
+    jt.save(model := jt.tarma(ar=[0.5], polynomial=[1.0, 0.1], channel="gap"), "model.json")
+    return model
+
+
+def generate(*arguments):
+    return CliRunner().invoke(main, ["generate", "model.json", *arguments])
+
+
+def test_the_seed_is_the_key(model):
+    result = generate("--streams", "2", "--first", "1", "--length", "50", "--seed", "7", "-o", "out.npz")
+    assert result.output == "wrote 2 streams of 50 events to out.npz\n"
+    expected = jt.generate(model, jax.random.key(7), streams=2, length=50, first=1)
+    np.testing.assert_array_equal(np.load("out.npz")["gap"], expected[:, :, 0])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["-o", "out.csv"], "--length"),
+        (["--length", "5", "--seed", str(2**32), "-o", "out.csv"], "--seed"),
+        (["--length", "5", "--format", "csv", "-o", "model.json"], "the model itself"),
+        (["--length", "5", "-o", "absent/out.csv"], "no such folder"),
+    ],
+)
+def test_bad_requests_get_one_line(model, arguments, message):
+    result = generate(*arguments)
+    assert result.exit_code == 1
+    assert message in result.output
+    assert result.output.count("\n") == 1
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_run_leaves_the_old_output(model, tmp_path, stop):
+    (output := tmp_path / "out.gaps").write_text("old")
+    # A test runner in the background hands down an ignored SIGINT.
+    script = "import signal, jtraffic.cli; signal.signal(2, signal.default_int_handler); jtraffic.cli.main()"
+    command = [sys.executable, "-c", script, "generate", "model.json", "--length", "1000000000", "-o", output]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
+        while run.poll() is None and not any(path.stat().st_size for path in tmp_path.glob(".*/*.partial")):
+            time.sleep(0.02)
+        run.send_signal(stop)
+        assert "Traceback" not in run.communicate()[1]
+    assert run.returncode == (-stop if stop == signal.SIGKILL else 128 + stop)
+    assert output.read_text() == "old"
+    left = {path for path in tmp_path.rglob("*") if path.name not in ("model.json", "out.gaps")}
+    assert {path.suffix for path in left} == ({".partial"} if stop == signal.SIGKILL else set())

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jtraffic import stats as stats
     from jtraffic.engine.generate import generate as generate
     from jtraffic.engine.stream import stream as stream
     from jtraffic.errors import InputError as InputError
@@ -43,6 +44,7 @@ _HOMES = {
     "minimise": "fitting.descent",
     "read_trace": "io.read",
     "save": "io.model_file",
+    "stats": "stats",
     "stream": "engine.stream",
     "tarma": "models.transformed",
 }
@@ -53,7 +55,8 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jtraffic' has no attribute {name!r}")
-    globals()[name] = value = getattr(import_module(f"jtraffic.{_HOMES[name]}"), name)
+    home = import_module(f"jtraffic.{_HOMES[name]}")
+    globals()[name] = value = home if _HOMES[name] == name else getattr(home, name)
     return value
 
 

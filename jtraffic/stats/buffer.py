@@ -1,0 +1,120 @@
+"""Loss at a first-in, first-out queue with a finite buffer, in JAX."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jtraffic.parameters import count, is_traced, require
+
+MAX_SLOTS = 65_536
+_SOFTNESS = 0.15
+"""In a gradient, a slot comes free gradually, over about this share of the mean service time."""
+
+
+class Dropped(NamedTuple):
+    """The shares that a queue drops: of the events, and of their total size."""
+
+    events: Float[Array, "..."]
+    size: Float[Array, "..."]
+
+
+def buffer_loss(
+    gap: Float[ArrayLike, "... events"],
+    size: Float[ArrayLike, "... events"],
+    *,
+    rate: Float[ArrayLike, "..."] = 1.0,
+    buffer: Float[ArrayLike, "..."] | None = None,
+    slots: int | None = None,
+) -> Dropped:
+    """What a server that starts empty drops, when it works off `rate` units of size a second.
+
+    Give the room as `buffer`, in units of size, or as `slots`, in events; both count the event in service. An event
+    that does not fit is dropped whole. Leading axes are a batch, and `rate` and `buffer` broadcast against them.
+
+    A drop is a step, whose true gradient is zero. So the gradient is that of a nearby smooth queue: one that keeps the
+    part of an event that fits, or whose slots come free gradually.
+    """
+    require((buffer is None) != (slots is None), "give either buffer, in units of size, or slots, in events")
+    gap, size = events(gap=gap, size=size)
+    for name, value in (("rate", rate), ("buffer", buffer)):
+        valid = value is None or is_traced(value) or np.all(np.asarray(value, float) > 0)
+        require(valid, f"{name} must be positive, not {value!r}")
+    rate = jnp.asarray(rate, gap.dtype)
+    if slots is None:
+        return _in_buffer(gap, size, rate, jnp.asarray(buffer, gap.dtype))
+    return _in_slots(gap, size, rate, count("slots", slots, 1, MAX_SLOTS))
+
+
+def events(**given: Any) -> list[Float[Array, "... events"]]:
+    """A user's figures for each event, as arrays of one shape. Those in host memory are checked for their sign."""
+    arrays = [jnp.asarray(value, float) for value in given.values()]
+    shapes = " and ".join(f"{name} {array.shape}" for name, array in zip(given, arrays, strict=True))
+    try:
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    except ValueError:
+        shape = ()
+    require(shape and shape[-1], f"expected one shape (..., events) with an event or more, not {shapes}")
+    for name, value in given.items():
+        valid = isinstance(value, jax.Array) or is_traced(value) or np.all(np.isfinite(value) & (np.array(value) >= 0))
+        require(valid, f"{name} must be finite and not negative")
+    return [jnp.broadcast_to(array, shape) for array in arrays]
+
+
+def admit(remaining: Float[Array, "slots ..."], service: Float[Array, "..."]) -> Float[Array, "slots ..."]:
+    """The times until each of the latest events leaves, newest first, after one more has joined."""
+    newest = (np.arange(len(remaining)) == 0).reshape(-1, *[1] * service.ndim)
+    return jnp.where(newest, jnp.maximum(remaining[0], 0) + service, jnp.roll(remaining, 1, axis=0))
+
+
+@jax.jit
+def _in_buffer(gap: Array, size: Array, rate: Array, buffer: Array) -> Dropped:
+    def run(smooth: bool, gap: Array, size: Array, rate: Array, buffer: Array) -> Dropped:
+        def arrive(backlog: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
+            backlog, size = jnp.maximum(backlog - rate * event[0], 0), event[1]
+            excess = jnp.maximum(backlog + size - buffer, 0)
+            lost = excess / jnp.where(size > 0, size, 1) if smooth else (excess > 0).astype(size.dtype)
+            return backlog + size * (1 - lost), lost
+
+        batch = jnp.broadcast_shapes(gap.shape[:-1], rate.shape, buffer.shape)
+        return _tally(arrive, jnp.zeros(batch, gap.dtype), gap, size)
+
+    return _smoothed(run)(gap, size, rate, buffer)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _in_slots(gap: Array, size: Array, rate: Array, slots: int) -> Dropped:
+    def run(smooth: bool, gap: Array, size: Array, rate: Array) -> Dropped:
+        ramp = _SOFTNESS * size.mean(axis=-1) / rate + 1e-30
+
+        def arrive(remaining: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
+            remaining = remaining - event[0]
+            joined = admit(remaining, event[1] / rate)
+            if not smooth:
+                full = remaining[-1] > 0
+                return jnp.where(full, remaining, joined), full.astype(gap.dtype)
+            lost = jax.nn.sigmoid(jnp.clip(remaining[-1] / ramp, -50, 50))
+            return joined + lost * (remaining - joined), lost
+
+        return _tally(arrive, jnp.zeros((slots, *ramp.shape), gap.dtype) - 20 * ramp, gap, size)
+
+    return _smoothed(run)(gap, size, rate)
+
+
+def _tally(arrive: Callable[..., tuple[Array, Array]], empty: Array, gap: Array, size: Array) -> Dropped:
+    _, lost = lax.scan(arrive, empty, (jnp.moveaxis(gap, -1, 0), jnp.moveaxis(size, -1, 0)))
+    lost, offered = jnp.moveaxis(lost, 0, -1), size.sum(axis=-1)
+    return Dropped(lost.mean(axis=-1), jnp.sum(lost * size, axis=-1) / jnp.where(offered > 0, offered, 1))
+
+
+def _smoothed(run: Callable[..., Dropped]) -> Callable[..., Dropped]:
+    """The value of `run(False, ...)` with the gradient of `run(True, ...)`, which runs only if that is asked for."""
+    function = jax.custom_jvp(lambda *arguments: run(False, *arguments))
+    smooth = functools.partial(run, True)
+    function.defjvp(lambda primals, tangents: (function(*primals), jax.jvp(smooth, primals, tangents)[1]))
+    return function

@@ -1,0 +1,47 @@
+"""How many events a first-in, first-out queue holds, in JAX."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jtraffic.parameters import count, require
+from jtraffic.stats.buffer import MAX_SLOTS, admit, events
+
+
+def queue_lengths(
+    gap: Float[ArrayLike, "... events"],
+    service: Float[ArrayLike, "... events"],
+    *,
+    longest: int | None = None,
+    slots: int | None = None,
+    at_arrivals: bool = False,
+) -> Float[Array, "... lengths"]:
+    """Entry n is the share of time with n events in the system, the one in service included.
+
+    With `slots` the system holds that many and drops the rest. With `longest` it drops nothing, and the last entry is
+    for that length or more. `at_arrivals` gives the share of events that find n before them, which has no gradient.
+    """
+    require((longest is None) != (slots is None), "give either longest, for an endless buffer, or slots")
+    most = count("longest", longest, 1, MAX_SLOTS) if slots is None else count("slots", slots, 1, MAX_SLOTS)
+    return _distribution(*events(gap=gap, service=service), most, slots is not None, bool(at_arrivals))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _distribution(gap: Array, service: Array, most: int, drops: bool, at_arrivals: bool) -> Array:
+    """There are over n events in the system for as long as the one n places before the newest remains."""
+
+    def arrive(carry: tuple[Array, ...], event: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        before, total, rounding = carry
+        remaining = jnp.maximum(before - event[0], 0)
+        # Kahan's sum: a plain one in float32 stalls after some millions of events.
+        term = ((remaining > 0) if at_arrivals else jnp.minimum(before, event[0])) - rounding
+        joined, grown = admit(remaining, event[1]), total + term
+        return (jnp.where(drops & (remaining[-1] > 0), remaining, joined), grown, (grown - total) - term), None
+
+    zeros = jnp.zeros((most, *gap.shape[:-1]), gap.dtype)
+    (_, total, _), _ = lax.scan(arrive, (zeros,) * 3, (jnp.moveaxis(gap, -1, 0), jnp.moveaxis(service, -1, 0)))
+    whole = gap.shape[-1] if at_arrivals else jnp.maximum(gap.sum(axis=-1), 1e-30)
+    return jnp.maximum(-jnp.diff(jnp.moveaxis(total / whole, 0, -1), prepend=1.0, append=0.0), 0)

@@ -8,6 +8,7 @@ from typing import Any
 from jtraffic.fitting.families import FAMILIES
 from jtraffic.fitting.job import Job, Progress
 from jtraffic.models.base import Model
+from jtraffic.models.labelled import Labelled, with_labels
 from jtraffic.parameters import count, require
 from jtraffic.trace import Trace
 
@@ -35,7 +36,10 @@ def fit(
     known = list(inspect.signature(fitter).parameters)[1:]
     for name in options:
         require(name in known, f"the {model} family has no option {name!r}; it has {', '.join(known) or 'none'}")
-    return fitter(Job(checked_recordings(trace), init, count("seed", seed, 0, 2**31 - 1), progress), **options)
+    recordings = checked_recordings(trace)
+    start = init.model if isinstance(init, Labelled) else init
+    fitted = fitter(Job(recordings, start, count("seed", seed, 0, 2**31 - 1), progress), **options)
+    return with_labels(fitted, recordings[0].labels)
 
 
 def checked_recordings(trace: Trace | Sequence[Trace]) -> tuple[Trace, ...]:

@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -53,6 +54,7 @@ def whole_lags(lags: Any) -> Int[np.ndarray | Array, " lags"]:
     return array.astype(np.int32)
 
 
+@jax.jit
 def to_correlation(
     covariance: Float[Array, "lags columns columns"], variance: Float[Array, " columns"], lags: Int[ArrayLike, " lags"]
 ) -> Float[Array, "lags columns columns"]:

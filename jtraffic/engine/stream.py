@@ -27,7 +27,9 @@ class StreamState(NamedTuple):
 class Stream:
     """An iterator over blocks. Save `state` for a checkpoint, and assign to it to resume."""
 
-    def __init__(self, model: Process, plan: Any, state: StreamState, block: int, length: int | None, tiling: Tiling):
+    def __init__(
+        self, model: Process, plan: Any, state: StreamState, block: int, length: int | None, tiling: Tiling
+    ) -> None:
         self.state = state
         self._model, self._plan, self._block, self._remaining, self._tiling = model, plan, block, length, tiling
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from jtraffic.parameters import is_traced
 
-PIECE = 2**20
+PIECE = 2**19
 """Steps times streams that a thread makes in one call."""
 
 _ALIGNMENT = 64  # JAX adopts a buffer without a copy only if it is aligned so

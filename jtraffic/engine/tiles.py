@@ -105,6 +105,23 @@ def advance(
     return lax.scan(advance_group, (cursor, lax.empty((*shape, columns), tiling.dtype)), firsts)[0]
 
 
+def simulate(process: Process, key: UInt32[Array, " words"], streams: int, length: int) -> tuple[Array, ...]:
+    """The columns apart, each of shape (streams, length). A few large tiles make this quick to differentiate."""
+    steps = process.granule if process.endless else length
+    while process.endless and 16 * steps <= length:
+        steps *= 2
+    tiling = Tiling(streams, steps, False, np.dtype(jnp.result_type(*jax.tree.leaves(process))))
+    plan = process.prepare(steps)
+
+    def advance_one(cursor: Cursor) -> tuple[Cursor, tuple[Array, ...]]:
+        state, columns = process.advance(plan, cursor.state, cursor.noise, steps)
+        return Cursor(state, cursor.noise.after(steps)), columns
+
+    cursor = start(process, plan, key, np.uint32(0), streams, tiling)
+    _, columns = lax.scan(lambda cursor, _: jax.vmap(advance_one)(cursor), cursor, length=-(-length // steps))
+    return tuple(column.swapaxes(0, 1).reshape(streams, -1)[:, :length] for column in columns)
+
+
 def _interleave(columns: tuple[Float[Array, " steps"], ...]) -> Float[Array, "steps columns"]:
     if len(columns) == 1:
         return columns[0][:, None]

@@ -1,6 +1,7 @@
 """What every marginal offers."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,9 +33,11 @@ class Marginal(Part):
         return jnp.zeros((), jax.tree.leaves(self)[0].dtype)
 
 
+@functools.partial(jax.jit, static_argnames="power")
 def expansions(marginals: Sequence[Marginal], power: int = 1) -> Expansion:
     return expand(jnp.stack([marginal.cell_means(power) for marginal in marginals]))
 
 
+@jax.jit
 def variances(marginals: Sequence[Marginal], expanded: Expansion) -> Float[Array, " marginals"]:
     return jnp.sum(expanded.profile**2, axis=-1) + jnp.stack([marginal.scatter() for marginal in marginals])

@@ -36,7 +36,7 @@ class Grid(NamedTuple):
 @jax.custom_jvp
 def _evaluate(grid: Grid, gaussian: Array) -> Array:
     cell, offset = _locate(gaussian)
-    return _take(grid.values, cell) + _take(grid.rises, cell) * offset
+    return take(grid.values, cell) + take(grid.rises, cell) * offset
 
 
 @_evaluate.defjvp
@@ -44,8 +44,8 @@ def _differentiate(primals: tuple[Grid, Array], tangents: tuple[Grid, Array]) ->
     """The true slope is zero on an atom and misses every jump, so an expectation's gradient would be wrong."""
     (grid, gaussian), (moved, shift) = primals, tangents
     cell, offset = _locate(gaussian)
-    of_grid = _take(moved.values, cell) + _take(moved.rises, cell) * offset
-    return _evaluate(grid, gaussian), of_grid + _take(grid.smooth_rises, cell) * (shift / WIDTH)
+    of_grid = take(moved.values, cell) + take(moved.rises, cell) * offset
+    return _evaluate(grid, gaussian), of_grid + take(grid.smooth_rises, cell) * (shift / WIDTH)
 
 
 def _locate(gaussian: Array) -> tuple[Array, Array]:
@@ -54,5 +54,6 @@ def _locate(gaussian: Array) -> tuple[Array, Array]:
     return floor.astype(jnp.int32) + CELLS // 2, place - floor - 0.5
 
 
-def _take(table: Array, cell: Array) -> Array:
+def take(table: Array, cell: Array) -> Array:
+    """Look up cells that are known to be in range, with no checks."""
     return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -32,6 +32,15 @@ class Expansion(NamedTuple):
     profile: Float[Array, "... cells"]  # the function less its mean, times the root of each cell's mass
 
 
+def hermite(points: Float[Array, "..."], weights: Float[Array, "..."], count: int) -> Float[Array, "count ..."]:
+    """The weights times He_n(points) / √(n!), for n from 0."""
+
+    def raise_degree(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], (points * pair[1] - jnp.sqrt(n) * pair[0]) * lax.rsqrt(n + 1)), pair[1]
+
+    return lax.scan(raise_degree, (jnp.zeros_like(weights), weights), jnp.arange(count, dtype=points.dtype))[1]
+
+
 def expand(means: Float[Array, "... cells"]) -> Expansion:
     """From a function's mean over each cell."""
     root, centres = jnp.asarray(np.sqrt(MASSES), means.dtype), jnp.asarray(CENTRES, means.dtype)
@@ -39,12 +48,7 @@ def expand(means: Float[Array, "... cells"]) -> Expansion:
     mean = einsum("...i,i->...", means - middle[..., None], root * root)
     centred = (means - middle[..., None] - mean[..., None]) * root
 
-    def raise_degree(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
-        higher = (centres * pair[1] - jnp.sqrt(n - 1) * pair[0]) / jnp.sqrt(n)
-        return (pair[1], higher), higher
-
-    _, basis = lax.scan(raise_degree, (jnp.zeros_like(root), root), jnp.arange(1, TERMS + 1, dtype=means.dtype))
-    coefficients = einsum("...i,ni->...n", centred, basis)
+    coefficients = einsum("...i,ni->...n", centred, hermite(centres, root, TERMS + 1)[1:])
     return Expansion(middle + mean, coefficients, centred)
 
 
@@ -68,15 +72,21 @@ class Link(NamedTuple):
         return cls.between(Expansion(*(part[:, None] for part in functions)), functions)
 
     def covariance(self, correlation: Float[Array, "..."]) -> Float[Array, "..."]:
-        powers, square = jnp.ones_like(correlation)[..., None], correlation[..., None]
-        for bit in range(TERMS.bit_length()):
-            powers, square = powers * jnp.where(np.arange(1, TERMS + 1) >> bit & 1, square, 1), square * square
+        series = jnp.sum(self.series * powers(correlation, np.arange(1, TERMS + 1)), axis=-1)
         rest = jnp.where(correlation > 0, self.rest[..., 0], self.rest[..., 1])
-        return jnp.sum(self.series * powers, axis=-1) + rest * _share_of_rest(abs(correlation))
+        return series + rest * share_of_rest(abs(correlation), TERMS)
 
 
-def _share_of_rest(correlation: Array) -> Array:
+def powers(base: Float[Array, "..."], exponents: np.ndarray) -> Float[Array, "... exponents"]:
+    """By repeated squaring, which is quick and has a gradient at zero."""
+    result, square = jnp.ones_like(base)[..., None], base[..., None]
+    for bit in range(int(exponents.max()).bit_length()):
+        result, square = result * jnp.where(exponents >> bit & 1, square, 1), square * square
+    return result
+
+
+def share_of_rest(correlation: Array, terms: int) -> Array:
     """Only jumps leave much out, and their terms fall as n^-1.5. This is Σ n^-1.5·ρ^n past the series, 1 at ρ = 1."""
     whole = correlation > 1 - 3e-7
-    exponent = -(TERMS + 0.5) * jnp.log(jnp.where(whole, 0.5, jnp.maximum(correlation, 0.5)))
+    exponent = -(terms + 0.5) * jnp.log(jnp.where(whole, 0.5, jnp.maximum(correlation, 0.5)))
     return jnp.where(whole, 1, jnp.exp(-exponent) - jnp.sqrt(np.pi * exponent) * lax.erfc(jnp.sqrt(exponent)))

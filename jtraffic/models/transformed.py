@@ -4,14 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
 from jtraffic.latent.arma import Arma
 from jtraffic.latent.base import Latent
 from jtraffic.marginals.base import Marginal, expansions, variances
-from jtraffic.marginals.hermite import Link
 from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.models.base import Model
 from jtraffic.parameters import numbers, require
@@ -22,7 +20,7 @@ class TransformedGaussian(Model):
     """A latent Gaussian vector, and for each channel a map from its Gaussian to its values.
 
     The latent process sets the correlations and the marginals set the laws, neither disturbing the other. Lulls and
-    bursts are mirror images in a Gaussian process, so traffic whose bursts are one-sided needs `Modulated`.
+    bursts are mirror images in a Gaussian process, so one-sided bursts need a `Modulated` latent.
     """
 
     latent: Latent
@@ -63,13 +61,8 @@ class TransformedGaussian(Model):
         return variances(self.marginals, expansions(self.marginals))
 
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        lags = whole_lags(lags)
-        return self._transform(self.latent.correlation(lags), lags)
-
-    @jax.jit
-    def _transform(self, of_latent: Array, lags: Array) -> Array:
-        expanded = expansions(self.marginals)
-        covariance = Link.among(expanded).covariance(jnp.clip(of_latent, -1, 1))
+        lags, expanded = whole_lags(lags), expansions(self.marginals)
+        covariance = self.latent.covariance(expanded, tuple(range(len(self.channels))), lags)
         return to_correlation(covariance, variances(self.marginals, expanded), lags)
 
     def summary(self) -> str:

@@ -1,7 +1,6 @@
 import jax
 import jax.test_util
 import numpy as np
-import pytest
 
 import jtraffic as jt
 

@@ -1,0 +1,114 @@
+"""Events whose kind follows a repeating pattern, such as the frames of a group of pictures."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jtraffic.engine.noise import Noise
+from jtraffic.latent.base import Latent
+from jtraffic.marginals.base import Marginal, expansions, variances
+from jtraffic.models.base import Model
+from jtraffic.parameters import einsum, require
+from jtraffic.process import Columns, to_correlation, whole_lags
+
+
+class Periodic(Model):
+    """One background process, and for each channel a marginal for each kind of event.
+
+    `pattern` lists the kinds over one period, and `marginals[channel]` has one entry for each kind, or one for all.
+    `columns[channel]` is the column of the latent process that a channel reads. A stream starts at a random place in
+    the pattern, which makes it stationary; the closed forms are averages over that place.
+    """
+
+    latent: Latent
+    marginals: tuple[tuple[Marginal, ...], ...]
+    pattern: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+    columns: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+    channels: tuple[str, ...] = eqx.field(static=True, converter=tuple)
+
+    @property
+    def endless(self) -> bool:
+        return self.latent.endless
+
+    @property
+    def granule(self) -> int:
+        return self.latent.granule
+
+    def prepare(self, steps: int) -> tuple[Any, list[list[Any]]]:
+        return self.latent.prepare(steps), [[marginal.prepare() for marginal in row] for row in self.marginals]
+
+    def start(self, plan: Any, noise: Noise) -> tuple[Any, Array]:
+        place = (noise.fork(1).uniform(1)[0, 0] * len(self.pattern)).astype(jnp.int32) % len(self.pattern)
+        return self.latent.start(plan[0], noise.fork(0)), place
+
+    def advance(self, plan: Any, state: tuple[Any, Array], noise: Noise, steps: int) -> tuple[Any, Columns]:
+        latent, gaussians = self.latent.advance(plan[0], state[0], noise.fork(0), steps)
+        repeated = np.resize(np.array(self.pattern, np.uint8), steps + len(self.pattern))
+        kinds = lax.dynamic_slice_in_dim(repeated, state[1], steps)
+        columns = []
+        for channel, row in enumerate(self.marginals):
+            given = gaussians[self.columns[channel]], noise.fork(channel + 1)
+            values, *others = (
+                marginal.sample(own, *given) for marginal, own in zip(row, plan[1][channel], strict=True)
+            )
+            for kind, other in enumerate(others, 1):
+                values = jnp.where(kinds == kind, other, values)
+            columns.append(values)
+        return (latent, (state[1] + steps % len(self.pattern)) % len(self.pattern)), tuple(columns)
+
+    def mean(self) -> Float[Array, " channels"]:
+        return self._moments()[0].mean(axis=0)
+
+    def variance(self) -> Float[Array, " channels"]:
+        return self._moments()[2]
+
+    def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
+        lags = whole_lags(lags)
+        columns = tuple(column for column, row in zip(self.columns, self.marginals, strict=True) for _ in row)
+        return self._over_places(self.latent.covariance(expansions(self._flat), columns, lags), lags)
+
+    @jax.jit
+    def _over_places(self, covariance: Float[Array, "lags marginals marginals"], lags: Array) -> Array:
+        _, swings, variance = self._moments()
+        used, later = (
+            jnp.asarray(self._used),
+            (lags[:, None] % len(self.pattern) + np.arange(len(self.pattern))) % len(self.pattern),
+        )
+        within = covariance[np.arange(len(lags))[:, None, None, None], used[later][..., None], used[:, None]]
+        total = within.mean(axis=1) + einsum("hpi,pj->hij", swings[later], swings) / len(self.pattern)
+        return to_correlation(total, variance, lags)
+
+    @jax.jit
+    def _moments(self) -> tuple[Float[Array, "period channels"], Float[Array, "period channels"], Array]:
+        """The mean at each place, the same less the overall mean, and the overall variance."""
+        expanded = expansions(self._flat)
+        means = expanded.mean[self._used]
+        swings = means - means[0] - (means - means[0]).mean(axis=0)
+        return means, swings, (variances(self._flat, expanded)[self._used] + swings**2).mean(axis=0)
+
+    @property
+    def _flat(self) -> tuple[Marginal, ...]:
+        return tuple(marginal for row in self.marginals for marginal in row)
+
+    @property
+    def _used(self) -> np.ndarray:
+        """For each place and channel, the index of its marginal in `_flat`."""
+        sizes = np.array([len(row) for row in self.marginals])
+        return np.cumsum(sizes) - sizes + np.outer(self.pattern, sizes > 1)
+
+    def summary(self) -> str:
+        return f"periodic: {max(self.pattern) + 1} kinds of event in a period of {len(self.pattern)}; {self.latent.summary()}"
+
+    def check(self) -> None:
+        super().check()
+        whole = all(type(index) is int and 0 <= index < 256 for index in (*self.pattern, *self.columns))
+        require(whole and self.pattern, "a pattern and the columns must be lists of small whole numbers")
+        require(
+            len(self.marginals) == len(self.columns) == len(self.channels), "each channel needs marginals and a column"
+        )
+        require(all(len(row) in (1, max(self.pattern) + 1) for row in self.marginals), "each kind needs a marginal")

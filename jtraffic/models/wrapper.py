@@ -1,0 +1,58 @@
+"""A model built round another."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxtyping import Array, Float
+
+from jtraffic.engine.noise import Noise
+from jtraffic.models.base import Model
+from jtraffic.process import Columns
+
+
+class Wrapper(Model):
+    """Passes everything on to `model`; a subclass overrides what it changes."""
+
+    model: Model
+
+    @property
+    def channels(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.model.channels
+
+    @property
+    def labels(self) -> Mapping[str, tuple[str, ...]]:
+        return self.model.labels
+
+    @property
+    def endless(self) -> bool:
+        return self.model.endless
+
+    @property
+    def granule(self) -> int:
+        return self.model.granule
+
+    def prepare(self, steps: int) -> Any:
+        return self.model.prepare(steps)
+
+    def start(self, plan: Any, noise: Noise) -> Any:
+        return self.model.start(plan, noise)
+
+    def advance(self, plan: Any, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
+        return self.model.advance(plan, state, noise, steps)
+
+    def mean(self) -> Float[Array, " channels"]:
+        return self.model.mean()
+
+    def variance(self) -> Float[Array, " channels"]:
+        return self.model.variance()
+
+    def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
+        return self.model.correlation(lags)
+
+    def summary(self) -> str:
+        return self.model.summary()
+
+
+def innermost(model: Model) -> Model:
+    """The model under all its wrappers."""
+    return innermost(model.model) if isinstance(model, Wrapper) else model

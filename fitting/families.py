@@ -3,4 +3,5 @@
 FAMILIES = {
     "auto": "auto",
     "tarma": "tarma",
+    "mmpp": "mmpp",
 }

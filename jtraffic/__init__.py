@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from jtraffic.marginals.polynomial import Polynomial as Polynomial
     from jtraffic.marginals.table import Table as Table
     from jtraffic.models.base import Model as Model
+    from jtraffic.models.mmpp import markov_arrivals as markov_arrivals
+    from jtraffic.models.mmpp import mmpp as mmpp
+    from jtraffic.models.slotted import Slotted as Slotted
     from jtraffic.models.transformed import TransformedGaussian as TransformedGaussian
     from jtraffic.models.transformed import tarma as tarma
     from jtraffic.trace import Trace as Trace
@@ -34,6 +37,7 @@ _HOMES = {
     "Model": "models.base",
     "PoleBank": "latent.pole_bank",
     "Polynomial": "marginals.polynomial",
+    "Slotted": "models.slotted",
     "Table": "marginals.table",
     "Trace": "trace",
     "TransformedGaussian": "models.transformed",
@@ -41,7 +45,9 @@ _HOMES = {
     "fit": "fitting.fit",
     "generate": "engine.generate",
     "load": "io.model_file",
+    "markov_arrivals": "models.mmpp",
     "minimise": "fitting.descent",
+    "mmpp": "models.mmpp",
     "read_trace": "io.read",
     "save": "io.model_file",
     "stats": "stats",

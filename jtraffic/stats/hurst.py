@@ -28,7 +28,7 @@ class HurstEstimate(NamedTuple):
 
 
 def estimate_hurst(series: Any, method: str = "wavelet", *, scales: Scales | None = None) -> HurstEstimate:
-    """H of each series along the last axis, by `variance_time`, `rescaled_range`, `periodogram`, `whittle` or `wavelet`.
+    """H along the last axis, by `variance_time`, `rescaled_range`, `periodogram`, `whittle` or `wavelet`.
 
     `scales` gives the shortest and longest time scale to use, in samples. The result is not forced into (0, 1): 1 or
     more means a drift, or a running sum passed in place of its steps; 0 or less, a series differenced too often.

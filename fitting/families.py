@@ -3,5 +3,11 @@
 FAMILIES = {
     "auto": "auto",
     "tarma": "tarma",
+    "arta": "arta",
+    "capp": "capp",
     "mmpp": "mmpp",
+    "scene": "scene",
+    "mginf": "mginf",
+    "fgn": "fgn",
+    "cascade": "cascade",
 }

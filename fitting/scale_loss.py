@@ -1,12 +1,14 @@
 """How a series' variance is spread over time scales, as a loss."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Key
 
+from jtraffic.fitting.loss import Loss
 from jtraffic.parameters import einsum, parameter
 
 _EXACT_LAGS, _LAG_RATIO = 16, 1.12
@@ -46,6 +48,25 @@ class ScaleLoss(eqx.Module):
 
     def __call__(self, covariance: Float[Array, " lags"]) -> Float[Array, ""]:
         return jnp.sum(self.weights * self.errors(covariance) ** 2)
+
+    def of_slope(self, covariance: Float[Array, " lags"]) -> Float[Array, ""]:
+        """Ignores a constant factor and the finest scales, which leaves what a Hurst parameter describes."""
+        first = int(np.clip(len(self.target) - 5, 0, 3))
+        errors, weights = self.errors(covariance)[first:], self.weights[first:]
+        return jnp.average((errors - jnp.average(errors, weights=weights)) ** 2, weights=weights)
+
+
+class ModelScaleLoss(Loss):
+    """A `ScaleLoss` on a one-channel model."""
+
+    scales: ScaleLoss
+    slope_only: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, model: Any, key: Key[Array, ""] | None = None) -> Float[Array, ""]:
+        correlation = model.correlation(np.array(self.scales.lags))[:, 0, 0]
+        if self.slope_only:
+            return self.scales.of_slope(correlation * self.scales.target[0])
+        return self.scales(correlation * model.variance()[0])
 
 
 def _allan_variance(totals: Sequence[np.ndarray], size: int) -> tuple[float, float]:

@@ -10,21 +10,35 @@ if TYPE_CHECKING:
     from jtraffic.errors import InputError as InputError
     from jtraffic.fitting.correlation_loss import CorrelationLoss as CorrelationLoss
     from jtraffic.fitting.descent import minimise as minimise
+    from jtraffic.fitting.design import design as design
     from jtraffic.fitting.fit import fit as fit
     from jtraffic.fitting.loss import Loss as Loss
+    from jtraffic.fitting.moment_loss import JointMomentLoss as JointMomentLoss
     from jtraffic.io.export import export as export
     from jtraffic.io.model_file import load as load
     from jtraffic.io.model_file import save as save
     from jtraffic.io.read import read_trace as read_trace
     from jtraffic.latent.arma import Arma as Arma
+    from jtraffic.latent.fractional import FractionalNoise as FractionalNoise
+    from jtraffic.latent.mixed import Mixed as Mixed
     from jtraffic.latent.pole_bank import PoleBank as PoleBank
+    from jtraffic.marginals.johnson import Johnson as Johnson
+    from jtraffic.marginals.law import marginal as marginal
+    from jtraffic.marginals.phase_type import PhaseType as PhaseType
     from jtraffic.marginals.polynomial import Polynomial as Polynomial
     from jtraffic.marginals.table import Table as Table
     from jtraffic.models.base import Model as Model
+    from jtraffic.models.cascade import cascade as cascade
+    from jtraffic.models.fgn import fgn as fgn
+    from jtraffic.models.mginf import mginf as mginf
     from jtraffic.models.mmpp import markov_arrivals as markov_arrivals
     from jtraffic.models.mmpp import mmpp as mmpp
+    from jtraffic.models.scene import scene_video as scene_video
     from jtraffic.models.slotted import Slotted as Slotted
+    from jtraffic.models.superposition import superpose as superpose
     from jtraffic.models.transformed import TransformedGaussian as TransformedGaussian
+    from jtraffic.models.transformed import arta as arta
+    from jtraffic.models.transformed import capp as capp
     from jtraffic.models.transformed import tarma as tarma
     from jtraffic.trace import Trace as Trace
 
@@ -32,26 +46,40 @@ if TYPE_CHECKING:
 _HOMES = {
     "Arma": "latent.arma",
     "CorrelationLoss": "fitting.correlation_loss",
+    "FractionalNoise": "latent.fractional",
     "InputError": "errors",
+    "Johnson": "marginals.johnson",
+    "JointMomentLoss": "fitting.moment_loss",
     "Loss": "fitting.loss",
+    "Mixed": "latent.mixed",
     "Model": "models.base",
+    "PhaseType": "marginals.phase_type",
     "PoleBank": "latent.pole_bank",
     "Polynomial": "marginals.polynomial",
     "Slotted": "models.slotted",
     "Table": "marginals.table",
     "Trace": "trace",
     "TransformedGaussian": "models.transformed",
+    "arta": "models.transformed",
+    "capp": "models.transformed",
+    "cascade": "models.cascade",
+    "design": "fitting.design",
     "export": "io.export",
+    "fgn": "models.fgn",
     "fit": "fitting.fit",
     "generate": "engine.generate",
     "load": "io.model_file",
+    "marginal": "marginals.law",
     "markov_arrivals": "models.mmpp",
+    "mginf": "models.mginf",
     "minimise": "fitting.descent",
     "mmpp": "models.mmpp",
     "read_trace": "io.read",
     "save": "io.model_file",
+    "scene_video": "models.scene",
     "stats": "stats",
     "stream": "engine.stream",
+    "superpose": "models.superposition",
     "tarma": "models.transformed",
 }
 

@@ -38,7 +38,7 @@ def default_slot(trace: Trace) -> float:
 
 
 def to_slots(trace: Trace, *, slot: float | None = None) -> Trace:
-    """One row a slot: `gap` is its width in seconds, and `size` the sum of the sizes in it, or else its count of events.
+    """One row a slot: `gap` is its width in seconds, and `size` the sum of its sizes, or else its count of events.
 
     An event on the border of two slots is in the earlier one. The last slot is left out unless it is complete.
     """

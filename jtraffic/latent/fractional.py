@@ -1,0 +1,95 @@
+"""Fractional Gaussian noise, exact, by circulant embedding (Davies and Harte, "Tests for Hurst effect")."""
+
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jtraffic.engine.noise import Noise
+from jtraffic.latent.base import Latent
+from jtraffic.parameters import is_traced, parameter, require
+from jtraffic.process import Columns, whole_lags
+
+_SERIES_TERMS = 24
+
+
+class FractionalNoise(Latent):
+    """The steps of fractional Brownian motion. `logit` is that of the Hurst parameter.
+
+    A stream is made in one piece, so its length must be known in advance, and its values depend on that length.
+    """
+
+    logit: Float[Array, ""] = parameter()
+
+    @classmethod
+    def from_hurst(cls, hurst: Any) -> "FractionalNoise":
+        if is_traced(hurst):
+            return cls(jnp.log(hurst) - jnp.log1p(-hurst))
+        return cls(np.log(checked_hurst(hurst) / (1 - float(hurst))))
+
+    @property
+    def hurst(self) -> Float[Array, ""]:
+        return jax.nn.sigmoid(self.logit)
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @property
+    def endless(self) -> bool:
+        return False
+
+    def prepare(self, steps: int) -> Float[Array, "2 frequencies"]:
+        """The standard deviations of the real and imaginary parts of the spectrum of a circle of twice the steps."""
+        half = scipy.fft.next_fast_len(max(steps, 2), real=True)
+        index = jnp.arange(2 * half)
+        circle = _autocorrelation(self.logit, jnp.minimum(index, 2 * half - index))
+        # Near H = 1 the correlations are almost constant, and that constant's rounding would swamp the high frequencies.
+        power = jnp.fft.rfft(circle - circle[half]).real.at[0].add(2 * half * circle[half])
+        real_only = jnp.arange(half + 1) % half == 0
+        return jnp.sqrt(half * jnp.maximum(power, 1e-20)) * jnp.where(real_only, np.array([[2**0.5], [0]]), 1)
+
+    def start(self, plan: Array, noise: Noise) -> None:
+        return None
+
+    def advance(self, plan: Array, state: None, noise: Noise, steps: int) -> tuple[None, Columns]:
+        return None, (self.pieces(plan, noise, 1, steps)[0],)
+
+    def pieces(self, plan: Array, noise: Noise, count: int, steps: int) -> Float[Array, "count steps"]:
+        """Independent series, from the plan for `steps`."""
+        size = plan.shape[1]
+        normals = (noise.fork(part).normal(count * size).reshape(count, size) for part in range(2))
+        spectrum = lax.complex(*(scale.astype(noise.dtype) * part for scale, part in zip(plan, normals, strict=True)))
+        return jnp.fft.irfft(spectrum)[:, :steps]
+
+    def correlation(self, lags: Any) -> Float[Array, "lags 1 1"]:
+        return _autocorrelation(self.logit, abs(whole_lags(lags)))[:, None, None]
+
+    def summary(self) -> str:
+        return f"fractional Gaussian noise with H = {float(self.hurst):.3f}"
+
+    def check(self) -> None:
+        require(self.logit.ndim == 0 and abs(self.logit) < 16, "the Hurst parameter must be one number in (0, 1)")
+
+
+def checked_hurst(given: Any) -> float:
+    number = isinstance(given, Real) or (hasattr(given, "dtype") and np.ndim(given) == 0)
+    advice = "an estimate outside that range means that the series drifts, or is a running sum"
+    require(number and 1e-6 <= given <= 1 - 1e-6, f"hurst must lie between 0 and 1, not {given!r}; {advice}")
+    return float(given)
+
+
+@jax.jit
+def _autocorrelation(logit: Array, lags: Int[Array, " lags"]) -> Float[Array, " lags"]:
+    """(|k+1|^2H - 2|k|^2H + |k-1|^2H) / 2, as its binomial series in 1/k², since the three terms cancel."""
+    twice, lag = 2 * jax.nn.sigmoid(logit), jnp.maximum(lags, 2).astype(logit.dtype)
+    inverse_square, series = lag**-2, jnp.ones_like(lag)
+    for order in range(2 * _SERIES_TERMS, 0, -2):
+        series = 1 + series * inverse_square * ((twice - order) * (twice - order - 1) / ((order + 1) * (order + 2)))
+    far = twice * (twice - 1) / 2 * series * lag ** (-2 * jax.nn.sigmoid(-logit))
+    return jnp.where(lags == 0, 1, jnp.where(lags == 1, 2 ** (twice - 1) - 1, far))

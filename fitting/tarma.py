@@ -1,9 +1,32 @@
 """Fit a transformed ARMA model to a trace's marginals and correlations."""
 
-from jtraffic.fitting.bank import fit_bank, tables
+import numpy as np
+
+from jtraffic.fitting.bank import tables
+from jtraffic.fitting.filters import Recipe, fit_latent
 from jtraffic.fitting.job import Job
+from jtraffic.marginals.base import Marginal
+from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.models.base import Model
+from jtraffic.parameters import require
 
 
-def fit(job: Job) -> Model:
-    return fit_bank(job, tables(job.trace.values.T))
+def fit(
+    job: Job,
+    *,
+    degree: int | None = None,
+    tail: float | None = None,
+    order: tuple[int, int] | None = None,
+    method: str | None = None,
+    mixing: str | None = None,
+    cross_lags: int | None = None,
+    max_lag: int | None = None,
+) -> Model:
+    """Tables over a pole bank. `degree` gives polynomials; `order`, `method` or `mixing` a filter for each channel."""
+    require(tail is None or degree is not None, "tail weighs the points of a polynomial, so it needs a degree")
+    recipe, trace = Recipe(order, method, mixing, cross_lags, max_lag), job.trace
+    marginals: list[Marginal] = list(tables(list(trace.values.T)))
+    for column, name in enumerate(trace.channels):
+        if degree is not None and name not in trace.labels and np.ptp(trace[name]):
+            marginals[column] = Polynomial.from_quantiles(trace[name], degree=degree, tail=tail)
+    return fit_latent(job, marginals, Recipe(mixing="bank") if recipe.is_blank and job.init is None else recipe)

@@ -1,13 +1,25 @@
 """A polynomial of the Gaussian."""
 
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from numpy.polynomial import hermite_e, polynomial
+from scipy.special import ndtr, ndtri
 
 from jtraffic.engine.noise import Noise
+from jtraffic.marginals import scipy_laws
 from jtraffic.marginals.base import Marginal
-from jtraffic.marginals.hermite import CENTRES
-from jtraffic.parameters import parameter, require
+from jtraffic.marginals.hermite import CENTRES, MASSES
+from jtraffic.parameters import count, numbers, parameter, require
+
+MAX_DEGREE = 20
+_POINTS = 100_000
+_FAR = 38.0  # a Gaussian's tail beyond this underflows in float64
 
 
 class Polynomial(Marginal):
@@ -19,6 +31,40 @@ class Polynomial(Marginal):
     coefficients: Float[Array, " degree+1"] = parameter()
     low: float | None = eqx.field(static=True, default=None)
     high: float | None = eqx.field(static=True, default=None)
+
+    @classmethod
+    def from_quantiles(
+        cls,
+        distribution: Any,
+        *,
+        degree: int = 5,
+        tail: float | None = None,
+        low: float | None = None,
+        high: float | None = None,
+    ) -> "Polynomial":
+        """The least-squares polynomial through the Q-Q plot of a SciPy distribution, or of a sample.
+
+        The points are evenly spaced in probability. With `tail`, as many again are spread over the upper half, evenly
+        in the Gaussian, out to that chance of being exceeded; and errors above the median count relative to the value.
+        Values are clipped to `low` and `high`: by default to the law's support, or at 0 for a sample that is never
+        negative. Pass an infinity for no clipping. Warns if the result is not monotone.
+        """
+        degree = count("degree", degree, 1, MAX_DEGREE)
+        valid = tail is None or (isinstance(tail, float | np.floating) and 1e-15 <= tail < 0.5)
+        require(valid, f"tail is a chance of being exceeded, from 1e-15 to under 0.5, not {tail!r}")
+        scores, values, support = _q_q_plot(distribution, tail)
+        low, high = (float(end if given is None else given) for given, end in zip((low, high), support, strict=True))
+        require(low < high, f"low must be under high, but they are {low} and {high}")
+        if np.ptp(values) == 0:
+            coefficients = values[:1]
+        else:
+            typical = np.median(abs(values[: len(values) // 2])) or abs(values).mean()
+            weights = None if tail is None else 1 / np.maximum(abs(values), typical)
+            degree = min(degree, len(np.unique(scores)) - 1)
+            coefficients = hermite_e.herme2poly(hermite_e.hermefit(scores, values, degree, w=weights))
+        fitted = cls(coefficients, *(end if np.isfinite(end) else None for end in (low, high)))
+        fitted._warn_if_falling()
+        return fitted
 
     def __call__(self, gaussian: Float[Array, "..."]) -> Float[Array, "..."]:
         value = jnp.full_like(gaussian, self.coefficients[-1])
@@ -32,5 +78,83 @@ class Polynomial(Marginal):
     def cell_means(self, power: int = 1) -> Float[Array, " cells"]:
         return self(jnp.asarray(CENTRES, self.coefficients.dtype)) ** power
 
+    def cdf(self, value: ArrayLike) -> Float[np.ndarray, "..."]:
+        """P(Z ≤ value), exact whether or not the polynomial is monotone. In float64, as are `sf` and `pdf`."""
+        return self._probability(np.asarray(value, np.float64), below=True)
+
+    def sf(self, value: ArrayLike) -> Float[np.ndarray, "..."]:
+        """P(Z > value), with all its digits in the far tail."""
+        return self._probability(np.asarray(value, np.float64), below=False)
+
+    def pdf(self, value: ArrayLike) -> Float[np.ndarray, "..."]:
+        """The sum of φ(y) / |p'(y)| over the roots of p(y) = value. Clipping adds atoms, which only `cdf` shows."""
+        at, slope = np.asarray(value, np.float64), polynomial.polyder(np.asarray(self.coefficients, np.float64))
+        density = np.zeros(at.shape)
+        for lowest, root, highest in self._roots(at):
+            inside = (abs(root - lowest) > 1e-12) & (abs(root - highest) > 1e-12) & (self._clipped(at) == at)
+            steepness = np.maximum(abs(polynomial.polyval(root, slope)), 1e-300)
+            density += np.where(inside, np.exp(-(root**2) / 2) / np.sqrt(2 * np.pi) / steepness, 0)
+        return np.where(np.isnan(at), np.nan, density)
+
+    def _clipped(self, value: np.ndarray) -> np.ndarray:
+        return np.clip(value, self.low, self.high)
+
+    def _probability(self, value: np.ndarray, *, below: bool) -> np.ndarray:
+        total = np.zeros(value.shape)
+        for lowest, root, highest in self._roots(value):
+            end = lowest if below else highest
+            side = np.where(root + end > 0, -1, 1)
+            total += abs(ndtr(side * root) - ndtr(side * end))
+        if self.low is not None:
+            total = np.where(value < self.low, not below, total)
+        if self.high is not None:
+            total = np.where(value >= self.high, below, total)
+        return np.where(np.isnan(value), np.nan, total)
+
+    def _roots(self, value: np.ndarray) -> Iterator[tuple[float, np.ndarray, float]]:
+        """For each monotone stretch: its lowest end, where it passes the value (else the nearer end), its highest."""
+        coefficients = np.asarray(self.coefficients, np.float64)
+        turns = polynomial.polyroots(polynomial.polyder(coefficients))
+        ends = np.unique([-_FAR, *np.clip(turns[turns.imag == 0].real, -_FAR, _FAR), _FAR])
+        for stretch in zip(ends[:-1], ends[1:], strict=True):
+            lowest, highest = sorted(stretch, key=lambda end: polynomial.polyval(end, coefficients))
+            under, over = np.full(value.shape, lowest), np.full(value.shape, highest)
+            for _ in range(64):
+                middle = (under + over) / 2
+                passed = polynomial.polyval(middle, coefficients) > value
+                under, over = np.where(passed, under, middle), np.where(passed, middle, over)
+            yield lowest, under, highest
+
+    def _warn_if_falling(self) -> None:
+        values = self._clipped(polynomial.polyval(CENTRES, np.asarray(self.coefficients, np.float64)))
+        falling = np.flatnonzero(np.diff(values) < 0)
+        if MASSES[falling].sum() > 1e-6:
+            runs = np.split(CENTRES[falling], np.flatnonzero(np.diff(falling) > 1) + 1)
+            warnings.warn(
+                f"the polynomial of degree {len(self.coefficients) - 1} is not monotone: it falls for Y from "
+                f"{' and from '.join(f'{run[0]:.2f} to {run[-1]:.2f}' for run in runs)}, which holds "
+                f"{100 * MASSES[falling].sum():.2g}% of the samples; try another degree, or a table",
+                stacklevel=3,
+            )
+
     def check(self) -> None:
         require(self.coefficients.ndim == 1 and self.coefficients.size, "a polynomial needs at least one coefficient")
+
+
+def _q_q_plot(distribution: Any, tail: float | None) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
+    """Gaussian scores, the quantiles at them, and the bounds to clip at."""
+
+    def scores_for(points: int, reach: float) -> np.ndarray:
+        even = ndtri(np.arange(1, points + 1) / (points + 1))
+        return even if tail is None else np.append(even, np.linspace(0, -ndtri(max(tail, reach)), points))
+
+    if scipy_laws.is_law(distribution):
+        scipy_laws.check_law(distribution)
+        scores = scores_for(_POINTS - 1, 0)
+        values = scipy_laws.quantiles(distribution, scores)
+        return scores[np.isfinite(values)], values[np.isfinite(values)], distribution.support()
+    ordered = np.sort(numbers("the sample", distribution))
+    require(len(ordered) > 1, "a polynomial needs a SciPy distribution, or a sample of two values or more")
+    scores = scores_for(min(len(ordered), 2 * _POINTS), 1 / (len(ordered) + 1))
+    values = np.interp(ndtr(scores) * (len(ordered) + 1) - 1, np.arange(len(ordered)), ordered)
+    return scores, values, (0 if ordered[0] >= 0 else -np.inf, np.inf)

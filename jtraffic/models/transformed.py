@@ -4,16 +4,22 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
 from jtraffic.latent.arma import Arma
 from jtraffic.latent.base import Latent
+from jtraffic.marginals import law
 from jtraffic.marginals.base import Marginal, expansions, variances
+from jtraffic.marginals.hermite import expand
+from jtraffic.marginals.phase_type import PhaseType
 from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.models.base import Model
 from jtraffic.parameters import numbers, require
 from jtraffic.process import Columns, to_correlation, whole_lags
+from jtraffic.stats.moments import Order, moment_orders
 
 
 class TransformedGaussian(Model):
@@ -65,6 +71,26 @@ class TransformedGaussian(Model):
         covariance = self.latent.covariance(expanded, tuple(range(len(self.channels))), lags)
         return to_correlation(covariance, variances(self.marginals, expanded), lags)
 
+    def joint_moments(self, orders: Any, *, channel: str | None = None, unit: Any = 1.0) -> Float[Array, " orders"]:
+        """For each (k, l, h), E[Z[t]^k · Z[t+h]^l], where Z is a channel, by default the first, divided by `unit`.
+
+        A unit near the mean keeps high powers within the range of float32.
+        """
+        known = channel is None or channel in self.channels
+        require(known, f"the model has no channel {channel!r}; it has {', '.join(self.channels)}")
+        return self._joint_moments(moment_orders(orders), 0 if channel is None else self.channels.index(channel), unit)
+
+    @eqx.filter_jit
+    def _joint_moments(self, orders: tuple[Order, ...], column: int, unit: Any) -> Array:
+        # At lag 0 both factors are one value, with the marginal's own randomness in common.
+        table = np.array([(k, m, h) if h else (k + m, 0, 0) for k, m, h in orders], np.int32)
+        powers, function = np.unique(table[:, :2], return_inverse=True)
+        lags, lag = np.unique(table[:, 2], return_inverse=True)
+        expanded = expand(jnp.stack([self.marginals[column].cell_means(k) / unit**k for k in powers.tolist()]))
+        covariance = self.latent.covariance(expanded, (column,) * len(powers), lags)
+        earlier, later = function.reshape(-1, 2).T
+        return covariance[lag, later, earlier] + expanded.mean[earlier] * expanded.mean[later]
+
     def summary(self) -> str:
         kinds = dict.fromkeys(type(marginal).__name__ for marginal in self.marginals)
         return f"transformed Gaussian: {self.latent.summary()}; marginals: {', '.join(kinds)}"
@@ -78,3 +104,23 @@ def tarma(*, ar: Any = (), ma: Any = (), polynomial: Any = (0.0, 1.0), channel: 
     marginal = Polynomial(numbers("polynomial", polynomial))
     marginal.check()
     return TransformedGaussian(Arma.from_coefficients(ar, ma), (marginal,), (channel,))
+
+
+def arta(distribution: Any, *, ar: Any = (), ma: Any = (), channel: str = "value") -> TransformedGaussian:
+    """One channel with the law of a SciPy distribution or of a sample: F⁻¹(Φ(Y)), where Y is the ARMA process.
+
+    Cario and Nelson, "Autoregressive to anything: Time-series input processes for simulation".
+    """
+    return TransformedGaussian(Arma.from_coefficients(ar, ma), (law.marginal(distribution),), (channel,))
+
+
+def capp(distribution: Any, *, ar: Any = (), ma: Any = (), channel: str = "value") -> TransformedGaussian:
+    """One channel with an acyclic phase-type law, a `PhaseType` or a pair (π, D0), whose series the ARMA process picks.
+
+    Kriege and Buchholz, "Traffic Modeling with a Combination of Phase-Type Distributions and ARMA Processes".
+    """
+    if not isinstance(distribution, PhaseType):
+        pair = isinstance(distribution, tuple | list) and len(distribution) == 2
+        require(pair, f"expected a jt.PhaseType or a pair (pi, D0), not {distribution!r:.80}")
+        distribution = PhaseType.from_matrix(*distribution)
+    return arta(distribution, ar=ar, ma=ma, channel=channel)

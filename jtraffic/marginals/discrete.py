@@ -1,0 +1,33 @@
+"""A law on finitely many values."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jtraffic.engine.noise import Noise
+from jtraffic.marginals import steps
+from jtraffic.marginals.base import Marginal
+from jtraffic.parameters import parameter, require
+
+
+class Discrete(Marginal):
+    """Z steps through `values` as the Gaussian passes `edges`. Unlike a table's, the edges are not tied to a grid."""
+
+    edges: Float[Array, " atoms-1"] = parameter()
+    values: Float[Array, " atoms"] = parameter()
+
+    def prepare(self) -> tuple[Array, Array]:
+        return jnp.sort(self.edges), jnp.sort(self.values)
+
+    def sample(self, plan: tuple[Array, Array], gaussian: Float[Array, " steps"], noise: Noise) -> Array:
+        return steps.feeling_steps(steps.pick(*plan, gaussian), *plan, gaussian)
+
+    def cell_means(self, power: int = 1) -> Float[Array, " cells"]:
+        edges, values = self.prepare()
+        return steps.cell_means(edges, values**power)
+
+    def scatter(self) -> Float[Array, ""]:
+        return steps.within_cells(*self.prepare())
+
+    def check(self) -> None:
+        fits = self.edges.ndim == 1 and self.values.shape == (self.edges.size + 1,)
+        require(fits, "a discrete law needs one value more than it has edges")

@@ -1,6 +1,7 @@
 """`jtraffic describe`: how a trace was understood, and its statistics."""
 
 import json
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -52,6 +53,8 @@ def _summarise(trace: "Trace") -> dict[str, Any]:
 def _channel(values: "np.ndarray", labels: tuple[str, ...] | None) -> dict[str, Any]:
     import numpy as np
 
+    from jtraffic.stats.hurst import summarise
+
     if labels is not None:
         counts = np.bincount(values.astype(int), minlength=len(labels))
         return {"labels": dict(zip(labels, counts.tolist(), strict=True))}
@@ -63,6 +66,7 @@ def _channel(values: "np.ndarray", labels: tuple[str, ...] | None) -> dict[str, 
         centred = (values - mean) / deviation
         lags = [lag for lag in _LAGS if lag < len(values)]
         summary["autocorrelation"] = {str(lag): centred[lag:] @ centred[:-lag] / len(values) for lag in lags}
+        summary["hurst"] = summarise(values)
     return summary
 
 
@@ -96,7 +100,22 @@ def _as_text(summary: dict[str, Any]) -> str:
         if "labels" in channel:
             shares = (f"{label} {number / summary['events']:.1%}" for label, number in channel["labels"].items())
             lines += ["", f"{name}: {', '.join(shares)}"]
+    if hursts := {name: channel["hurst"] for name, channel in numeric.items() if "hurst" in channel}:
+        lines += ["", *_hurst_table(hursts)]
     return "\n".join(lines)
+
+
+def _hurst_table(hursts: dict[str, dict[str, Any]]) -> list[str]:
+    def cell(hurst: float | None, low: float | None, high: float | None) -> str:
+        interval = "" if low is None or high is None else f" ({low:.2f} to {high:.2f})"
+        return "-" if hurst is None else f"{hurst:.2f}{interval}"
+
+    methods = [method for method in next(iter(hursts.values())) if method != "meaning"]
+    rows = [[method, *(cell(**estimates[method]) for estimates in hursts.values())] for method in methods]
+    rows = [row for row in rows if set(row[1:]) != {"-"}]
+    meanings = [f"Hurst parameter of {name}: {estimates['meaning']}" for name, estimates in hursts.items()]
+    table = _aligned([["Hurst parameter", *hursts], *rows]) if rows else []
+    return [*table, *(textwrap.fill(meaning, 100, subsequent_indent="  ") for meaning in meanings)]
 
 
 def _figure(value: float | None) -> str:

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import polars as pl
 
+from jtraffic.errors import InputError
 from jtraffic.io import names
 from jtraffic.io.table import count
 
@@ -37,6 +38,11 @@ def choose_unit(
         return unit, "from its name"
     if stamps and (unit := epoch_unit(values)):
         return unit, "since 1970, by their magnitude; --time-unit overrides"
+    if stamps and epoch_unit(values.min(keepdims=True)) and epoch_unit(values.max(keepdims=True)):
+        raise InputError(
+            f"the times {values.min():.0f} and {values.max():.0f} look like epochs in different units; "
+            "bring them to one unit, or give --time-unit to take them as they are"
+        )
     if usual is not None:
         return usual[0], f"{usual[1]}; --time-unit overrides"
     if name.casefold() == "gap" and not stamps:

@@ -1,6 +1,7 @@
 """Read date-times and times of day, in whatever zone, as nanoseconds."""
 
 import re
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -15,7 +16,7 @@ _DATES = ["%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y"
 _DATES += ["%d-%b-%Y", "%d %b %Y", "%b %d, %Y", "%b %d %Y", "%B %d, %Y", "%d %B %Y", "%a, %d %b %Y", "%Y%m%d"]
 _CLOCKS = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p"]
 _FORMATS = [f"{date}{joint}{clock}" for date in _DATES for joint in (" ", "T", ":", ", ") for clock in _CLOCKS]
-_FORMATS += [*_DATES, "%Y%m%dT%H%M%S%.f", "%a %b %d %H:%M:%S%.f %Y"]
+_FORMATS += [*_DATES, "%Y%m%dT%H%M%S%.f", "%Y%m%d%H%M%S", "%a %b %d %H:%M:%S%.f %Y"]
 _FORMATS += [layout.replace("%Y", "%y") for layout in _FORMATS if re.match(r"%[dm].%[dmb].%Y( |$)", layout)]
 # Hours east of Greenwich. Only differences reach the gaps, so a name that several regions share does no harm.
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
@@ -31,7 +32,7 @@ def nanoseconds(column: pl.Series, options: Options, notes: list[str]) -> pl.Ser
     if column.dtype.is_temporal():
         if getattr(column.dtype, "time_zone", None):
             return column.dt.epoch("ns")
-        return _from_local(_naive(column.cast(pl.Datetime("ns"), strict=False)), options, notes)
+        return _from_local(column.cast(pl.Datetime("ns"), strict=False).to_physical(), options, notes)
     column = column.cast(pl.String)
     if options.time_format is not None:
         return _as_told(column, options, notes)
@@ -46,22 +47,24 @@ def nanoseconds(column: pl.Series, options: Options, notes: list[str]) -> pl.Ser
     return _from_local(local, options, notes) if offsets is None else local - offsets
 
 
-def _naive(moments: pl.Series) -> pl.Series:
-    return moments.cast(pl.Int64)
-
-
 def _sample(column: pl.Series) -> pl.Series:
     filled = column.drop_nulls()
     return filled.gather_every(max(1, len(filled) // 50))
 
 
 def _read(column: pl.Series, layout: str) -> pl.Series:
-    """Microseconds first, because a year beyond the reach of nanoseconds would wrap round without a sign."""
-    moments = column.str.to_datetime(layout, time_unit="us", strict=False, cache=False)
-    plausible = moments.dt.year().is_between(1700, 2250)
-    if not plausible.all():
-        column = pl.select(pl.when(plausible).then(column)).to_series()
-    return column.str.to_datetime(layout, time_unit="ns", strict=False, cache=False)
+    """A year beyond the reach of nanoseconds wraps round unnoticed, so the extremes are read again in microseconds."""
+
+    def parsed(cells: pl.Series, unit: Literal["us", "ns"]) -> pl.Series:
+        return cells.str.to_datetime(layout, time_unit=unit, strict=False, cache=False)
+
+    def in_reach(cells: pl.Series) -> pl.Series:
+        return parsed(cells, "us").dt.year().is_between(1700, 2250).fill_null(False)
+
+    moments = parsed(column, "ns")
+    if moments.count() and not in_reach(column.gather([moments.arg_min() or 0, moments.arg_max() or 0])).all():
+        return pl.select(pl.when(in_reach(column)).then(moments)).to_series()
+    return moments
 
 
 def _fits(sample: pl.Series, layout: str) -> bool:
@@ -89,7 +92,7 @@ def _parse(column: pl.Series) -> pl.Series:
             f"cannot read {sample.first()!r} as a time; describe it with --time-format, such as '%d/%m/%Y %H:%M:%S', "
             "or name another column with --time"
         )
-    readings = {layout: _naive(_read(column, layout)) for layout in layouts}
+    readings = {layout: _read(column, layout).to_physical() for layout in layouts}
     most = max(reading.count() for reading in readings.values())
     (layout, best), *others = [item for item in readings.items() if item[1].count() == most]
     for other, reading in others:
@@ -100,7 +103,7 @@ def _parse(column: pl.Series) -> pl.Series:
             )
     if best.null_count() > column.null_count():  # ISO stamps may drop their seconds, or their time at midnight
         for layout in ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M", "%Y-%m-%d"):
-            best = best.fill_null(_naive(_read(column, layout)))
+            best = best.fill_null(_read(column, layout).to_physical())
     return best
 
 

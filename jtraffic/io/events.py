@@ -70,14 +70,17 @@ def _is_countable(column: pl.Series) -> bool:
 def _pick_stream(table: Table, options: Options) -> None:
     """Generated output holds its streams one after the other."""
     frame = table.frame
-    if not (frame.columns[0] == "stream" and frame["stream"].dtype.is_numeric() and frame["stream"].is_sorted()):
+    numbers = frame.to_series()
+    if not (
+        numbers.name == "stream" and numbers.dtype.is_numeric() and not numbers.has_nulls() and numbers.is_sorted()
+    ):
         if options.stream is not None:
             raise InputError("--stream picks from generated output, but this trace has no column 'stream'")
         return
-    first, last = frame["stream"][0], frame["stream"][-1]
-    keep = (frame["stream"] == (first if options.stream is None else options.stream)).fill_null(False)
-    if first is None or not keep.any():
-        raise InputError(f"there is no stream {options.stream}; give a --stream from {first} to {last}")
+    first, last = numbers[0], numbers[-1]
+    keep = numbers == (first if options.stream is None else options.stream)
+    if not keep.any():
+        raise InputError(f"there is no stream {options.stream}; give a --stream from {first:.0f} to {last:.0f}")
     if options.stream is None and first != last:
         warnings.warn(
             f"the file holds several streams; read stream {first:.0f}, and --stream picks another", stacklevel=2
@@ -113,8 +116,13 @@ def _is_mahimahi(table: Table, roles: Roles, options: Options) -> bool:
 
 def _read_clock(column: pl.Series, options: Options, notes: list[str]) -> pl.Series:
     """Numbers stay as they are; anything else becomes a duration."""
-    if column.dtype.is_numeric() and options.time_format is not None and is_whole(column):
-        column = column.cast(pl.Int64, strict=False).cast(pl.String)
+    if column.dtype.is_numeric() and is_whole(column):
+        # Digits such as 20231116181546 are a date-time: as an epoch in any unit they would be centuries away.
+        digits = (
+            options.time_unit is None and column.count() and column.cast(pl.Float64).is_between(1.97e13, 2.1e13).all()
+        )
+        if digits or options.time_format is not None:
+            column = column.cast(pl.Int64, strict=False).cast(pl.String)
     if column.dtype.is_numeric():
         return column
     if options.time_unit is not None:
@@ -143,7 +151,7 @@ def _good_rows(table: Table, used: dict[str, pl.Series], roles: Roles, options: 
         if options.skip_bad_rows:
             table.notes.append(f"skipped {count(total, 'row')} with a bad value; the first: {reason}")
         elif footer:
-            warnings.warn(f"skipped the last {count(total, 'row')} as a footer or cut off: {reason}", stacklevel=2)
+            warnings.warn(f"skipped {count(total, 'row')} at the end, as a footer or cut off: {reason}", stacklevel=2)
         else:
             raise InputError(
                 f"{reason} ({count(total, 'row')} in all with a missing, NaN, negative or unreadable value); "
@@ -213,8 +221,7 @@ def _assemble(table: Table, gaps: np.ndarray | None, columns: dict[str, pl.Serie
             channels[channel], labels[channel] = _codes(column, table.title(name))
             table.notes.append(f"{channel}: the labels {', '.join(labels[channel][:12])} of {table.title(name)}")
             continue
-        seconds = column.dt.total_nanoseconds() / 1e9 if column.dtype == pl.Duration else column
-        channels[channel] = seconds.cast(pl.Float64).to_numpy()
+        channels[channel] = _as_numbers(column).to_numpy()
         if channel != name:
             table.notes.append(f"{channel}: {table.title(name)}")
     if roles.size is None and len(channels) > len(labels) + (gaps is not None):
@@ -227,9 +234,13 @@ def _assemble(table: Table, gaps: np.ndarray | None, columns: dict[str, pl.Serie
     return Trace(tuple(channels), np.column_stack(list(channels.values())), labels, tuple(table.notes))
 
 
+def _as_numbers(column: pl.Series) -> pl.Series:
+    return column.dt.total_nanoseconds() / 1e9 if column.dtype == pl.Duration else column.cast(pl.Float64)
+
+
 def _codes(column: pl.Series, title: str) -> tuple[np.ndarray, tuple[str, ...]]:
     if (distinct := column.n_unique()) > limits.LABELS:
         raise InputError(f"{title} has {distinct:,} different labels, over the limit of {limits.LABELS}; leave it out")
-    column = column.cast(pl.Float64) if column.dtype.is_numeric() else column.cast(pl.String)
+    column = _as_numbers(column) if _is_countable(column) else column.cast(pl.String)
     labels = tuple(label if isinstance(label, str) else f"{label:.15g}" for label in column.unique().sort())
     return column.rank("dense").to_numpy() - 1.0, labels

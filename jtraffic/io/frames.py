@@ -1,5 +1,6 @@
 """Tables that are already in columns: Polars and pandas frames, arrays, dictionaries of arrays, and Parquet."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from typing import IO, Any
 
@@ -10,6 +11,7 @@ from jtraffic.errors import InputError
 from jtraffic.io.cells import typed_table
 from jtraffic.io.source import check_unpacked
 from jtraffic.io.table import Table, check_length, check_width, column_names, first_line
+from jtraffic.trace import Trace
 
 PARQUET_MAGIC = b"PAR1"
 
@@ -35,6 +37,9 @@ def read_parquet(file: IO[bytes], stream: int | None) -> Table:
 
 
 def from_object(source: Any) -> Table:
+    if isinstance(source, Trace):
+        texts = {name: np.array(labels)[source[name].astype(int)] for name, labels in source.labels.items()}
+        source = {name: texts.get(name, source[name]) for name in source.channels}
     if isinstance(source, pl.LazyFrame):
         source = source.collect()
     if isinstance(source, pl.DataFrame):
@@ -75,13 +80,17 @@ def series(name: str, values: Any) -> pl.Series:
         return pl.Series(name, array.astype(f"{array.dtype.kind}8[ns]"))
     if array.dtype.kind in "biuf":
         return pl.Series(name, array.astype(np.float64 if array.dtype.kind == "f" else array.dtype.newbyteorder("=")))
+    if array.dtype.kind == "U":  # a damaged file may hold numbers that are no characters, which NumPy does not check
+        codes = np.ascontiguousarray(array, array.dtype.newbyteorder("=")).view(np.uint32)
+        if (codes > sys.maxunicode).any():
+            raise InputError(f"column {name!r} is damaged: it holds invalid characters; write the file again")
     return pl.Series(name, [_text(cell) for cell in array.tolist()], pl.String)
 
 
 def _text(cell: Any) -> str | None:
-    if cell is None or isinstance(cell, bytes):
-        return cell and cell.decode(errors="replace") or None
-    return str(cell).encode(errors="replace").decode()
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return None if cell is None else str(cell).encode(errors="replace").decode()
 
 
 def _from_pandas(frame: Any) -> Table:

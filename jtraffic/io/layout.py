@@ -29,7 +29,7 @@ def find_layout(text: str, decimal: str | None) -> Layout:
     lines = text.split("\n", 100_000)[:-1]
     filled, characters = [], 0
     for number, line in enumerate(lines):
-        if line.strip(' \t,;|"') and not is_comment(line):
+        if re.search(r'[^\s,;|"]', line) and not is_comment(line):
             filled.append(number)
             if (characters := characters + len(line)) > _SAMPLE_CHARACTERS or len(filled) == _SAMPLE_LINES:
                 break

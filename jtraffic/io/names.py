@@ -15,8 +15,9 @@ _SPELLINGS = {
 UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 
 _TIME = {"time", "times", "timestamp", "timestamps", "ts", "t", "date", "datetime", "epoch", "stamp", "arrival"}
-_TIME |= {"arrivals", "pts", "dts", "zeit", "zeitstempel"}
+_TIME |= {"arrivals", "arrived", "created", "pts", "dts", "zeit", "zeitstempel"}
 _TIME_DETAIL = {"frame", "packet", "pkt", "request", "event", "unix", "utc", "local", "relative", "rel", "in", "start"}
+_TIME_DETAIL |= {"at", "of"}
 _GAP = {"gap", "gaps", "iat", "iats", "interarrival", "interarrivals", "delta", "interval", "dt", "ipg", "ipt"}
 _SIZE = {"size", "sizes", "bytes", "len", "length", "octets"}
 _SIZE_DETAIL = {"frame", "packet", "pkt", "burst", "wire", "in", "b", "byte", "message", "msg"}
@@ -46,7 +47,9 @@ _KNOWN = {*UNITS, *_TIME, *_TIME_DETAIL, *_GAP, *_SIZE, *_SIZE_DETAIL, "to", "ne
 
 
 def unit(name: str) -> str | None:
-    return next((UNITS[word] for word in reversed(words(name)) if word in UNITS), None)
+    """`time_of_day` is not in days."""
+    found = [word for word in words(name) if word in UNITS and word not in ("d", "day", "hour", "minute")]
+    return UNITS[found[-1]] if found else None
 
 
 def is_gap(name: str) -> bool:

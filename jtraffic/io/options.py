@@ -6,7 +6,7 @@ import zoneinfo
 from dataclasses import dataclass
 
 from jtraffic.errors import InputError
-from jtraffic.io import names
+from jtraffic.io import limits, names
 
 Column = str | int
 
@@ -43,6 +43,8 @@ class Options:
             raise InputError(f"--interval is {self.interval}; give a positive number of seconds")
         if self.time_unit is not None and self.time_unit.casefold() not in names.UNITS:
             raise InputError(f"--time-unit is {self.time_unit!r}; choose s, ms, us, ns, min, h or d")
+        if self.stream is not None and not 0 <= self.stream <= limits.OUTPUT_STREAMS:
+            raise InputError(f"--stream is {self.stream}; streams are numbered from 0 to {limits.OUTPUT_STREAMS:,}")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal is {self.decimal!r}; choose '.' or ','")
         if self.encoding is not None:

@@ -14,6 +14,7 @@ from jtraffic.io import limits
 from jtraffic.models.base import Model
 
 PIECE_SAMPLES = 2**22
+_PIECE_STREAMS = 2**15  # each has a state, however short it is
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def pieces(request: Request, *, timed: bool) -> Iterator[Piece]:
         for number in range(request.first, end):
             yield from _one_stream(request, number, length, room, timed)
         return
-    batch = math.ceil(request.streams / math.ceil(request.streams / (room // length)))
+    batch = math.ceil(request.streams / math.ceil(request.streams / min(room // length, _PIECE_STREAMS)))
     for start in range(request.first, end, batch):
         overlap = max(0, start + batch - end)  # the last batch keeps the shape that is already compiled
         values = np.asarray(generate(model, request.key, streams=batch, length=length, first=start - overlap))[overlap:]

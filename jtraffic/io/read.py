@@ -26,7 +26,7 @@ def read_trace(
     gap_to_next: Column | None = None,
     interval: float | None = None,
     size: Column | None = None,
-    columns: Sequence[Column] | str | None = None,
+    columns: Sequence[Column] | Column | None = None,
     group: Column | None = None,
     time_unit: str | None = None,
     time_format: str | None = None,
@@ -73,7 +73,7 @@ def read_trace(
     keywords = dict(locals())
     del keywords["source"]
     if columns is not None:
-        keywords["columns"] = tuple(columns.split(",") if isinstance(columns, str) else columns)
+        keywords["columns"] = tuple(str(columns).split(",") if isinstance(columns, str | int) else columns)
     options = Options(**keywords)
     if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
         with open_source(source, member) as opened:

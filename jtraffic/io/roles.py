@@ -44,7 +44,10 @@ def find_column(table: Table, column: Column, flag: str) -> str:
 
 def assign_roles(table: Table, options: Options) -> Roles:
     roles = _as_given(table, options)
-    chosen = None if options.columns is None else [find_column(table, name, "--columns") for name in options.columns]
+    # --columns may also name the channels `gap` and `size`, whatever their columns are called.
+    implied = {"gap", "size"} - {name.casefold() for name in table.frame.columns}
+    listed = [name for name in options.columns or () if name not in implied]
+    chosen = None if options.columns is None else [find_column(table, name, "--columns") for name in listed]
     roles.left_out = dict(table.unusable)
     for name, reason in table.unusable.items():
         if names.has_role(name) and reason in ("empty", "free text") and chosen is None:
@@ -54,18 +57,26 @@ def assign_roles(table: Table, options: Options) -> Roles:
         taken = {roles.clock, roles.size, roles.group, *roles.left_out}
         return [column for column in table.frame if column.name not in taken]
 
+    def numeric() -> list[pl.Series]:
+        return [column for column in free() if column.dtype.is_numeric()]
+
     for column in free():
         if column.name not in (chosen or ()) and _is_index(column, table):
             roles.index, roles.left_out[column.name] = roles.index or column.name, "an index"
     if roles.clock is None and options.interval is None:
         _find_clock(table, free(), roles)
+        if roles.clock is None and not table.named:
+            _guess_gaps(table, numeric(), roles, chosen)
     for column in free() if table.named and chosen is None else ():
         if _is_clock(column) or (roles.clock and roles.clock_kind == "time" and names.is_gap(column.name)):
             roles.left_out[column.name] = "another time"
+    if chosen is not None and not roles.size and "size" in implied & set(options.columns or ()):
+        roles.size = _find_size(table, numeric(), None)
+        roles.size = roles.size or find_column(table, "size", "--columns")
     if chosen is not None:
         roles.left_out |= {column.name: "not in --columns" for column in free() if column.name not in chosen}
     if roles.size is None:
-        roles.size = _find_size(table, [column for column in free() if column.dtype.is_numeric()], roles, chosen)
+        roles.size = _find_size(table, numeric(), chosen)
     for column in free():
         if chosen is None and not table.named and roles.size and column.dtype.is_numeric():
             roles.left_out[column.name] = "unnamed, and not asked for with --columns"
@@ -105,8 +116,12 @@ def _is_index(column: pl.Series, table: Table) -> bool:
         return False
     if table.frame.width == 1 or not is_whole(column) or len(values := _numbers(column, None)) < 2:
         return False
-    if table.named and names.is_index(column.name.replace("column1", "")) and _rises(column):
+    first = column.name == table.frame.columns[0]
+    called_index = table.named and names.is_index(column.name.removeprefix("column1"))
+    if called_index and _rises(column):
         return True
+    if not (first or called_index):
+        return False
     consecutive = values.max() - values.min() + 1 == len(values) and len(np.unique(values)) == len(values)
     if consecutive:
         return values.min() in (0, 1) or (len(values) > 4 and values.min() < 1e8 and _rises(column))
@@ -140,9 +155,11 @@ def _is_clock(column: pl.Series) -> bool:
 def _find_clock(table: Table, free: list[pl.Series], roles: Roles) -> None:
     numeric = [column for column in free if column.dtype.is_numeric() or column.dtype == pl.Duration]
     plain_text = [column for column in free if column.dtype == pl.Categorical]
+    called_gap = [column for column in numeric if column.name.casefold() == "gap"]
     searches = [
-        ("gap", [column for column in numeric if column.name.casefold() == "gap"]),
+        ("gap", called_gap if "stream" in table.unusable else []),  # in generated output it keeps the first event
         ("time", [column for column in free if names.is_time(column.name) and _is_clock(column)]),
+        ("gap", called_gap),
         ("time", [column for column in free if _is_clock(column)]),
         ("gap", [column for column in numeric if names.is_gap(column.name)]),
         ("time", [column for column in numeric + plain_text if names.is_time(column.name)]),
@@ -160,19 +177,19 @@ def _find_clock(table: Table, free: list[pl.Series], roles: Roles) -> None:
                     f"took {table.title(roles.clock)} for the time, as it rises; --time overrides", stacklevel=2
                 )
             return
-    if not table.named and numeric:
-        _guess_gaps(table, numeric, roles)
 
 
-def _guess_gaps(table: Table, numeric: list[pl.Series], roles: Roles) -> None:
+def _guess_gaps(table: Table, numeric: list[pl.Series], roles: Roles, chosen: list[str] | None) -> None:
     fractional = [column for column in numeric if not is_whole(column)]
-    if roles.size is not None and not fractional:
+    if not numeric or chosen is not None or (roles.size is not None and not fractional):
         return
     if len(fractional) != 1 or len(numeric) > 2 or (_numbers(fractional[0]) < 0).any():
         position = table.frame.columns.index(numeric[0].name) + 1
         raise InputError(
             "there is no header and no column rises like a time, so the columns are ambiguous; say what they hold by "
             f"position: --gap {position} for times between events, or --size {position} with --interval SECONDS"
+            + "; --time 1 if the first column is the time and no index"
+            * (roles.index is not None)
         )
     roles.clock, roles.clock_kind = fractional[0].name, "gap"
     position = table.frame.columns.index(roles.clock) + 1
@@ -184,7 +201,7 @@ def _guess_gaps(table: Table, numeric: list[pl.Series], roles: Roles) -> None:
         warnings.warn(doubt, stacklevel=2)
 
 
-def _find_size(table: Table, numeric: list[pl.Series], roles: Roles, chosen: list[str] | None) -> str | None:
+def _find_size(table: Table, numeric: list[pl.Series], chosen: list[str] | None) -> str | None:
     if table.named:
         for test in (lambda name: name.casefold() == "size", names.is_size, names.mentions_bytes):
             if found := [column.name for column in numeric if test(column.name)]:

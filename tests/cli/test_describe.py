@@ -2,6 +2,7 @@ import inspect
 import json
 
 import click
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -32,6 +33,14 @@ def test_the_table_for_people():
     output = describe(VIDEO).stdout
     assert "400 events, 200 s, 2 events/s" in output
     assert "type: I 50.0%, P 50.0%" in output
+
+
+def test_independent_values_have_a_hurst_parameter_of_one_half():
+    content = "gap\n" + "\n".join(map(str, np.random.default_rng(0).exponential(size=20_000)))
+    estimates = json.loads(describe(content, "--json").stdout)["channels"]["gap"]["hurst"]
+    assert "Near 0.5" in estimates.pop("meaning")
+    assert np.median([estimate["hurst"] for estimate in estimates.values()]) == pytest.approx(0.5, abs=0.05)
+    assert "Hurst parameter of gap: Near 0.5" in describe(content).stdout
 
 
 @pytest.mark.parametrize("content", ["gap\n0\n", "size\n1e308\n1e308\n1\n"])

@@ -183,6 +183,14 @@ def test_choosing_columns(read):
     assert read("gap,size,work\n1,2,3\n1,5,6\n", size="work").channels == ("gap", "size_column", "size")
 
 
+def test_columns_may_be_named_by_their_channel(read):
+    assert read("t,bytes,ttl\n0.5,1,5\n1.5,8,6\n", columns="gap,size").values.tolist() == [[1, 8]]
+
+
+def test_values_that_happen_to_be_consecutive_are_no_index(read):
+    assert read("gap,tokens\n0.1,1\n0.2,3\n0.4,2\n").channels == ("gap", "tokens")
+
+
 def test_text_is_a_channel_when_it_cycles_or_is_asked_for(read):
     rows = "".join(f"0.5,{kind},{size}\n" for size, kind in enumerate(["key", "delta", "delta"] * 20, 100))
     trace = read("gap,kind,size\n" + rows)

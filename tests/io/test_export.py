@@ -200,3 +200,16 @@ def test_a_write_that_fails_leaves_the_old_output(packets, tmp_path, name):
         resource.setrlimit(resource.RLIMIT_FSIZE, allowed)
     assert sorted(tmp_path.iterdir()) == paths
     assert [path.read_bytes() for path in paths] == before
+
+
+def test_a_model_that_needs_its_length_in_advance_fills_a_duration(tmp_path, any_piece_size):
+    model = jt.Slotted(jt.fgn(0.8), slot=0.25)
+    with np.load(*export(model, tmp_path / "out.npz", length=None, duration=25.0)) as saved:
+        assert_array_equal(saved["gap"], np.full((STREAMS, 100), 0.25))
+        assert np.isfinite(saved["size"]).all()
+
+
+def test_alternating_sizes_fit_and_still_alternate(read, tmp_path):
+    trace = read("time,size\n" + "".join(f"{0.01 * i:.2f},{(100, 1500)[i % 2]}\n" for i in range(1000)))
+    with np.load(*export(jt.fit(trace), tmp_path / "out.npz")) as saved:
+        assert np.mean(np.abs(np.diff(saved["size"])) == 1400) > 0.99

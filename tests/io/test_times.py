@@ -81,3 +81,21 @@ def test_an_idle_hour_on_another_day_is_kept(gaps):
 def test_an_impossible_date_names_its_line(gaps):
     with pytest.raises(jt.InputError, match="'2023-02-30 10:00:00' at line 3"):
         gaps("2023-02-27 10:00:00", "2023-02-30 10:00:00", "2023-03-01 10:00:00")
+
+
+def test_a_year_out_of_reach_does_not_wrap_round(gaps):
+    with pytest.raises(jt.InputError, match="'9999-12-31 00:00:00' at line 3"):
+        gaps("2023-02-27 10:00:00", "9999-12-31 00:00:00", "2023-03-01 10:00:00")
+
+
+def test_a_date_time_of_digits_is_no_count_of_seconds(gaps):
+    assert gaps(20231116181546, 20231116181601) == [15]
+
+
+def test_epochs_in_mixed_units_are_refused(gaps):
+    with pytest.raises(jt.InputError, match="different units"):
+        gaps(1700000000123, 1700000001, 1700000002125)
+
+
+def test_the_time_of_day_is_not_in_days(read):
+    assert read("time_of_day\n0.5\n0.75\n")["gap"].tolist() == [0.25]

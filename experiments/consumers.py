@@ -1,0 +1,138 @@
+"""Give exported files to the tools that they are for, and compare what those send with what was generated.
+
+usage: python experiments/consumers.py [--aiperf-python PYTHON]
+needs: Linux, and Debian's iproute2, tshark, tcpreplay, mgen, g++ and libns3-dev; for AIPerf, a Python that has it
+
+The script moves into a network namespace that holds only loopback, so no packet leaves the machine.
+"""
+
+import argparse
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jtraffic as jt
+
+EVENTS, PAYLOAD = 1000, 1472
+AIPERF = """
+import json, sys
+from unittest.mock import MagicMock
+from aiperf.dataset.loader.mooncake_trace import MooncakeTraceDatasetLoader as Loader
+dataset = MagicMock(synthesis=None, inter_turn_delay_cap_seconds=None, entries=None, block_size=None)
+run = MagicMock(**{"cfg.phases": [], "cfg.get_default_dataset.return_value": dataset})
+assert Loader.can_load(json.loads(open(sys.argv[1]).readline()))
+sessions = Loader(filename=sys.argv[1], prompt_generator=MagicMock(), run=run).load_dataset()
+print(json.dumps([[r.timestamp, r.input_length, r.output_length] for turns in sessions.values() for r in turns]))
+"""
+
+
+def output(*command: object) -> str:
+    return subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True, timeout=300).stdout
+
+
+def export(name: str, **samples: np.ndarray) -> np.ndarray:
+    """Write one stream of a model with these laws, and give its events with times in place of gaps."""
+    latent = jt.PoleBank.from_time_scales([5.0], np.eye(len(samples))[:, :, None])
+    model = jt.TransformedGaussian(latent, [jt.Table.from_sample(x) for x in samples.values()], tuple(samples))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        jt.export(model, jax.random.key(0), name, streams=1, length=EVENTS)
+    events = np.array(jt.generate(model, jax.random.key(0), streams=1, length=EVENTS)[0], float)
+    events[:, 0] = events[:, 0].cumsum()
+    return events
+
+
+def captured(field: str, *sender: object) -> np.ndarray:
+    """The time and one field of each packet that the sender puts on loopback."""
+    command = ["dumpcap", "-q", "-i", "lo", "-B", "64", "-f", "udp dst port 5000", "-w", "seen.pcapng"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as capture:
+        try:
+            time.sleep(2)
+            output(*sender)
+            time.sleep(1)
+        finally:
+            capture.send_signal(signal.SIGINT)
+    fields = output("tshark", "-n", "-r", "seen.pcapng", "-Tfields", "-eframe.time_relative", f"-e{field}")
+    return np.array(fields.split(), float).reshape(-1, 2)
+
+
+def split(events: np.ndarray, smallest: int, largest: int) -> np.ndarray:
+    packets = []
+    for moment, size in events:
+        sizes = [largest] * int(size // largest) + [size % largest] * bool(size % largest)
+        if sizes[-1] < smallest:
+            sizes[-2:] = sizes[-2] + sizes[-1] - smallest, smallest
+        packets += [(moment, size) for size in sizes]
+    return np.array(packets)
+
+
+def split_as_ns3(events: np.ndarray) -> np.ndarray:
+    """The client always sends the remainder, and never less than its own header of 12 bytes."""
+    return np.array(
+        [(t, part) for t, size in events for part in [PAYLOAD] * int(size // PAYLOAD) + [max(size % PAYLOAD, 12)]]
+    )
+
+
+def compare(title: str, seen: np.ndarray, expected: np.ndarray, *, in_order: bool = True) -> bool:
+    arrange = np.array if in_order else np.sort
+    same = np.array_equal(arrange(seen[:, 1:].ravel()), arrange(expected[:, 1:].ravel()))
+    print(f"{title}: {len(seen):,} of {len(expected):,}, sizes {'equal' if same else 'DIFFER'}", end="")
+    late = (seen[:, 0] - seen[0, 0]) - (expected[:, 0] - expected[0, 0]) if same else [np.nan]
+    print(f", median timing error {np.median(np.abs(late)) * 1e3:.2f} ms", flush=True)
+    return same
+
+
+def check_packet_tools(title: str, gaps: np.ndarray, sizes: np.ndarray) -> Sequence[bool]:
+    events = export("out.pcap", gap=gaps, size=sizes)
+    seen = captured("frame.len", "tcpreplay", "-q", "-i", "lo", "out.pcap")
+    results = [compare(f"tcpreplay, {title}", seen, split(events, 42, 1514))]
+
+    events = export("out.mgn", gap=gaps, size=sizes)
+    seen = captured("udp.length", "mgen", "input", "out.mgn") - [0, 8]
+    # MGEN starts flows that fall due together in any order.
+    results.append(compare(f"mgen, {title}", seen, split(events, 28, PAYLOAD), in_order=False))
+
+    events = export("out.ns3", gap=gaps, size=sizes)
+    seen = np.array(output("./replay", "out.ns3").split(), float).reshape(-1, 2) / [1e3, 1]
+    return [*results, compare(f"ns-3, {title}", seen, split_as_ns3(events))]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--aiperf-python", type=os.path.abspath)
+    options = parser.parse_args()
+    if "INSIDE_NAMESPACE" not in os.environ:
+        command = ["unshare", "--map-root-user", "--net", sys.executable, *sys.argv]
+        return subprocess.run(command, env=os.environ | {"INSIDE_NAMESPACE": "1"}).returncode
+    output("ip", "link", "set", "lo", "up")
+    source, rng = Path(__file__).resolve().with_suffix(".cc"), np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        libraries = [f"-lns3-{name}" for name in ("applications", "internet", "network", "core")]
+        output("g++", "-std=c++17", source, "-o", "replay", *libraries)
+        bursts = np.concatenate([np.zeros(500), rng.exponential(0.002, 495), np.full(5, 1.0)])
+        results = [
+            *check_packet_tools("packets in bursts", bursts, rng.integers(60, 1400, 1000)),
+            *check_packet_tools("video frames", np.full(9, 0.005), rng.integers(500, 30_000, 1000)),
+        ]
+        if options.aiperf_python:
+            tokens = {name: rng.integers(1, 5000, 1000) for name in ("input_length", "output_length")}
+            events = export("out.jsonl", gap=bursts, **tokens)
+            loaded = json.loads(output(options.aiperf_python, "-c", AIPERF, "out.jsonl").splitlines()[-1])
+            results.append(compare("AIPerf's loader, requests", np.array(loaded) / [1e3, 1, 1], events))
+        else:
+            print("AIPerf: not checked; give --aiperf-python")
+    return int(not all(results))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

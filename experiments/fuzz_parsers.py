@@ -1,0 +1,126 @@
+"""Fuzz `read_trace` with atheris. Any input must give a trace or an `InputError`.
+
+usage: python experiments/fuzz_parsers.py TARGET [libFuzzer options, such as -max_total_time=300]
+needs: pip install atheris
+
+The targets text, json, captures and arrays run the whole reader. The targets layout and packets run only the parsers
+of the header and of the capture, and are far faster.
+
+An input that fails is saved in the current folder as `crash-*`. It belongs in tests/io/test_fuzz_findings.py.
+"""
+
+import contextlib
+import gzip
+import io
+import struct
+import sys
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+import atheris
+import numpy as np
+import polars as pl
+
+with atheris.instrument_imports(include=["jtraffic"]):
+    from jtraffic.errors import InputError
+    from jtraffic.io import flows, pcap, pcapng
+    from jtraffic.io.layout import find_layout
+    from jtraffic.io.read import read_trace
+
+# The first byte of an input picks the options.
+OPTIONS: list[dict] = [
+    {},
+    {"time": 1, "size": 2},
+    {"gap": 2, "group": 1, "skip_bad_rows": True},
+    {"time_zone": "Europe/Vienna", "decimal": ","},
+    {"interval": 0.5, "columns": [1]},
+    {"port": 53},
+    {"stream": 1},
+    {"time_format": "%Y%m%d", "skip_bad_rows": True},
+]
+
+
+def saved(write: Callable[[io.BytesIO], object]) -> bytes:
+    write(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def zipped(file: io.BytesIO) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("a.csv", "gap\n0.5\n")
+
+
+def block(kind: int, body: bytes) -> bytes:
+    return struct.pack("<II", kind, len(body) + 12) + body + struct.pack("<I", len(body) + 12)
+
+
+FRAME = bytes(12) + bytes.fromhex("0800 4500001e 00000000 40110000 0a000001 0a000002 03e80035 000a0000 0000")
+SEEDS = {
+    "text": [
+        b"time,size\n0.5,100\n0.75,1500\n1.5,40\n",
+        b'Title\n# c\n"No.";"Time (ms)";"Info"\n1;0,5;"a;b"\n\n2;1.000,5;x\n3;1700000000,000000350;x\n',
+        b"0\t0.0\tI\t536\n2\t66.6\tP\t152\n1\t33.3\tB\t136\n",
+        b"t,n\n2023-10-29 02:59:59.5,1\n2023-10-29 02:00:00,2\n2023-10-29 03:00:00,7\n",
+        b"t|n\n16/Nov/2023:18:15:46 +0100|1\n16/Nov/2023:18:15:47 CET|5\n",
+        b"01/02/2024 23:59:59 5\n02/02/2024 00:00:01 7\n",
+        b"stream,gap,size\n0,1e-3,5\n1,2e-3,6\n1,0,7\n",
+        b"# size, timeToNext\n5,0.1\n6,0.2\n",
+        b"1\n1\n4\n",
+        b"0.000100 ON 1 UDP DST 127.0.0.1/5000 PERIODIC [1000000 99] COUNT 2\n",
+    ],
+    "json": [
+        b'{"timestamp": 0, "input_length": 5, "output_length": 1, "ids": [0]}\n' * 3,
+        b'{"t": 1700000000.000000100, "a": {"bytes": 5, "b": null}}\n{"t": "1700000001", "a": {"bytes": 7}}\n',
+        b'{"at": "2023-11-16T18:15:46Z", "k": "\\"x"}\n{"at": "2023-11-16T18:15:47Z", "k": true}\n',
+    ],
+    "captures": [
+        struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 99, 1) + (struct.pack("<4I", 1, 2, 44, 60) + FRAME) * 3,
+        block(0x0A0D0D0A, struct.pack("<IIq", 0x1A2B3C4D, 1, -1))
+        + block(1, struct.pack("<IIHHIHHq", 1, 0, 9, 1, 0x8A, 14, 8, 5))
+        + block(6, struct.pack("<5I", 0, 0, 7, 44, 60) + FRAME) * 2
+        + block(3, struct.pack("<I", 44) + FRAME),
+    ],
+    "arrays": [
+        saved(lambda file: np.save(file, [[0.5, 100], [0.75, 40], [1.5, 9]])),
+        saved(lambda file: np.save(file, np.rec.fromarrays([[1, 2], ["a", "b"]], names="t,k"))),
+        saved(lambda file: np.savez(file, gap=np.ones((2, 3)), size=np.ones((2, 3)))),
+        saved(pl.DataFrame({"gap": [0.5, 1.0]}).write_parquet),
+        saved(zipped),
+        gzip.compress(b"gap\n0.5\n"),
+    ],
+}
+
+
+SEEDS |= {"layout": SEEDS["text"], "packets": SEEDS["captures"]}
+
+
+def try_one(data: bytes) -> None:
+    choice, content = data[0] if data else 0, data[1:]
+    with contextlib.suppress(InputError):
+        if sys.argv[1] == "layout":
+            find_layout(content.decode(errors="replace").replace("\r", "\n") + "\n", [None, ".", ","][choice % 3])
+        elif sys.argv[1] != "packets":
+            read_trace(io.BytesIO(content), **OPTIONS[choice % len(OPTIONS)])
+        elif read := {pcapng.MAGIC: pcapng.read_pcapng, **dict.fromkeys(pcap.MAGICS, pcap.read_pcap)}.get(content[:4]):
+            for packets in read(io.BytesIO(content)):
+                flows.decode(packets)
+
+
+def main() -> None:
+    if len(sys.argv) < 2 or sys.argv[1] not in SEEDS:
+        sys.exit(__doc__)
+    warnings.simplefilter("ignore")
+    corpus = Path(tempfile.gettempdir(), f"jtraffic-corpus-{sys.argv[1]}")
+    corpus.mkdir(exist_ok=True)
+    for number, seed in enumerate(SEEDS[sys.argv[1]]):
+        for choice in range(len(OPTIONS)):
+            (corpus / f"seed-{number}-{choice}").write_bytes(bytes([choice]) + seed)
+    atheris.Setup([sys.argv[0], str(corpus), "-max_len=1024", "-timeout=20", *sys.argv[2:]], try_one)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()

@@ -8,6 +8,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, Key
 
+from jtraffic.errors import InputError
 from jtraffic.fitting.bank import tables
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.job import Job
@@ -19,7 +20,7 @@ from jtraffic.models.mmpp import MarkovArrivals
 from jtraffic.models.stochastic_matrix import off_diagonal
 from jtraffic.parameters import count, einsum, parameter, require
 
-_STARTS, _TRIAL_STEPS, _STEPS = 4, 150, 700
+_STARTS, _TRIAL_STEPS, _STEPS = 6, 200, 1000
 _LONG_TRACE = 30_000
 _SLOT = 2.0  # in mean gaps, the unit of time throughout
 _DECAYS = np.geomspace(0.03, 30, 7)
@@ -108,19 +109,13 @@ def fit(job: Job, *, states: int | None = None) -> Model:
 
 
 def _starts(job: Job, states: int | None, unit: float) -> list[ArrivalChain]:
-    if job.init is not None:
-        init = next(filter(_is_arrivals, jax.tree.leaves(job.init, _is_arrivals)), None)
-        if init is None or states not in (None, len(init.chain.silent)):
-            require(False, f"an MMPP fit starts from an MMPP with as many states, not from: {job.init.summary()}")
-        else:
-            return [_in_unit(init.chain, 1 / unit)]
+    if (init := job.init) is not None:
+        if not isinstance(init, MarkovArrivals) or states not in (None, len(init.chain.silent)):
+            raise InputError(f"a fit of mmpp starts only from an MMPP with as many states, not from: {init.summary()}")
+        return [_in_unit(init.chain, 1 / unit)]
     states = states or (16 if len(job.trace) >= _LONG_TRACE else 8)
     rng = np.random.default_rng(job.seed)
     return [_nested_switches(states, len(job.trace), rng) for _ in range(_STARTS)]
-
-
-def _is_arrivals(part: object) -> bool:
-    return isinstance(part, MarkovArrivals)
 
 
 def _nested_switches(states: int, events: int, rng: np.random.Generator) -> ArrivalChain:

@@ -32,7 +32,7 @@ class SlotLoad:
     def of(cls, job: Job, slot: float | None) -> "SlotLoad":
         trace, init = job.trace, job.init
         if isinstance(init, Slotted):
-            slot, init = init.slot if slot is None else slot, init.load
+            slot, init = init.slot if slot is None else slot, init.model
         slot = None if slot is None else slot_width(slot)
         if "gap" in trace.channels:
             slot, channel = slot or default_slot(trace), "size"

@@ -12,7 +12,23 @@ def _bank():
     return jt.TransformedGaussian(bank, marginals, ("gap", "size"))
 
 
+def _scene():
+    changes = {"change": 0.02, "change_means": [40, 25], "change_deviations": [5, 4]}
+    return jt.scene_video(mean=10, ar=[0.98, 0.4], deviations=[6, 4], **changes)
+
+
+def _counts_and_servers():
+    counts = jt.markov_arrivals([[-3, 1], [0.5, -9]], [[1.5, 0.5], [0.5, 8]]).counts(0.5)
+    return jt.superpose(counts, jt.mginf(rate=2, service=[0.2, 0, 0.8]), copies=2)
+
+
 ZOO = {
+    "mmpp": lambda: jt.mmpp(rates=[10, 100], switching=[[0, 0.5], [2, 0]]),
+    "scene": _scene,
+    "mginf": lambda: jt.Slotted(jt.mginf(rate=4, hurst=0.7), 0.1),
+    "fgn": lambda: jt.fgn(0.8),
+    "cascade": lambda: jt.cascade(hurst=0.8, window_hurst=0.6, window=16, mean=100),
+    "superposition": _counts_and_servers,
     "tarma": lambda: jt.tarma(ar=[0.9], ma=[0.3], polynomial=[1.0, 0.5, 0.1]),
     "bank": _bank,
 }

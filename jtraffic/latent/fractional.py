@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
+from jtraffic.engine.fusion import stored
 from jtraffic.engine.noise import Noise
 from jtraffic.latent.base import Latent
 from jtraffic.parameters import is_traced, parameter, require
@@ -44,15 +45,21 @@ class FractionalNoise(Latent):
     def endless(self) -> bool:
         return False
 
-    def prepare(self, steps: int) -> Float[Array, "2 frequencies"]:
-        """The standard deviations of the real and imaginary parts of the spectrum of a circle of twice the steps."""
+    def prepare(self, steps: int) -> Complex[Array, "2 half"]:
+        """What multiplies each complex normal, and the conjugate of its mirror image, to give the spectrum.
+
+        The circle of 2·half real values is made as half complex ones, even + i·odd, which is over twice as fast.
+        """
         half = scipy.fft.next_fast_len(max(steps, 2), real=True)
         index = jnp.arange(2 * half)
         circle = _autocorrelation(self.logit, jnp.minimum(index, 2 * half - index))
-        # Near H = 1 the correlations are almost constant, and that constant's rounding would swamp the high frequencies.
+        # Near H = 1 the correlations are almost constant, and that constant's rounding would swamp the small powers.
         power = jnp.fft.rfft(circle - circle[half]).real.at[0].add(2 * half * circle[half])
-        real_only = jnp.arange(half + 1) % half == 0
-        return jnp.sqrt(half * jnp.maximum(power, 1e-20)) * jnp.where(real_only, np.array([[2**0.5], [0]]), 1)
+        scales = jnp.sqrt(half / 4 * jnp.maximum(power, 1e-20))
+        turn = 1j * jnp.exp(1j * (np.pi / half * index[:half].astype(scales.dtype)))
+        # Both ends of the spectrum are real, and share the first normal.
+        ends = jnp.stack([scales[0] - scales[half], scales[0] + scales[half]]) * ((1 + 1j) / 2**0.5)
+        return jnp.stack([(1 + turn) * scales[:half], (1 - turn) * scales[:0:-1]]).at[:, 0].set(ends)
 
     def start(self, plan: Array, noise: Noise) -> None:
         return None
@@ -62,10 +69,12 @@ class FractionalNoise(Latent):
 
     def pieces(self, plan: Array, noise: Noise, count: int, steps: int) -> Float[Array, "count steps"]:
         """Independent series, from the plan for `steps`."""
-        size = plan.shape[1]
-        normals = (noise.fork(part).normal(count * size).reshape(count, size) for part in range(2))
-        spectrum = lax.complex(*(scale.astype(noise.dtype) * part for scale, part in zip(plan, normals, strict=True)))
-        return jnp.fft.irfft(spectrum)[:, :steps]
+        half = plan.shape[1]
+        parts = (noise.fork(part).normal(count * half).reshape(count, half) for part in range(2))
+        normals = stored(lax.complex, *parts)
+        mirrored = normals.at[:, -jnp.arange(half) % half].get(mode="promise_in_bounds").conj()
+        pairs = jnp.fft.ifft(plan[0] * normals + plan[1] * mirrored)[:, : -(-steps // 2), None]
+        return jnp.where(np.array([True, False]), pairs.real, pairs.imag).reshape(count, -1)[:, :steps]
 
     def correlation(self, lags: Any) -> Float[Array, "lags 1 1"]:
         return _autocorrelation(self.logit, abs(whole_lags(lags)))[:, None, None]

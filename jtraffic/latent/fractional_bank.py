@@ -8,7 +8,7 @@ from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.parameters import require
 
 _OCTAVES = 20
-_TIMES = np.geomspace(30 * 2.0**_OCTAVES, 0.3, 16)
+_TIMES = np.append(np.geomspace(10 * 2.0**_OCTAVES, 0.7, 15), 0.1)
 
 
 def fractional_bank(hurst: float) -> PoleBank:
@@ -30,7 +30,7 @@ def fractional_bank(hurst: float) -> PoleBank:
     forms = np.concatenate([(forms + forms.swapaxes(1, 2)) / 2, identity[None]])
     target = np.eye(len(forms))[-1]
 
-    start = (-1.0) ** np.arange(len(_TIMES)) * _TIMES ** (hurst - 1)
+    start = (-1.0) ** np.arange(len(_TIMES)) * np.maximum(_TIMES, 0.5) ** (hurst - 1)
     weights = scipy.optimize.least_squares(
         lambda c: forms @ c @ c - target, start / np.linalg.norm(start), lambda c: 2 * forms @ c, x_scale="jac"
     ).x

@@ -25,7 +25,7 @@ class Cascade(Model):
     """Each level is exp(spread·noise). The first gives the windows' loads, and each other cuts a load into `cuts`.
 
     With a number of `windows`, the largest of that many loads is `load`. Without, `load` is their mean and a stream
-    may have any length. Shares have no closed form, so moments average over a fixed sample of each level's short series.
+    may have any length. Shares have no closed form, so moments average over a fixed sample of each level.
     """
 
     noises: tuple[FractionalNoise, ...] = eqx.field(converter=tuple)

@@ -156,7 +156,7 @@ def scene_video(
 
 
 def _cut_covariance(distance: Array, correlation: Array) -> Array:
-    """Of max(distance + Y, 0) at two standard Gaussians. Past the first, its Hermite coefficients are φ·He_(n-2)/√n!."""
+    """Of max(distance + Y, 0) at two standard Gaussians. Its later Hermite coefficients are φ·He_(n-2)/√n!."""
 
     def add_term(carry: tuple[Array, ...], n: Array) -> tuple[tuple[Array, ...], None]:
         lower, hermite, power, total = carry

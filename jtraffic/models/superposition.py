@@ -104,7 +104,7 @@ def superpose(*sources: Model, copies: int = 1) -> Model:
         return MarkovArrivals(functools.reduce(_kronecker_sum, chains * copies))
     slots = [source.slot for source in sources if isinstance(source, Slotted)]
     require(not slots or np.allclose(slots, slots[0], 1e-6, 0), f"the slots differ, {slots}: fit with one, or {_MERGE}")
-    total = Superposition([source.load if isinstance(source, Slotted) else source for source in sources], copies)
+    total = Superposition([source.model if isinstance(source, Slotted) else source for source in sources], copies)
     total.check()
     return Slotted(total, slots[0]) if slots else total
 

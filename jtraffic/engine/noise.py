@@ -22,6 +22,7 @@ GRANULE = 32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN = np.uint32(0x9E3779B9)
 _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)]
 _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(7)]
 
@@ -70,8 +71,13 @@ class Noise(eqx.Module):
         return cls(words, (zero, zero), dtype)
 
     def fork(self, branch: int | UInt32[Array, ""]) -> "Noise":
-        """Independent noise at the same position."""
-        return dataclasses.replace(self, key=threefry(self.key, (jnp.uint32(branch), jnp.uint32(0xFFFFFFFF))))
+        """Independent noise at the same position.
+
+        Threefry gives unrelated numbers for any two different keys, so a cheap step will do: the first word counts
+        the forks on the way here, and the second hashes their branches.
+        """
+        key = self.key[0] + _GOLDEN, (self.key[1] + jnp.uint32(branch)) * _GOLDEN
+        return dataclasses.replace(self, key=key)
 
     def after(self, steps: int | UInt32[Array, "..."]) -> "Noise":
         low = self.position[0] + jnp.uint32(steps)

@@ -106,20 +106,13 @@ def advance(
 
 
 def simulate(process: Process, key: UInt32[Array, " words"], streams: int, length: int) -> tuple[Array, ...]:
-    """The columns apart, each of shape (streams, length). A few large tiles make this quick to differentiate."""
-    steps = process.granule if process.endless else length
-    while process.endless and 16 * steps <= length:
-        steps *= 2
+    """The columns apart, each of shape (streams, length), as one tile: that is the quickest to differentiate."""
+    steps = process.granule << ((length - 1) // process.granule).bit_length() if process.endless else length
     tiling = Tiling(streams, steps, False, np.dtype(jnp.result_type(*jax.tree.leaves(process))))
     plan = process.prepare(steps)
-
-    def advance_one(cursor: Cursor) -> tuple[Cursor, tuple[Array, ...]]:
-        state, columns = process.advance(plan, cursor.state, cursor.noise, steps)
-        return Cursor(state, cursor.noise.after(steps)), columns
-
     cursor = start(process, plan, key, np.uint32(0), streams, tiling)
-    _, columns = lax.scan(lambda cursor, _: jax.vmap(advance_one)(cursor), cursor, length=-(-length // steps))
-    return tuple(column.swapaxes(0, 1).reshape(streams, -1)[:, :length] for column in columns)
+    columns = jax.vmap(lambda cursor: process.advance(plan, *cursor, steps)[1])(cursor)
+    return tuple(column[:, :length] for column in columns)
 
 
 def _interleave(columns: tuple[Float[Array, " steps"], ...]) -> Float[Array, "steps columns"]:

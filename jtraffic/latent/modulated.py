@@ -9,7 +9,6 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float
 
-from jtraffic.engine.fusion import stored
 from jtraffic.engine.noise import Noise
 from jtraffic.latent.base import Latent
 from jtraffic.marginals.grid import take
@@ -17,11 +16,11 @@ from jtraffic.marginals.hermite import CELLS, CENTRES, EDGES, MASSES, Expansion,
 from jtraffic.parameters import einsum, parameter, require
 from jtraffic.process import Columns, to_correlation, whole_lags
 
-KNOTS = np.linspace(-3.5, 3.5, 15)
+KNOTS = np.linspace(-3.0, 3.0, 9)
 """The values of the factor at which `shifts` and `scales` are given."""
 
-_FINE, _SPAN = 256, 6.0  # the factor's grid, for the tables that generate
-_POINTS = 512  # of the table that makes the mixture Gaussian again
+_FINE, _SPAN = 192, 6.0  # the factor's grid, for the tables that generate
+_POINTS = 256  # of the table that makes the mixture Gaussian again
 _TERMS, _NODES, _PIECES = 32, 96, 128  # of the closed form: Hermite terms, values of the factor, pieces of a function
 
 
@@ -60,10 +59,10 @@ class Modulated(Latent):
     def advance(self, plan: tuple[Any, Any, _Tables], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         slow, (factor,) = self.factor.advance(plan[0], state[0], noise.fork(0), steps)
         fast, carriers = self.carrier.advance(plan[1], state[1], noise.fork(1), steps)
-        rows = (_Tables(*(part[column] for part in plan[2])) for column in range(self.width))
-        return (slow, fast), tuple(
-            stored(_mix, row, factor, carrier) for row, carrier in zip(rows, carriers, strict=True)
-        )
+        tables = plan[2]
+        shifts, scales = _through_knots(tables.shifts, tables.scales, factor)
+        places = ((shifts[i] + scales[i] * carriers[i] - tables.low[i]) / tables.step[i] for i in range(self.width))
+        return (slow, fast), tuple(_interpolate(tables.scores[i], place) for i, place in enumerate(places))
 
     def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
         lags, itself = whole_lags(lags), jnp.asarray(CENTRES, self.shifts.dtype)
@@ -91,7 +90,7 @@ class Modulated(Latent):
     def _tables(self) -> _Tables:
         scales = jnp.exp(2 * jnp.tanh(self.scales / 2))
         factor, masses = _nodes(_FINE, scales.dtype)
-        shift, scale = (jax.vmap(_through_knots, (0, None))(rows, factor) for rows in (self.shifts, scales))
+        shift, scale = _through_knots(self.shifts, scales, factor)
         reach = jnp.sqrt(jnp.maximum(6.5**2 - factor**2, 0)) * scale
         low, high = lax.stop_gradient(((shift - reach).min(axis=1), (shift + reach).max(axis=1)))
         step = (high - low) / (_POINTS - 1)
@@ -114,19 +113,28 @@ class Modulated(Latent):
         require(self.factor.endless and self.carrier.endless, "a modulated process needs endless parts")
 
 
-def _mix(tables: _Tables, factor: Array, carrier: Array) -> Array:
-    mixed = _through_knots(tables.shifts, factor) + _through_knots(tables.scales, factor) * carrier
-    return _interpolate(tables.scores, (mixed - tables.low) / tables.step)
+def _through_knots(shifts: Array, scales: Array, factor: Array) -> tuple[Array, Array]:
+    """As a sum of ramps: the gradient is then a matrix product, where that of a look-up is a slow scatter."""
+    values = jnp.concatenate([shifts, scales])
+    place = (factor - KNOTS[:-1, None].astype(factor.dtype)) / float(KNOTS[1] - KNOTS[0])
+    ramps = jnp.where(place < 0, 0, jnp.where(place > 1, 1, place))
+    both = values[:, :1] + einsum("ck,kt->ct", jnp.diff(values), ramps)
+    return both[: len(shifts)], both[len(shifts) :]
 
 
-def _through_knots(values: Float[Array, " knots"], factor: Array) -> Array:
-    return _interpolate(values, (factor - float(KNOTS[0])) / float(KNOTS[1] - KNOTS[0]))
-
-
+@jax.custom_jvp
 def _interpolate(values: Float[Array, " points"], place: Array) -> Array:
-    place = lax.clamp(jnp.zeros((), place.dtype), place, jnp.asarray(len(values) - 1.001, place.dtype))
+    place = jnp.clip(place, 0, len(values) - 1.001)
     point = place.astype(jnp.int32)
     return take(values, point) + take(jnp.diff(values), point) * (place - point)
+
+
+@_interpolate.defjvp
+def _differentiate(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A piece moves as its middle does, which saves a scatter."""
+    (values, place), (moved, shift) = primals, tangents
+    point = jnp.clip(place, 0, len(values) - 1.001).astype(jnp.int32)
+    return _interpolate(values, place), take(moved[:-1] + moved[1:], point) / 2 + take(jnp.diff(values), point) * shift
 
 
 def _nodes(count: int, dtype: np.dtype) -> tuple[Array, Array]:
@@ -143,7 +151,7 @@ def _double_series(tables: _Tables, profile: Float[Array, " cells"]) -> Float[Ar
     points = tables.low + tables.step * jnp.arange(_POINTS, dtype=dtype)
     edges = jnp.interp(jnp.asarray(EDGES[size:-1:size], dtype), tables.scores, points)
     factor, masses = _nodes(_NODES, dtype)
-    shift, scale = _through_knots(tables.shifts, factor), _through_knots(tables.scales, factor)
+    (shift,), (scale,) = _through_knots(tables.shifts[None], tables.scales[None], factor)
     distance = jnp.clip((edges - shift[:, None]) / scale[:, None], -10, 10)
     density = jnp.exp(-(distance**2) / 2) * float((2 * np.pi) ** -0.5)
     of_steps = hermite(distance, density, _TERMS - 1) * lax.rsqrt(jnp.arange(1, _TERMS, dtype=dtype))[:, None, None]

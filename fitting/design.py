@@ -136,11 +136,15 @@ def _mixed(
 
 
 def _silences(width: int, correlated: set[int], cross: Sequence[Correlations]) -> list[Correlations]:
-    """Targets of zero for the channels and the pairs that have none."""
+    """Targets of zero for the channels and pairs that have none, and for the other near lags of two white channels."""
     lags = np.arange(1, max((abs(target.lags).max() for target in cross), default=0) + _EXACT_ORDER)
     named = [{target.later, target.earlier} for target in cross]
     pairs = [(i, j) for i in range(width) for j in range(i) if {i, j} not in named]
     alone = [Correlations(i, i, lags, 0.0 * lags) for i in range(width) if i not in correlated]
+    for target in cross:
+        others = np.setdiff1d(np.arange(-lags[-1], lags[-1] + 1), target.lags)
+        if not correlated & {target.later, target.earlier}:
+            alone.append(target._replace(lags=others, values=0.0 * others))
     return alone + [Correlations(i, j, np.zeros(1, int), np.zeros(1)) for i, j in pairs]
 
 

@@ -124,18 +124,21 @@ def _fit_filter(job: Job, column: int, marginal: Marginal, recipe: Recipe) -> Ar
     starts = [inverted]
     if recipe.max_lag is None:  # the likelihood sees every lag, and would leave memory that no target checks
         starts.append(classical.from_likelihood([part[:, 0] for part in series], p, q))
-    if recipe.moments is not None and name == moment_channel(job):
+    if recipe.moments is not None and name == _moment_channel(job):
         loss = JointMomentLoss.from_trace(job.recordings, recipe.moments, channel=name)
         models = [TransformedGaussian(start, (marginal,), (name,)) for start in starts]
         return best_descent(models, loss, lambda model: model.latent, steps=300).latent  # type: ignore[return-value]
-    whole = CorrelationLoss.from_series(series)
-    bins = sum(lags[0] <= reach for lags in whole.lags)
-    near = CorrelationLoss(whole.lags[:bins], whole.target[:bins], whole.weights[:bins])
     mapped = [Mapped(start, through) for start in (*starts, classical.with_long_memory(p, q, reach / 3))]
-    return best_descent(mapped, near, lambda model: model.latent).latent  # type: ignore[return-value]
+    return best_descent(mapped, _out_to(recipe.max_lag, series), lambda model: model.latent).latent  # type: ignore[return-value]
 
 
-def moment_channel(job: Job) -> str:
+def _out_to(max_lag: int | None, series: Sequence[np.ndarray]) -> CorrelationLoss:
+    whole = CorrelationLoss.from_series(series)
+    bins = sum(max_lag is None or lags[0] <= max_lag for lags in whole.lags)
+    return CorrelationLoss(whole.lags[:bins], whole.target[:bins], whole.weights[:bins])
+
+
+def _moment_channel(job: Job) -> str:
     """The gaps if they vary, and else the first channel of numbers that does."""
     trace = job.trace
     varying = [name for name in trace.channels if name not in trace.labels and np.ptp(trace[name])]
@@ -162,8 +165,8 @@ def _refit(job: Job, marginals: Sequence[Marginal], recipe: Recipe) -> Transform
     require(init.channels == channels, f"init has the channels {init.channels}, and the trace {channels}")
     kept = all(option is None for option in (recipe.order, recipe.method, recipe.mixing))
     require(kept, "init sets the latent process, so leave out order, method and mixing")
-    loss: Any = CorrelationLoss.from_trace(job.recordings)
+    loss: Any = _out_to(recipe.max_lag, [recording.values for recording in job.recordings])
     if recipe.moments is not None:
-        loss = JointMomentLoss.from_trace(job.recordings, recipe.moments, channel=moment_channel(job))
+        loss = JointMomentLoss.from_trace(job.recordings, recipe.moments, channel=_moment_channel(job))
     model = TransformedGaussian(init.latent, marginals, channels)
     return minimise(model, loss, free=lambda model: model.latent, steps=300, rate=0.02, progress=job.stage("refit"))

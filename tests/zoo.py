@@ -1,6 +1,7 @@
 """One small model of every family and with every kind of part, for the checks that all models must pass."""
 
 import numpy as np
+import scipy.stats
 
 import jtraffic as jt
 
@@ -22,7 +23,16 @@ def _counts_and_servers():
     return jt.superpose(counts, jt.mginf(rate=2, service=[0.2, 0, 0.8]), copies=2)
 
 
+def _mixed():
+    filters = [jt.Arma.from_coefficients([0.9], [0.3]), jt.Arma.from_coefficients([-0.5])]
+    latent = jt.Mixed.from_filters(filters, np.random.default_rng(0).normal(size=(3, 2, 2)))
+    marginals = jt.Johnson("SB", 0.5, 1.0, 0.0, 2.0), jt.marginal(scipy.stats.poisson(3))
+    return jt.TransformedGaussian(latent, marginals, ("gap", "size"))
+
+
 ZOO = {
+    "mixed": _mixed,
+    "capp": lambda: jt.capp(([0.6, 0.3, 0], [[-2, 1, 0], [0, -2, 2], [0, 0, -0.5]]), ar=[0.8], ma=[0.2]),
     "mmpp": lambda: jt.mmpp(rates=[10, 100], switching=[[0, 0.5], [2, 0]]),
     "scene": _scene,
     "mginf": lambda: jt.Slotted(jt.mginf(rate=4, hurst=0.7), 0.1),

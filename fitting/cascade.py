@@ -27,7 +27,7 @@ def fit(job: Job, *, slot: float | None = None, window: int | None = None) -> Mo
     slots, mean = max(map(len, load.series)), load.values.mean()
     earlier = load.earlier(Cascade, "cascade")
     if window is not None:
-        cuts = (count("window", window, 2, slots // 8),)
+        cuts: tuple[int, ...] = (count("window", window, 2, slots // 8),)
         require(not earlier or earlier.cuts == cuts, "the window differs from that of the model to start from")
     else:
         cuts = earlier.cuts if earlier else (min(64, 2 ** round(math.log2(slots) / 3)),)

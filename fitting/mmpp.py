@@ -25,6 +25,7 @@ _LONG_TRACE = 30_000
 _SLOT = 2.0  # in mean gaps, the unit of time throughout
 _DECAYS = np.geomspace(0.03, 30, 7)
 _TILTS = np.array([1.0, 3.0])  # over the standard deviation of a run's duration
+_ENOUGH_RUNS = np.array([1000, 5000])  # for each tilt: the steeper one rests on rarer runs
 
 
 class _Bursts(eqx.Module):
@@ -36,15 +37,18 @@ class _Bursts(eqx.Module):
 
     tilts: Float[Array, "sizes 2"] = parameter()
     target: Float[Array, "sizes 2"] = parameter()
+    weights: Float[Array, "sizes 2"] = parameter()
 
     @classmethod
     def from_gaps(cls, gaps: list[np.ndarray]) -> "_Bursts":
         totals, tilts, target = [np.cumsum(part - 1) for part in gaps], [], []
-        for size in 4 ** np.arange(1, np.clip(int(np.log(max(map(len, gaps)) / 16) / np.log(4)), 1, 7) + 1):
+        sizes = 4 ** np.arange(1, np.clip(int(np.log(max(map(len, gaps)) / 16) / np.log(4)), 1, 7) + 1)
+        for size in sizes:
             excess = np.concatenate([(total[size:] - total[:-size])[:: size // 4] for total in totals])
             tilts.append(_TILTS / max(excess.std(), size**0.5))
             target.append(scipy.special.logsumexp(-tilts[-1][:, None] * excess, axis=1) - np.log(len(excess)))
-        return cls(np.array(tilts), np.array(target))
+        runs = sum(map(len, gaps)) / sizes[:, None]
+        return cls(np.array(tilts), np.array(target), runs / (runs + _ENOUGH_RUNS))
 
     def __call__(self, d0: Array, d1: Array, law: Array) -> Float[Array, ""]:
         def square(carry: tuple[Array, Array], wanted: Array) -> tuple[tuple[Array, Array], None]:
@@ -58,7 +62,7 @@ class _Bursts(eqx.Module):
         one_gap = einsum("stab,bc->stac", jnp.linalg.inv(self.tilts[..., None, None] * jnp.eye(len(d0)) - d0), d1)
         (power, logarithm), _ = lax.scan(square, (one_gap, self.tilts), np.arange(2 * sizes[-1])[:, None] < 2 * sizes)
         errors = (logarithm + jnp.log(einsum("a,stab->st", law, power)) - self.target) / _TILTS
-        return jnp.mean(jnp.log1p(errors**2))
+        return jnp.mean(self.weights * jnp.log1p(errors**2))
 
 
 class _Targets(Loss):

@@ -19,7 +19,7 @@ from jtraffic.models.base import Model
 from jtraffic.models.scene import SceneVideo, scene_video
 from jtraffic.parameters import parameter
 
-_LEVELS = scipy.stats.norm.cdf(np.linspace(-2.5, 3.3, 30))
+_LEVELS = scipy.stats.norm.cdf(np.linspace(-2.5, 3.3, 120))
 _JUMP = 4.0  # robust standard deviations above the frames around it that mark a frame as a change of scene
 
 
@@ -75,7 +75,7 @@ def from_moments(series: list[np.ndarray]) -> SceneVideo:
 def two_terms(correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The slow term from two long lags, where the fast one has died, and the fast term from lag 1; and their shares."""
     faded = np.append(correlation[1:] < max(correlation[1] / 5, 0.02), True).argmax()
-    far = max(faded, 2)
+    far = max(int(faded), 2)
     near = max(far // 3, 1)
     at_near, at_far = np.maximum(correlation[[near, far]], 1e-3)
     slow = np.clip((at_far / at_near) ** (1 / (far - near)), 0.5, 1 - 1 / len(correlation))

@@ -12,6 +12,7 @@ from jtraffic.trace import Trace
 
 MAX_ROWS = 10**8
 _EVENTS_PER_SLOT, _WANTED_SLOTS = 5, 256
+_RUN = 32  # events over which jitter cancels, and a change of pace does not
 
 
 def slot_width(given: Any) -> float:
@@ -24,7 +25,9 @@ def slot_width(given: Any) -> float:
 def is_paced(trace: Trace) -> bool:
     """Whether events tick like a clock, as video frames do, so that each is a slot of its own."""
     gaps = trace["gap"]
-    return bool(np.mean(abs(gaps - gaps.mean()) < 0.4 * gaps.mean()) >= 0.98)
+    starts, period = np.arange(0, max(len(gaps) - _RUN, 0) + 1, _RUN), gaps.mean()
+    runs = np.add.reduceat(gaps, starts) / np.diff(starts, append=len(gaps))
+    return bool(min(np.mean(abs(gaps - period) < 0.4 * period), np.mean(abs(runs - period) < 0.1 * period)) >= 0.98)
 
 
 def default_slot(trace: Trace) -> float:

@@ -22,6 +22,11 @@ def test_frames_are_their_own_slots_despite_jitter():
     np.testing.assert_array_equal(tripled["size"], trace["size"].reshape(-1, 3).sum(axis=1))
 
 
+def test_a_change_of_pace_shows_in_the_slots():
+    counts = stats.to_slots(events(np.repeat([0.75, 1.25], 400), np.ones(800)), slot=15)["size"]
+    assert (counts[0], counts[-1]) == (20, 12)
+
+
 def test_the_default_slot_is_round_and_holds_a_few_events():
     trace = events(np.random.default_rng(0).exponential(0.0021, 9000), np.ones(9000))
     assert stats.to_slots(trace)["gap"][0] == 0.01

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+import scipy.signal
+
+import jtraffic as jt
+from tests.simulated import assert_mean, assert_moments, assert_stationary_start, recordings, simulate
+
+VIDEO = {
+    "mean": 30,
+    "ar": [0.98, 0.4],
+    "deviations": [4, 3],
+    "change": 0.02,
+    "change_means": [80, 55],
+    "change_deviations": [6, 4],
+}
+
+
+@pytest.mark.parametrize("changes", [{}, {"mean": 2, "ar": [0.9, -0.5], "change": 0.3, "change_means": [1, 9]}])
+def test_simulation_follows_the_closed_forms_even_when_cut_at_zero(changes):
+    model = jt.scene_video(**VIDEO | changes)
+    values = simulate(model)
+    assert values.min() >= 0
+    assert_moments(model, values)
+    assert_stationary_start(model, values)
+
+
+def test_changes_take_their_stationary_share_and_come_in_order():
+    values = simulate(jt.scene_video(**VIDEO | {"change": 0.25, "change_means": [2000, 1000]}))
+    assert_mean((values > 1500).mean(axis=1), 0.25 / 1.5)
+    np.testing.assert_array_equal(values[:, :-1] > 1500, abs(values[:, 1:] - 1000) < 500)
+
+
+def test_the_mean_of_an_ar_term_is_b_mu_over_one_minus_a():
+    """The recursion itself, against our model with that mean. The printed a·b·μ / (1 - a) would be 18."""
+    a, b, mu = 0.9, 2.0, 1.0
+    plain = scipy.signal.lfilter([b], [1, -a], np.random.default_rng(0).normal(mu, 1, (200, 2000)))[:, 200:]
+    terms = {"mean": b * mu / (1 - a), "ar": [a, 0], "deviations": [b / np.sqrt(1 - a * a), 0], "change": 0}
+    assert_moments(jt.scene_video(**VIDEO | terms), plain)
+
+
+def test_a_fit_recovers_the_model():
+    fitted = jt.fit(recordings(simulate(jt.scene_video(**VIDEO))[:128]), "scene")
+    np.testing.assert_allclose(fitted.means, [30, 80, 55], rtol=0.03)
+    np.testing.assert_allclose(1 - np.tanh(fitted.poles), [0.02, 0.6], rtol=0.25)
+    np.testing.assert_allclose(np.exp(fitted.spreads), [4, 3, 6, 4], rtol=0.15)
+    assert fitted.stationary()[1] == pytest.approx(0.02 / 1.04, rel=0.05)
+
+
+@pytest.mark.parametrize("changes", [{"ar": [1, 0]}, {"ar": 0.5}, {"change": 1}, {"deviations": [-1, 1]}])
+def test_bad_input(changes):
+    with pytest.raises(jt.InputError, match="must|chance"):
+        jt.scene_video(**VIDEO | changes)

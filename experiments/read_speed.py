@@ -49,14 +49,15 @@ os.remove(*jt.export(model, jax.random.key(0), sys.argv[1], streams=int(sys.argv
 """
 
 
-def run(folder: str, script: str, *arguments: object) -> tuple[float, float]:
-    """Seconds, and gigabytes at the peak."""
+def run(folder: str, script: str, *arguments: object) -> tuple[float, float, str]:
+    """Seconds, gigabytes at the peak, and a line that shows both."""
     start = time.perf_counter()
     child = subprocess.Popen([sys.executable, "-c", script, *map(str, arguments)], cwd=folder)
     _, status, usage = os.wait4(child.pid, 0)
     if status:
         sys.exit(f"failed: {arguments}")
-    return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    seconds, peak = time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return seconds, peak, f"{seconds:.1f} s ({usage.ru_utime + usage.ru_stime:.1f} s of processor time), {peak:.2f} GB"
 
 
 def main() -> int:
@@ -69,16 +70,16 @@ def main() -> int:
         if options.rows:
             run(folder, MAKE_INPUTS, options.rows)
         for path in sorted(Path(folder).iterdir()):
-            seconds, peak = run(folder, READ, path, options.rows)
-            print(f"read {options.rows:,} rows of {path.name}: {seconds:.1f} s, {peak:.2f} GB", flush=True)
+            seconds, peak, shown = run(folder, READ, path, options.rows)
+            print(f"read {options.rows:,} rows of {path.name}: {shown}", flush=True)
             passed &= seconds < 20 and peak < 2
             path.unlink()
         events = options.samples // 2
         for extension in options.formats if events >= 500 else ():
             for streams in (events // 500, 1):
-                seconds, peak = run(folder, WRITE, f"out.{extension}", streams, events // streams)
+                seconds, peak, shown = run(folder, WRITE, f"out.{extension}", streams, events // streams)
                 print(
-                    f"write {streams:,} x {events // streams:,} x 2 to {extension}: {seconds:.1f} s, {peak:.2f} GB",
+                    f"write {streams:,} x {events // streams:,} x 2 to {extension}: {shown}",
                     flush=True,
                 )
                 passed &= peak < 1.5

@@ -54,5 +54,8 @@ def load_trace(source: str, **options: Any) -> "Trace":
 
 def understood(source: str, trace: "Trace") -> str:
     name = "standard input" if source == "-" else source
-    lines = [f"{name}: {len(trace):,} events; channels {', '.join(trace.channels)}", *trace.notes]
+    lines = [
+        f"{name}: {len(trace):,} event{'s' * (len(trace) != 1)}; channels {', '.join(trace.channels)}",
+        *trace.notes,
+    ]
     return printable("\n  ".join(lines))

@@ -22,7 +22,9 @@ _FORMATS += [layout.replace("%Y", "%y") for layout in _FORMATS if re.match(r"%[d
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
 _ZONES |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ZONES |= {"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
-_ZONE = r"(?i)^(.*\d:\d\d(?:[.,]\d+)?(?: ?[AP]M)?|\d{8}T[\d.]+) ?((?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|Z|[A-Z]{3,5})$"
+_ZONE_NAME = r"(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|Z|[A-Z]{3,5}"
+_ZONE = r"(?i)(\d:\d\d(?:[.,]\d+)?(?: ?[AP]M)?|\d{8}T[\d.]+) ?(" + _ZONE_NAME + ")$"
+_SLICE_ROWS = 2**19
 
 
 def nanoseconds(column: pl.Series, options: Options, notes: list[str]) -> pl.Series:
@@ -111,14 +113,18 @@ def _split_zones(column: pl.Series) -> tuple[pl.Series, pl.Series | None]:
     """The stamps without their zones, and each zone's nanoseconds east of Greenwich."""
     if not _sample(column).str.contains(_ZONE).any():
         return column, None
-    # Matching only the end is several times faster than capturing the whole stamp.
-    zones = column.str.extract(r"(?i)((?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|Z|[A-Z]{3,5})$")
-    names = zones.drop_nulls().unique().head(1_000).to_list()
-    offsets = {name: _offset(name.upper()) for name in names}
-    if unknown := [name for name, offset in offsets.items() if offset is None and len(names) > 1]:
-        raise InputError(f"the time zone {unknown[0]!r} is unknown; write zones as offsets, such as +02:00")
-    east = zones.replace_strict(names, [offsets[name] or 0 for name in names], default=None, return_dtype=pl.Int64)
-    return pl.select(pl.lit(column).str.strip_suffix(pl.lit(zones)).str.strip_chars_end()).to_series(), east
+    offsets: dict[str, int | None] = {}
+    stamps, east = [], []
+    for start in range(0, len(column), _SLICE_ROWS):  # each step copies the text
+        cells = column.slice(start, _SLICE_ROWS)
+        zones = cells.str.extract(f"(?i)({_ZONE_NAME})$")
+        offsets |= {name: _offset(name.upper()) for name in zones.drop_nulls().unique().head(1_000)}
+        if unknown := [name for name, offset in offsets.items() if offset is None and len(offsets) > 1]:
+            raise InputError(f"the time zone {unknown[0]!r} is unknown; write zones as offsets, such as +02:00")
+        known = {name: offset or 0 for name, offset in offsets.items()}
+        east.append(zones.replace_strict(known, default=None, return_dtype=pl.Int64))
+        stamps.append(pl.select(pl.lit(cells).str.strip_suffix(pl.lit(zones)).str.strip_chars_end()).to_series())
+    return pl.concat(stamps), pl.concat(east)
 
 
 def _offset(zone: str) -> int | None:

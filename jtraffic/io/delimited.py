@@ -36,7 +36,7 @@ def _cells(chunks: Iterator[str], layout: Layout, skipped: Counter[str]) -> Iter
     line = layout.start + 1
     for chunk in chunks:
         chunk, comments = without_comments(chunk)
-        quoted = re.search(rf'(?:^|[\n{layout.separator}]) *"', chunk) is not None if '"' in chunk else False
+        quoted = _has_quoted_cells(chunk, layout.separator)
         while quoted and chunk.count('"') % 2:  # the chunk ends inside a quoted cell
             if len(chunk) > 2 * limits.LINE_CHARACTERS or (more := next(chunks, None)) is None:
                 raise InputError(f"a quotation mark at or after line {line} is never closed; close or remove it")
@@ -60,11 +60,17 @@ def _cells(chunks: Iterator[str], layout: Layout, skipped: Counter[str]) -> Iter
         yield frame.filter(keep), lines[keep.to_numpy()]
 
 
+def _has_quoted_cells(chunk: str, separator: str) -> bool:
+    """A quotation mark in the middle of a cell, as in `5" disk`, is only text."""
+    opening = r'(?<!\S)"' if separator == " " else rf'(?:^|[\n{separator}]) *"'
+    return '"' in chunk and re.search(opening, chunk) is not None
+
+
 def _parse(chunk: str, layout: Layout, quoted: bool, line: int) -> pl.DataFrame:
     """The cells as trimmed text, with two spare columns that catch rows that are too long."""
     mark = layout.separator
     if quoted and mark != " " and (f'{mark} "' in chunk or '" ' in chunk or chunk.startswith(" ")):
-        chunk = re.sub(r' *("[^"]*(?:""[^"]*)*") *', r"\1", chunk)
+        chunk = re.sub(r'(?:(?<! ) ++)?("[^"]*(?:""[^"]*)*") *', r"\1", chunk)
     data = _single_spaces(chunk.encode(errors="replace")) if mark == " " else chunk.encode(errors="replace")
     header = mark.join(f"c{i}" for i in range(layout.width + 2)).encode() + b"\n"
     try:

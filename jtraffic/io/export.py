@@ -156,7 +156,7 @@ def _check_room(request: Request, format: str, path: Path, folder: Path) -> None
     needed = 0 if _is_packed(path) else _samples(request) * _SAMPLE_BYTES.get(format, 0)
     if needed > (free := shutil.disk_usage(folder).free):
         raise InputError(
-            f"{path} would take at least {needed / 1e9:,.3f} GB, but its disk has {free / 1e9:,.3f} GB free; "
+            f"{path} would take at least {needed:,.0f} bytes, but its disk has {free:,} free; "
             "ask for less or write elsewhere"
         )
 

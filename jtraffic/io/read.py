@@ -103,6 +103,8 @@ def _read_file(source: Source, options: Options) -> Table:
     chunks = read_chunks(source, options.encoding)
     opening = next(chunks, "\n")
     chunks = chain([opening], chunks)
+    if re.match(r'\s*\{\s*"format":\s*"jtraffic model"', opening):
+        raise InputError("this is a model file, not a trace; `jtraffic generate` draws streams from it")
     if re.match(r"\s*(\{|\[\s*[\[{])", without_comments(opening[:HEAD_BYTES])[0]):
         return read_json_lines(chunks)
     if mgen.OPENING.match(opening):

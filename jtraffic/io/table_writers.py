@@ -71,7 +71,7 @@ def write_parquet(file: IO[bytes], request: Request, scratch: Path) -> None:
                 frame.write_parquet(part, compression="lz4", statistics=False)
         pl.scan_parquet(parts, glob=False, hive_partitioning=False, low_memory=True).sink_parquet(file)
     except pl.exceptions.PolarsError as error:  # how it reports a full disk
-        raise OSError(f"cannot write Parquet: {first_line(error)}") from None
+        raise OSError(first_line(error).rpartition("error: ")[2]) from None
 
 
 def write_npz(file: IO[bytes], request: Request, scratch: Path) -> None:

@@ -72,6 +72,7 @@ def test_a_log_that_is_still_being_written_loses_its_last_line(read):
         ({"time": [1, 2], "size": [1]}, "one length"),
         ({"gap": [1, np.nan, 2]}, "nan at row 2"),
         (pl.DataFrame(), "no rows"),
+        (lines({"format": "jtraffic model", "version": 1}), "a model file, not a trace"),
         (saved(lambda file: np.save(file, np.array([{}, {}]))), "pickled"),
         (io.BytesIO(SAME["npy"].getvalue()[:-5]), "cut off"),
         (io.BytesIO(SAME["parquet"].getvalue()[:-20]), "damaged"),

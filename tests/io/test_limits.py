@@ -61,3 +61,9 @@ def test_an_array_that_claims_to_be_huge(read):
     np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
     with pytest.raises(jt.InputError, match="which is the limit"):
         read(buffer.getvalue())
+
+
+@pytest.mark.parametrize("separator", ", ")
+def test_long_runs_of_spaces_beside_quotation_marks(read, separator):
+    content = f'gap{separator}note\n0.5{separator} "a"\n0.25{" " * 2_000_000}{separator}b\n0.5{separator} "c"\n'
+    assert read(content.replace(' "a"', ' a"a"'))["gap"].tolist() == [0.5, 0.25, 0.5]

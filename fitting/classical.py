@@ -27,7 +27,7 @@ def from_likelihood(series: Sequence[Float[np.ndarray, " _"]], p: int, q: int) -
     """From the data, made Gaussian by rank: the maximum of Whittle's likelihood, by Fisher scoring."""
     scores = np.split(gaussian_scores(np.concatenate(series)), np.cumsum([len(part) for part in series])[:-1])
     size = scipy.fft.next_fast_len(max(map(len, scores)), real=True)
-    power = sum(abs(scipy.fft.rfft(part, size)) ** 2 for part in scores)
+    power = np.sum([abs(scipy.fft.rfft(part, size)) ** 2 for part in scores], axis=0)
     acf = scipy.fft.irfft(power, size)[: min(LONG_ORDER, max(size // 10, p + q)) + 1]
     found = np.concatenate(_regress(acf / acf[0], p, q))
     # The spectrum changes little over a narrow band, so its frequencies are pooled.

@@ -1,5 +1,6 @@
 """The map from the correlation of two Gaussians to a figure of the values: its inverse, and its range."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,12 +23,15 @@ class CorrelationMap(NamedTuple):
     offset: Float[Array, ""]
 
     @classmethod
-    def of_correlation(cls, first: Marginal, second: Marginal, spreads: float | None = None) -> "CorrelationMap":
-        """The covariance over `spreads`, by default the product of the standard deviations. Zero for a constant."""
+    def of_correlation(
+        cls, first: Marginal, second: Marginal, spreads: Sequence[float | None] = (None, None)
+    ) -> "CorrelationMap":
+        """The covariance over the two `spreads`, by default the standard deviations. Zero for a constant."""
         link, _, variances = _linked(*(_cell_means(marginal, 1) for marginal in (first, second)))
-        if spreads is None:
-            spreads = np.sqrt(np.float64(variances) + [_scatter(first), _scatter(second)]).prod()
-        return cls(jax.tree.map(lambda part: part / float(spreads or np.inf), link), jnp.zeros(()))
+        scale = 1.0
+        for marginal, variance, spread in zip((first, second), variances.tolist(), spreads, strict=True):
+            scale *= (variance + float(_scatter(marginal))) ** 0.5 if spread is None else spread
+        return cls(jax.tree.map(lambda part: part / float(scale or np.inf), link), jnp.zeros(()))
 
     @classmethod
     def of_moment(cls, marginal: Marginal, first: int, second: int, unit: float) -> "CorrelationMap":

@@ -111,9 +111,9 @@ def _one_channel(
     p, q = order or (ORDER if len(lags) > 1 else (0, 0))
     starts = [model_of(classical.from_correlations(filled, p, q)), model_of(classical.with_long_memory(p, q, lags[-1]))]
     loss = _total([_correlation_loss(correlations, 1), *joint] if acf else joint)
-    return best_descent(
-        starts, loss, (lambda model: (model.latent, model.marginals)) if free else lambda model: model.latent
-    )
+    if free:
+        return best_descent(starts, loss, lambda model: (model.latent, model.marginals), steps=1000)
+    return best_descent(starts, loss, lambda model: model.latent)
 
 
 def _mixed(

@@ -64,7 +64,7 @@ def latent_correlations(target: Correlations, marginals: Sequence[Marginal], cha
     """What the Gaussians need for the target, which is refused if no correlation of theirs gives it."""
     through = CorrelationMap.of_correlation(marginals[target.later], marginals[target.earlier])
     low, high = through.reach()
-    for index in np.flatnonzero((target.values < low - 1e-4) | (target.values > high + 1e-4)):
+    for index in np.flatnonzero((target.values < low - 1e-4) | (target.values > high + 1e-4)).tolist():
         raise InputError(
             f"{target.name(channels, index)} cannot be {target.values[index]:.4g}: "
             f"with these marginals the reachable range is {low:.4g} to {high:.4g}"

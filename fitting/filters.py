@@ -20,6 +20,7 @@ from jtraffic.latent import mixing
 from jtraffic.latent.arma import MAX_ORDER, Arma
 from jtraffic.latent.mixed import Mixed
 from jtraffic.marginals.base import Marginal
+from jtraffic.marginals.phase_type import PhaseType
 from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.parameters import count, require
 
@@ -114,8 +115,7 @@ def _fit_filter(job: Job, column: int, marginal: Marginal, recipe: Recipe) -> Ar
         return Arma.from_coefficients(np.zeros(p), np.zeros(q))
     if recipe.method == "likelihood":
         return classical.from_likelihood([part[:, 0] for part in series], p, q)
-    # Over the trace's variance and not the marginal's, so that E[Z[t]·Z[t+h]] is right even if the two differ.
-    through = CorrelationMap.of_correlation(marginal, marginal, values.var())
+    through = CorrelationMap.of_correlation(marginal, marginal, [_spread(marginal, values)] * 2)
     reach = min(max(map(len, series)) // 10, recipe.max_lag or 2**40)
     acf = through.invert(pooled_correlation(series, min(classical.LONG_ORDER, max(reach, p + q)))[:, 0, 0])
     inverted = classical.from_correlations(np.r_[1, acf[1:]], p, q)
@@ -130,6 +130,11 @@ def _fit_filter(job: Job, column: int, marginal: Marginal, recipe: Recipe) -> Ar
         return best_descent(models, loss, lambda model: model.latent, steps=300).latent  # type: ignore[return-value]
     mapped = [Mapped(start, through) for start in (*starts, classical.with_long_memory(p, q, reach / 3))]
     return best_descent(mapped, _out_to(recipe.max_lag, series), lambda model: model.latent).latent  # type: ignore[return-value]
+
+
+def _spread(marginal: Marginal, values: np.ndarray) -> float | None:
+    """A CAPP aims at E[Z[t]·Z[t+h]], not at the correlation; they differ where its law misses the variance."""
+    return float(values.std()) if isinstance(marginal, PhaseType) else None
 
 
 def _out_to(max_lag: int | None, series: Sequence[np.ndarray]) -> CorrelationLoss:
@@ -149,9 +154,10 @@ def _mix(job: Job, marginals: Sequence[Marginal], filters: Sequence[Arma], recip
     method, lags = recipe.mixing or "lag0", 10 if recipe.cross_lags is None else recipe.cross_lags
     series = [recording.values for recording in job.recordings]
     reach = 0 if method == "lag0" else max(lags, min(_WHITENING_LAGS, max(map(len, series)) // 10))
-    target, spreads = pooled_correlation(series, reach), job.trace.values.std(axis=0)
+    target = pooled_correlation(series, reach)
+    spreads = [_spread(marginal, values) for marginal, values in zip(marginals, job.trace.values.T, strict=True)]
     for i, j in itertools.combinations(range(len(filters)), 2):
-        through = CorrelationMap.of_correlation(marginals[i], marginals[j], spreads[i] * spreads[j])
+        through = CorrelationMap.of_correlation(marginals[i], marginals[j], (spreads[i], spreads[j]))
         target[:, [i, j], [j, i]] = through.invert(target[:, [i, j], [j, i]])
     # Filters that respond at once overlap most, and so pass on most of the cross-correlation.
     filters = [classical.minimum_phase(one) for one in filters]

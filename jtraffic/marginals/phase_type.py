@@ -101,9 +101,9 @@ class PhaseType(Marginal):
     def prepare(self) -> _Plan:
         order, edges = self._ranking()
         phases = np.array(self.phases)
-        distinct, rows = np.unique(np.maximum(phases, 1), return_inverse=True)
+        distinct, place = np.unique(np.maximum(phases, 1), return_inverse=True)
         quantiles = jnp.asarray(erlang.quantile_rows(distinct.tolist()), self.logits.dtype)
-        scales, rows = jnp.exp(self.log_scales) * (phases > 0), jnp.asarray(rows.reshape(phases.shape), jnp.int32)
+        scales, rows = jnp.exp(self.log_scales) * (phases > 0), jnp.asarray(place.reshape(phases.shape), jnp.int32)
         return _Plan(edges, self._moments(1)[order], scales[order], rows[order], quantiles)
 
     def sample(self, plan: _Plan, gaussian: Float[Array, " steps"], noise: Noise) -> Float[Array, " steps"]:

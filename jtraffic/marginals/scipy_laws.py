@@ -29,7 +29,10 @@ def check_law(law: Any) -> None:
 
 
 def is_discrete(law: Any) -> bool:
-    return hasattr(law, "pmf") and bool(law.pmf(law.median()) > 0)
+    """By class name: SciPy does not export the new style's base, and `pmf` never returns for its transformed laws."""
+    return any(
+        base.__name__ in ("rv_discrete", "DiscreteDistribution") for base in type(getattr(law, "dist", law)).mro()
+    )
 
 
 def quantiles(law: Any, scores: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:

@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jtraffic.parameters import count, require
 from jtraffic.stats.buffer import MAX_SLOTS, admit, events
 
+_Carry = tuple[Array, Array, Array]
+
 
 def queue_lengths(
     gap: Float[ArrayLike, "... events"],
@@ -33,7 +35,7 @@ def queue_lengths(
 def _distribution(gap: Array, service: Array, most: int, drops: bool, at_arrivals: bool) -> Array:
     """There are over n events in the system for as long as the one n places before the newest remains."""
 
-    def arrive(carry: tuple[Array, ...], event: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+    def arrive(carry: _Carry, event: tuple[Array, Array]) -> tuple[_Carry, None]:
         before, total, rounding = carry
         remaining = jnp.maximum(before - event[0], 0)
         # Kahan's sum: a plain one in float32 stalls after some millions of events.

@@ -31,7 +31,8 @@ class ScaleLoss(eqx.Module):
     @classmethod
     def from_series(cls, series: Sequence[Float[np.ndarray, " _"]]) -> "ScaleLoss":
         """From one or more recordings, with no block that spans two."""
-        sizes = 2 ** np.arange(max(1, (max(map(len, series)) // (2 * _LEAST_PAIRS)).bit_length()))
+        octaves = max(1, (max(map(len, series)) // (2 * _LEAST_PAIRS)).bit_length())
+        sizes = [2**octave for octave in range(octaves)]
         totals = [np.cumsum(np.append(0, part - part[0])) for part in series]
         target, pairs = np.array([_allan_variance(totals, size) for size in sizes]).T
         lags = list(range(_EXACT_LAGS))

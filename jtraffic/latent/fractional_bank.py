@@ -18,7 +18,8 @@ def fractional_bank(hurst: float) -> PoleBank:
     drift = np.asarray(PoleBank.from_time_scales(_TIMES, np.ones((1, 1, len(_TIMES)))).system()[0], np.float64)
     identity = np.eye(len(drift))
     # With A = I + drift, `partial` is the sum of A^h below h = m, and `pairs` that of A^(i-j) over i > j in a block.
-    power, partial, pairs, powers, sums = identity + drift, identity, 0 * identity, [], []
+    power, partial, pairs, sums = identity + drift, identity, 0 * identity, []
+    powers: list[np.ndarray] = []
     for octave in range(_OCTAVES + 1):
         powers += [power, power @ powers[-2] if powers else power]
         pairs = 2 * pairs + (identity + drift) @ partial @ partial

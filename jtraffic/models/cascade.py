@@ -111,7 +111,7 @@ class Cascade(Model):
             return jnp.expm1(jnp.exp(2 * self.log_spreads[0]) * self.noises[0].correlation(lags)[None, :, 0, 0])
         sample = self._sample(level)
         size, scaled = sample.shape[1], (sample / sample.mean())[..., None]
-        own = lagged_sums(scaled, scaled, size - 1)[..., 0, 0] / jnp.arange(size, 0, -1) - 1
+        own = jnp.asarray(lagged_sums(scaled, scaled, size - 1))[..., 0, 0] / jnp.arange(size, 0, -1) - 1
         own = own if self.pattern == "mirrored" else own.mean(axis=0, keepdims=True)
         if level == 0:
             return own[:, jnp.minimum(lags, size - 1)]

@@ -39,10 +39,10 @@ class MarkovCounts(Model):
         return draw_state(plan[2], noise.uniform(1)[0, 0])
 
     def advance(self, plan: Plan, state: Array, noise: Noise, steps: int) -> tuple[Array, Columns]:
-        def granule(state: Array, first: Array) -> tuple[Array, tuple[Array, Array]]:
+        def granule(state: Array, first: Array) -> tuple[Array, Any]:
             return self._granule(plan[0], plan[1], state, noise.fork(0).after(first))
 
-        state, (expected, moves) = lax.scan(granule, state, np.arange(0, steps, GRANULE, dtype=np.uint32))
+        state, (expected, moves) = lax.scan(granule, state, jnp.arange(0, steps, GRANULE, dtype=jnp.uint32))
         counts = poisson(noise.fork(1).uniform(steps)[:, 0], expected.ravel()) + moves.ravel()
         return state, (with_slope_of(counts, plan[3]),)
 
@@ -50,13 +50,13 @@ class MarkovCounts(Model):
         """For each slot, the mean number of events that keep the state, and the number that change it."""
         edges = jnp.arange(GRANULE, dtype=staying.dtype)[:, None]
 
-        def move(now: tuple[Array, Array], uniforms: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        def move(now: Any, uniforms: Array) -> tuple[Any, Any]:
             state, time = now
             later = time - jnp.log(uniforms[0]) * take(walk.holding, state) / self.slot
             following, is_event = walk.move(state, uniforms[1])
             return (jnp.where(later < GRANULE, following, state), later), (time, later, take(staying, state), is_event)
 
-        def batch(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def batch(carry: Any) -> Any:
             state, time, number, expected, moves = carry
             uniforms = noise.fork(number).uniform(2 * _MOVES).reshape(_MOVES, 2)
             (state, time), (begins, ends, rates, is_event) = lax.scan(move, (state, time), uniforms)

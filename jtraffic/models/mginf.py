@@ -61,7 +61,7 @@ class MGInfinity(Model):
             arrivals = poisson(here.fork(0).uniform(GRANULE, len(means)), means)
             return lax.scan(slot, state, (arrivals, here.fork(1).uniform(GRANULE, max(classes, 1))[:, :classes]))
 
-        state, busy = lax.scan(granule, state, np.arange(0, steps, GRANULE, dtype=np.uint32))
+        state, busy = lax.scan(granule, state, jnp.arange(0, steps, GRANULE, dtype=jnp.uint32))
         return state, (with_slope_of(busy.ravel(), plan[1]) * jnp.exp(self.log_scale),)
 
     @jax.jit

@@ -59,7 +59,7 @@ class MarkovArrivals(Model):
         def granule(state: Array, first: Array) -> tuple[Array, Array]:
             return _gaps(plan.walk, state, noise.fork(0).after(first))
 
-        state, gaps = lax.scan(granule, state, np.arange(0, steps, _EVENTS, dtype=np.uint32))
+        state, gaps = lax.scan(granule, state, jnp.arange(0, steps, _EVENTS, dtype=jnp.uint32))
         columns = [
             mark.sample(table, noise.fork(2 * index + 1).normal(steps)[:, 0], noise.fork(2 * index + 2))
             for index, (mark, table) in enumerate(zip(self.marks, plan.marks, strict=True))
@@ -172,19 +172,19 @@ def _square(name: str, given: Any) -> Any:
 def _gaps(walk: Walk, state: Array, noise: Noise) -> tuple[Array, Float[Array, " events"]]:
     """Walk in batches of moves until enough were events. Streams that share a tile then seldom wait for each other."""
 
-    def move(now: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def move(now: Any, uniform: Array) -> tuple[Any, Any]:
         state, events = now
         following, is_event = walk.move(state, uniform)
         return (jnp.where(events < _EVENTS, following, state), events + is_event), now
 
-    def batch(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def batch(carry: Any) -> Any:
         state, events, number, gaps = carry
         choices, waits = noise.fork(number).uniform(GRANULE, 2).reshape(2, GRANULE)
         (state, events), (states, owners) = lax.scan(move, (state, events), choices)
         holding = -jnp.log(waits) * take(walk.holding, states)
         return state, events, number + 1, gaps.at[owners].add(holding, mode="drop", wrap_negative_indices=False)
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: Any) -> Array:
         return (carry[1] < _EVENTS) & jnp.isfinite(carry[3][0])  # a parameter that is NaN must not hang the walk
 
     start = state, jnp.int32(0), jnp.uint32(0), jnp.zeros(_EVENTS, walk.holding.dtype)

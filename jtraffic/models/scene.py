@@ -47,8 +47,8 @@ class SceneVideo(Model):
         return jnp.append(jnp.hypot(spreads[0], spreads[1]), spreads[2:])
 
     def _terms(self) -> list[PoleBank]:
-        empty, unit = jnp.zeros((0, 2), self.poles.dtype), jnp.ones((1, 1, 1), self.poles.dtype)
-        return [PoleBank(pole[None], empty, unit) for pole in self.poles]
+        banks = [PoleBank(pole[None], jnp.zeros((0, 2)), jnp.ones((1, 1, 1))) for pole in self.poles]
+        return jax.tree.map(lambda leaf: leaf.astype(self.poles.dtype), banks)
 
     def prepare(self, steps: int) -> list[Any]:
         return [term.prepare(steps) for term in self._terms()]
@@ -63,7 +63,7 @@ class SceneVideo(Model):
 
         ends = noise.fork(2).uniform(steps)[:, 0] < jax.nn.sigmoid(self.change)
         kind, kinds = lax.scan(follow, state[0], ends)
-        spreads, scene, terms = jnp.exp(self.spreads), self.means[0], []
+        spreads, scene, terms = jnp.exp(self.spreads), self.means[0], list[Array]()
         for index, term in enumerate(self._terms()):
             moved, (values,) = term.advance(plan[index], state[1][index], noise.fork(index), steps)
             scene, terms = scene + spreads[index] * values, [*terms, moved]
@@ -158,7 +158,7 @@ def scene_video(
 def _cut_covariance(distance: Array, correlation: Array) -> Array:
     """Of max(distance + Y, 0) at two standard Gaussians. Its later Hermite coefficients are φ·He_(n-2)/√n!."""
 
-    def add_term(carry: tuple[Array, ...], n: Array) -> tuple[tuple[Array, ...], None]:
+    def add_term(carry: Any, n: Array) -> tuple[Any, None]:
         lower, hermite, power, total = carry
         higher = (distance * hermite - jnp.sqrt(n - 2) * lower) / jnp.sqrt(n - 1)
         return (hermite, higher, power * correlation, total + hermite**2 / (n * (n - 1)) * power), None

@@ -14,7 +14,7 @@ from jtraffic.parameters import Part, numbers, parameter, require
 
 _STEP = 0.75
 _DECAYS = 16 * np.exp(-_STEP * np.arange(32))
-_LONGEST_HEAD = 4096
+_SHORT_LAW, _LONGEST_HEAD = 64, 4096
 _TOLERANCE = 0.003
 
 
@@ -91,10 +91,8 @@ class GivenService(Service):
         heavy = "the service law has no finite mean, or all but: for a Pareto law give its shape instead"
         require(survival[-1] * slots[-1] < _TOLERANCE / 10 * excess[0], heavy)
         chances = -np.diff(survival)
-        if survival[64] == 0:
-            return cls(chances[: np.argmax(survival == 0)], [], [])
         for size in [0, *2 ** np.arange(_LONGEST_HEAD.bit_length())]:
-            if survival[size] == 0:
+            if survival[max(size, _SHORT_LAW)] == 0:
                 return cls(chances[: np.argmax(survival == 0)], [], [])
             rows = size + np.unique(np.geomspace(1, np.searchsorted(slots, 1e8) - size, 2000).astype(int)) - 1
             weights = 1 / np.maximum(excess[rows], 0.01 * excess[0])

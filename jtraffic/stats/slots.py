@@ -22,19 +22,20 @@ def slot_width(given: Any) -> float:
     return float(given)
 
 
-def is_paced(trace: Trace) -> bool:
-    """Whether events tick like a clock, as video frames do, so that each is a slot of its own."""
-    gaps = trace["gap"]
+def _tick(trace: Trace) -> float | None:
+    """The period, if events or batches of them keep time like a clock, as video frames do."""
+    gaps = trace["gap"][trace["gap"] > 0]
     starts, period = np.arange(0, max(len(gaps) - _RUN, 0) + 1, _RUN), gaps.mean()
     runs = np.add.reduceat(gaps, starts) / np.diff(starts, append=len(gaps))
-    return bool(min(np.mean(abs(gaps - period) < 0.4 * period), np.mean(abs(runs - period) < 0.1 * period)) >= 0.98)
+    steady = min(np.mean(abs(gaps - period) < 0.4 * period), np.mean(abs(runs - period) < 0.1 * period))
+    return float(period) if steady >= 0.98 and len(gaps) >= _RUN else None
 
 
 def default_slot(trace: Trace) -> float:
     """A paced trace's period; else a round width that holds about five events, or batches of events."""
     gaps = _timed(trace)["gap"]
-    if is_paced(trace):
-        return float(gaps.mean())
+    if tick := _tick(trace):
+        return tick
     width = gaps[gaps > 0].mean() * np.clip(np.count_nonzero(gaps) / _WANTED_SLOTS, 0.5, _EVENTS_PER_SLOT)
     power = math.floor(math.log10(width))
     return min((float(f"{digit}e{power}") for digit in (1, 2, 5, 10)), key=lambda slot: abs(math.log(slot / width)))
@@ -48,10 +49,10 @@ def to_slots(trace: Trace, *, slot: float | None = None) -> Trace:
     gaps = _timed(trace)["gap"]
     load = trace["size"] if "size" in trace.channels else np.ones(len(trace))
     width = default_slot(trace) if slot is None else slot_width(slot)
-    if is_paced(trace):
-        periods = width / gaps.mean()
+    if tick := _tick(trace):
+        periods = width / tick
         if abs(periods - round(periods)) < 1e-3 * periods:  # so that jitter and rounding move no frame next door
-            gaps = np.full(len(gaps), width / round(periods))
+            gaps = np.where(gaps > 0, width / round(periods), 0)
     places = (np.cumsum(gaps, dtype=np.longdouble) / width).astype(np.float64)
     if not 1 <= places[-1] + 1e-4 <= MAX_ROWS:
         raise InputError(

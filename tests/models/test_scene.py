@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.signal
@@ -36,6 +37,12 @@ def test_the_mean_of_an_ar_term_is_b_mu_over_one_minus_a():
     plain = scipy.signal.lfilter([b], [1, -a], np.random.default_rng(0).normal(mu, 1, (200, 2000)))[:, 200:]
     terms = {"mean": b * mu / (1 - a), "ar": [a, 0], "deviations": [b / np.sqrt(1 - a * a), 0], "change": 0}
     assert_moments(jt.scene_video(**VIDEO | terms), plain)
+
+
+def test_float32_samples_in_64_bit_mode():
+    model = jt.scene_video(**VIDEO)
+    with jax.enable_x64():
+        assert jax.eval_shape(lambda: jt.generate(model, jax.random.key(0), length=32)).dtype == np.float32
 
 
 def test_a_fit_recovers_the_model():

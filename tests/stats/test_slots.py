@@ -27,6 +27,11 @@ def test_a_change_of_pace_shows_in_the_slots():
     assert (counts[0], counts[-1]) == (20, 12)
 
 
+def test_paced_batches_are_a_slot_each():
+    gaps = np.tile([3.001, 0, 0, 2.999, 0], 50)
+    assert stats.to_slots(events(gaps, np.ones(250)))["size"].tolist() == [3, 2] * 50
+
+
 def test_the_default_slot_is_round_and_holds_a_few_events():
     trace = events(np.random.default_rng(0).exponential(0.0021, 9000), np.ones(9000))
     assert stats.to_slots(trace)["gap"][0] == 0.01

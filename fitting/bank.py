@@ -21,11 +21,13 @@ def tables(columns: Sequence[np.ndarray]) -> tuple[Table, ...]:
     return tuple(Table.from_sample(column, knots=knots) for column in columns)
 
 
-def starting_bank(channels: int, events: int, seed: int, *, cycles: Sequence[tuple[float, float]] = ()) -> PoleBank:
-    """Poles about a factor of four apart, from a tenth of the trace's length down to under a step."""
-    slowest = max(events / 10, 4)
+def starting_bank(
+    channels: int, events: int, seed: int, *, cycles: Sequence[tuple[float, float]] = (), noises: int = 4
+) -> PoleBank:
+    """Poles about a factor of four apart, from an eighth of the trace's length down to under a step."""
+    slowest = max(events / 8, 4)
     times = np.geomspace(slowest, 0.4, int(np.clip(np.log(slowest / 0.4) / np.log(4) + 2, 3, 12)))
-    noises = min(channels, 4)
+    noises = min(channels, noises)
     weights = np.random.default_rng(seed).normal(0, 0.03, (channels, noises, 2 * len(cycles) + len(times)))
     # In the orthonormal basis, each state's first response has the opposite sign to that of the one before.
     own = 0.15 * (-1.0) ** np.arange(len(times))

@@ -1,7 +1,7 @@
 """A trace's correlations at all lags, as a loss."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,26 +34,40 @@ class CorrelationLoss(Loss):
         return cls.from_series([recording.values for recording in recordings])
 
     @classmethod
-    def from_series(cls, series: Sequence[Float[np.ndarray, "_ channels"]]) -> "CorrelationLoss":
-        reach = max(2, max(map(len, series)) // 10)
-        edges = list(range(min(_EXACT_LAGS, reach) + 1))
-        while edges[-1] * _BIN_RATIO <= reach:
-            edges.append(round(edges[-1] * _BIN_RATIO))
-        low, widths = np.array(edges[:-1]), np.diff(edges)
-        measured = np.add.reduceat(pooled_correlation(series, edges[-1] - 1), low) / widths[:, None, None]
+    def from_series(
+        cls, series: Sequence[Float[np.ndarray, "_ channels"]], edges: np.ndarray | None = None
+    ) -> "CorrelationLoss":
+        edges = lag_bins(max(map(len, series))) if edges is None else edges
+        sums = np.add.reduceat(pooled_correlation(series, edges[-1] - 1), edges[:-1])
+        return cls.from_bins(edges, sums / np.diff(edges)[:, None, None], 1.0)
+
+    @classmethod
+    def from_bins(cls, edges: np.ndarray, target: np.ndarray, trust: np.ndarray | float) -> Self:
+        low, widths = edges[:-1], np.diff(edges)
         # Two neighbouring lags stand for a bin, so that a part that alternates cancels as it does in the target.
         lags = np.stack([low + (widths - 1) // 2, low + (widths - 1) // 2 + (widths > 1)], axis=1)
         # A queue feels the sum over a bin, so each octave of lags counts about alike.
-        weights = widths / np.maximum(low, 2)
-        return cls(tuple(map(tuple, lags.tolist())), measured, np.broadcast_to(weights[:, None, None], measured.shape))
+        weights = (widths / np.maximum(low, 2))[:, None, None] * trust
+        return cls(tuple(map(tuple, lags.tolist())), target, np.broadcast_to(weights, target.shape))
+
+    def predict(self, model: Any, lags: np.ndarray) -> Float[Array, "lags channels channels"]:
+        return model.correlation(lags)
 
     def errors(self, model: Any) -> Float[Array, "bins channels channels"]:
         lags = np.array(self.lags)
         unique, place = np.unique(lags, return_inverse=True)
-        return model.correlation(unique)[place.reshape(lags.shape)].mean(axis=1) - self.target
+        return self.predict(model, unique)[place.reshape(lags.shape)].mean(axis=1) - self.target
 
     def __call__(self, model: Any, key: Key[Array, ""] | None = None) -> Float[Array, ""]:
         return jnp.sum(self.weights * self.errors(model) ** 2) / jnp.sum(self.weights)
+
+
+def lag_bins(events: int) -> np.ndarray:
+    reach = max(2, events // 10)
+    edges = list(range(min(_EXACT_LAGS, reach) + 1))
+    while edges[-1] * _BIN_RATIO <= reach:
+        edges.append(round(edges[-1] * _BIN_RATIO))
+    return np.array(edges)
 
 
 def pooled_correlation(series: Sequence[Float[np.ndarray, "_ channels"]], max_lag: int) -> np.ndarray:

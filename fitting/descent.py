@@ -1,5 +1,6 @@
 """The optimiser loop: Adam on a cosine schedule, many steps to a compiled call."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,6 +12,7 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
+from jtraffic.engine.compiling import is_being_traced, quick_options
 from jtraffic.fitting.loss import Term
 from jtraffic.parameters import count, require
 
@@ -53,14 +55,14 @@ def minimise(
     key, share = jax.random.key(seed), -(-steps // _CALLS)
     for first in range(0, steps, share):
         span = np.array([first, min(first + share, steps), steps], np.int32)
-        descent = _descend(descent, frozen, loss, key, span, np.float32(rate))
+        descend = _descend_nested if is_being_traced(model, loss) else _descend_at_top()
+        descent = descend(descent, frozen, loss, key, span, np.float32(rate))
         if progress:
             jax.block_until_ready(descent)
             progress(span[1] / steps)
     return eqx.combine(descent.moving, frozen)
 
 
-@eqx.filter_jit
 def _descend(descent: _Descent, frozen: Any, loss: Term, key: Array, span: Array, rate: Array) -> _Descent:
     def take_step(step: Array, now: _Descent) -> _Descent:
         slope = jax.grad(lambda moving: loss(eqx.combine(moving, frozen), jax.random.fold_in(key, step)))(now.moving)
@@ -75,3 +77,12 @@ def _descend(descent: _Descent, frozen: Any, loss: Term, key: Array, span: Array
         return optax.tree.where(jnp.isfinite(norm), _Descent(moved, moments, usual), now)
 
     return lax.fori_loop(span[0], span[1], take_step, descent)
+
+
+_descend_nested = eqx.filter_jit(_descend)
+
+
+@functools.cache
+def _descend_at_top() -> Callable[..., _Descent]:
+    """Only the outermost compiled call may have options."""
+    return eqx.filter_jit(_descend, compiler_options=quick_options())  # type: ignore[call-overload]

@@ -11,3 +11,16 @@ FAMILIES = {
     "fgn": "fgn",
     "cascade": "cascade",
 }
+
+# The family of an earlier model is that of the first of these classes among its parts.
+SIGNS = {
+    "MarkovArrivals": "mmpp",
+    "SceneVideo": "scene",
+    "MGInfinity": "mginf",
+    "Cascade": "cascade",
+    "FractionalNoise": "fgn",
+    "Slotted": "fgn",
+    "PhaseType": "capp",
+    "Arma": "tarma",
+    "Mixed": "tarma",
+}

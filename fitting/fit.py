@@ -1,15 +1,17 @@
 """The one way in to every fitter."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 from typing import Any
 
-from jtraffic.fitting.families import FAMILIES
+import jax
+
+from jtraffic.fitting.families import FAMILIES, SIGNS
 from jtraffic.fitting.job import Job, Progress
 from jtraffic.models.base import Model
 from jtraffic.models.labelled import Labelled, with_labels
-from jtraffic.parameters import count, require
+from jtraffic.parameters import Part, count, require
 from jtraffic.trace import Trace
 
 MIN_EVENTS = 32
@@ -27,19 +29,36 @@ def fit(
 ) -> Model:
     """Fit one model to a trace, or to several recordings of one source. The same input gives the same model.
 
-    `model` names the family, and `options` are that family's own. `init` is an earlier model to start from.
+    `model` names the family, and `options` are that family's own. `init` is an earlier model to start from;
+    with "auto" it also sets the family.
     `progress` is called with the name of a stage and the share of it that is done.
     """
     require(isinstance(model, str) and model in FAMILIES, f"model is {model!r}; choose from {', '.join(FAMILIES)}")
     require(init is None or isinstance(init, Model), f"init must be a model, not {type(init).__name__}")
+    start = init.model if isinstance(init, Labelled) else init
+    if model == "auto" and start is not None:
+        model = _family_of(start)
     fitter = import_module(f"jtraffic.fitting.{FAMILIES[model]}").fit
     known = list(inspect.signature(fitter).parameters)[1:]
     for name in options:
         require(name in known, f"the {model} family has no option {name!r}; it has {', '.join(known) or 'none'}")
     recordings = checked_recordings(trace)
-    start = init.model if isinstance(init, Labelled) else init
     fitted = fitter(Job(recordings, start, count("seed", seed, 0, 2**31 - 1), progress), **options)
     return with_labels(fitted, recordings[0].labels)
+
+
+def _family_of(model: Model) -> str:
+    """The family that refits a model."""
+    parts = {type(part).__name__ for part in _parts(model)}
+    require("Scaled" not in parts, "init is a scaled model: start from the one that it was scaled from")
+    return next((family for part, family in SIGNS.items() if part in parts), "auto")
+
+
+def _parts(part: Any) -> Iterator[Any]:
+    yield part
+    for child in jax.tree.leaves(part, is_leaf=lambda child: child is not part and isinstance(child, Part)):
+        if isinstance(child, Part):
+            yield from _parts(child)
 
 
 def checked_recordings(trace: Trace | Sequence[Trace]) -> tuple[Trace, ...]:

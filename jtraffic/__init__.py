@@ -8,12 +8,17 @@ if TYPE_CHECKING:
     from jtraffic.engine.generate import generate as generate
     from jtraffic.engine.stream import stream as stream
     from jtraffic.errors import InputError as InputError
+    from jtraffic.fitting.assessment import assess as assess
     from jtraffic.fitting.correlation_loss import CorrelationLoss as CorrelationLoss
     from jtraffic.fitting.descent import minimise as minimise
     from jtraffic.fitting.design import design as design
+    from jtraffic.fitting.dimension import buffer_size as buffer_size
+    from jtraffic.fitting.dimension import link_rate as link_rate
     from jtraffic.fitting.fit import fit as fit
     from jtraffic.fitting.loss import Loss as Loss
+    from jtraffic.fitting.many import fit_many as fit_many
     from jtraffic.fitting.moment_loss import JointMomentLoss as JointMomentLoss
+    from jtraffic.fitting.queue_loss import QueueLoss as QueueLoss
     from jtraffic.io.export import export as export
     from jtraffic.io.model_file import load as load
     from jtraffic.io.model_file import save as save
@@ -33,6 +38,7 @@ if TYPE_CHECKING:
     from jtraffic.models.mginf import mginf as mginf
     from jtraffic.models.mmpp import markov_arrivals as markov_arrivals
     from jtraffic.models.mmpp import mmpp as mmpp
+    from jtraffic.models.scaled import scale as scale
     from jtraffic.models.scene import scene_video as scene_video
     from jtraffic.models.slotted import Slotted as Slotted
     from jtraffic.models.superposition import superpose as superpose
@@ -56,18 +62,23 @@ _HOMES = {
     "PhaseType": "marginals.phase_type",
     "PoleBank": "latent.pole_bank",
     "Polynomial": "marginals.polynomial",
+    "QueueLoss": "fitting.queue_loss",
     "Slotted": "models.slotted",
     "Table": "marginals.table",
     "Trace": "trace",
     "TransformedGaussian": "models.transformed",
     "arta": "models.transformed",
+    "assess": "fitting.assessment",
+    "buffer_size": "fitting.dimension",
     "capp": "models.transformed",
     "cascade": "models.cascade",
     "design": "fitting.design",
     "export": "io.export",
     "fgn": "models.fgn",
     "fit": "fitting.fit",
+    "fit_many": "fitting.many",
     "generate": "engine.generate",
+    "link_rate": "fitting.dimension",
     "load": "io.model_file",
     "marginal": "marginals.law",
     "markov_arrivals": "models.mmpp",
@@ -76,6 +87,7 @@ _HOMES = {
     "mmpp": "models.mmpp",
     "read_trace": "io.read",
     "save": "io.model_file",
+    "scale": "models.scaled",
     "scene_video": "models.scene",
     "stats": "stats",
     "stream": "engine.stream",

@@ -4,6 +4,11 @@ import numpy as np
 import scipy.stats
 
 import jtraffic as jt
+from jtraffic.latent.modulated import Modulated
+from jtraffic.marginals.fill import Fill
+from jtraffic.models.batched import Batched
+from jtraffic.models.labelled import with_labels
+from jtraffic.models.periodic import Periodic
 
 
 def _bank():
@@ -30,7 +35,31 @@ def _mixed():
     return jt.TransformedGaussian(latent, marginals, ("gap", "size"))
 
 
+def _modulated():
+    plain, rng = _bank(), np.random.default_rng(1)
+    factor = jt.PoleBank.from_time_scales([30], np.ones((1, 1, 1)))
+    shifts = np.cumsum(rng.uniform(0, 1, (2, 9)), axis=1) * [[1], [-0.5]]
+    latent = Modulated(factor, plain.latent, shifts, rng.normal(0, 0.5, (2, 9)), 0.7, 200)
+    return jt.TransformedGaussian(latent, plain.marginals, plain.channels)
+
+
+def _batched():
+    plain = _bank()
+    inner = jt.TransformedGaussian(plain.latent, (Fill(0.3, 0.2), plain.marginals[1]), plain.channels)
+    return jt.scale(Batched(inner, jt.Polynomial([0.01]), jt.Polynomial([3, 0.1])), rate=2)
+
+
+def _periodic():
+    kinds = tuple(jt.Polynomial([kind]) for kind in range(2))
+    sizes = jt.Polynomial([10, 2, 0.5]), jt.Polynomial([3, 1])
+    model = Periodic(_bank().latent, (kinds, sizes), (0, 1, 1), ((0, 0), (0, 1)), ("type", "size"))
+    return with_labels(model, {"type": ("I", "P")})
+
+
 ZOO = {
+    "modulated": _modulated,
+    "batched": _batched,
+    "periodic": _periodic,
     "mixed": _mixed,
     "capp": lambda: jt.capp(([0.6, 0.3, 0], [[-2, 1, 0], [0, -2, 2], [0, 0, -0.5]]), ar=[0.8], ma=[0.2]),
     "mmpp": lambda: jt.mmpp(rates=[10, 100], switching=[[0, 0.5], [2, 0]]),

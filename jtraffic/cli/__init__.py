@@ -15,8 +15,12 @@ from jtraffic.errors import InputError
 
 # Each name is a module of this package that defines `command`.
 _COMMANDS = [
+    "demo",
     "describe",
+    "dimension",
+    "fit",
     "generate",
+    "scale",
 ]
 
 

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jtraffic.parameters import is_traced
+from jtraffic.engine.compiling import is_being_traced
 
 PIECE = 2**19
 """Steps times streams that a thread makes in one call."""
@@ -30,7 +30,7 @@ def cores() -> int:
 
 def on_host(*arguments: Any) -> bool:
     """Whether a call with these arguments runs now, on one CPU device, and is not being traced."""
-    if is_traced((arguments, jax.numpy.zeros(()))) or jax.default_backend() != "cpu":
+    if is_being_traced(arguments) or jax.default_backend() != "cpu":
         return False
     arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
     return all(array.devices() == {jax.local_devices()[0]} for array in arrays)

@@ -21,6 +21,7 @@ KINDS = {
     "phase_type": "marginals.phase_type.PhaseType",
     "pole_bank": "latent.pole_bank.PoleBank",
     "polynomial": "marginals.polynomial.Polynomial",
+    "scaled": "models.scaled.Scaled",
     "scene_video": "models.scene.SceneVideo",
     "slotted": "models.slotted.Slotted",
     "superposition": "models.superposition.Superposition",

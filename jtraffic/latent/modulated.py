@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +12,10 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
 from jtraffic.latent.base import Latent
+from jtraffic.latent.cycle import hermite_moments, wave
 from jtraffic.marginals.grid import take
 from jtraffic.marginals.hermite import CELLS, CENTRES, EDGES, MASSES, Expansion, expand, hermite, powers, share_of_rest
-from jtraffic.parameters import einsum, parameter, require
+from jtraffic.parameters import count, einsum, parameter, require
 from jtraffic.process import Columns, to_correlation, whole_lags
 
 KNOTS = np.linspace(-3.0, 3.0, 9)
@@ -21,7 +23,7 @@ KNOTS = np.linspace(-3.0, 3.0, 9)
 
 _FINE, _SPAN = 192, 6.0  # the factor's grid, for the tables that generate
 _POINTS = 256  # of the table that makes the mixture Gaussian again
-_TERMS, _NODES, _PIECES = 32, 96, 128  # of the closed form: Hermite terms, values of the factor, pieces of a function
+_TERMS, _NODES, _PIECES = 24, 96, 128  # of the closed form: Hermite terms, values of the factor, pieces of a function
 
 
 class _Tables(NamedTuple):
@@ -35,16 +37,19 @@ class _Tables(NamedTuple):
 class Modulated(Latent):
     """X_i = m_i(R) + s_i(R)·F_i, mapped through its own distribution back to a standard Gaussian.
 
-    R is the one-column process `factor`, and F the independent process `carrier`. Each column is Gaussian, so the
-    marginals stay exact, but the columns and times are not jointly so: a steep m is a change of regime, and an s that
-    varies makes bursts one-sided. m runs in straight lines through `shifts`, and s through exp(2·tanh(`scales` / 2)).
-    The closed form is a double Hermite series, good to about 0.01.
+    F is the process `carrier`. R is cos(`swing`) times the one-column process `factor`, plus sin(`swing`) times a
+    wave of the given `period` that starts at a random place. Each column is Gaussian, so the marginals stay exact, but
+    columns and times are not jointly so: a steep m is a change of regime, and an s that varies makes bursts one-sided.
+    m runs in straight lines through `shifts`, and s through exp(2·tanh(`scales` / 2)). The closed form is a double
+    Hermite series, good to about 0.02.
     """
 
     factor: Latent
     carrier: Latent
     shifts: Float[Array, "columns knots"] = parameter()
     scales: Float[Array, "columns knots"] = parameter()
+    swing: Float[Array, ""] = parameter()
+    period: int = eqx.field(static=True)
 
     @property
     def width(self) -> int:
@@ -53,16 +58,21 @@ class Modulated(Latent):
     def prepare(self, steps: int) -> tuple[Any, Any, _Tables]:
         return self.factor.prepare(steps), self.carrier.prepare(steps), self._tables()
 
-    def start(self, plan: tuple[Any, Any, _Tables], noise: Noise) -> tuple[Any, Any]:
-        return self.factor.start(plan[0], noise.fork(0)), self.carrier.start(plan[1], noise.fork(1))
+    def start(self, plan: tuple[Any, Any, _Tables], noise: Noise) -> tuple[Any, Any, Array]:
+        place = noise.fork(2).below(self.period)
+        return self.factor.start(plan[0], noise.fork(0)), self.carrier.start(plan[1], noise.fork(1)), place
 
     def advance(self, plan: tuple[Any, Any, _Tables], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         slow, (factor,) = self.factor.advance(plan[0], state[0], noise.fork(0), steps)
         fast, carriers = self.carrier.advance(plan[1], state[1], noise.fork(1), steps)
-        tables = plan[2]
+        tables, turns = plan[2], (state[2] + jnp.arange(steps, dtype=jnp.int32)) % self.period
+        factor = jnp.cos(self.swing) * factor + jnp.sin(self.swing) * wave(
+            (turns.astype(factor.dtype) + 0.25) / self.period
+        )
         shifts, scales = _through_knots(tables.shifts, tables.scales, factor)
         places = ((shifts[i] + scales[i] * carriers[i] - tables.low[i]) / tables.step[i] for i in range(self.width))
-        return (slow, fast), tuple(_interpolate(tables.scores[i], place) for i, place in enumerate(places))
+        state = slow, fast, (state[2] + steps % self.period) % self.period
+        return state, tuple(_interpolate(tables.scores[i], place) for i, place in enumerate(places))
 
     def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
         lags, itself = whole_lags(lags), jnp.asarray(CENTRES, self.shifts.dtype)
@@ -72,19 +82,20 @@ class Modulated(Latent):
     def covariance(
         self, functions: Expansion, columns: tuple[int, ...], lags: Any
     ) -> Float[Array, "lags functions functions"]:
-        index = np.array(columns)
+        index, lags = np.array(columns), whole_lags(lags)
         fast = self.carrier.correlation(lags)[:, index[:, None], index]
-        return self._covariance(functions, index, self.factor.correlation(lags)[:, 0, 0], fast)
+        return self._covariance(functions, index, self.factor.correlation(lags)[:, 0, 0], fast, lags)
 
     @jax.jit
-    def _covariance(self, functions: Expansion, index: Array, slow: Array, fast: Array) -> Array:
-        """With c_jk the coefficients of a function in R and F, it is Σ c_jk·d_jk·ρ_R^j·ρ_F^k."""
+    def _covariance(self, functions: Expansion, index: Array, slow: Array, fast: Array, lags: Array) -> Array:
+        """With c_jk the coefficients of a function in R and F, it is Σ c_jk·d_lk·E[h_j(R)·h_l(R')]·ρ_F^k."""
         tables = _Tables(*(part[index] for part in self._tables()))
         series = jax.vmap(_double_series)(tables, functions.profile)
         slow, fast, degrees = jnp.clip(slow, -1, 1), jnp.clip(fast, -1, 1), np.arange(_TERMS)
-        by_degree = einsum("hj,ajk,bjk->habk", powers(slow, degrees), series, series)
+        moments = hermite_moments(self.swing, self.period, slow, lags, _TERMS)
+        by_degree = einsum("hjl,jlabk->habk", moments, einsum("ajk,blk->jlabk", series, series))
         rest = einsum("ai,bi->ab", functions.profile, functions.profile) - einsum("ajk,bjk->ab", series, series)
-        share = share_of_rest(jnp.maximum(fast * slow[:, None, None], 0), _TERMS)
+        share = share_of_rest(jnp.maximum(fast * moments[:, 1, 1, None, None], 0), _TERMS)
         return jnp.sum(by_degree * powers(fast, degrees), axis=-1) + jnp.where(index[:, None] == index, rest * share, 0)
 
     def _tables(self) -> _Tables:
@@ -104,11 +115,15 @@ class Modulated(Latent):
         return _Tables(self.shifts, scales, low, step, jnp.where(below < above, score, -score))
 
     def summary(self) -> str:
-        return f"{self.carrier.summary()}, shifted and scaled by a factor of {self.factor.summary()}"
+        factor = f"{self.factor.summary()} and a wave of {self.period:,} events ({np.sin(self.swing) ** 2:.0%} of it)"
+        return f"{self.carrier.summary()}, modulated by a factor of {factor}"
 
     def check(self) -> None:
         shape = (self.width, len(KNOTS))
         require(self.shifts.shape == self.scales.shape == shape, f"shifts and scales must have shape {shape}")
+        require(
+            self.swing.ndim == 0 and 2 <= count("period", self.period) <= 2**24, "the wave needs a swing and a period"
+        )
         require(self.factor.width == 1, "the modulating factor must have one column")
         require(self.factor.endless and self.carrier.endless, "a modulated process needs endless parts")
 

@@ -35,8 +35,7 @@ class Batched(Wrapper):
         return self.model.prepare(steps), self.within.prepare(), self.between.prepare(), means[1] - means[0]
 
     def start(self, plan: tuple[Any, ...], noise: Noise) -> tuple[Any, Array]:
-        filled = (noise.fork(1).uniform(1)[0, 0] * _WHOLE).astype(jnp.uint32)
-        return self.model.start(plan[0], noise.fork(0)), filled
+        return self.model.start(plan[0], noise.fork(0)), noise.fork(1).below(_WHOLE).astype(jnp.uint32)
 
     def advance(self, plan: tuple[Any, ...], state: tuple[Any, Array], noise: Noise, steps: int) -> tuple[Any, Columns]:
         inner, columns = self.model.advance(plan[0], state[0], noise.fork(0), steps)

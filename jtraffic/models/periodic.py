@@ -18,17 +18,17 @@ from jtraffic.process import Columns, to_correlation, whole_lags
 
 
 class Periodic(Model):
-    """One background process, and for each channel a marginal for each kind of event.
+    """A background process, and for each channel a marginal for each kind of event.
 
     `pattern` lists the kinds over one period, and `marginals[channel]` has one entry for each kind, or one for all.
-    `columns[channel]` is the column of the latent process that a channel reads. A stream starts at a random place in
-    the pattern, which makes it stationary; the closed forms are averages over that place.
+    `columns` has the same layout, and names the column of the latent process that each marginal reads. A stream
+    starts at a random place in the pattern, which makes it stationary; the closed forms are averages over that place.
     """
 
     latent: Latent
     marginals: tuple[tuple[Marginal, ...], ...]
     pattern: tuple[int, ...] = eqx.field(static=True, converter=tuple)
-    columns: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+    columns: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     channels: tuple[str, ...] = eqx.field(static=True, converter=tuple)
 
     @property
@@ -43,8 +43,7 @@ class Periodic(Model):
         return self.latent.prepare(steps), [[marginal.prepare() for marginal in row] for row in self.marginals]
 
     def start(self, plan: Any, noise: Noise) -> tuple[Any, Array]:
-        place = (noise.fork(1).uniform(1)[0, 0] * len(self.pattern)).astype(jnp.int32) % len(self.pattern)
-        return self.latent.start(plan[0], noise.fork(0)), place
+        return self.latent.start(plan[0], noise.fork(0)), noise.fork(1).below(len(self.pattern))
 
     def advance(self, plan: Any, state: tuple[Any, Array], noise: Noise, steps: int) -> tuple[Any, Columns]:
         latent, gaussians = self.latent.advance(plan[0], state[0], noise.fork(0), steps)
@@ -52,9 +51,9 @@ class Periodic(Model):
         kinds = lax.dynamic_slice_in_dim(repeated, state[1], steps)
         columns = []
         for channel, row in enumerate(self.marginals):
-            given = gaussians[self.columns[channel]], noise.fork(channel + 1)
             values, *others = (
-                marginal.sample(own, *given) for marginal, own in zip(row, plan[1][channel], strict=True)
+                marginal.sample(own, gaussians[column], noise.fork(channel + 1))
+                for marginal, own, column in zip(row, plan[1][channel], self.columns[channel], strict=True)
             )
             for kind, other in enumerate(others, 1):
                 values = jnp.where(kinds == kind, other, values)
@@ -69,8 +68,13 @@ class Periodic(Model):
 
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
         lags = whole_lags(lags)
-        columns = tuple(column for column, row in zip(self.columns, self.marginals, strict=True) for _ in row)
-        return self._over_places(self.latent.covariance(expansions(self._flat), columns, lags), lags)
+        return self._over_places(self.latent.covariance(expansions(self._flat), sum(self.columns, ()), lags), lags)
+
+    def correlation_by_kind(self, lags: Any) -> Float[Array, "lags marginals marginals"]:
+        """Between the marginals, channel by channel and kind by kind, as if every event had a value of each."""
+        lags, expanded = whole_lags(lags), expansions(self._flat)
+        covariance = self.latent.covariance(expanded, sum(self.columns, ()), lags)
+        return to_correlation(covariance, variances(self._flat, expanded), lags)
 
     @jax.jit
     def _over_places(self, covariance: Float[Array, "lags marginals marginals"], lags: Array) -> Array:
@@ -102,13 +106,14 @@ class Periodic(Model):
         return np.cumsum(sizes) - sizes + np.outer(self.pattern, sizes > 1)
 
     def summary(self) -> str:
-        return f"periodic: {max(self.pattern) + 1} kinds of event in a period of {len(self.pattern)}; {self.latent.summary()}"
+        kinds = max(self.pattern) + 1
+        return f"periodic: {kinds} kinds of event in a period of {len(self.pattern)}; {self.latent.summary()}"
 
     def check(self) -> None:
         super().check()
-        whole = all(type(index) is int and 0 <= index < 256 for index in (*self.pattern, *self.columns))
+        columns = sum(self.columns, ())
+        whole = all(type(index) is int and 0 <= index < 256 for index in (*self.pattern, *columns))
         require(whole and self.pattern, "a pattern and the columns must be lists of small whole numbers")
-        require(
-            len(self.marginals) == len(self.columns) == len(self.channels), "each channel needs marginals and a column"
-        )
-        require(all(len(row) in (1, max(self.pattern) + 1) for row in self.marginals), "each kind needs a marginal")
+        sizes = [len(row) for row in self.marginals]
+        require(sizes == [len(row) for row in self.columns], "each marginal needs a column")
+        require(set(sizes) <= {1, max(self.pattern) + 1}, "each kind needs a marginal")

@@ -1,0 +1,89 @@
+"""Many traces, a model for each, in one batched descent."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float
+
+from jtraffic.fitting.bank import starting_bank, tables
+from jtraffic.fitting.correlation_loss import CorrelationLoss, lag_bins
+from jtraffic.fitting.descent import minimise
+from jtraffic.fitting.fit import checked_recordings
+from jtraffic.latent.pole_bank import PoleBank
+from jtraffic.marginals.hermite import CELLS, Link, expand
+from jtraffic.marginals.table import Table
+from jtraffic.models.base import Model
+from jtraffic.models.labelled import with_labels
+from jtraffic.models.transformed import TransformedGaussian
+from jtraffic.parameters import count, require
+from jtraffic.process import to_correlation
+from jtraffic.trace import Trace
+
+
+class _Linked(eqx.Module):
+    """All of a model that its correlations need. It has one shape whatever the marginals, so it can be stacked."""
+
+    bank: PoleBank
+    link: Link
+    variance: Float[Array, " channels"]
+
+    def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
+        return to_correlation(self.link.covariance(jnp.clip(self.bank.correlation(lags), -1, 1)), self.variance, lags)
+
+
+def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None) -> list[Model]:
+    """Tables over a pole bank for each trace, fitted in closed form, all at once and across the devices of `mesh`.
+
+    The traces need the same number of channels. Lags reach a tenth of the shortest. There is no refit through the
+    queue: `fit(trace, init=model)` adds that.
+    """
+    require(isinstance(traces, list | tuple) and traces, "fit_many takes a list of traces")
+    checked = [checked_recordings(trace)[0] for trace in traces]
+    widths = {len(trace.channels) for trace in checked}
+    require(len(widths) == 1, f"the traces must have one number of channels, but have {sorted(widths)}")
+    shortest = min(map(len, checked))
+    bank = starting_bank(widths.pop(), shortest, count("seed", seed, 0, 2**31 - 1), cycles=[(3.0, 2.0)])
+    marginals, edges = [tables(trace.values.T) for trace in checked], lag_bins(shortest)
+    jobs = [
+        (_Linked(bank, *_link(_cell_means(row))), CorrelationLoss.from_series([trace.values], edges))
+        for trace, row in zip(checked, marginals, strict=True)
+    ]
+    jobs += jobs[:1] * (-len(jobs) % (mesh.size if mesh else 1))
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *jobs)
+    fit_all = jax.vmap(lambda linked, loss: minimise(linked, loss, free=_free, steps=500).bank)
+    if mesh:
+        shared = PartitionSpec(mesh.axis_names)
+        batch = jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(leaf.shape, NamedSharding(mesh, shared), leaf.__getitem__), batch
+        )
+        fit_all = jax.shard_map(fit_all, mesh=mesh, in_specs=shared, out_specs=shared, check_vma=False)
+        fit_all = jax.jit(fit_all, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    banks = jax.tree.map(np.asarray, fit_all(*batch))
+    return [
+        with_labels(
+            TransformedGaussian(PoleBank(banks.real[i], banks.pairs[i], banks.weights[i]), row, trace.channels),
+            trace.labels,
+        )
+        for i, (trace, row) in enumerate(zip(checked, marginals, strict=True))
+    ]
+
+
+def _free(linked: _Linked) -> tuple[Array, Array]:
+    return linked.bank.weights, linked.bank.pairs
+
+
+def _cell_means(row: Sequence[Table]) -> np.ndarray:
+    """In NumPy: JAX would compile anew for each size of table."""
+    means = [np.interp(np.arange(CELLS), np.asarray(table.cells), np.asarray(table.values)) for table in row]
+    return np.stack([np.round(mean) if table.whole else mean for mean, table in zip(means, row, strict=True)])
+
+
+@jax.jit
+def _link(means: Float[Array, "channels cells"]) -> tuple[Link, Float[Array, " channels"]]:
+    expanded = expand(means)
+    return Link.among(expanded), jnp.sum(expanded.profile**2, axis=-1)

@@ -1,0 +1,133 @@
+"""The figures by which a queue tells two streams apart: the mean and quantiles of delay, at several loads."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jtraffic.parameters import einsum
+from jtraffic.stats.delay import fifo_delay
+
+FLOOR = 0.01
+"""Added to each delay, as a share of the mean service time, so that an event with no work has a logarithm."""
+
+_HALVINGS = 11
+_KERNEL = 0.1  # delays within about this log ratio of a quantile carry its gradient
+
+
+def stride_for(events: int, looks: int) -> int:
+    """A prime stride meets every place of a periodic pattern, unless the period is a multiple of it."""
+    if events < 4 * looks:
+        return 1
+    return next(n for n in itertools.count(max(events // looks, 7)) if all(n % k for k in range(2, n)))
+
+
+def trace_figures(
+    gap: Float[np.ndarray, " events"],
+    work: Float[np.ndarray, " events"],
+    loads: np.ndarray,
+    levels: np.ndarray,
+    stride: int,
+) -> Float[np.ndarray, "loads 1+levels"]:
+    """Logarithms of the mean and the quantiles of every `stride`-th delay: their median over the first one taken.
+
+    Gap and work are in units of their means in the trace.
+    """
+    runs = len(gap) // stride
+    delays = ((fifo_delay(gap, work * load) + FLOOR * load)[: runs * stride].reshape(runs, stride).T for load in loads)
+    return np.array([np.median(_summarise(delay, levels), axis=0) for delay in delays])
+
+
+def stream_figures(
+    gap: Float[np.ndarray, " events"],
+    work: Float[np.ndarray, " events"],
+    loads: np.ndarray,
+    levels: np.ndarray,
+    stride: int,
+    pieces: int = 1,
+) -> Float[np.ndarray, "pieces loads 1+levels"]:
+    """The same for the last event of each run of `stride`, for equal pieces of a stream that each start empty."""
+    shape = (pieces, len(gap) // pieces // stride, stride)
+    gap, work = (
+        values[: len(values) // pieces * pieces].reshape(pieces, -1)[:, : shape[1] * stride] for values in (gap, work)
+    )
+    arrival, brought = np.cumsum(gap, axis=1, dtype=np.float64), np.cumsum(work, axis=1, dtype=np.float64)
+    earlier = brought - work
+    delays = [
+        (load * brought[:, stride - 1 :: stride] - arrival[:, stride - 1 :: stride] + FLOOR * load)
+        - np.minimum.accumulate((load * earlier - arrival).reshape(shape).min(axis=2), axis=1)
+        for load in loads
+    ]
+    return _summarise(np.stack(delays, axis=1), levels)
+
+
+def _summarise(delays: Float[np.ndarray, "... looks"], levels: np.ndarray) -> Float[np.ndarray, "... 1+levels"]:
+    return np.log(np.stack([delays.mean(axis=-1), *np.quantile(delays, levels, axis=-1, method="inverted_cdf")], -1))
+
+
+def smooth_figures(
+    gap: Float[Array, "streams events"], work: Float[Array, "streams events"], loads: Array, levels: Array, stride: int
+) -> Float[Array, "streams loads 1+levels"]:
+    """`stream_figures` in JAX, with a gradient."""
+    delays = _spaced_delays(gap, work, loads, stride) + FLOOR * loads[:, None]
+    return jnp.concatenate([jnp.log(delays.mean(axis=-1, keepdims=True)), _quantiles(jnp.log(delays), levels)], axis=-1)
+
+
+def _spaced_delays(gap: Array, work: Array, loads: Array, stride: int) -> Float[Array, "streams loads looks"]:
+    """The delay of the last event of each run of `stride`.
+
+    It is the most net work since any earlier event. That is found within each run, and then across runs. Only a busy
+    period that spans a whole run goes through the long running sum, so the rounding of float32 does no harm.
+    """
+    streams, runs = len(gap), gap.shape[1] // stride
+    gap, work = (values[:, : runs * stride].reshape(streams * runs, stride) for values in (gap, work))
+    brought = einsum("je,re->jr", np.triu(np.ones((stride, stride), gap.dtype)), work)
+    passed = einsum("je,re->jr", np.triu(np.ones((stride, stride), gap.dtype), 1), gap)
+    fresh = _most(brought, passed, loads).reshape(-1, streams, runs)
+    backlog = jnp.cumsum((loads[:, None] * brought[0] - passed[0] - gap[:, 0]).reshape(fresh.shape), axis=2)
+    lead, run = lax.stop_gradient(fresh - backlog), np.arange(runs, dtype=np.int32)
+    source = lax.cummax(jnp.where(lead >= lax.cummax(lead, axis=2), run, 0), axis=2)
+    carried = backlog + jnp.take_along_axis(fresh - backlog, source, axis=2, mode="promise_in_bounds")
+    return jnp.where(carried > fresh, jnp.where(source == run, fresh, carried), fresh).swapaxes(0, 1)
+
+
+@jax.custom_vjp
+def _most(brought: Float[Array, "stride runs"], passed: Float[Array, "stride runs"], loads: Array) -> Array:
+    """The most of load·brought - passed over a run, for each load."""
+    return _most_and_place(brought, passed, loads)[0]
+
+
+def _most_and_place(brought: Array, passed: Array, loads: Array) -> tuple[Array, tuple[Array, ...]]:
+    def compare(best: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.maximum(best, loads[:, None] * row[0] - row[1]), None
+
+    most, _ = lax.scan(compare, jnp.zeros((len(loads), brought.shape[1]), brought.dtype), (brought, passed), unroll=4)
+    return most, (brought, passed, loads, most)
+
+
+def _most_backward(saved: tuple[Array, ...], pull: Array) -> tuple[Array, Array, None]:
+    brought, passed, loads, most = saved
+    reached = [jnp.where(loads[k] * brought - passed >= most[k] * (1 - 1e-5), pull[k], 0) for k in range(len(loads))]
+    return sum(load * part for load, part in zip(loads, reached, strict=True)), -sum(reached), None
+
+
+_most.defvjp(_most_and_place, _most_backward)
+
+
+def _quantiles(values: Float[Array, "... looks"], levels: Array) -> Float[Array, "... levels"]:
+    """By bisection, as sorting is slow in XLA. The gradient is the mean of those of the values near the quantile."""
+    fixed = lax.stop_gradient(values)[..., None, :]
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle, reach = bracket
+        below = jnp.mean((fixed <= middle[..., None]).astype(values.dtype), axis=-1)
+        return middle + jnp.where(below < levels, reach, -reach) / 2, reach / 2
+
+    low, high = fixed.min(axis=-1), fixed.max(axis=-1)
+    middle = jnp.broadcast_to((low + high) / 2, (*values.shape[:-1], len(levels)))
+    found, _ = lax.fori_loop(0, _HALVINGS, halve, (middle, (high - low) / 2))
+    nearness = (1 + ((fixed - found[..., None]) / _KERNEL) ** 2) ** -3
+    return found + einsum("...qk,...k->...q", nearness, values - fixed[..., 0, :]) / nearness.sum(axis=-1)

@@ -1,0 +1,158 @@
+"""The delays that a trace meets in a queue, as a loss."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Key
+
+from jtraffic.engine.generate import generate
+from jtraffic.engine.request import key_words
+from jtraffic.engine.threads import in_parallel
+from jtraffic.engine.tiles import simulate
+from jtraffic.fitting.anchor import Anchor
+from jtraffic.fitting.loss import Loss
+from jtraffic.fitting.queue_figures import smooth_figures, stream_figures, stride_for, trace_figures
+from jtraffic.models.base import Model
+from jtraffic.parameters import parameter, require
+from jtraffic.trace import Trace
+
+UTILISATIONS = (0.1, 0.22, 0.35, 0.48, 0.6, 0.72, 0.83, 0.93)
+LEVELS = (0.5, 0.75, 0.9, 0.96, 0.985, 0.997)
+
+_LONGEST = 2**17  # events in a simulated stream; a longer trace needs `calibrated`
+_BUDGET = 2**18  # events simulated for one gradient
+_LOOKS = 2048  # delays that are looked at in a stream
+_KNEE = 0.15  # a stream's error of log delay counts in proportion up to here, and only by its sign beyond
+_SPREAD = 0.1  # the share of a stream's pull that is its own error
+
+
+class QueueLoss(Loss):
+    """How far the typical stream's delays are from the trace's, in a FIFO queue at many utilisations.
+
+    The link rate is set from the trace. The figures are the logarithms of the mean and of quantiles of the time in
+    the system. The gradient draws their median over streams to the trace's, without asking each stream to copy the
+    trace: a stream's own gradient is weighted by the errors of the *other* streams.
+
+    `hold` weighs a second term, the mean square error of the same streams' correlations, which keeps those in place.
+    """
+
+    target: Float[Array, "utilisations 1+levels"] = parameter()
+    units: Float[Array, " 2"] = parameter()  # the trace's mean gap and mean work
+    anchor: Anchor
+    hold: Float[Array, ""] = parameter()
+    utilisations: tuple[float, ...] = eqx.field(static=True)
+    levels: tuple[float, ...] = eqx.field(static=True)
+    events: int = eqx.field(static=True)  # in the trace
+
+    @classmethod
+    def from_trace(
+        cls,
+        trace: Trace | Sequence[Trace],
+        *,
+        utilisations: Sequence[float] = UTILISATIONS,
+        levels: Sequence[float] = LEVELS,
+        hold: float = 3.0,
+    ) -> "QueueLoss":
+        """Several recordings are cut into pieces as long as the one that holds the median event."""
+        recordings = [trace] if isinstance(trace, Trace) else trace
+        loads, shares = np.asarray(utilisations, float), np.asarray(levels, float)
+        require(np.all(loads > 0) and loads.size, f"utilisations must be positive, not {utilisations}")
+        require(np.all((shares > 0) & (shares < 1)) and shares.size, f"levels must be between 0 and 1, not {levels}")
+        pairs = [gap_and_work(recording.channels, recording.values.T) for recording in recordings]
+        lengths = np.sort([len(recording) for recording in recordings])
+        units = np.sum([[gap.sum(), work.sum()] for gap, work in pairs], axis=0) / lengths.sum()
+        require(np.all(units > 0), "a queue needs time to pass and work to arrive, but all gaps or all sizes are zero")
+        events = int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
+        stride = stride_for(events, _LOOKS if events <= _LONGEST else 8 * _LOOKS)
+        figures = [
+            trace_figures(
+                gap[low : low + events] / units[0], work[low : low + events] / units[1], loads, shares, stride
+            )
+            for gap, work in pairs
+            for low in range(0, len(gap) - events + 1, events)
+        ]
+        anchor = Anchor.from_recordings(recordings, min(events, _LONGEST))
+        return cls(
+            np.median(figures, axis=0), units, anchor, hold, tuple(loads.tolist()), tuple(shares.tolist()), events
+        )
+
+    @property
+    def window(self) -> int:
+        """The length of the simulated streams."""
+        return min(self.events, _LONGEST)
+
+    def __call__(self, model: Model, key: Key[Array, ""]) -> Float[Array, ""]:
+        streams = int(np.clip(_BUDGET >> (self.window - 1).bit_length(), 3, 64))
+        columns = simulate(model, key_words(key), streams, self.window)
+        gap, work = gap_and_work(model.channels, columns)
+        loads, levels = (jnp.asarray(values, gap.dtype) for values in (self.utilisations, self.levels))
+        stride = stride_for(self.window, _LOOKS)
+        gap, work = gap / self.units[0], work / self.units[1]
+        errors = smooth_figures(gap, work, loads, levels, stride) - self.target
+        fixed = lax.stop_gradient(errors)
+        own = _KNEE * jnp.tanh(fixed / _KNEE)
+        pull = (1 - _SPREAD) * (own.sum(axis=0) - own) / (streams - 1) + _SPREAD * own
+        weights = np.append(2.0, np.ones(len(levels), np.float32)) / (2 + len(levels))
+        each = 2 * pull * (errors - fixed) + jnp.median(fixed, axis=0) ** 2
+        return jnp.sum(each.mean(axis=(0, 1)) * weights) + self.hold * self.anchor.strain(model.channels, columns)
+
+    def misses(self, model: Model, key: Key[Array, ""]) -> Float[np.ndarray, "utilisations 1+levels"]:
+        """Log ratios of the median stream's figures to the target, from many streams as long as the trace."""
+        return self._measure(model, key, False)[0] - np.asarray(self.target)
+
+    def calibrated(self, model: Model, key: Key[Array, ""]) -> "QueueLoss":
+        """For a trace longer than the window: aim short streams at what makes long ones right, near this model."""
+        if self.events <= _LONGEST:
+            return self
+        whole, windows = self._measure(model, key, True)
+        return dataclasses.replace(self, target=np.asarray(self.target) - (whole - windows))
+
+    def _measure(self, model: Model, key: Key[Array, ""], short: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The median figures of whole streams, and if `short` is set those of their windows."""
+        loads, levels, units = np.array(self.utilisations), np.array(self.levels), np.asarray(self.units)
+        pieces = self.events // self.window
+        whole: list[np.ndarray] = []
+        windows: list[np.ndarray] = []
+
+        def measure(batch: np.ndarray, stream: int) -> None:
+            gap, work = gap_and_work(model.channels, batch[stream].T)
+            gap, work, stride = gap / units[0], work / units[1], stride_for(self.window, _LOOKS)
+            if self.events > _LONGEST:
+                if short:
+                    cut = slice(pieces * self.window)
+                    windows.extend(stream_figures(gap[cut], work[cut], loads, levels, stride, pieces))
+                stride = stride_for(self.events, 8 * _LOOKS)
+            whole.extend(stream_figures(gap, work, loads, levels, stride))
+
+        for batch in long_streams(model, key, self.events):
+            in_parallel(functools.partial(measure, batch), range(len(batch)))
+        return np.median(whole, axis=0), np.median(windows or whole, axis=0)
+
+
+def feeds_a_queue(trace: Trace) -> bool:
+    present = [name for name in ("gap", "size") if name in trace.channels]
+    return bool(present) and all(trace[name].any() for name in present)
+
+
+def gap_and_work(channels: Sequence[str], columns: Sequence[np.ndarray | Array] | np.ndarray) -> tuple:
+    """What a queue sees. Without `gap` events are evenly spaced, and without `size` each brings the same work."""
+    require(
+        "gap" in channels or "size" in channels,
+        f"a queue needs the channel gap or size, but there is only {', '.join(channels)}",
+    )
+    ones = columns[0].__array_namespace__().ones_like(columns[0])
+    return tuple(columns[channels.index(name)] if name in channels else ones for name in ("gap", "size"))
+
+
+def long_streams(
+    model: Model, key: Key[Array, ""], events: int
+) -> Iterator[Float[np.ndarray, "streams events channels"]]:
+    """Enough streams for a median, a few at a time."""
+    streams, batch = int(np.clip(2**25 // events, 6, 64)), int(np.clip(2**22 // events, 2, 64))
+    for first in range(0, streams, batch):
+        yield np.asarray(generate(model, key, streams=batch, length=events, first=first))

@@ -1,0 +1,92 @@
+"""`jtraffic fit`: a trace in, a model file out."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jtraffic.cli import printable
+from jtraffic.cli.family_options import FAMILY_OPTIONS
+from jtraffic.cli.trace_options import load_trace, trace_options
+from jtraffic.errors import InputError
+from jtraffic.fitting.families import FAMILIES
+
+if TYPE_CHECKING:
+    from jtraffic.fitting.job import Progress
+    from jtraffic.models.base import Model
+    from jtraffic.trace import Trace
+
+
+@click.command(params=list(FAMILY_OPTIONS))
+@click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
+@click.option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
+@click.option("--model", "family", type=click.Choice(list(FAMILIES)), default="auto", show_default=True)
+@click.option("--init", metavar="MODEL", help="An earlier model to start from, which is quicker.")
+@click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="The same seed gives the same model.")
+@trace_options
+def command(sources: tuple[str, ...], output: str, family: str, init: str | None, seed: int, **options: Any) -> None:
+    """Fit a model to a trace, and compare the two.
+
+    Several TRACEs are taken as recordings of one source. With no options, the fit chooses its own structure and aims
+    at the delays that the trace meets in a queue.
+    """
+    own = {flag.name: value for flag in FAMILY_OPTIONS if flag.name and (value := options.pop(flag.name)) is not None}
+    check_output(output, sources)
+    traces = [load_trace(source, **options) for source in sources]
+
+    import jtraffic as jt
+
+    fit_and_show(traces, output, model=family, init=jt.load(init) if init else None, seed=seed, **own)
+
+
+command.params.sort(key=lambda option: option in FAMILY_OPTIONS)
+
+
+def check_output(output: str, inputs: tuple[str, ...]) -> None:
+    """Refuse before the work what would fail after it."""
+    if os.path.exists(output) and any(os.path.exists(path) and os.path.samefile(path, output) for path in inputs):
+        raise InputError(f"the output {output} is one of the inputs; name another file")
+    if os.path.isdir(output) or not os.path.isdir(os.path.dirname(os.path.realpath(output))):
+        raise InputError(f"cannot write {output}: name a file in a folder that exists")
+
+
+def fit_and_show(traces: list["Trace"], output: str, **options: Any) -> "Model":
+    import jtraffic as jt
+    from jtraffic.cli.comparison import comparison
+    from jtraffic.engine.cache import enable_compilation_cache
+
+    enable_compilation_cache()
+    started = time.perf_counter()
+    with _progress_bar() as progress:
+        model = jt.fit(traces, progress=progress, **options)
+    jt.save(model, output)
+    click.echo(printable(f"model: {model.summary()}"))
+    click.echo(
+        printable(f"wrote {output} ({os.path.getsize(output):,} bytes) in {time.perf_counter() - started:.0f} s\n")
+    )
+    click.echo(printable(comparison(jt.assess(model, max(traces, key=len)))))
+    return model
+
+
+@contextmanager
+def _progress_bar() -> Iterator["Progress"]:
+    """A bar for each stage on a terminal, and else a line."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = "{task.description:<14}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, disable=not console.is_terminal) as bars:
+        stages: dict[str, Any] = {}
+
+        def report(stage: str, done: float) -> None:
+            if stage not in stages:
+                stages[stage] = bars.add_task(stage, total=1.0)
+                if not console.is_terminal:
+                    click.echo(f"fitting: {stage}", err=True)
+            bars.update(stages[stage], completed=done)
+
+        yield report

@@ -1,0 +1,20 @@
+"""`jtraffic scale`: a model at another rate, size or burstiness."""
+
+import click
+
+from jtraffic.cli import printable
+
+
+@click.command()
+@click.argument("source", metavar="MODEL")
+@click.option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
+@click.option("--rate", type=float, default=1.0, metavar="X", help="X times the events a second.")
+@click.option("--size", type=float, default=1.0, metavar="X", help="X times the size of each event.")
+@click.option("--burstiness", type=float, default=1.0, metavar="X", help="Busy and quiet spells X times as long.")
+def command(source: str, output: str, **factors: float) -> None:
+    """Change a model's rate, size or burstiness."""
+    import jtraffic as jt
+
+    model = jt.scale(jt.load(source), **factors)
+    jt.save(model, output)
+    click.echo(printable(f"wrote {output}: {model.summary()}"))

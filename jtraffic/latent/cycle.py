@@ -1,0 +1,61 @@
+"""A wave of fixed height and period whose value at a random place is a standard Gaussian.
+
+It is Φ⁻¹ of a triangle wave. A slow Gaussian process has a high peak in some stretches and none in most; this has one
+in every period, as a daily cycle or the busiest scene of a film does.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jtraffic.marginals.hermite import powers
+from jtraffic.parameters import einsum
+
+_SHIFTS = np.concatenate([[0], np.geomspace(1e-7, 0.02, 64), np.linspace(0.025, 0.5, 64)])  # in periods
+
+
+def wave(place: Float[Array, "..."]) -> Float[Array, "..."]:
+    """At a place between 0 and 1."""
+    return 2**0.5 * lax.erf_inv(jnp.clip(4 * abs(place - 0.5) - 1, -1 + 2e-7, 1 - 2e-7))
+
+
+def hermite_moments(
+    swing: Float[Array, ""], period: int, correlation: Float[Array, " lags"], lags: Int[Array, " lags"], terms: int
+) -> Float[Array, "lags terms terms"]:
+    """E[h_j(R[t + lag])·h_l(R[t])] for R = sin(swing)·wave + cos(swing)·G, with h_j = He_j / √(j!).
+
+    G is Gaussian with the given correlation. By the addition theorem, h_j(a·W + b·G) is the sum over m of
+    √C(j, m)·a^(j-m)·b^m·h_(j-m)(W)·h_m(G), and terms of different m are uncorrelated.
+    """
+    degrees, dtype = np.arange(terms), correlation.dtype
+    left = np.maximum(degrees - degrees[:, None], 0)  # [m, j] is j - m
+    binomial = np.sqrt(scipy.special.comb(degrees, degrees[:, None])).astype(dtype)
+    mixing = (
+        binomial * powers(jnp.sin(swing), left.ravel()).reshape(left.shape) * powers(jnp.cos(swing), degrees)[:, None]
+    )
+    shift = jnp.minimum(lags % period, -lags % period).astype(dtype) / period
+    place = jnp.interp(shift, _SHIFTS.astype(dtype), jnp.arange(len(_SHIFTS), dtype=dtype))
+    nearness = jnp.maximum(1 - abs(place[:, None] - jnp.arange(len(_SHIFTS), dtype=dtype)), 0)
+    of_wave = einsum("hs,sab->hab", nearness, _wave_moments(terms).astype(dtype))[:, left[:, :, None], left[:, None]]
+    return jnp.sum(
+        powers(correlation, degrees)[..., None, None] * mixing[:, :, None] * mixing[:, None] * of_wave, axis=1
+    )
+
+
+@functools.cache
+def _wave_moments(terms: int) -> Float[np.ndarray, "shifts terms terms"]:
+    """The same for the wave alone. The nodes follow whichever value of a pair lies further out."""
+    nodes = np.linspace(-12, 12, 1200)
+    moved = scipy.special.ndtr(-abs(nodes)) + 2 * np.array([1, -1])[:, None, None] * _SHIFTS[1:, None]
+    partners = -np.sign(nodes) * scipy.special.ndtri(np.clip(1 - abs(1 - abs(moved)), 1e-300, 1 - 1e-16))
+    share = scipy.special.expit(8 * (nodes**2 - partners**2)) * scipy.special.softmax(-(nodes**2) / 2)
+    own, other = (
+        np.polynomial.hermite_e.hermevander(points, terms - 1) / np.sqrt(scipy.special.factorial(np.arange(terms)))
+        for points in (nodes, partners)
+    )
+    half = (own.T @ (share[..., None] * other)).mean(axis=0)
+    return np.concatenate([np.eye(terms)[None], half + half.swapaxes(1, 2)])

@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -94,27 +93,18 @@ def _spaced_delays(gap: Array, work: Array, loads: Array, stride: int) -> Float[
     return jnp.where(carried > fresh, jnp.where(source == run, fresh, carried), fresh).swapaxes(0, 1)
 
 
-@jax.custom_vjp
 def _most(brought: Float[Array, "stride runs"], passed: Float[Array, "stride runs"], loads: Array) -> Array:
-    """The most of load·brought - passed over a run, for each load."""
-    return _most_and_place(brought, passed, loads)[0]
+    """The most of load·brought - passed over a run, for each load. Its place is found first, with no gradient."""
 
+    def compare(best: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        net = loads[:, None] * row[0] - row[1]
+        return (jnp.maximum(best[0], net), jnp.where(net > best[0], row[2], best[1])), None
 
-def _most_and_place(brought: Array, passed: Array, loads: Array) -> tuple[Array, tuple[Array, ...]]:
-    def compare(best: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        return jnp.maximum(best, loads[:, None] * row[0] - row[1]), None
-
-    most, _ = lax.scan(compare, jnp.zeros((len(loads), brought.shape[1]), brought.dtype), (brought, passed), unroll=4)
-    return most, (brought, passed, loads, most)
-
-
-def _most_backward(saved: tuple[Array, ...], pull: Array) -> tuple[Array, Array, None]:
-    brought, passed, loads, most = saved
-    reached = [jnp.where(loads[k] * brought - passed >= most[k] * (1 - 1e-5), pull[k], 0) for k in range(len(loads))]
-    return sum(load * part for load, part in zip(loads, reached, strict=True)), -sum(reached), None
-
-
-_most.defvjp(_most_and_place, _most_backward)
+    shape, rows = (len(loads), brought.shape[1]), (brought, passed, np.arange(len(brought), dtype=np.int32))
+    nothing = jnp.full(shape, -1, brought.dtype), jnp.zeros(shape, jnp.int32)
+    (_, place), _ = lax.scan(compare, nothing, lax.stop_gradient(rows))
+    brought, passed = (jnp.take_along_axis(part, place, axis=0, mode="promise_in_bounds") for part in rows[:2])
+    return loads[:, None] * brought - passed
 
 
 def _quantiles(values: Float[Array, "... looks"], levels: Array) -> Float[Array, "... levels"]:

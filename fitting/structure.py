@@ -1,4 +1,4 @@
-"""The model that a trace's shape calls for, with its marginals from the data and its latent process yet to be fitted."""
+"""The model that a trace's shape calls for, with marginals from the data and a latent process yet to be fitted."""
 
 from typing import Any
 

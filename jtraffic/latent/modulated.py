@@ -10,6 +10,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float
 
+from jtraffic.engine.fusion import stored
 from jtraffic.engine.noise import Noise
 from jtraffic.latent.base import Latent
 from jtraffic.latent.cycle import hermite_moments, wave
@@ -58,20 +59,19 @@ class Modulated(Latent):
     def prepare(self, steps: int) -> tuple[Any, Any, _Tables]:
         return self.factor.prepare(steps), self.carrier.prepare(steps), self._tables()
 
-    def start(self, plan: tuple[Any, Any, _Tables], noise: Noise) -> tuple[Any, Any, Array]:
-        place = noise.fork(2).below(self.period)
-        return self.factor.start(plan[0], noise.fork(0)), self.carrier.start(plan[1], noise.fork(1)), place
+    def start(self, plan: tuple[Any, Any, _Tables], noise: Noise) -> tuple[Any, ...]:
+        turn, part = noise.fork(2).below(self.period), (noise.fork(3).below(2**16).astype(noise.dtype) + 0.5) / 2**16
+        return self.factor.start(plan[0], noise.fork(0)), self.carrier.start(plan[1], noise.fork(1)), turn, part
 
     def advance(self, plan: tuple[Any, Any, _Tables], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         slow, (factor,) = self.factor.advance(plan[0], state[0], noise.fork(0), steps)
         fast, carriers = self.carrier.advance(plan[1], state[1], noise.fork(1), steps)
         tables, turns = plan[2], (state[2] + jnp.arange(steps, dtype=jnp.int32)) % self.period
-        factor = jnp.cos(self.swing) * factor + jnp.sin(self.swing) * wave(
-            (turns.astype(factor.dtype) + 0.25) / self.period
-        )
-        shifts, scales = _through_knots(tables.shifts, tables.scales, factor)
-        places = ((shifts[i] + scales[i] * carriers[i] - tables.low[i]) / tables.step[i] for i in range(self.width))
-        state = slow, fast, (state[2] + steps % self.period) % self.period
+        height = stored(wave, (turns.astype(factor.dtype) + state[3]) / self.period)
+        factor = jnp.cos(self.swing) * factor + jnp.sin(self.swing) * height
+        rows = (_Tables(*(part[column] for part in tables)) for column in range(self.width))
+        places = [stored(_mix, row, factor, carrier) for row, carrier in zip(rows, carriers, strict=True)]
+        state = slow, fast, (state[2] + steps % self.period) % self.period, state[3]
         return state, tuple(_interpolate(tables.scores[i], place) for i, place in enumerate(places))
 
     def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
@@ -101,7 +101,7 @@ class Modulated(Latent):
     def _tables(self) -> _Tables:
         scales = jnp.exp(2 * jnp.tanh(self.scales / 2))
         factor, masses = _nodes(_FINE, scales.dtype)
-        shift, scale = _through_knots(self.shifts, scales, factor)
+        shift, scale = (_on_nodes(values, _FINE) for values in (self.shifts, scales))
         reach = jnp.sqrt(jnp.maximum(6.5**2 - factor**2, 0)) * scale
         low, high = lax.stop_gradient(((shift - reach).min(axis=1), (shift + reach).max(axis=1)))
         step = (high - low) / (_POINTS - 1)
@@ -128,13 +128,35 @@ class Modulated(Latent):
         require(self.factor.endless and self.carrier.endless, "a modulated process needs endless parts")
 
 
-def _through_knots(shifts: Array, scales: Array, factor: Array) -> tuple[Array, Array]:
-    """As a sum of ramps: the gradient is then a matrix product, where that of a look-up is a slow scatter."""
-    values = jnp.concatenate([shifts, scales])
-    place = (factor - KNOTS[:-1, None].astype(factor.dtype)) / float(KNOTS[1] - KNOTS[0])
-    ramps = jnp.where(place < 0, 0, jnp.where(place > 1, 1, place))
-    both = values[:, :1] + einsum("ck,kt->ct", jnp.diff(values), ramps)
-    return both[: len(shifts)], both[len(shifts) :]
+def _mix(tables: _Tables, factor: Array, carrier: Array) -> Array:
+    """Where X falls among the points of the table of scores."""
+    place = (factor - float(KNOTS[0])) / float(KNOTS[1] - KNOTS[0])
+    mixed = _through_knots(tables.shifts, place) + _through_knots(tables.scales, place) * carrier
+    return (mixed - tables.low) / tables.step
+
+
+def _on_nodes(values: Float[Array, "... knots"], count: int) -> Float[Array, "... count"]:
+    hats = np.stack([np.interp(np.linspace(-_SPAN, _SPAN, count), KNOTS, hat) for hat in np.eye(len(KNOTS))])
+    return einsum("...k,kn->...n", values, hats.astype(values.dtype))
+
+
+@jax.custom_jvp
+def _through_knots(values: Float[Array, " knots"], place: Array) -> Array:
+    """As a sum of ramps, which vectorises where a look-up does not."""
+    ramps = ((values[k + 1] - values[k]) * jnp.clip(place - k, 0, 1) for k in range(len(values) - 1))
+    return sum(ramps, values[0])
+
+
+@_through_knots.defjvp
+def _differentiate_ramps(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The knots act through one look-up in a finer table, so that their gradient is one scatter."""
+    (values, place), (moved, shift) = primals, tangents
+    slope = jnp.zeros_like(place)
+    for k in range(len(values)):
+        slope = jnp.where(place > k, values[min(k + 1, len(values) - 1)] - values[k], slope)
+    factor = float(KNOTS[0]) + place * float(KNOTS[1] - KNOTS[0])
+    node = jnp.clip((factor + _SPAN) * ((_FINE - 1) / (2 * _SPAN)) + 0.5, 0, _FINE - 1).astype(jnp.int32)
+    return _through_knots(values, place), take(_on_nodes(moved, _FINE), node) + slope * shift
 
 
 @jax.custom_jvp
@@ -166,7 +188,7 @@ def _double_series(tables: _Tables, profile: Float[Array, " cells"]) -> Float[Ar
     points = tables.low + tables.step * jnp.arange(_POINTS, dtype=dtype)
     edges = jnp.interp(jnp.asarray(EDGES[size:-1:size], dtype), tables.scores, points)
     factor, masses = _nodes(_NODES, dtype)
-    (shift,), (scale,) = _through_knots(tables.shifts[None], tables.scales[None], factor)
+    shift, scale = _on_nodes(tables.shifts, _NODES), _on_nodes(tables.scales, _NODES)
     distance = jnp.clip((edges - shift[:, None]) / scale[:, None], -10, 10)
     density = jnp.exp(-(distance**2) / 2) * float((2 * np.pi) ** -0.5)
     of_steps = hermite(distance, density, _TERMS - 1) * lax.rsqrt(jnp.arange(1, _TERMS, dtype=dtype))[:, None, None]

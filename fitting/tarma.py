@@ -3,8 +3,11 @@
 import numpy as np
 
 from jtraffic.fitting.bank import tables
+from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.filters import Recipe, fit_latent
 from jtraffic.fitting.job import Job
+from jtraffic.fitting.patterns import find_repetition
+from jtraffic.fitting.periodic import periodic_outline
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.models.base import Model
@@ -22,9 +25,15 @@ def fit(
     cross_lags: int | None = None,
     max_lag: int | None = None,
 ) -> Model:
-    """Tables over a pole bank. `degree` gives polynomials; `order`, `method` or `mixing` a filter for each channel."""
+    """Tables over a pole bank. `degree` gives polynomials; `order`, `method` or `mixing` a filter for each channel.
+
+    With no options, kinds of event that repeat, such as frame types, get a table each over one background process.
+    """
     require(tail is None or degree is not None, "tail weighs the points of a polynomial, so it needs a degree")
     recipe, trace = Recipe(order, method, mixing, cross_lags, max_lag), job.trace
+    if recipe.is_blank and degree is None and job.init is None and (repetition := find_repetition(job.recordings)):
+        model, loss = periodic_outline(job, repetition, one_background=True)
+        return minimise(model, loss, free=lambda model: model.latent, progress=job.stage("correlations"))
     marginals: list[Marginal] = list(tables(list(trace.values.T)))
     for column, name in enumerate(trace.channels):
         if degree is not None and name not in trace.labels and np.ptp(trace[name]):

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jtraffic.parameters import parameter, require
+from jtraffic.parameters import Module, parameter, require
 from jtraffic.trace import Trace
 
 _SPAN = 16  # lags at each scale; the next scale has the means of this many values
 
 
-class Anchor(eqx.Module):
+class Anchor(Module):
     """A trace's lagged products, in units of its standard deviations and about its own means."""
 
     target: Float[Array, "scales span channels channels"] = parameter()

@@ -4,15 +4,14 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, Float, Key
 
-from jtraffic.parameters import parameter
+from jtraffic.parameters import Module, parameter
 
 Term = Callable[[Any, Key[Array, ""]], Float[Array, ""]]
 
 
-class Loss(eqx.Module):
+class Loss(Module):
     """How far a model is from a target. Add losses, or any function of `(model, key)`, and scale them by numbers."""
 
     @abc.abstractmethod

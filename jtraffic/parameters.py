@@ -1,7 +1,7 @@
 """What every part of a model shares: how its numbers are stored, checked and multiplied."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,20 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 """Every product of matrices goes through this: a GPU's default, TF32, has too few digits for slow poles."""
 
 
-class Part(eqx.Module):
+if TYPE_CHECKING:
+
+    class Module:
+        """mypy does not know converters of fields, and would refuse the lists and numbers that they accept."""
+
+        __dataclass_fields__: ClassVar[dict[str, Any]]
+
+        def __init__(self, *fields: Any, **named: Any) -> None: ...
+
+else:
+    Module = eqx.Module
+
+
+class Part(Module):
     """A model or a piece of one. Its leaves are float arrays, so `jax.grad` and Optax take it as it is."""
 
     def check(self) -> None:

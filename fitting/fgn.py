@@ -26,7 +26,7 @@ def fit(job: Job, *, slot: float | None = None, hurst: float | None = None, endl
     model = TransformedGaussian(start, (Table.from_sample(load.values),), ("size",))
     if hurst is None:
         model = eqx.tree_at(lambda model: model.latent, model, earlier.latent if earlier else start)
-        loss = ModelScaleLoss(ScaleLoss.from_series(load.series), slope_only=True)
+        loss = ModelScaleLoss(ScaleLoss.from_series(load.series), memory_only=True)
         model = minimise(model, loss, free=lambda model: model.latent, steps=200, rate=0.1, progress=job.stage("Hurst"))
         hurst = float(np.clip(model.latent.hurst, *_RANGE))  # type: ignore[attr-defined]
     latent = fractional_bank(hurst) if endless else FractionalNoise.from_hurst(hurst)

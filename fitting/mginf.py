@@ -15,7 +15,7 @@ _SHAPES = 1.04, 4.0
 
 
 def fit(job: Job, *, slot: float | None = None, hurst: float | None = None) -> Model:
-    """`hurst` fixes the Hurst parameter; otherwise it follows from how the variance falls with the time scale."""
+    """`hurst` fixes the Hurst parameter; otherwise it follows from the share of the variance at long time scales."""
     load = SlotLoad.of(job, slot)
     require(not load.signed, f"{load.channel} has negative values, which M/G/∞ cannot give: choose --model fgn")
     mean, variance = load.values.mean(), load.values.var()
@@ -26,7 +26,7 @@ def fit(job: Job, *, slot: float | None = None, hurst: float | None = None) -> M
         return load.finish(model)
     if earlier:
         require(isinstance(earlier.service, ParetoService), "a fit of mginf starts only from Pareto service")
-    loss = ModelScaleLoss(ScaleLoss.from_series(load.series), slope_only=True)
+    loss = ModelScaleLoss(ScaleLoss.from_series(load.series), memory_only=True)
     stage = job.stage("Hurst")
     model = minimise(earlier or model, loss, free=lambda model: model.service, steps=200, rate=0.1, progress=stage)
     shape = np.clip(float(model.service.shape), *_SHAPES)  # type: ignore[attr-defined]

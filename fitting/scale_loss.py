@@ -50,23 +50,26 @@ class ScaleLoss(eqx.Module):
     def __call__(self, covariance: Float[Array, " lags"]) -> Float[Array, ""]:
         return jnp.sum(self.weights * self.errors(covariance) ** 2)
 
-    def of_slope(self, covariance: Float[Array, " lags"]) -> Float[Array, ""]:
-        """Ignores a constant factor and the finest scales, which leaves what a Hurst parameter describes."""
-        first = int(np.clip(len(self.target) - 5, 0, 3))
-        errors, weights = self.errors(covariance)[first:], self.weights[first:]
-        return jnp.average((errors - jnp.average(errors, weights=weights)) ** 2, weights=weights)
+    def of_memory(self, correlation: Float[Array, " lags"]) -> Float[Array, ""]:
+        """Only the coarser half of the scales, each as a share of the variance within a recording.
+
+        Their slope alone would take a drift for H near 1, where every stream keeps to a level of its own.
+        """
+        first = len(self.target) // 2
+        factor = self.target.sum() / einsum("sl,l->", self.kernel, correlation)
+        return jnp.average(self.errors(correlation * factor)[first:] ** 2, weights=self.weights[first:])
 
 
 class ModelScaleLoss(Loss):
     """A `ScaleLoss` on a one-channel model."""
 
     scales: ScaleLoss
-    slope_only: bool = eqx.field(static=True, default=False)
+    memory_only: bool = eqx.field(static=True, default=False)
 
     def __call__(self, model: Any, key: Key[Array, ""] | None = None) -> Float[Array, ""]:
         correlation = model.correlation(np.array(self.scales.lags))[:, 0, 0]
-        if self.slope_only:
-            return self.scales.of_slope(correlation * self.scales.target[0])
+        if self.memory_only:
+            return self.scales.of_memory(correlation)
         return self.scales(correlation * model.variance()[0])
 
 

@@ -108,7 +108,8 @@ def assess(model: Model, trace: Trace, *, seed: int = 1) -> Assessment:
     (trace,) = checked_recordings(trace)
     trace = as_modelled(model, trace)
     queue = _Queue(trace) if feeds_a_queue(trace) else None
-    kept, delays, means = [], [], []
+    kept: list[np.ndarray] = []
+    delays, means = [], []
     for batch in long_streams(model, jax.random.key(seed), len(trace)):
         delays += in_parallel(lambda row: queue.of_stream(batch[row]), range(len(batch))) if queue else []  # noqa: B023
         means.append(batch.mean(axis=(0, 1), dtype=np.float64))
@@ -144,7 +145,7 @@ class _Queue:
     def of_stream(self, values: Float[np.ndarray, "events channels"]) -> Float[np.ndarray, "loads 2"]:
         gap, work = gap_and_work(self.channels, values.T)
         return self._seconds(
-            stream_figures(gap / self.units[0], work / self.units[1], UTILISATIONS, _LEVEL, self.stride)[0]
+            stream_figures(gap / self.units[0], work / self.units[1], UTILISATIONS, _LEVEL, self.stride)
         )
 
     def _seconds(self, figures: np.ndarray) -> np.ndarray:

@@ -58,8 +58,8 @@ def _refit(job: Job, model: Model, loss: QueueLoss) -> Model:
     if isinstance(_latent(model), Modulated):
         steps, rate = steps // 4, rate / 2
     elif len(job.trace) >= _FEW:
-        wave = slow_wave(*gap_and_work(job.trace.channels, job.trace.values.T), loss.window)
-        model = eqx.tree_at(_latent, model, modulate(_latent(model), *wave))
+        gap, work = gap_and_work(job.trace.channels, job.trace.values.T)
+        model = eqx.tree_at(_latent, model, modulate(_latent(model), *slow_wave(gap, work)))
     rounds = 1 if loss.window == loss.events else 3
     report = job.stage("queue")
     for done in range(rounds):

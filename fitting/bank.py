@@ -15,7 +15,7 @@ from jtraffic.models.transformed import TransformedGaussian
 _KNOTS_IN_A_FILE = 2400
 
 
-def tables(columns: Sequence[np.ndarray]) -> tuple[Table, ...]:
+def tables(columns: Sequence[np.ndarray] | np.ndarray) -> tuple[Table, ...]:
     """A table for each column, small enough together for a model file."""
     knots = int(np.clip(_KNOTS_IN_A_FILE // len(columns), 24, 256))
     return tuple(Table.from_sample(column, knots=knots) for column in columns)

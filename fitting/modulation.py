@@ -34,17 +34,17 @@ def modulate(bank: PoleBank, period: int, share: float) -> Modulated:
     )
 
 
-def slow_wave(gap: np.ndarray, work: np.ndarray, longest: int) -> tuple[int, float]:
+def slow_wave(gap: np.ndarray, work: np.ndarray) -> tuple[int, float]:
     """The wave's period, and the share of the factor that it starts with.
 
     A clear cycle in the load sets the period. Otherwise it is the trace's length, as the trace has one busiest spell.
     """
-    size = max(1, min(len(gap), longest) // 256)
+    size = max(4, len(gap) // 2048)
     gaps, works = (values[: len(values) // size * size].reshape(-1, size).mean(axis=1) for values in (gap, work))
     load = works / work.mean() - gaps / gap.mean()
     power = abs(np.fft.rfft(normal_scores(load))) ** 2
-    turns = np.arange(-(-len(gap) // longest), len(power))
+    turns = np.arange(1, len(power))
     best = turns[np.argmax(power[turns[: max(1, len(turns) // 2)]])]
     if power[best] < 3 * power[turns[abs(turns - best) > 1]].max(initial=0) or best < 3:
         best = turns[0]
-    return max(2, round(len(gap) / best)), float(np.clip(2 * power[best] / (power.sum() + 1e-30), 0.15, 0.7))
+    return round(len(gap) / best), float(np.clip(2 * power[best] / (power.sum() + 1e-30), 0.15, 0.7))

@@ -46,21 +46,16 @@ def stream_figures(
     loads: np.ndarray,
     levels: np.ndarray,
     stride: int,
-    pieces: int = 1,
-) -> Float[np.ndarray, "pieces loads 1+levels"]:
-    """The same for the last event of each run of `stride`, for equal pieces of a stream that each start empty."""
-    shape = (pieces, len(gap) // pieces // stride, stride)
-    gap, work = (
-        values[: len(values) // pieces * pieces].reshape(pieces, -1)[:, : shape[1] * stride] for values in (gap, work)
-    )
-    arrival, brought = np.cumsum(gap, axis=1, dtype=np.float64), np.cumsum(work, axis=1, dtype=np.float64)
-    earlier = brought - work
+) -> Float[np.ndarray, "loads 1+levels"]:
+    """The same for the last event of each run of `stride`, which takes far fewer passes."""
+    end = len(gap) // stride * stride
+    arrival, brought = (np.cumsum(values[:end], dtype=np.float64).reshape(-1, stride) for values in (gap, work))
+    earlier = brought - work[:end].reshape(-1, stride)
     delays = [
-        (load * brought[:, stride - 1 :: stride] - arrival[:, stride - 1 :: stride] + FLOOR * load)
-        - np.minimum.accumulate((load * earlier - arrival).reshape(shape).min(axis=2), axis=1)
+        load * (brought[:, -1] + FLOOR) - arrival[:, -1] - np.minimum.accumulate((load * earlier - arrival).min(axis=1))
         for load in loads
     ]
-    return _summarise(np.stack(delays, axis=1), levels)
+    return _summarise(np.stack(delays), levels)
 
 
 def _summarise(delays: Float[np.ndarray, "... looks"], levels: np.ndarray) -> Float[np.ndarray, "... 1+levels"]:

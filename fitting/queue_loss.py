@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,6 +19,7 @@ from jtraffic.engine.tiles import simulate
 from jtraffic.fitting.anchor import Anchor
 from jtraffic.fitting.loss import Loss
 from jtraffic.fitting.queue_figures import smooth_figures, stream_figures, stride_for, trace_figures
+from jtraffic.latent.base import stretch
 from jtraffic.models.base import Model
 from jtraffic.parameters import parameter, require
 from jtraffic.trace import Trace
@@ -27,6 +30,7 @@ LEVELS = (0.5, 0.75, 0.9, 0.96, 0.985, 0.997)
 _LONGEST = 2**17  # events in a simulated stream; a longer trace needs `calibrated`
 _BUDGET = 2**18  # events simulated for one gradient
 _LOOKS = 2048  # delays that are looked at in a stream
+_FLUID = 10  # mean gaps: a sped-up stream speaks for delays that are still longer than this in it
 _KNEE = 0.15  # a stream's error of log delay counts in proportion up to here, and only by its sign beyond
 _SPREAD = 0.1  # the share of a stream's pull that is its own error
 
@@ -48,6 +52,7 @@ class QueueLoss(Loss):
     utilisations: tuple[float, ...] = eqx.field(static=True)
     levels: tuple[float, ...] = eqx.field(static=True)
     events: int = eqx.field(static=True)  # in the trace
+    aims: Float[Array, "2 utilisations 1+levels"] | None = None  # see `calibrated`
 
     @classmethod
     def from_trace(
@@ -68,7 +73,7 @@ class QueueLoss(Loss):
         units = np.sum([[gap.sum(), work.sum()] for gap, work in pairs], axis=0) / lengths.sum()
         require(np.all(units > 0), "a queue needs time to pass and work to arrive, but all gaps or all sizes are zero")
         events = int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
-        stride = stride_for(events, _LOOKS if events <= _LONGEST else 8 * _LOOKS)
+        stride = _stride(events)
         figures = [
             trace_figures(
                 gap[low : low + events] / units[0], work[low : low + events] / units[1], loads, shares, stride
@@ -87,51 +92,62 @@ class QueueLoss(Loss):
         return min(self.events, _LONGEST)
 
     def __call__(self, model: Model, key: Key[Array, ""]) -> Float[Array, ""]:
+        aim, hold = self.target, self.hold
+        weights = jnp.asarray(np.append(2.0, np.ones(len(self.levels))) / (2 + len(self.levels)), aim.dtype)
+        if self.events > _LONGEST:
+            require(self.aims is not None, f"a trace of over {_LONGEST:,} events needs `loss.calibrated(model, key)`")
+            hastened, speed = key_words(key)[0] % 2, self.events / self.window
+            model = stretch(model, jnp.where(hastened, 1 / speed, 1))
+            slow = jax.nn.sigmoid(self.target - np.log(_FLUID * speed, dtype=aim.dtype))
+            weights *= 2 * jnp.where(hastened, slow, 1 - slow)
+            aim, hold = jnp.asarray(self.aims)[hastened], jnp.where(hastened, 0, 2 * hold)
         streams = int(np.clip(_BUDGET >> (self.window - 1).bit_length(), 3, 64))
         columns = simulate(model, key_words(key), streams, self.window)
         gap, work = gap_and_work(model.channels, columns)
         loads, levels = (jnp.asarray(values, gap.dtype) for values in (self.utilisations, self.levels))
-        stride = stride_for(self.window, _LOOKS)
-        gap, work = gap / self.units[0], work / self.units[1]
-        errors = smooth_figures(gap, work, loads, levels, stride) - self.target
+        stride = _stride(self.window)
+        errors = smooth_figures(gap / self.units[0], work / self.units[1], loads, levels, stride) - aim
         fixed = lax.stop_gradient(errors)
         own = _KNEE * jnp.tanh(fixed / _KNEE)
         pull = (1 - _SPREAD) * (own.sum(axis=0) - own) / (streams - 1) + _SPREAD * own
-        weights = np.append(2.0, np.ones(len(levels), np.float32)) / (2 + len(levels))
         each = 2 * pull * (errors - fixed) + jnp.median(fixed, axis=0) ** 2
-        return jnp.sum(each.mean(axis=(0, 1)) * weights) + self.hold * self.anchor.strain(model.channels, columns)
+        return jnp.sum((each * weights).mean(axis=(0, 1))) + hold * self.anchor.strain(model.channels, columns)
 
     def misses(self, model: Model, key: Key[Array, ""]) -> Float[np.ndarray, "utilisations 1+levels"]:
         """Log ratios of the median stream's figures to the target, from many streams as long as the trace."""
-        return self._measure(model, key, False)[0] - np.asarray(self.target)
+        return self._measure(model, long_streams(model, key, self.events), self.events) - np.asarray(self.target)
 
     def calibrated(self, model: Model, key: Key[Array, ""]) -> "QueueLoss":
-        """For a trace longer than the window: aim short streams at what makes long ones right, near this model."""
+        """The loss for a trace too long to differentiate through, near this model.
+
+        Half the steps then simulate windows of the model, which speak for short delays. The others simulate it sped up
+        until a window stands for the whole trace, which speaks for long ones. Each aims at its present figures less
+        what the full-length streams miss by.
+        """
         if self.events <= _LONGEST:
             return self
-        whole, windows = self._measure(model, key, True)
-        return dataclasses.replace(self, target=np.asarray(self.target) - (whole - windows))
+        stand_ins = model, stretch(model, self.window / self.events)
+        batches = (itertools.islice(long_streams(each, key, self.events), 2) for each in stand_ins)
+        present = np.stack([self._measure(model, batch, self.window) for batch in batches])
+        return dataclasses.replace(self, aims=jnp.asarray(present - self.misses(model, key), float))
 
-    def _measure(self, model: Model, key: Key[Array, ""], short: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The median figures of whole streams, and if `short` is set those of their windows."""
+    def _measure(self, model: Model, batches: Iterator[np.ndarray], length: int) -> np.ndarray:
+        """The median figures of pieces of streams."""
         loads, levels, units = np.array(self.utilisations), np.array(self.levels), np.asarray(self.units)
-        pieces = self.events // self.window
-        whole: list[np.ndarray] = []
-        windows: list[np.ndarray] = []
 
-        def measure(batch: np.ndarray, stream: int) -> None:
-            gap, work = gap_and_work(model.channels, batch[stream].T)
-            gap, work, stride = gap / units[0], work / units[1], stride_for(self.window, _LOOKS)
-            if self.events > _LONGEST:
-                if short:
-                    cut = slice(pieces * self.window)
-                    windows.extend(stream_figures(gap[cut], work[cut], loads, levels, stride, pieces))
-                stride = stride_for(self.events, 8 * _LOOKS)
-            whole.extend(stream_figures(gap, work, loads, levels, stride))
+        def measure(pieces: list[np.ndarray], index: int) -> np.ndarray:
+            gap, work = gap_and_work(model.channels, pieces[index].T)
+            return stream_figures(gap / units[0], work / units[1], loads, levels, _stride(length))
 
-        for batch in long_streams(model, key, self.events):
-            in_parallel(functools.partial(measure, batch), range(len(batch)))
-        return np.median(whole, axis=0), np.median(windows or whole, axis=0)
+        figures = []
+        for batch in batches:
+            pieces = [row[low : low + length] for row in batch for low in range(0, len(row) - length + 1, length)]
+            figures += in_parallel(functools.partial(measure, pieces), range(len(pieces)))
+        return np.median(figures, axis=0)
+
+
+def _stride(events: int) -> int:
+    return stride_for(events, _LOOKS if events <= _LONGEST else 8 * _LOOKS)
 
 
 def feeds_a_queue(trace: Trace) -> bool:

@@ -90,9 +90,9 @@ class Noise(eqx.Module):
         """In (0, 1), with steps as fine as 2^-31 near 0, so that -log of it is an exponential out to 22."""
         return self._draw(_uniforms, steps, each)
 
-    def below(self, bound: int) -> Int[Array, ""]:
+    def below(self, bound: int | Int[Array, ""]) -> Int[Array, ""]:
         """One whole number from 0 to `bound` - 1, for a bound far under 2^32."""
-        return (threefry(self.key, self.position)[0] % np.uint32(bound)).astype(jnp.int32)
+        return (threefry(self.key, self.position)[0] % jnp.uint32(bound)).astype(jnp.int32)
 
     def keys(self, count: int, every: int = 1) -> Key[Array, " count"]:
         """Keys for `jax.random`, one for every `every` steps."""

@@ -68,6 +68,17 @@ class Arma(Linear):
     def system(self) -> tuple[Float[Array, "order order"], Float[Array, " order"]]:
         return lattice_chain(jnp.pad(self.angles, (0, self._order - len(self.angles))), [self._order])
 
+    def stretched(self, factor: Any) -> "Arma":
+        """Poles and zeros move by the all-pass map that multiplies long time constants by the factor."""
+        require(not is_traced((self, factor)), "an ARMA filter cannot be stretched inside a JAX transformation")
+        (ar, ma), shift = self.coefficients(), (factor - 1) / (factor + 1)
+
+        def moved(side: np.ndarray, count: int) -> np.ndarray:
+            roots = np.roots(np.pad([1, *side], (0, count - len(side))))
+            return np.atleast_1d(np.poly((roots + shift) / (1 + shift * roots))).real[1:]
+
+        return Arma.from_coefficients(-moved(-ar, self._order), moved(ma, self._order - 1))
+
     def summary(self) -> str:
         return f"ARMA({len(self.angles)}, {len(self.ladder) - 1})"
 

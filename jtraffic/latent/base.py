@@ -1,15 +1,18 @@
 """What every latent process offers."""
 
 import abc
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jtraffic.errors import InputError
 from jtraffic.marginals.hermite import Expansion, Link
 from jtraffic.process import Process
+
+Tree = TypeVar("Tree")
 
 
 class Latent(Process):
@@ -24,6 +27,10 @@ class Latent(Process):
     def summary(self) -> str:
         """Its structure and size, in a few words."""
 
+    def stretched(self, factor: Any) -> "Latent":
+        """The process with every time scale multiplied by the factor."""
+        raise InputError(f"only the time scales of an ARMA filter or a pole bank stretch, not of {self.summary()}")
+
     def covariance(
         self, functions: Expansion, columns: tuple[int, ...], lags: Any
     ) -> Float[Array, "lags functions functions"]:
@@ -33,6 +40,15 @@ class Latent(Process):
         """
         index = np.array(columns)
         return _through(functions, self.correlation(lags)[:, index[:, None], index])
+
+
+def stretch(model: Tree, factor: Any) -> Tree:
+    """A model with each of its latent processes stretched."""
+
+    def is_latent(part: Any) -> bool:
+        return isinstance(part, Latent)
+
+    return jax.tree.map(lambda part: part.stretched(factor) if is_latent(part) else part, model, is_leaf=is_latent)
 
 
 @jax.jit

@@ -15,16 +15,24 @@ from jaxtyping import Array, Float, Int
 from jtraffic.marginals.hermite import powers
 from jtraffic.parameters import einsum
 
+MAX_PERIOD = 16_000_000  # float32 holds each step of it exactly
+
 _SHIFTS = np.concatenate([[0], np.geomspace(1e-7, 0.02, 64), np.linspace(0.025, 0.5, 64)])  # in periods
 
 
-def wave(place: Float[Array, "..."]) -> Float[Array, "..."]:
-    """At a place between 0 and 1."""
-    return 2**0.5 * lax.erf_inv(jnp.clip(4 * abs(place - 0.5) - 1, -1 + 2e-7, 1 - 2e-7))
+def wave(steps: Float[Array, "..."], part: Float[Array, ""], period: Float[Array, ""]) -> Float[Array, "..."]:
+    """At whole steps plus a part of one. Whole periods come off first, exactly."""
+    turns = (steps - jnp.floor(steps / period) * period + part) / period
+    height = 4 * abs(turns - jnp.floor(turns) - 0.5) - 1
+    return 2**0.5 * lax.erf_inv(jnp.clip(height, -1 + 2e-7, 1 - 2e-7))
 
 
 def hermite_moments(
-    swing: Float[Array, ""], period: int, correlation: Float[Array, " lags"], lags: Int[Array, " lags"], terms: int
+    swing: Float[Array, ""],
+    period: Int[Array, ""],
+    correlation: Float[Array, " lags"],
+    lags: Int[Array, " lags"],
+    terms: int,
 ) -> Float[Array, "lags terms terms"]:
     """E[h_j(R[t + lag])·h_l(R[t])] for R = sin(swing)·wave + cos(swing)·G, with h_j = He_j / √(j!).
 

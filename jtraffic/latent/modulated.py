@@ -1,22 +1,22 @@
 """A slow factor that shifts and scales a fast process."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.fusion import stored
 from jtraffic.engine.noise import Noise
 from jtraffic.latent.base import Latent
-from jtraffic.latent.cycle import hermite_moments, wave
+from jtraffic.latent.cycle import MAX_PERIOD, hermite_moments, wave
 from jtraffic.marginals.grid import take
 from jtraffic.marginals.hermite import CELLS, CENTRES, EDGES, MASSES, Expansion, expand, hermite, powers, share_of_rest
-from jtraffic.parameters import count, einsum, parameter, require
+from jtraffic.parameters import einsum, parameter, require
 from jtraffic.process import Columns, to_correlation, whole_lags
 
 KNOTS = np.linspace(-3.0, 3.0, 9)
@@ -50,28 +50,36 @@ class Modulated(Latent):
     shifts: Float[Array, "columns knots"] = parameter()
     scales: Float[Array, "columns knots"] = parameter()
     swing: Float[Array, ""] = parameter()
-    period: int = eqx.field(static=True)
+    period: Float[Array, ""] = parameter()  # rounded to whole steps, so it has no gradient
 
     @property
     def width(self) -> int:
         return self.carrier.width
 
+    @property
+    def _period(self) -> Int[Array, ""]:
+        return jnp.clip(jnp.round(self.period), 2, MAX_PERIOD).astype(jnp.int32)
+
+    def stretched(self, factor: Any) -> "Modulated":
+        parts = {"factor": self.factor.stretched(factor), "carrier": self.carrier.stretched(factor)}
+        return dataclasses.replace(self, **parts, period=self.period * factor)
+
     def prepare(self, steps: int) -> tuple[Any, Any, _Tables]:
         return self.factor.prepare(steps), self.carrier.prepare(steps), self._tables()
 
     def start(self, plan: tuple[Any, Any, _Tables], noise: Noise) -> tuple[Any, ...]:
-        turn, part = noise.fork(2).below(self.period), (noise.fork(3).below(2**16).astype(noise.dtype) + 0.5) / 2**16
+        turn, part = noise.fork(2).below(self._period), (noise.fork(3).below(2**16).astype(noise.dtype) + 0.5) / 2**16
         return self.factor.start(plan[0], noise.fork(0)), self.carrier.start(plan[1], noise.fork(1)), turn, part
 
     def advance(self, plan: tuple[Any, Any, _Tables], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         slow, (factor,) = self.factor.advance(plan[0], state[0], noise.fork(0), steps)
         fast, carriers = self.carrier.advance(plan[1], state[1], noise.fork(1), steps)
-        tables, turns = plan[2], (state[2] + jnp.arange(steps, dtype=jnp.int32)) % self.period
-        height = stored(wave, (turns.astype(factor.dtype) + state[3]) / self.period)
+        tables, turns = plan[2], (state[2] + jnp.arange(steps, dtype=jnp.int32)).astype(factor.dtype)
+        height = stored(wave, turns, state[3], self._period.astype(factor.dtype))
         factor = jnp.cos(self.swing) * factor + jnp.sin(self.swing) * height
         rows = (_Tables(*(part[column] for part in tables)) for column in range(self.width))
         places = [stored(_mix, row, factor, carrier) for row, carrier in zip(rows, carriers, strict=True)]
-        state = slow, fast, (state[2] + steps % self.period) % self.period, state[3]
+        state = slow, fast, (state[2] + steps) % self._period, state[3]
         return state, tuple(_interpolate(tables.scores[i], place) for i, place in enumerate(places))
 
     def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
@@ -92,7 +100,7 @@ class Modulated(Latent):
         tables = _Tables(*(part[index] for part in self._tables()))
         series = jax.vmap(_double_series)(tables, functions.profile)
         slow, fast, degrees = jnp.clip(slow, -1, 1), jnp.clip(fast, -1, 1), np.arange(_TERMS)
-        moments = hermite_moments(self.swing, self.period, slow, lags, _TERMS)
+        moments = hermite_moments(self.swing, self._period, slow, lags, _TERMS)
         by_degree = einsum("hjl,jlabk->habk", moments, einsum("ajk,blk->jlabk", series, series))
         rest = einsum("ai,bi->ab", functions.profile, functions.profile) - einsum("ajk,bjk->ab", series, series)
         share = share_of_rest(jnp.maximum(fast * moments[:, 1, 1, None, None], 0), _TERMS)
@@ -115,15 +123,15 @@ class Modulated(Latent):
         return _Tables(self.shifts, scales, low, step, jnp.where(below < above, score, -score))
 
     def summary(self) -> str:
-        factor = f"{self.factor.summary()} and a wave of {self.period:,} events ({np.sin(self.swing) ** 2:.0%} of it)"
+        factor = (
+            f"{self.factor.summary()} and a wave of {int(self._period):,} events ({np.sin(self.swing) ** 2:.0%} of it)"
+        )
         return f"{self.carrier.summary()}, modulated by a factor of {factor}"
 
     def check(self) -> None:
         shape = (self.width, len(KNOTS))
         require(self.shifts.shape == self.scales.shape == shape, f"shifts and scales must have shape {shape}")
-        require(
-            self.swing.ndim == 0 and 2 <= count("period", self.period) <= 2**24, "the wave needs a swing and a period"
-        )
+        require(self.swing.ndim == self.period.ndim == 0, "the wave needs a swing and a period")
         require(self.factor.width == 1, "the modulating factor must have one column")
         require(self.factor.endless and self.carrier.endless, "a modulated process needs endless parts")
 

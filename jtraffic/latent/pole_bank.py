@@ -48,6 +48,15 @@ class PoleBank(Linear):
         angles = jnp.concatenate([jnp.stack([inner, outer], axis=1).ravel(), self.real])
         return lattice_chain(angles, [2] * len(pairs) + [1] * len(self.real))
 
+    def stretched(self, factor: Any) -> "PoleBank":
+        def swap(x: Array) -> Array:  # between twice an angle and its pole's rate of decay, either way
+            return jnp.log1p(2 / jnp.expm1(jnp.clip(x, 1e-20, 30)))
+
+        lives, turns = self.pairs.reshape(-1, 2).T
+        turns = jax.scipy.special.logit(jnp.minimum(jax.nn.sigmoid(turns) / factor, 1 - 1e-6))
+        real = jnp.sign(self.real) * swap(swap(2 * abs(self.real)) / factor) / 2
+        return PoleBank(real, jnp.stack([lives + jnp.log(factor), turns], axis=1), self.weights)
+
     def summary(self) -> str:
         pairs = self.pairs.size // 2
         return f"{len(self.real)} real poles" + (f" and {pairs} complex pair{'s' * (pairs > 1)}" if pairs else "")

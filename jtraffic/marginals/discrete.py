@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from jtraffic.engine.noise import Noise
 from jtraffic.marginals import steps
 from jtraffic.marginals.base import Marginal
+from jtraffic.marginals.grid import take
 from jtraffic.parameters import parameter, require
 
 
@@ -19,7 +20,7 @@ class Discrete(Marginal):
         return jnp.sort(self.edges), jnp.sort(self.values)
 
     def sample(self, plan: tuple[Array, Array], gaussian: Float[Array, " steps"], noise: Noise) -> Array:
-        return steps.feeling_steps(steps.pick(*plan, gaussian), *plan, gaussian)
+        return steps.feeling_steps(take(plan[1], steps.locate(plan[0], gaussian)), *plan, gaussian)
 
     def cell_means(self, power: int = 1) -> Float[Array, " cells"]:
         edges, values = self.prepare()

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, Int
 
+from jtraffic.engine.fusion import stored
+from jtraffic.marginals.grid import take
 from jtraffic.marginals.hermite import CELLS, EDGES, REACH, WIDTH
 
 MAX_PHASES = 4096
@@ -26,8 +28,8 @@ def quantile_rows(phases: list[int]) -> Float[np.ndarray, " rows*row"]:
 
 def invert(rows: Float[Array, " rows*row"], row: Int[Array, "..."], gaussian: Float[Array, "..."]) -> Array:
     """Straight lines between the quantiles, which are so close that the law is right to about 1e-7."""
-    place = jnp.clip(gaussian / WIDTH, -REACH / WIDTH, REACH / WIDTH - 1)
+    place = stored(lambda score: jnp.clip(score / WIDTH, -REACH / WIDTH, REACH / WIDTH - 1), gaussian)
     floor = jnp.floor(place)
     cell = floor.astype(jnp.int32) + CELLS // 2 + row * ROW
-    below, above = (rows.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False) for at in (cell, cell + 1))
+    below, above = take(rows, cell), take(rows, cell + 1)
     return below + (above - below) * (place - floor)

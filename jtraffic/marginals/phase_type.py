@@ -16,6 +16,7 @@ from jtraffic.engine.noise import Noise
 from jtraffic.errors import InputError
 from jtraffic.marginals import erlang, phase_fits, steps
 from jtraffic.marginals.base import Marginal
+from jtraffic.marginals.grid import take
 from jtraffic.parameters import count, numbers, parameter, require
 
 
@@ -24,8 +25,8 @@ class _Plan(NamedTuple):
 
     edges: Float[Array, " series-1"]
     means: Float[Array, " series"]
-    scales: Float[Array, "series stages"]
-    rows: Int[Array, "series stages"]
+    scales: Float[Array, "stages series"]
+    rows: Int[Array, "stages series"]
     quantiles: Float[Array, " _"]
 
 
@@ -104,17 +105,17 @@ class PhaseType(Marginal):
         distinct, place = np.unique(np.maximum(phases, 1), return_inverse=True)
         quantiles = jnp.asarray(erlang.quantile_rows(distinct.tolist()), self.logits.dtype)
         scales, rows = jnp.exp(self.log_scales) * (phases > 0), jnp.asarray(place.reshape(phases.shape), jnp.int32)
-        return _Plan(edges, self._moments(1)[order], scales[order], rows[order], quantiles)
+        return _Plan(edges, self._moments(1)[order], scales[order].T, rows[order].T, quantiles)
 
     def sample(self, plan: _Plan, gaussian: Float[Array, " steps"], noise: Noise) -> Float[Array, " steps"]:
-        total = jnp.zeros_like(gaussian)
+        series, total = steps.locate(plan.edges, gaussian), jnp.zeros_like(gaussian)
         for stage, phases in enumerate(zip(*self.phases, strict=True)):
             if max(phases) <= 1:
                 time = -jnp.log(noise.fork(stage).uniform(len(gaussian))[:, 0])
             else:
-                row = steps.pick(plan.edges, plan.rows[:, stage], gaussian)
+                row = take(plan.rows[stage], series)
                 time = erlang.invert(plan.quantiles, row, noise.fork(stage).normal(len(gaussian))[:, 0])
-            total += time * steps.pick(plan.edges, plan.scales[:, stage], gaussian)
+            total += time * take(plan.scales[stage], series)
         return steps.feeling_steps(total, plan.edges, plan.means, gaussian)
 
     def cell_means(self, power: int = 1) -> Float[Array, " cells"]:

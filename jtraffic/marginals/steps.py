@@ -2,22 +2,28 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int
 
+from jtraffic.engine.fusion import stored
 from jtraffic.marginals.hermite import CELLS, MASSES, REACH, WIDTH
 
-_FEW = 24
+_FEW = 40
 _BLUR = 0.08
 """In a gradient, a step counts as a Gaussian ramp of this standard deviation."""
 
 
-def pick(edges: Float[Array, " n-1"], levels: Shaped[Array, " n"], gaussian: Float[Array, "..."]) -> Array:
-    if len(levels) > _FEW:
-        return levels[jnp.searchsorted(edges, gaussian, method="scan_unrolled")]
-    value = jnp.full(gaussian.shape, levels[0])
-    for step in range(len(edges)):
-        value = jnp.where(gaussian > edges[step], levels[step + 1], value)
-    return value
+def locate(edges: Float[Array, " n-1"], gaussian: Float[Array, "..."]) -> Int[Array, "..."]:
+    """The number of edges under each value."""
+    if len(edges) > _FEW:
+        return jnp.searchsorted(edges, gaussian, method="scan_unrolled")
+
+    def count(edges: Array, gaussian: Array) -> Array:
+        passed = jnp.zeros(gaussian.shape, jnp.int32)
+        for step in range(len(edges)):
+            passed += gaussian > edges[step]
+        return passed
+
+    return stored(count, edges, gaussian)  # fused with the look-ups that follow, it would not be vectorised
 
 
 def cell_means(edges: Float[Array, " n-1"], levels: Float[Array, " n"]) -> Float[Array, " cells"]:

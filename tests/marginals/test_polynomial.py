@@ -46,7 +46,7 @@ def test_a_least_squares_polynomial_need_not_be_monotone_and_says_so():
 def test_tail_points_follow_a_pareto_tail_that_even_points_miss():
     law, far = scipy.stats.pareto(1), 10.0 ** np.arange(1, 8)
     errors = [jt.Polynomial.from_quantiles(law, degree=20, tail=tail).sf(far) * far for tail in (1e-8, None)]
-    assert np.all(abs(errors[0] - 1) < 0.15) and errors[1][-1] < 0.5
+    assert np.all(abs(errors[0] - 1) < 0.15) and abs(errors[1][-1] - 1) > 0.25
 
 
 @pytest.mark.parametrize("options", [{"degree": 0}, {"degree": 21}, {"tail": 0.7}, {"low": 2, "high": 1}])

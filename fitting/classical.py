@@ -1,5 +1,6 @@
 """Classical estimates of an ARMA filter, in float64. They are baselines, and the starts of a descent."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -68,7 +69,7 @@ def gaussian_scores(values: Float[np.ndarray, " events"]) -> Float[np.ndarray, "
 
 def with_long_memory(p: int, q: int, reach: float) -> Arma:
     """Poles and zeros in turn, evenly spaced in log time out to `reach` steps: a power law, roughly."""
-    times = np.geomspace(max(reach, 2), 1, min(p, q + 1, 6))
+    times = np.geomspace(np.clip(reach, 2, 1e5), 1, min(p, q + 1, 5))  # more would be lost in the coefficients
     ratio = (times[0] / times[1]) ** 0.35 if len(times) > 1 else 2
     ar, ma = (np.atleast_1d(np.poly(np.exp(-1 / side)))[1:] for side in (times, times[:q] / ratio))
     return Arma.from_coefficients(np.pad(-ar, (0, p - len(ar))), np.pad(ma, (0, q - len(ma))))
@@ -113,9 +114,12 @@ def _valid(acf: np.ndarray, least: int) -> np.ndarray:
 def _filter(ar: np.ndarray, ma: np.ndarray) -> Arma:
     """With every root reflected into the unit circle, which leaves the spectrum's shape as it is."""
 
-    def inside(polynomial: np.ndarray) -> np.ndarray:
+    def inside(polynomial: np.ndarray, most: float) -> np.ndarray:
         roots = np.roots(polynomial)
         radii = np.maximum(abs(roots), 1e-300)
-        return np.atleast_1d(np.poly(roots * np.minimum(np.minimum(radii, 1 / radii), 1 - 1e-6) / radii)).real[1:]
+        return np.atleast_1d(np.poly(roots * np.minimum(np.minimum(radii, 1 / radii), most) / radii)).real[1:]
 
-    return Arma.from_coefficients(-inside(np.r_[1, -ar]), inside(np.r_[1, ma]))
+    for most in (1 - 1e-6, 1 - 1e-4, 0.99, 0.9):  # rounding can push crowded roots back out
+        with contextlib.suppress(InputError):
+            return Arma.from_coefficients(-inside(np.r_[1, -ar], most), inside(np.r_[1, ma], most))
+    raise InputError(f"no stable ARMA({len(ar)}, {len(ma)}) filter was found: lower the order")

@@ -34,6 +34,16 @@ def test_exact_correlations_give_the_exact_filter(ar, ma):
     np.testing.assert_allclose(np.concatenate(found.coefficients()), ar + ma, atol=1e-5)
 
 
+@pytest.mark.parametrize("values", [np.arange(32.0), np.arange(4000) % 2, np.arange(4000.0), np.eye(1, 500)[0]])
+@pytest.mark.parametrize(("p", "q"), [(5, 5), (0, 3), (24, 0)])
+def test_degenerate_data_still_gives_stable_starts(values, p, q):
+    acf = jt.stats.correlation(1.0 * values[:, None], 30)[:, 0, 0]
+    starts = classical.from_likelihood([values], p, q), classical.from_correlations(acf, p, q)
+    for start in (*starts, classical.with_long_memory(p, q, 1e9)):
+        assert (start.angles.shape, start.ladder.shape) == ((p,), (q + 1,))
+        assert np.isfinite(np.r_[start.angles, start.ladder]).all()
+
+
 @pytest.mark.parametrize(("mixing", "lags"), [("lag0", [0]), ("cholesky", [0, 1, 2, 3]), ("direct", [0, 1, 2, 3])])
 def test_the_papers_own_method_gives_the_cross_correlation(mixing, lags):
     options = {} if mixing == "lag0" else {"cross_lags": 3}

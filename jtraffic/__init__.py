@@ -1,9 +1,11 @@
 """Fit a small model to one traffic trace, then generate thousands of streams that load a queue as it does."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jtraffic.lazy import load_on_use
 
 if TYPE_CHECKING:
+    from jtraffic import plots as plots
     from jtraffic import stats as stats
     from jtraffic.engine.generate import generate as generate
     from jtraffic.engine.stream import stream as stream
@@ -46,9 +48,9 @@ if TYPE_CHECKING:
     from jtraffic.models.transformed import arta as arta
     from jtraffic.models.transformed import capp as capp
     from jtraffic.models.transformed import tarma as tarma
+    from jtraffic.report.page import write_report as write_report
     from jtraffic.trace import Trace as Trace
 
-# Names load on first use, so that reading a trace or asking for --help does not import JAX.
 _HOMES = {
     "Arma": "latent.arma",
     "CorrelationLoss": "fitting.correlation_loss",
@@ -85,26 +87,18 @@ _HOMES = {
     "mginf": "models.mginf",
     "minimise": "fitting.descent",
     "mmpp": "models.mmpp",
+    "plots": None,
     "read_trace": "io.read",
     "save": "io.model_file",
     "scale": "models.scaled",
     "scene_video": "models.scene",
-    "stats": "stats",
+    "stats": None,
     "stream": "engine.stream",
     "superpose": "models.superposition",
     "tarma": "models.transformed",
+    "write_report": "report.page",
 }
 
 __all__ = sorted(_HOMES)
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jtraffic' has no attribute {name!r}")
-    home = import_module(f"jtraffic.{_HOMES[name]}")
-    globals()[name] = value = home if _HOMES[name] == name else getattr(home, name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return __all__
+load_on_use(__name__, _HOMES)

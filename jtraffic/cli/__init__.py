@@ -20,6 +20,7 @@ _COMMANDS = [
     "dimension",
     "fit",
     "generate",
+    "report",
     "scale",
 ]
 

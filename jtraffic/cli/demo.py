@@ -29,3 +29,5 @@ def command(output: str) -> None:
     model = fit_and_show([trace], str(folder / "model.json"))
     jt.export(model, jax.random.key(0), folder / "streams.npz", streams=1000, length=1500)
     click.echo(printable(f"\nwrote 1,000 streams of 1,500 packets to {folder / 'streams.npz'}"))
+    jt.write_report(model, trace, folder / "report.html", title="The demo's model against the OpenArena capture")
+    click.echo(printable(f"wrote {folder / 'report.html'}: open it in a browser"))

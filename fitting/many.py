@@ -1,15 +1,18 @@
 """Many traces, a model for each, in one batched descent."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from jtraffic.engine import devices
+from jtraffic.engine.compiling import quick_options
 from jtraffic.fitting.bank import starting_bank, tables
 from jtraffic.fitting.correlation_loss import CorrelationLoss, lag_bins
 from jtraffic.fitting.descent import minimise
@@ -43,6 +46,7 @@ def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None
     queue: `fit(trace, init=model)` adds that.
     """
     require(isinstance(traces, list | tuple) and traces, "fit_many takes a list of traces")
+    multiple = devices.device_count(mesh)
     checked = [checked_recordings(trace)[0] for trace in traces]
     widths = {len(trace.channels) for trace in checked}
     require(len(widths) == 1, f"the traces must have one number of channels, but have {sorted(widths)}")
@@ -53,17 +57,9 @@ def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None
         (_Linked(bank, *_link(_cell_means(row))), CorrelationLoss.from_series([trace.values], edges))
         for trace, row in zip(checked, marginals, strict=True)
     ]
-    jobs += jobs[:1] * (-len(jobs) % (mesh.size if mesh else 1))
+    jobs += jobs[:1] * (-len(jobs) % multiple)
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *jobs)
-    fit_all = jax.vmap(lambda linked, loss: minimise(linked, loss, free=_free, steps=500).bank)
-    if mesh:
-        shared = PartitionSpec(mesh.axis_names)
-        batch = jax.tree.map(
-            lambda leaf: jax.make_array_from_callback(leaf.shape, NamedSharding(mesh, shared), leaf.__getitem__), batch
-        )
-        fit_all = jax.shard_map(fit_all, mesh=mesh, in_specs=shared, out_specs=shared, check_vma=False)
-        fit_all = jax.jit(fit_all, out_shardings=NamedSharding(mesh, PartitionSpec()))
-    banks = jax.tree.map(np.asarray, fit_all(*batch))
+    banks = jax.tree.map(np.asarray, _fitter(mesh)(*(batch if mesh is None else devices.spread(batch, mesh))))
     return [
         with_labels(
             TransformedGaussian(PoleBank(banks.real[i], banks.pairs[i], banks.weights[i]), row, trace.channels),
@@ -71,6 +67,20 @@ def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None
         )
         for i, (trace, row) in enumerate(zip(checked, marginals, strict=True))
     ]
+
+
+@functools.cache
+def _fitter(mesh: Mesh | None) -> Callable[[_Linked, CorrelationLoss], PoleBank]:
+    """One program for the whole batch. Every device, and so every process, ends up with all the banks."""
+    fit_all = jax.vmap(lambda linked, loss: minimise(linked, loss, free=_free, steps=500).bank)
+    if mesh is None:
+        return jax.jit(fit_all, compiler_options=quick_options())
+
+    def fit_own(linked: _Linked, loss: CorrelationLoss) -> PoleBank:
+        return jax.lax.all_gather(fit_all(linked, loss), mesh.axis_names, tiled=True)
+
+    shared = devices.on_each(fit_own, mesh, devices.by_stream(mesh), devices.EVERYWHERE)
+    return jax.jit(shared, compiler_options=quick_options())
 
 
 def _free(linked: _Linked) -> tuple[Array, Array]:

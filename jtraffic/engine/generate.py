@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Key
 
-from jtraffic.engine import request, threads, tiles
+from jtraffic.engine import devices, request, threads, tiles
 from jtraffic.engine.tiles import Tiling, even_share
 from jtraffic.errors import InputError
 from jtraffic.parameters import count
@@ -26,16 +27,21 @@ def generate(
     time_major: bool = False,
     first: int = 0,
     dtype: Any = jnp.float32,
+    mesh: Mesh | None = None,
 ) -> Float[Array, "streams length channels"]:
     """Independent streams, stationary from their first sample. Works under `jit`, `vmap` and `grad`.
 
     These are the streams `first` to `first + streams - 1` of the key; each is the same sequence, to rounding, whatever
-    else is asked for. With `time_major` the shape is (length, streams, channels).
+    else is asked for. With `time_major` the shape is (length, streams, channels). With a `mesh`, its devices
+    share the streams, and the result is sharded.
     """
     request.check_model(model)
     streams, length = count("streams", streams, 1, request.MAX_STREAMS), count("length", length, 1, request.MAX_LENGTH)
     words, start = request.key_words(key), request.first_stream(first, streams)
-    tiling = Tiling.choose(model, streams, length, bool(time_major), request.sample_type(dtype))
+    each = devices.streams_each(streams, mesh)
+    tiling = Tiling.choose(model, each, length, bool(time_major), request.sample_type(dtype))
+    if mesh is not None:
+        return _on_mesh(model, words, start, each, length, tiling, mesh)
     if streams * length > threads.PIECE and threads.on_host(model, words, start):
         return _in_pieces(model, words, int(start), streams, length, tiling)
     return in_one_call(model, words, start, streams, length, tiling)
@@ -47,6 +53,15 @@ def in_one_call(model: Process, key: Array, first: Array, streams: int, length: 
     cursor = tiles.start(model, plan, key, first, streams, tiling)
     _, values = tiles.advance(model, plan, cursor, -(-length // tiling.steps), tiling)
     return values[:length] if tiling.time_major else values[:, :length]
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _on_mesh(model: Process, key: Array, first: Array, each: int, length: int, tiling: Tiling, mesh: Mesh) -> Array:
+    def make(model: Process, key: Array, first: Array) -> Array:
+        return in_one_call(model, key, devices.own_first(first, each, mesh), each, length, tiling)
+
+    split = devices.by_stream(mesh, time_major=tiling.time_major)
+    return devices.on_each(make, mesh, devices.EVERYWHERE, split)(model, key, first)
 
 
 def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int, tiling: Tiling) -> Array:

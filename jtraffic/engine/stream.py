@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Float, Int, Key
 
-from jtraffic.engine import request, threads, tiles
+from jtraffic.engine import devices, request, threads, tiles
 from jtraffic.engine.fusion import stored
 from jtraffic.engine.tiles import Cursor, Tiling, even_share
-from jtraffic.parameters import count, require
+from jtraffic.parameters import count, is_traced, require
 from jtraffic.process import Process
 
 
@@ -28,13 +29,36 @@ class Stream:
     """An iterator over blocks. Save `state` for a checkpoint, and assign to it to resume."""
 
     def __init__(
-        self, model: Process, plan: Any, state: StreamState, block: int, length: int | None, tiling: Tiling
+        self,
+        model: Process,
+        plan: Any,
+        state: StreamState,
+        block: int,
+        length: int | None,
+        tiling: Tiling,
+        mesh: Mesh | None,
     ) -> None:
-        self.state = state
-        self._model, self._plan, self._block, self._remaining, self._tiling = model, plan, block, length, tiling
+        self._model, self._plan, self._state, self._tiling, self._mesh = model, plan, state, tiling, mesh
+        self._block, self._length, self._remaining = block, length, length
+
+    @property
+    def state(self) -> StreamState:
+        """Where the streams stand, before the next block."""
+        return self._state
+
+    @state.setter
+    def state(self, state: StreamState) -> None:
+        advice = "this state is not from such a stream: resume with the model, streams, block and length that saved it"
+        require(_outline(state) == _outline(self._state), advice)
+        if self._length is not None and not is_traced(state):
+            low, high, unread = map(_first_entry, (*state.cursor.noise.position, state.unread))
+            self._remaining = max(0, self._length - ((high << 32) + low - unread))
+        self._state = jax.device_put(state, self._mesh and NamedSharding(self._mesh, devices.by_stream(self._mesh)))
 
     def step(self, state: StreamState) -> tuple[StreamState, Float[Array, "streams block channels"]]:
         """The state after a block, and the block. A pure function, for use inside `lax.scan`."""
+        if self._mesh is not None:
+            return _step_on_mesh(self._model, self._plan, state, self._block, self._tiling, self._mesh)
         streams = len(state.unread)
         if streams * self._block < threads.PIECE // 4 or not threads.on_host(self._plan, self._model, state):
             return _step_anywhere(self._model, self._plan, state, self._block, self._tiling)
@@ -60,7 +84,7 @@ class Stream:
     def __next__(self) -> Float[Array, "streams block channels"]:
         if self._remaining == 0:
             raise StopIteration
-        self.state, values = self.step(self.state)
+        self._state, values = self.step(self._state)
         if self._remaining is not None:
             if self._remaining < self._block:
                 values = lax.slice_in_dim(values, 0, self._remaining, axis=int(not self._tiling.time_major))
@@ -78,10 +102,12 @@ def stream(
     first: int = 0,
     length: int | None = None,
     dtype: Any = jnp.float32,
+    mesh: Mesh | None = None,
 ) -> Stream:
     """The streams that `generate` gives, in blocks of shape (streams, block, channels).
 
-    They never end unless `length` is given, and then the last block may be shorter.
+    They never end unless `length` is given, and then the last block may be shorter. With a `mesh`, its devices
+    share the streams, and the blocks and the state are sharded.
     """
     request.check_model(model)
     streams, block = count("streams", streams, 1, request.MAX_STREAMS), count("block", block, 1, request.MAX_LENGTH)
@@ -92,12 +118,37 @@ def stream(
         span = block if model.endless else length
     advice = "this model makes each stream in one piece, so it cannot go on without end: give the length in advance"
     require(model.endless or length is not None, advice)
-    tiling = Tiling.choose(model, streams, span, bool(time_major), request.sample_type(dtype))
+    words, start = request.key_words(key), request.first_stream(first, streams)
+    each = devices.streams_each(streams, mesh)
+    tiling = Tiling.choose(model, each, span, bool(time_major), request.sample_type(dtype))
     model, plan = tiles.prepare(model, tiling)
-    cursor = tiles.start(model, plan, request.key_words(key), request.first_stream(first, streams), streams, tiling)
-    shape = (streams, tiling.steps if block % tiling.steps else 0, len(model.channels))  # type: ignore[attr-defined]
-    state = StreamState(cursor, jnp.zeros(shape, tiling.dtype), jnp.zeros(streams, jnp.int32))
-    return Stream(model, plan, state, block, length, tiling)
+    return Stream(
+        model, plan, _start(model, plan, words, start, each, block, tiling, mesh), block, length, tiling, mesh
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+def _start(
+    model: Process, plan: Any, key: Array, first: Array, each: int, block: int, tiling: Tiling, mesh: Mesh | None
+) -> StreamState:
+    def start(model: Process, plan: Any, key: Array, first: Array) -> StreamState:
+        first = first if mesh is None else devices.own_first(first, each, mesh)
+        shape = (each, tiling.steps if block % tiling.steps else 0, len(model.channels))  # type: ignore[attr-defined]
+        cursor = tiles.start(model, plan, key, first, each, tiling)
+        return StreamState(cursor, jnp.zeros(shape, tiling.dtype), jnp.zeros(each, jnp.int32))
+
+    shared = start if mesh is None else devices.on_each(start, mesh, devices.EVERYWHERE, devices.by_stream(mesh))
+    return shared(model, plan, key, first)
+
+
+def _outline(state: Any) -> Any:
+    leaves, structure = jax.tree.flatten(state)
+    return structure, [(np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]
+
+
+def _first_entry(array: Array | np.ndarray) -> int:
+    """Of the part that this process holds."""
+    return int(np.asarray(array.addressable_data(0) if isinstance(array, jax.Array) else array)[0])
 
 
 def _step(model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling) -> tuple[StreamState, Array]:
@@ -122,6 +173,15 @@ def _step(model: Process, plan: Any, state: StreamState, block: int, tiling: Til
     values = lax.dynamic_slice_in_dim(joined, tiling.steps - unread, block, axis=1)
     state = StreamState(cursor, spare, (state.unread - rest) % tiling.steps)
     return state, values.swapaxes(0, 1) if tiling.time_major else values
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _step_on_mesh(
+    model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling, mesh: Mesh
+) -> tuple[StreamState, Array]:
+    given = devices.EVERYWHERE, devices.EVERYWHERE, devices.by_stream(mesh)
+    made = devices.by_stream(mesh), devices.by_stream(mesh, time_major=tiling.time_major)
+    return devices.on_each(functools.partial(_step, block=block, tiling=tiling), mesh, given, made)(model, plan, state)
 
 
 _step_anywhere = functools.partial(jax.jit, static_argnums=(3, 4))(_step)

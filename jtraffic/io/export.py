@@ -1,19 +1,22 @@
 """`export`: generate streams straight into files, in constant memory."""
 
+import dataclasses
 import gzip
 import numbers
 import os
 import shutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import groupby
 from pathlib import Path
 from typing import IO, cast
 
+import jax
 from jaxtyping import Array, Key
 
-from jtraffic.engine.request import check_model
+from jtraffic.engine import machines
+from jtraffic.engine.request import check_model, key_words
 from jtraffic.errors import InputError
 from jtraffic.io import limits, mgen, pcap_writer, replay_writers, table_writers
 from jtraffic.io.atomic import check_replaceable, replacing, replacing_several, staged
@@ -59,6 +62,7 @@ def export(
     duration: float | None = None,
     format: str | None = None,
     first: int = 0,
+    distributed: bool = False,
     mtu: int = 1500,
     destination: str = "127.0.0.1:5000",
     packet_size: int | None = None,
@@ -73,7 +77,9 @@ def export(
         length: Events in each stream.
         duration: Seconds in each stream, in place of `length`.
         format: csv, parquet, npz, pcap, mahimahi, mgen, ns3, mooncake or omnet. By default the extension decides.
-        first: The number of the first stream, so that several processes can each write their part.
+        first: The number of the first stream, to write a set in parts.
+        distributed: Share the streams among the processes of `jax.distributed`, which must all make this call. Each
+            writes its own part, such as `out-part-1-of-2.npz`, and no part gets its name until all are written.
         mtu: The largest IP packet, for pcap and MGEN. A larger event is split.
         destination: Where the packets of pcap and MGEN go.
         packet_size: Bytes in each event, for a model with no channel `size`.
@@ -85,13 +91,25 @@ def export(
     wire = Wire(mtu, destination, packet_size)
     if packet_size is not None and "size" in model.channels:
         raise InputError("--packet-size is for a model without sizes, but this one has them; leave it out")
-    try:
+    finishing: AbstractContextManager[Callable[[list[Path]], None]] = nullcontext(lambda paths: None)
+    if distributed:
+        finishing = machines.together((model, key_words(key), streams, first, length, duration, format))
+        own = machines.own_streams(request.streams)
         if format in _ALL_STREAMS:
-            with replacing(path) as temporary, _opened(temporary, path) as file:
-                _check_room(request, format, path, temporary.parent)
-                _ALL_STREAMS[format](file, request, temporary.parent)
-            return [path]
-        paths = _write_each(request, path, _ONE_STREAM[format], wire)
+            path = _suffixed(path, f"part-{jax.process_index() + 1}-of-{jax.process_count()}")
+        elif _PLACEHOLDER not in path.name and request.first + own.stop == 1:
+            path = _suffixed(path, "0000")
+        request = dataclasses.replace(request, first=request.first + own.start, streams=len(own))
+    try:
+        with finishing as ready:
+            if format in _ALL_STREAMS:
+                with replacing(path) as temporary:
+                    _check_room(request, format, path, temporary.parent)
+                    with _opened(temporary, path) as file:
+                        _ALL_STREAMS[format](file, request, temporary.parent)
+                    ready([path])
+                return [path]
+            paths = _write_each(request, path, _ONE_STREAM[format], wire, ready)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     for change, events in (+wire.changes).items():
@@ -176,17 +194,27 @@ def _stream_path(path: Path, stream: int, request: Request) -> Path:
         return path.with_name(path.name.replace(_PLACEHOLDER, str(stream)))
     if (request.first, request.streams) == (0, 1):
         return path
+    return _suffixed(path, f"{stream:04}")
+
+
+def _suffixed(path: Path, suffix: str) -> Path:
     extension = "".join(path.suffixes[-1 - _is_packed(path) :])
-    return path.with_name(f"{path.name.removesuffix(extension)}-{stream:04}{extension}")
+    return path.with_name(f"{path.name.removesuffix(extension)}-{suffix}{extension}")
 
 
 def _write_each(
-    request: Request, path: Path, write: Callable[[IO[bytes], Iterable[Events], Wire], None], wire: Wire
+    request: Request,
+    path: Path,
+    write: Callable[[IO[bytes], Iterable[Events], Wire], None],
+    wire: Wire,
+    ready: Callable[[list[Path]], None],
 ) -> list[Path]:
     paths = [_stream_path(path, request.first + index, request) for index in range(request.streams)]
     if len(paths) == 1:
-        with replacing(paths[0]) as temporary, _opened(temporary, path) as file:
-            write(file, _events(request), wire)
+        with replacing(paths[0]) as temporary:
+            with _opened(temporary, path) as file:
+                write(file, _events(request), wire)
+            ready(paths)
         return paths
     for target in paths:
         check_replaceable(target)
@@ -194,6 +222,7 @@ def _write_each(
         for target, (_, batches) in zip(paths, groupby(_events(request), lambda events: events.stream), strict=True):
             with _opened(staged(staging, target.name), path) as file:
                 write(file, batches, wire)
+        ready(paths)
     return paths
 
 

@@ -1,0 +1,50 @@
+"""Share streams among the devices of a mesh. Each makes a run of neighbouring streams, and none waits for another."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, UInt32
+
+from jtraffic.parameters import require
+
+EVERYWHERE = PartitionSpec()
+
+
+def device_count(mesh: Mesh | None) -> int:
+    if mesh is None:
+        return 1
+    valid = isinstance(mesh, Mesh) and not mesh.empty
+    require(valid, f"mesh must be a mesh of devices, such as jax.sharding.Mesh(jax.devices(), 'streams'), not {mesh!r}")
+    return mesh.size
+
+
+def streams_each(streams: int, mesh: Mesh | None) -> int:
+    """JAX has no array whose shards differ in size."""
+    devices = device_count(mesh)
+    advice = f"ask for {streams + -streams % devices:,}, of which the first {streams:,} are the same"
+    require(streams % devices == 0, f"{streams:,} streams do not divide evenly among {devices} devices; {advice}")
+    return streams // devices
+
+
+def by_stream(mesh: Mesh, *, time_major: bool = False) -> PartitionSpec:
+    return PartitionSpec(None, mesh.axis_names) if time_major else PartitionSpec(mesh.axis_names)
+
+
+def spread(tree: Any, mesh: Mesh) -> Any:
+    """Split NumPy arrays, which every process holds whole, along their first axis."""
+    sharding = NamedSharding(mesh, by_stream(mesh))
+    return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree)
+
+
+def on_each(function: Callable[..., Any], mesh: Mesh, given: Any, made: Any) -> Callable[..., Any]:
+    """The function, run on every device. `given` and `made` say how its arguments and results are split."""
+    return jax.shard_map(function, mesh=mesh, in_specs=given, out_specs=made, check_vma=False)
+
+
+def own_first(first: UInt32[Array, ""], each: int, mesh: Mesh) -> UInt32[Array, ""]:
+    """Within `on_each`, the number of this device's first stream."""
+    return first + lax.axis_index(mesh.axis_names).astype(jnp.uint32) * each

@@ -22,6 +22,7 @@ _CLOSE = 0.04  # a mean log error of delay below this leaves a refit nothing but
 _POOR = np.log(2)
 _FEW = 1000  # events: too few to show the shape of a modulation
 _STEPS, _RATE = 280, 0.035
+_LONG = 0.6  # of the rate, where errors are measured only every few steps
 
 
 def fit(job: Job) -> Model:
@@ -60,19 +61,9 @@ def _refit(job: Job, model: Model, loss: QueueLoss) -> Model:
     elif len(job.trace) >= _FEW:
         gap, work = gap_and_work(job.trace.channels, job.trace.values.T)
         model = eqx.tree_at(_latent, model, modulate(_latent(model), *slow_wave(gap, work)))
-    rounds = 1 if loss.window == loss.events else 3
-    report = job.stage("queue")
-    for done in range(rounds):
-        model = minimise(
-            model,
-            loss.calibrated(model, jax.random.key(job.seed)),
-            free=dependence,
-            steps=steps // rounds,
-            rate=rate / (1 + done),
-            seed=job.seed + done,
-            progress=lambda share, done=done: report((done + share) / rounds),  # type: ignore[misc]
-        )
-    return model
+    if loss.shelf_life:
+        rate *= _LONG
+    return minimise(model, loss, free=dependence, steps=steps, rate=rate, seed=job.seed, progress=job.stage("queue"))
 
 
 def _inherit(model: Model, init: Model) -> Model:

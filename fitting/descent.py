@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jtraffic.engine.compiling import is_being_traced, quick_options
-from jtraffic.fitting.loss import Term
+from jtraffic.fitting.loss import Term, perishable, renew
 from jtraffic.parameters import count, require
 
 Tree = TypeVar("Tree")
@@ -52,8 +52,11 @@ def minimise(
     moving, frozen = eqx.partition(model, chosen)
     moving = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), moving)
     descent = _Descent(moving, _ADAM.init(moving), jnp.zeros(()))
-    key, share = jax.random.key(seed), -(-steps // _CALLS)
+    key, lives = jax.random.key(seed), [term.shelf_life or steps for term in perishable(loss)]
+    share = min([-(-steps // _CALLS), *lives])
     for first in range(0, steps, share):
+        if lives:
+            loss = renew(loss, eqx.combine(descent.moving, frozen), jax.random.fold_in(key, steps + first))
         span = np.array([first, min(first + share, steps), steps], np.int32)
         descend = _descend_nested if is_being_traced(model, loss) else _descend_at_top()
         descent = descend(descent, frozen, loss, key, span, np.float32(rate))

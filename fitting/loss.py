@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jaxtyping import Array, Float, Key
 
 from jtraffic.parameters import Module, parameter
@@ -17,6 +18,15 @@ class Loss(Module):
     @abc.abstractmethod
     def __call__(self, model: Any, key: Key[Array, ""]) -> Float[Array, ""]:
         """The key is fresh at each step of a descent, for losses that simulate."""
+
+    @property
+    def shelf_life(self) -> int | None:
+        """If set, a descent calls `renewed` before every so many steps."""
+        return None
+
+    def renewed(self, model: Any, key: Key[Array, ""]) -> "Loss":
+        """The loss brought up to date with the model, by work that cannot be compiled or differentiated."""
+        return self
 
     def __add__(self, other: Term) -> "Loss":
         return _Sum(self, other)
@@ -42,3 +52,18 @@ class _Scaled(Loss):
 
     def __call__(self, model: Any, key: Key[Array, ""]) -> Float[Array, ""]:
         return self.weight * self.term(model, key)
+
+
+def perishable(loss: Term) -> list[Loss]:
+    """The terms of a loss that have a shelf life."""
+    return [term for term in jax.tree.leaves(loss, is_leaf=_is_perishable) if _is_perishable(term)]
+
+
+def renew(loss: Term, model: Any, key: Key[Array, ""]) -> Term:
+    return jax.tree.map(
+        lambda term: term.renewed(model, key) if _is_perishable(term) else term, loss, is_leaf=_is_perishable
+    )
+
+
+def _is_perishable(term: Any) -> bool:
+    return isinstance(term, Loss) and term.shelf_life is not None

@@ -1,8 +1,7 @@
 """The delays that a trace meets in a queue, as a loss."""
 
 import dataclasses
-import functools
-import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import equinox as eqx
@@ -27,10 +26,11 @@ from jtraffic.trace import Trace
 UTILISATIONS = (0.1, 0.22, 0.35, 0.48, 0.6, 0.72, 0.83, 0.93)
 LEVELS = (0.5, 0.75, 0.9, 0.96, 0.985, 0.997)
 
-_LONGEST = 2**17  # events in a simulated stream; a longer trace needs `calibrated`
+_LONGEST = 2**17  # events in a simulated stream
 _BUDGET = 2**18  # events simulated for one gradient
 _LOOKS = 2048  # delays that are looked at in a stream
 _FLUID = 10  # mean gaps: a sped-up stream speaks for delays that are still longer than this in it
+_STRAY = 1.0  # the weight of a whole stream's means being off: a trace shows no scale slower than itself
 _KNEE = 0.15  # a stream's error of log delay counts in proportion up to here, and only by its sign beyond
 _SPREAD = 0.1  # the share of a stream's pull that is its own error
 
@@ -43,6 +43,10 @@ class QueueLoss(Loss):
     trace: a stream's own gradient is weighted by the errors of the *other* streams.
 
     `hold` weighs a second term, the mean square error of the same streams' correlations, which keeps those in place.
+
+    A trace of over 131,072 events is too long to differentiate through. The errors then come from full-length streams,
+    every few steps, and the gradient from stand-ins: windows of the model for short delays, and for long ones the model
+    sped up until a window spans the whole trace.
     """
 
     target: Float[Array, "utilisations 1+levels"] = parameter()
@@ -52,7 +56,7 @@ class QueueLoss(Loss):
     utilisations: tuple[float, ...] = eqx.field(static=True)
     levels: tuple[float, ...] = eqx.field(static=True)
     events: int = eqx.field(static=True)  # in the trace
-    aims: Float[Array, "2 utilisations 1+levels"] | None = None  # see `calibrated`
+    recent: Float[Array, "streams utilisations 1+levels"] | None = None  # errors of full-length streams
 
     @classmethod
     def from_trace(
@@ -91,59 +95,60 @@ class QueueLoss(Loss):
         """The length of the simulated streams."""
         return min(self.events, _LONGEST)
 
+    @property
+    def shelf_life(self) -> int | None:
+        return None if self.events <= _LONGEST else 4 if self.events < 2**22 else 8
+
+    def renewed(self, model: Model, key: Key[Array, ""]) -> "QueueLoss":
+        streams = np.asarray(generate(model, key, streams=_batch(self.events), length=self.events))
+        return dataclasses.replace(self, recent=jnp.asarray(self._errors(model, streams), float))
+
     def __call__(self, model: Model, key: Key[Array, ""]) -> Float[Array, ""]:
-        aim, hold = self.target, self.hold
-        weights = jnp.asarray(np.append(2.0, np.ones(len(self.levels))) / (2 + len(self.levels)), aim.dtype)
+        weights = jnp.asarray(np.append(2.0, np.ones(len(self.levels))) / (2 + len(self.levels)), self.target.dtype)
+        hold, whole = self.hold, jnp.ones(())
         if self.events > _LONGEST:
-            require(self.aims is not None, f"a trace of over {_LONGEST:,} events needs `loss.calibrated(model, key)`")
+            require(self.recent is not None, f"a trace of over {_LONGEST:,} events needs `loss.renewed(model, key)`")
             hastened, speed = key_words(key)[0] % 2, self.events / self.window
             model = stretch(model, jnp.where(hastened, 1 / speed, 1))
-            slow = jax.nn.sigmoid(self.target - np.log(_FLUID * speed, dtype=aim.dtype))
+            slow = jax.nn.sigmoid(self.target - math.log(_FLUID * speed))
             weights *= 2 * jnp.where(hastened, slow, 1 - slow)
-            aim, hold = jnp.asarray(self.aims)[hastened], jnp.where(hastened, 0, 2 * hold)
+            whole = 2.0 * hastened
+            hold *= 2 - whole
         streams = int(np.clip(_BUDGET >> (self.window - 1).bit_length(), 3, 64))
         columns = simulate(model, key_words(key), streams, self.window)
         gap, work = gap_and_work(model.channels, columns)
+        gap, work = gap / self.units[0], work / self.units[1]
         loads, levels = (jnp.asarray(values, gap.dtype) for values in (self.utilisations, self.levels))
-        stride = _stride(self.window)
-        errors = smooth_figures(gap / self.units[0], work / self.units[1], loads, levels, stride) - aim
-        fixed = lax.stop_gradient(errors)
-        own = _KNEE * jnp.tanh(fixed / _KNEE)
-        pull = (1 - _SPREAD) * (own.sum(axis=0) - own) / (streams - 1) + _SPREAD * own
-        each = 2 * pull * (errors - fixed) + jnp.median(fixed, axis=0) ** 2
-        return jnp.sum((each * weights).mean(axis=(0, 1))) + hold * self.anchor.strain(model.channels, columns)
+        figures = smooth_figures(gap, work, loads, levels, _stride(self.window))
+        errors = lax.stop_gradient(figures) - self.target if self.recent is None else self.recent
+        pulls = _KNEE * jnp.tanh(errors / _KNEE)
+        if self.recent is None:
+            pull = (1 - _SPREAD) * (pulls.sum(axis=0) - pulls) / (streams - 1) + _SPREAD * pulls
+        else:
+            pull = pulls.mean(axis=0)
+        each = 2 * pull * (figures - lax.stop_gradient(figures)) + jnp.median(errors, axis=0) ** 2
+        stray = jnp.mean((gap.mean(axis=1) - 1) ** 2 + (work.mean(axis=1) - 1) ** 2)
+        held = hold * self.anchor.strain(model.channels, columns) + _STRAY * whole * stray
+        return jnp.sum((each * weights).mean(axis=(0, 1))) + held
 
     def misses(self, model: Model, key: Key[Array, ""]) -> Float[np.ndarray, "utilisations 1+levels"]:
         """Log ratios of the median stream's figures to the target, from many streams as long as the trace."""
-        return self._measure(model, long_streams(model, key, self.events), self.events) - np.asarray(self.target)
+        return np.median(
+            np.concatenate([self._errors(model, batch) for batch in long_streams(model, key, self.events)]), axis=0
+        )
 
-    def calibrated(self, model: Model, key: Key[Array, ""]) -> "QueueLoss":
-        """The loss for a trace too long to differentiate through, near this model.
-
-        Half the steps then simulate windows of the model, which speak for short delays. The others simulate it sped up
-        until a window stands for the whole trace, which speaks for long ones. Each aims at its present figures less
-        what the full-length streams miss by.
-        """
-        if self.events <= _LONGEST:
-            return self
-        stand_ins = model, stretch(model, self.window / self.events)
-        batches = (itertools.islice(long_streams(each, key, self.events), 2) for each in stand_ins)
-        present = np.stack([self._measure(model, batch, self.window) for batch in batches])
-        return dataclasses.replace(self, aims=jnp.asarray(present - self.misses(model, key), float))
-
-    def _measure(self, model: Model, batches: Iterator[np.ndarray], length: int) -> np.ndarray:
-        """The median figures of pieces of streams."""
+    def _errors(self, model: Model, streams: Float[np.ndarray, "streams events channels"]) -> np.ndarray:
         loads, levels, units = np.array(self.utilisations), np.array(self.levels), np.asarray(self.units)
 
-        def measure(pieces: list[np.ndarray], index: int) -> np.ndarray:
-            gap, work = gap_and_work(model.channels, pieces[index].T)
-            return stream_figures(gap / units[0], work / units[1], loads, levels, _stride(length))
+        def measure(stream: int) -> np.ndarray:
+            gap, work = gap_and_work(model.channels, streams[stream].T)
+            return stream_figures(gap / units[0], work / units[1], loads, levels, _stride(self.events))
 
-        figures = []
-        for batch in batches:
-            pieces = [row[low : low + length] for row in batch for low in range(0, len(row) - length + 1, length)]
-            figures += in_parallel(functools.partial(measure, pieces), range(len(pieces)))
-        return np.median(figures, axis=0)
+        return np.array(in_parallel(measure, range(len(streams)))) - np.asarray(self.target)
+
+
+def _batch(events: int) -> int:
+    return 2 * int(np.clip(2**21 // events, 1, 32))
 
 
 def _stride(events: int) -> int:
@@ -169,6 +174,6 @@ def long_streams(
     model: Model, key: Key[Array, ""], events: int
 ) -> Iterator[Float[np.ndarray, "streams events channels"]]:
     """Enough streams for a median, a few at a time."""
-    streams, batch = int(np.clip(2**25 // events, 6, 64)), int(np.clip(2**22 // events, 2, 64))
+    streams, batch = int(np.clip(2**25 // events, 6, 64)), _batch(events)
     for first in range(0, streams, batch):
         yield np.asarray(generate(model, key, streams=batch, length=events, first=first))

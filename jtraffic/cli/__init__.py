@@ -21,6 +21,7 @@ _COMMANDS = [
     "fit",
     "generate",
     "report",
+    "models",
     "scale",
 ]
 

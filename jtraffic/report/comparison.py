@@ -7,15 +7,16 @@ import numpy as np
 
 from jtraffic.engine.threads import in_parallel
 from jtraffic.fitting.assessment import Assessment, as_modelled, assess
+from jtraffic.fitting.fit import MIN_EVENTS
 from jtraffic.fitting.queue_loss import long_streams
 from jtraffic.models.base import Model
 from jtraffic.models.slotted import Slotted
-from jtraffic.parameters import count
+from jtraffic.parameters import count, require
 from jtraffic.report.measures import Curves, Measures
 from jtraffic.trace import Trace
 
-_VALUES = 2**25  # generated values to measure, unless that makes fewer streams than a band needs
-_FEWEST_STREAMS = 6
+_VALUES = 2**24  # generated values to measure, as far as the bounds on the number of streams allow
+_STREAMS = 6, 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,16 +35,20 @@ class Comparison:
 
 
 def compare(model: Model, trace: Trace, *, seed: int = 1) -> Comparison:
-    """Measure a trace and fresh streams of its length, the same ones that `assess` judges. Every plot takes this."""
+    """Measure a trace and fresh streams of its length, the first of those that `assess` judges, for any plot."""
     seed = count("seed", seed, 0, 2**32 - 1)
-    assessment = assess(model, trace, seed=seed)
-    trace = as_modelled(model, trace)
+    given = f"{type(model).__name__} and {type(trace).__name__}"
+    require(isinstance(model, Model) and isinstance(trace, Trace), f"expected a model and then a trace, not {given}")
+    recorded, trace = trace, as_modelled(model, trace)
+    step = "slot" if isinstance(model, Slotted) else "event"
+    require(len(trace) >= MIN_EVENTS, f"the trace is too short: it needs {MIN_EVENTS} {step}s, and has {len(trace)}")
+    assessment = assess(model, recorded, seed=seed)
     measures, made = Measures(trace, assessment), list[Curves]()
-    wanted = max(_VALUES // trace.values.size, _FEWEST_STREAMS)
+    wanted = int(np.clip(_VALUES // trace.values.size, *_STREAMS))
     for batch in long_streams(model, jax.random.key(seed), len(trace)):
-        made += in_parallel(lambda row: measures.of(batch[row]), range(len(batch))[: wanted - len(made)])  # noqa: B023
+        rows = range(min(len(batch), wanted - len(made)))
+        made += in_parallel(lambda row: measures.of(batch[row], model.labels), rows)  # noqa: B023
         if len(made) == wanted:
             break
     stacked = {key: np.stack([curves[key] for curves in made]) for key in made[0]}
-    step = "slot" if isinstance(model, Slotted) else "event"
-    return Comparison(assessment, len(made), step, measures, measures.of(trace.values), stacked)
+    return Comparison(assessment, len(made), step, measures, measures.of(trace.values, trace.labels), stacked)

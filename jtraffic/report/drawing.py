@@ -42,11 +42,13 @@ def as_figure(panels: Sequence[Panel]) -> Figure:
 
 
 def as_svg(panel: Panel) -> bytes:
-    """The same whatever style the user has set. The margins are fixed, since fitting them doubles the time."""
+    """The same whatever style the user has set. The margins are estimated, since a layout engine draws twice."""
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")  # a browser has it
         figure = Figure(figsize=INCHES)
-        _draw(figure.add_axes((0.215, 0.18, 0.745, 0.71)), panel)
+        _draw(axes := figure.add_subplot(), panel)
+        widest = max(len(label.get_text()) for label in axes.get_yticklabels())
+        figure.subplots_adjust(left=0.09 + 0.022 * max(widest, 5), bottom=0.18, right=0.95, top=0.89)
         figure.savefig(picture := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
     return picture.getvalue()
 

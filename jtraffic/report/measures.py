@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -54,12 +55,14 @@ class Measures:
     def lags(self) -> Float[np.ndarray, " bins"]:
         return (self.edges[:-1] + self.edges[1:] - 1) / 2
 
-    def of(self, values: Float[np.ndarray, "events channels"]) -> Curves:
+    def of(self, values: Float[np.ndarray, "events channels"], labels: Mapping[str, tuple[str, ...]]) -> Curves:
+        """`labels` are those that the values index: a model of another trace may order them differently."""
         columns = {name: values[:, place].astype(np.float32) for place, name in enumerate(self.channels)}
         curves: Curves = {("law", name): np.sort(columns[name])[self.ranks] for name in self.laws}
-        for name, labels in self.labels.items():
-            places = np.rint(columns[name]).clip(0, len(labels)).astype(int)
-            curves["shares", name] = np.bincount(places, minlength=len(labels))[: len(labels)] / self.events
+        for name, wanted in self.labels.items():
+            own = labels.get(name, wanted)
+            counts = dict(zip(own, np.bincount(np.rint(columns[name]).clip(0, len(own)).astype(int)), strict=False))
+            curves["shares", name] = np.array([counts.get(label, 0) for label in wanted]) / self.events
         scaled = {name: _standardised(columns[name][:_CORRELATED]) for name in self.varying}
         for name in self.varying:
             curves["correlation", name, name] = self._correlation(scaled[name], scaled[name])

@@ -56,7 +56,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; m
 h1 { font-size: 1.4em; line-height: 1.25 }
 h2 { font-size: 1.2em; margin: 1.4em 0 0; padding-top: .6em; border-top: 1px solid #ddd }
 p { max-width: 60em; margin: .4em 0 }
-.verdict { padding: .6em 1em; border-left: 8px solid }
+.verdict { max-width: none; padding: .6em 1em; border-left: 8px solid }
 .verdict strong { display: block; font-size: 1.3em }
 .good { border-color: #009e73; background: #e6f5f1 }
 .fair { border-color: #e69f00; background: #fdf5e5 }

@@ -64,7 +64,7 @@ def qq(found: Comparison) -> list[Panel]:
         kept = np.sort(np.argsort(-real, kind="stable")[:_MOST_LABELS])
         x = Axis(f"share of {found.step}s (%)")
         y = Axis("label" if len(kept) == len(labels) else f"commonest of {len(labels):,} labels")
-        at = np.array([_short(labels[place], 7) for place in kept])
+        at = np.array([_short(labels[place], 12) for place in kept])
         panels.append(Panel("shares", f"Shares of {_short(name)}", x, y, at, 100 * real[kept], 100 * made[:, kept]))
     return panels
 

@@ -103,6 +103,11 @@ class Series:
             self.widths = np.geomspace(max(-(-self.slots // _SHOWN), 8), 1, 4).round().astype(int).tolist()
             self.axes = {measure.__name__: measure(np.zeros(self.slots)).x for measure in _SCALING}
 
+    def shown(self, width: int) -> slice:
+        """The slots that are plotted in runs of `width`: the middle ones, since a recording often starts quietly."""
+        length = min(_SHOWN, self.slots // width) * width
+        return slice((self.slots - length) // 2, (self.slots + length) // 2)
+
     def of(self, columns: dict[str, np.ndarray]) -> Curves:
         """A stream that ends sooner than the trace has NaN where it does not reach."""
         if not self.widths:
@@ -110,7 +115,7 @@ class Series:
         series, curves = self._per_slot(columns), Curves()
         padded = np.pad(series, (0, self.slots - len(series)), constant_values=np.nan)
         for width in self.widths:
-            curves["series", width] = padded[: min(_SHOWN, self.slots // width) * width].reshape(-1, width).mean(axis=1)
+            curves["series", width] = padded[self.shown(width)].reshape(-1, width).mean(axis=1)
         for measure in _SCALING:
             axis = self.axes[measure.__name__]
             curves[measure.__name__,] = np.full(len(axis), np.nan)

@@ -27,8 +27,8 @@ _SECTIONS: list[tuple[str, str, list[Plot]]] = [
     ),
     (
         "Series at four time scales",
-        "From the whole trace down to its first slots. Here the blue line is one stream: it should look like the "
-        "trace, not follow it.",
+        "From the whole trace down to a moment in its middle. Here the blue line is one stream: it should look like "
+        "the trace, not follow it.",
         [panels.series],
     ),
     (
@@ -64,10 +64,12 @@ p { max-width: 60em; margin: .4em 0 }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .2em 1em }
 dt, .note { color: #555 }
 dd { margin: 0 }
-.key { position: sticky; top: 0; background: #fff; padding: .4em 0; font-size: .9em }
+.key { position: sticky; top: 0; background: #fff; padding: .4em 0; font-size: min(.9em, 3.2vw) }
 .key span { white-space: nowrap; margin-right: .8em }
 .key i { display: inline-block; width: 1.2em; margin-right: .3em; vertical-align: middle }
-.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(300px, 100%), 1fr)); gap: 8px }
+.plots { display: grid; gap: 8px }
+@media (min-width: 580px) { .plots { grid-template-columns: repeat(2, minmax(0, 440px)) } }
+@media (min-width: 1120px) { .plots { grid-template-columns: repeat(4, 1fr) } }
 .plots img { width: 100%; height: auto; break-inside: avoid }
 .tables { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(400px, 100%), 1fr)); gap: 0 32px;
   align-items: start }
@@ -130,7 +132,8 @@ def _page(title: str, model: Model, trace: Trace, found: Comparison) -> str:
 def _section(heading: str, guide: str, plots: Sequence[Plot], found: Comparison) -> str:
     drawn = {plot: plot(found) for plot in plots}
     images = "\n".join(_image(panel) for group in drawn.values() for panel in group)
-    absent = [f'<p class="note">{panels.absence(plot).capitalize()}.</p>' for plot in plots if not drawn[plot]]
+    reasons = [panels.absence(plot) for plot in plots if not drawn[plot]]
+    absent = [f'<p class="note">{reason[0].upper()}{reason[1:]}.</p>' for reason in reasons]
     shown = [f'<p>{guide}</p>\n<div class="plots">\n{images}\n</div>'] if images else []
     return "\n".join([f"<h2>{heading}</h2>", *shown, *absent])
 

@@ -45,7 +45,8 @@ def series(found: Comparison) -> list[Panel]:
         real, made, slot = found.real["series", width], found.made["series", width], width * source.slot
         title = f"Slots of {_rounded(slot)} {'event' if (slot, clock) == (1, 'events') else clock}"
         x, y = Axis(f"time ({clock})"), Axis(f"{name} ({unit})")
-        panels.append(Panel("series", title, x, y, slot * (np.arange(len(real)) + 0.5), real, made))
+        times = source.shown(width).start * source.slot + slot * (np.arange(len(real)) + 0.5)
+        panels.append(Panel("series", title, x, y, times, real, made))
     return panels
 
 
@@ -119,7 +120,8 @@ def absence(plot: Callable[[Comparison], list[Panel]]) -> str:
     needs = {queue: "gaps or sizes that are not all zero", cross_correlation: "two numeric channels that vary"}
     needs |= dict.fromkeys((qq, tails, autocorrelation), "a numeric channel that varies")
     need = needs.get(plot, "16 slots or more of a load or a numeric channel that varies")
-    return f"there is no {plot.__name__.replace('_', '-')} plot: it needs {need}"
+    name = {qq: "Q-Q", tails: "tail", rescaled_range: "R/S"}.get(plot, plot.__name__.replace("_", "-"))
+    return f"there is no {name} plot: it needs {need}"
 
 
 def delay_unit(found: Comparison) -> str:

@@ -55,8 +55,10 @@ def test_series_is_the_load_per_second(trace, comparison):
     figure = jt.plots.series(comparison)
     assert len(figure.axes) == 4
     times, loads = curves(figure)[0].T
-    slot = 2 * times[0]
-    sums, _ = np.histogram(np.cumsum(trace["gap"]), slot * np.arange(len(times) + 1), weights=trace["size"])
+    slot = times[1] - times[0]
+    sums, _ = np.histogram(
+        np.cumsum(trace["gap"]), np.append(times, times[-1] + slot) - slot / 2, weights=trace["size"]
+    )
     np.testing.assert_allclose(loads, sums / slot, rtol=1e-5)
 
 
@@ -96,7 +98,7 @@ def test_a_slot_model_is_compared_slot_by_slot():
     counts = np.random.default_rng(2).integers(1, 9, EVENTS)
     times = np.repeat(np.arange(1, EVENTS + 1) * 0.1, counts)
     comparison = jt.plots.compare(ZOO["mginf"](), jt.Trace(("gap",), np.diff(times, prepend=0)[:, None]))
-    np.testing.assert_allclose(curves(jt.plots.series(comparison), 3)[0][:, 1], counts[:100] / 0.1, rtol=1e-5)
+    np.testing.assert_allclose(curves(jt.plots.series(comparison), 3)[0][:, 1], counts[150:250] / 0.1, rtol=1e-5)
     assert jt.plots.autocorrelation(comparison).axes[0].get_xlabel() == "lag (slots)"
 
 

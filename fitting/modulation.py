@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jtraffic.fitting.patterns import normal_scores
-from jtraffic.latent.modulated import KNOTS, Modulated
+from jtraffic.latent.lines import KNOTS
+from jtraffic.latent.modulated import Modulated
 from jtraffic.latent.pole_bank import PoleBank
 
 _SLOW = 12.0  # steps: poles with longer time constants go to the factor
 _LEAST = 0.3  # the factor's least weight in a channel: with none, its shape would have no gradient
+_LEAST_WAVE = 0.4  # and the wave's least share of the factor
 
 
 def modulate(bank: PoleBank, period: int, share: float) -> Modulated:
@@ -30,7 +32,13 @@ def modulate(bank: PoleBank, period: int, share: float) -> Modulated:
     slopes *= max(1, _LEAST / (abs(slopes).max() + 1e-9))
     carrier = dataclasses.replace(bank, weights=jnp.asarray(weights / rest + 1e-3))
     return Modulated(
-        factor, carrier, np.outer(slopes, KNOTS), np.zeros((len(slopes), len(KNOTS))), np.arcsin(share**0.5), period
+        factor,
+        carrier,
+        np.outer(slopes, KNOTS),
+        np.zeros((len(slopes), len(KNOTS))),
+        (1 - share) ** 0.5,
+        share**0.5 * KNOTS,
+        period,
     )
 
 
@@ -47,4 +55,4 @@ def slow_wave(gap: np.ndarray, work: np.ndarray) -> tuple[int, float]:
     best = turns[np.argmax(power[turns[: max(1, len(turns) // 2)]])]
     if power[best] < 3 * power[turns[abs(turns - best) > 1]].max(initial=0) or best < 3:
         best = turns[0]
-    return round(len(gap) / best), float(np.clip(2 * power[best] / (power.sum() + 1e-30), 0.15, 0.7))
+    return round(len(gap) / best), float(np.clip(2 * power[best] / (power.sum() + 1e-30), _LEAST_WAVE, 0.7))

@@ -124,7 +124,9 @@ def find_cycle(values: np.ndarray) -> tuple[float, float]:
     segment = min(1024, len(scores) // 16)
     if segment >= 16:
         frequencies, power = scipy.signal.welch(scores, nperseg=segment, axis=0)
-        peaks = (power / (scipy.ndimage.median_filter(power, (15, 1), mode="mirror") + 1e-12))[4:].max(axis=1)
+        peaks = (power / (scipy.ndimage.median_filter(power, (max(9, segment // 8), 1), mode="mirror") + 1e-12))[
+            4:
+        ].max(axis=1)
         if peaks.max() > 2.5:
             period = max(1 / frequencies[4 + peaks.argmax()], 2.02)
             return period, 10 * period

@@ -29,10 +29,10 @@ LEVELS = (0.5, 0.75, 0.9, 0.96, 0.985, 0.997)
 _LONGEST = 2**17  # events in a simulated stream
 _BUDGET = 2**18  # events simulated for one gradient
 _LOOKS = 2048  # delays that are looked at in a stream
-_FLUID = 10  # mean gaps: a sped-up stream speaks for delays that are still longer than this in it
+_FLUID = 20  # mean gaps: a sped-up stream speaks for delays that are still longer than this in it
 _STRAY = 1.0  # the weight of a whole stream's means being off: a trace shows no scale slower than itself
-_KNEE = 0.15  # a stream's error of log delay counts in proportion up to here, and only by its sign beyond
-_SPREAD = 0.1  # the share of a stream's pull that is its own error
+_KNEE = 0.2  # a stream's error of log delay counts in proportion up to here, and only by its sign beyond
+_SPREAD = 0.15  # the share of a stream's pull that is its own error
 
 
 class QueueLoss(Loss):
@@ -65,7 +65,7 @@ class QueueLoss(Loss):
         *,
         utilisations: Sequence[float] = UTILISATIONS,
         levels: Sequence[float] = LEVELS,
-        hold: float = 3.0,
+        hold: float = 2.0,
     ) -> "QueueLoss":
         """Several recordings are cut into pieces as long as the one that holds the median event."""
         recordings = [trace] if isinstance(trace, Trace) else trace
@@ -104,7 +104,9 @@ class QueueLoss(Loss):
         return dataclasses.replace(self, recent=jnp.asarray(self._errors(model, streams), float))
 
     def __call__(self, model: Model, key: Key[Array, ""]) -> Float[Array, ""]:
-        weights = jnp.asarray(np.append(2.0, np.ones(len(self.levels))) / (2 + len(self.levels)), self.target.dtype)
+        # Low quantiles leap when a long busy period starts to cover them, and would drag the tail after them.
+        counts = np.append(2.0, np.array(self.levels) ** 3)
+        weights = jnp.asarray(counts / counts.sum(), self.target.dtype)
         hold, whole = self.hold, jnp.ones(())
         if self.events > _LONGEST:
             require(self.recent is not None, f"a trace of over {_LONGEST:,} events needs `loss.renewed(model, key)`")
@@ -125,7 +127,8 @@ class QueueLoss(Loss):
         if self.recent is None:
             pull = (1 - _SPREAD) * (pulls.sum(axis=0) - pulls) / (streams - 1) + _SPREAD * pulls
         else:
-            pull = pulls.mean(axis=0)
+            apart = lax.stop_gradient(figures - figures.mean(axis=0))
+            pull = pulls.mean(axis=0) + _SPREAD * whole * _KNEE * jnp.tanh(apart / _KNEE)
         each = 2 * pull * (figures - lax.stop_gradient(figures)) + jnp.median(errors, axis=0) ** 2
         stray = jnp.mean((gap.mean(axis=1) - 1) ** 2 + (work.mean(axis=1) - 1) ** 2)
         held = hold * self.anchor.strain(model.channels, columns) + _STRAY * whole * stray

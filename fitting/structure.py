@@ -41,7 +41,14 @@ def dependence(model: Any, *, cycles: bool = False) -> list[Any]:
 
     def of_latent(latent: Any) -> list[Any]:
         if isinstance(latent, Modulated):
-            return [latent.shifts, latent.scales, latent.swing, *of_latent(latent.factor), *of_latent(latent.carrier)]
+            return [
+                latent.shifts,
+                latent.scales,
+                latent.strength,
+                latent.heights,
+                *of_latent(latent.factor),
+                *of_latent(latent.carrier),
+            ]
         if isinstance(latent, PoleBank):
             return [latent.weights, latent.pairs] if cycles else [latent.weights]
         return [latent]

@@ -39,7 +39,9 @@ def _modulated():
     plain, rng = _bank(), np.random.default_rng(1)
     factor = jt.PoleBank.from_time_scales([30], np.ones((1, 1, 1)))
     shifts = np.cumsum(rng.uniform(0, 1, (2, 9)), axis=1) * [[1], [-0.5]]
-    latent = Modulated(factor, plain.latent, shifts, rng.normal(0, 0.5, (2, 9)), 0.7, 200)
+    latent = Modulated(
+        factor, plain.latent, shifts, rng.normal(0, 0.5, (2, 9)), 0.7, np.clip(np.linspace(-3, 3, 9), -2, 0.5), 200
+    )
     return jt.TransformedGaussian(latent, plain.marginals, plain.channels)
 
 

@@ -12,7 +12,6 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jtraffic.marginals.hermite import powers
 from jtraffic.parameters import einsum
 
 MAX_PERIOD = 16_000_000  # float32 holds each step of it exactly
@@ -27,36 +26,19 @@ def wave(steps: Float[Array, "..."], part: Float[Array, ""], period: Float[Array
     return 2**0.5 * lax.erf_inv(jnp.clip(height, -1 + 2e-7, 1 - 2e-7))
 
 
-def hermite_moments(
-    swing: Float[Array, ""],
-    period: Int[Array, ""],
-    correlation: Float[Array, " lags"],
-    lags: Int[Array, " lags"],
-    terms: int,
+def wave_moments(
+    period: Int[Array, ""], lags: Int[Array, " lags"], terms: int, dtype: np.dtype
 ) -> Float[Array, "lags terms terms"]:
-    """E[h_j(R[t + lag])·h_l(R[t])] for R = sin(swing)·wave + cos(swing)·G, with h_j = He_j / √(j!).
-
-    G is Gaussian with the given correlation. By the addition theorem, h_j(a·W + b·G) is the sum over m of
-    √C(j, m)·a^(j-m)·b^m·h_(j-m)(W)·h_m(G), and terms of different m are uncorrelated.
-    """
-    degrees, dtype = np.arange(terms), correlation.dtype
-    left = np.maximum(degrees - degrees[:, None], 0)  # [m, j] is j - m
-    binomial = np.sqrt(scipy.special.comb(degrees, degrees[:, None])).astype(dtype)
-    mixing = (
-        binomial * powers(jnp.sin(swing), left.ravel()).reshape(left.shape) * powers(jnp.cos(swing), degrees)[:, None]
-    )
+    """E[h_i(W[t + lag])·h_l(W[t])], with h_i = He_i / √(i!)."""
     shift = jnp.minimum(lags % period, -lags % period).astype(dtype) / period
     place = jnp.interp(shift, _SHIFTS.astype(dtype), jnp.arange(len(_SHIFTS), dtype=dtype))
     nearness = jnp.maximum(1 - abs(place[:, None] - jnp.arange(len(_SHIFTS), dtype=dtype)), 0)
-    of_wave = einsum("hs,sab->hab", nearness, _wave_moments(terms).astype(dtype))[:, left[:, :, None], left[:, None]]
-    return jnp.sum(
-        powers(correlation, degrees)[..., None, None] * mixing[:, :, None] * mixing[:, None] * of_wave, axis=1
-    )
+    return einsum("hs,sab->hab", nearness, _by_shift(terms).astype(dtype))
 
 
 @functools.cache
-def _wave_moments(terms: int) -> Float[np.ndarray, "shifts terms terms"]:
-    """The same for the wave alone. The nodes follow whichever value of a pair lies further out."""
+def _by_shift(terms: int) -> Float[np.ndarray, "shifts terms terms"]:
+    """The nodes follow whichever value of a pair lies further out."""
     nodes = np.linspace(-12, 12, 1200)
     moved = scipy.special.ndtr(-abs(nodes)) + 2 * np.array([1, -1])[:, None, None] * _SHIFTS[1:, None]
     partners = -np.sign(nodes) * scipy.special.ndtri(np.clip(1 - abs(1 - abs(moved)), 1e-300, 1 - 1e-16))

@@ -6,25 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.fusion import stored
 from jtraffic.engine.noise import Noise
 from jtraffic.latent.base import Latent
-from jtraffic.latent.cycle import MAX_PERIOD, hermite_moments, wave
-from jtraffic.marginals.grid import take
+from jtraffic.latent.cycle import MAX_PERIOD, wave, wave_moments
+from jtraffic.latent.lines import FINE, KNOTS, interpolate, nodes, on_nodes, through_knots
 from jtraffic.marginals.hermite import CELLS, CENTRES, EDGES, MASSES, Expansion, expand, hermite, powers, share_of_rest
 from jtraffic.parameters import einsum, parameter, require
 from jtraffic.process import Columns, to_correlation, whole_lags
 
-KNOTS = np.linspace(-3.0, 3.0, 9)
-"""The values of the factor at which `shifts` and `scales` are given."""
-
-_FINE, _SPAN = 192, 6.0  # the factor's grid, for the tables that generate
 _POINTS = 256  # of the table that makes the mixture Gaussian again
-_TERMS, _NODES, _PIECES = 24, 96, 128  # of the closed form: Hermite terms, values of the factor, pieces of a function
+_TERMS, _NODES, _PIECES = 24, 96, 128  # of the closed form: Hermite terms, nodes of a Gaussian, pieces of a function
 
 
 class _Tables(NamedTuple):
@@ -38,18 +33,19 @@ class _Tables(NamedTuple):
 class Modulated(Latent):
     """X_i = m_i(R) + s_i(R)·F_i, mapped through its own distribution back to a standard Gaussian.
 
-    F is the process `carrier`. R is cos(`swing`) times the one-column process `factor`, plus sin(`swing`) times a
-    wave of the given `period` that starts at a random place. Each column is Gaussian, so the marginals stay exact, but
-    columns and times are not jointly so: a steep m is a change of regime, and an s that varies makes bursts one-sided.
-    m runs in straight lines through `shifts`, and s through exp(2·tanh(`scales` / 2)). The closed form is a double
-    Hermite series, good to about 0.02.
+    F is the process `carrier`, and R = `strength`·G + ψ(W). G is the one-column process `factor`, and W a wave of the
+    given `period` that starts at a random place. Each column is Gaussian, so the marginals stay exact, but columns and
+    times are not jointly so: a steep m is a change of regime, and an s that varies makes bursts one-sided. ψ runs in
+    straight lines through `heights`, m through `shifts`, and s through exp(2·tanh(`scales` / 2)). The closed form is a
+    Hermite series in W, G and F, good to about 0.02.
     """
 
     factor: Latent
     carrier: Latent
     shifts: Float[Array, "columns knots"] = parameter()
     scales: Float[Array, "columns knots"] = parameter()
-    swing: Float[Array, ""] = parameter()
+    strength: Float[Array, ""] = parameter()
+    heights: Float[Array, " knots"] = parameter()
     period: Float[Array, ""] = parameter()  # rounded to whole steps, so it has no gradient
 
     @property
@@ -59,6 +55,11 @@ class Modulated(Latent):
     @property
     def _period(self) -> Int[Array, ""]:
         return jnp.clip(jnp.round(self.period), 2, MAX_PERIOD).astype(jnp.int32)
+
+    @property
+    def _strength(self) -> Float[Array, ""]:
+        """Never so small that R falls between its nodes."""
+        return jnp.hypot(self.strength, 0.05)
 
     def stretched(self, factor: Any) -> "Modulated":
         parts = {"factor": self.factor.stretched(factor), "carrier": self.carrier.stretched(factor)}
@@ -76,11 +77,13 @@ class Modulated(Latent):
         fast, carriers = self.carrier.advance(plan[1], state[1], noise.fork(1), steps)
         tables, turns = plan[2], (state[2] + jnp.arange(steps, dtype=jnp.int32)).astype(factor.dtype)
         height = stored(wave, turns, state[3], self._period.astype(factor.dtype))
-        factor = jnp.cos(self.swing) * factor + jnp.sin(self.swing) * height
+        factor = stored(
+            lambda *parts: parts[0] * parts[1] + through_knots(*parts[2:]), self._strength, factor, self.heights, height
+        )
         rows = (_Tables(*(part[column] for part in tables)) for column in range(self.width))
         places = [stored(_mix, row, factor, carrier) for row, carrier in zip(rows, carriers, strict=True)]
         state = slow, fast, (state[2] + steps) % self._period, state[3]
-        return state, tuple(_interpolate(tables.scores[i], place) for i, place in enumerate(places))
+        return state, tuple(interpolate(tables.scores[i], place) for i, place in enumerate(places))
 
     def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
         lags, itself = whole_lags(lags), jnp.asarray(CENTRES, self.shifts.dtype)
@@ -96,21 +99,38 @@ class Modulated(Latent):
 
     @jax.jit
     def _covariance(self, functions: Expansion, index: Array, slow: Array, fast: Array, lags: Array) -> Array:
-        """With c_jk the coefficients of a function in R and F, it is Σ c_jk·d_lk·E[h_j(R)·h_l(R')]·ρ_F^k."""
+        """With c_imk a function's coefficients in W, G and F, it is Σ c_imk·d_lmk·E[h_i(W)·h_l(W')]·ρ_G^m·ρ_F^k."""
         tables = _Tables(*(part[index] for part in self._tables()))
-        series = jax.vmap(_double_series)(tables, functions.profile)
-        slow, fast, degrees = jnp.clip(slow, -1, 1), jnp.clip(fast, -1, 1), np.arange(_TERMS)
-        moments = hermite_moments(self.swing, self._period, slow, lags, _TERMS)
-        by_degree = einsum("hjl,jlabk->habk", moments, einsum("ajk,blk->jlabk", series, series))
-        rest = einsum("ai,bi->ab", functions.profile, functions.profile) - einsum("ajk,bjk->ab", series, series)
-        share = share_of_rest(jnp.maximum(fast * moments[:, 1, 1, None, None], 0), _TERMS)
-        return jnp.sum(by_degree * powers(fast, degrees), axis=-1) + jnp.where(index[:, None] == index, rest * share, 0)
+        gaussian, chances = nodes(_NODES, slow.dtype)
+        factor = on_nodes(self.heights, _NODES)[:, None] + self._strength * gaussian
+        by_node = jax.vmap(_given_factor)(tables, functions.profile)
+        given = jnp.vectorize(lambda row: jnp.interp(factor, gaussian, row), signature="(r)->(w,g)")(by_node)
+        given = given.at[:, 0].add(-einsum("awg,w,g->a", given[:, 0], chances, chances)[:, None, None])
+        basis = hermite(gaussian, chances, _TERMS)
+        series = einsum("akwg,iw,mg->aimk", given, basis, basis)
+        degrees = np.arange(_TERMS)
+
+        def at_lag(correlations: tuple[Array, Array, Array]) -> Array:
+            slow, fast, moments = correlations
+            moved = einsum("il,blmk->bimk", moments, series) * powers(slow, degrees)[:, None]
+            return jnp.sum(einsum("aimk,bimk->abk", series, moved) * powers(fast, degrees), axis=-1)
+
+        slow, fast, moments = (
+            jnp.clip(slow, -1, 1),
+            jnp.clip(fast, -1, 1),
+            wave_moments(self._period, lags, _TERMS, slow.dtype),
+        )
+        rest = einsum("ai,bi->ab", functions.profile, functions.profile) - einsum("aimk,bimk->ab", series, series)
+        share = share_of_rest(jnp.maximum(fast * (slow * moments[:, 1, 1])[:, None, None], 0), _TERMS)
+        return lax.map(at_lag, (slow, fast, moments)) + jnp.where(index[:, None] == index, rest * share, 0)
 
     def _tables(self) -> _Tables:
         scales = jnp.exp(2 * jnp.tanh(self.scales / 2))
-        factor, masses = _nodes(_FINE, scales.dtype)
-        shift, scale = (_on_nodes(values, _FINE) for values in (self.shifts, scales))
-        reach = jnp.sqrt(jnp.maximum(6.5**2 - factor**2, 0)) * scale
+        factor, chances = nodes(FINE, scales.dtype)
+        off = (factor - on_nodes(self.heights, FINE)[:, None]) / self._strength
+        masses = einsum("w,wr->r", chances, jax.nn.softmax(-(off**2) / 2))
+        shift, scale = (on_nodes(values, FINE) for values in (self.shifts, scales))
+        reach = jnp.sqrt(2 * jnp.log1p(1e10 * lax.stop_gradient(masses))) * scale
         low, high = lax.stop_gradient(((shift - reach).min(axis=1), (shift + reach).max(axis=1)))
         step = (high - low) / (_POINTS - 1)
         points = low[:, None] + step[:, None] * jnp.arange(_POINTS, dtype=scales.dtype)
@@ -123,83 +143,38 @@ class Modulated(Latent):
         return _Tables(self.shifts, scales, low, step, jnp.where(below < above, score, -score))
 
     def summary(self) -> str:
-        factor = (
-            f"{self.factor.summary()} and a wave of {int(self._period):,} events ({np.sin(self.swing) ** 2:.0%} of it)"
-        )
+        chances, heights = nodes(FINE, self.heights.dtype)[1], on_nodes(self.heights, FINE)
+        of_wave = np.cov(heights, aweights=chances, ddof=0)
+        share = of_wave / (of_wave + float(self._strength) ** 2)
+        factor = f"{self.factor.summary()} and a wave of {int(self._period):,} events ({share:.0%} of it)"
         return f"{self.carrier.summary()}, modulated by a factor of {factor}"
 
     def check(self) -> None:
         shape = (self.width, len(KNOTS))
         require(self.shifts.shape == self.scales.shape == shape, f"shifts and scales must have shape {shape}")
-        require(self.swing.ndim == self.period.ndim == 0, "the wave needs a swing and a period")
+        require(
+            self.strength.ndim == self.period.ndim == 0 and self.heights.shape == KNOTS.shape, "the wave is misshapen"
+        )
         require(self.factor.width == 1, "the modulating factor must have one column")
         require(self.factor.endless and self.carrier.endless, "a modulated process needs endless parts")
 
 
 def _mix(tables: _Tables, factor: Array, carrier: Array) -> Array:
     """Where X falls among the points of the table of scores."""
-    place = (factor - float(KNOTS[0])) / float(KNOTS[1] - KNOTS[0])
-    mixed = _through_knots(tables.shifts, place) + _through_knots(tables.scales, place) * carrier
+    mixed = through_knots(tables.shifts, factor) + through_knots(tables.scales, factor) * carrier
     return (mixed - tables.low) / tables.step
 
 
-def _on_nodes(values: Float[Array, "... knots"], count: int) -> Float[Array, "... count"]:
-    hats = np.stack([np.interp(np.linspace(-_SPAN, _SPAN, count), KNOTS, hat) for hat in np.eye(len(KNOTS))])
-    return einsum("...k,kn->...n", values, hats.astype(values.dtype))
-
-
-@jax.custom_jvp
-def _through_knots(values: Float[Array, " knots"], place: Array) -> Array:
-    """As a sum of ramps, which vectorises where a look-up does not."""
-    ramps = ((values[k + 1] - values[k]) * jnp.clip(place - k, 0, 1) for k in range(len(values) - 1))
-    return sum(ramps, values[0])
-
-
-@_through_knots.defjvp
-def _differentiate_ramps(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The knots act through one look-up in a finer table, so that their gradient is one scatter."""
-    (values, place), (moved, shift) = primals, tangents
-    slope = jnp.zeros_like(place)
-    for k in range(len(values)):
-        slope = jnp.where(place > k, values[min(k + 1, len(values) - 1)] - values[k], slope)
-    factor = float(KNOTS[0]) + place * float(KNOTS[1] - KNOTS[0])
-    node = jnp.clip((factor + _SPAN) * ((_FINE - 1) / (2 * _SPAN)) + 0.5, 0, _FINE - 1).astype(jnp.int32)
-    return _through_knots(values, place), take(_on_nodes(moved, _FINE), node) + slope * shift
-
-
-@jax.custom_jvp
-def _interpolate(values: Float[Array, " points"], place: Array) -> Array:
-    place = jnp.clip(place, 0, len(values) - 1.001)
-    point = place.astype(jnp.int32)
-    return take(values, point) + take(jnp.diff(values), point) * (place - point)
-
-
-@_interpolate.defjvp
-def _differentiate(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """A piece moves as its middle does, which saves a scatter."""
-    (values, place), (moved, shift) = primals, tangents
-    point = jnp.clip(place, 0, len(values) - 1.001).astype(jnp.int32)
-    return _interpolate(values, place), take(moved[:-1] + moved[1:], point) / 2 + take(jnp.diff(values), point) * shift
-
-
-def _nodes(count: int, dtype: np.dtype) -> tuple[Array, Array]:
-    """Evenly spaced values of a standard Gaussian, and their probabilities."""
-    nodes = np.linspace(-_SPAN, _SPAN, count)
-    return jnp.asarray(nodes, dtype), jnp.asarray(scipy.special.softmax(-(nodes**2) / 2), dtype)
-
-
-def _double_series(tables: _Tables, profile: Float[Array, " cells"]) -> Float[Array, "terms terms"]:
-    """The function is taken as a staircase, each of whose steps has known coefficients in F for a given R."""
+def _given_factor(tables: _Tables, profile: Float[Array, " cells"]) -> Float[Array, "terms nodes"]:
+    """A function's Hermite coefficients in F, at each node of R. It is taken as a staircase, whose steps' are known."""
     dtype, size = profile.dtype, CELLS // _PIECES
     weights = np.sqrt(MASSES).reshape(_PIECES, size) / MASSES.reshape(_PIECES, size).sum(axis=1, keepdims=True)
     heights = jnp.sum(profile.reshape(_PIECES, size) * weights.astype(dtype), axis=1)
     points = tables.low + tables.step * jnp.arange(_POINTS, dtype=dtype)
     edges = jnp.interp(jnp.asarray(EDGES[size:-1:size], dtype), tables.scores, points)
-    factor, masses = _nodes(_NODES, dtype)
-    shift, scale = _on_nodes(tables.shifts, _NODES), _on_nodes(tables.scales, _NODES)
+    shift, scale = on_nodes(tables.shifts, _NODES), on_nodes(tables.scales, _NODES)
     distance = jnp.clip((edges - shift[:, None]) / scale[:, None], -10, 10)
     density = jnp.exp(-(distance**2) / 2) * float((2 * np.pi) ** -0.5)
     of_steps = hermite(distance, density, _TERMS - 1) * lax.rsqrt(jnp.arange(1, _TERMS, dtype=dtype))[:, None, None]
     mean = einsum("re,e->r", lax.erfc(distance * 0.5**0.5) / 2, jnp.diff(heights))
-    given = jnp.concatenate([(mean - jnp.sum(mean * masses))[None], einsum("kre,e->kr", of_steps, jnp.diff(heights))])
-    return einsum("jr,kr->jk", hermite(factor, masses, _TERMS), given)
+    return jnp.concatenate([mean[None], einsum("kre,e->kr", of_steps, jnp.diff(heights))])

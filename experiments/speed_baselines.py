@@ -1,0 +1,126 @@
+"""What a user would write without jtraffic, on all cores: the rivals in speed.py. Each gives (streams, length, ...)."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+import scipy.signal
+import scipy.special
+
+import jtraffic as jt
+from jtraffic.latent.lines import KNOTS
+from jtraffic.marginals.hermite import CELLS, CENTRES, WIDTH
+
+Filler = Callable[[np.random.Generator, np.ndarray], None]
+
+AR, MA = np.poly([0.99, 0.9, 0.7, 0.4, -0.3]), np.poly([0.97, 0.8, 0.5, 0.1, -0.6])
+POLYNOMIAL = (1.0, 0.5, 0.12, 0.02, 0.003, 0.0003)
+_UNIT_MA = MA / np.sqrt(np.mean(abs(scipy.signal.freqz(MA, AR, 2**14, whole=True)[1]) ** 2))
+_ROWS = 8  # streams to a task, so that its arrays stay in the cache
+
+
+def on_all_cores(fill: Filler, *shape: int) -> np.ndarray:
+    result = np.empty(shape, np.float32)
+
+    def task(row: int) -> None:
+        fill(np.random.Generator(np.random.SFC64(row)), result[row : row + _ROWS])
+
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None) as pool:
+        list(pool.map(task, range(0, len(result), _ROWS)))
+    return result
+
+
+def tarma_in_scipy(random: np.random.Generator, rows: np.ndarray) -> None:
+    gaussian = scipy.signal.lfilter(_UNIT_MA, AR, random.standard_normal(rows.shape, np.float32)).astype(np.float32)
+    np.multiply(gaussian, POLYNOMIAL[-1], out=rows)
+    for coefficient in POLYNOMIAL[-2:0:-1]:
+        rows += coefficient
+        rows *= gaussian
+    rows += POLYNOMIAL[0]
+
+
+@numba.njit(nogil=True, fastmath=True)
+def tarma_in_numba(random: np.random.Generator, rows: np.ndarray) -> None:
+    for row in rows:
+        memory = (0.0, 0.0, 0.0, 0.0, 0.0)  # a tuple stays in registers
+        for step in range(len(row)):
+            shock = random.standard_normal()
+            gaussian = memory[0] + _UNIT_MA[0] * shock
+            memory = (
+                memory[1] + _UNIT_MA[1] * shock - AR[1] * gaussian,
+                memory[2] + _UNIT_MA[2] * shock - AR[2] * gaussian,
+                memory[3] + _UNIT_MA[3] * shock - AR[3] * gaussian,
+                memory[4] + _UNIT_MA[4] * shock - AR[4] * gaussian,
+                _UNIT_MA[5] * shock - AR[5] * gaussian,
+            )
+            value = POLYNOMIAL[5]
+            for power in range(4, -1, -1):
+                value = value * gaussian + POLYNOMIAL[power]
+            row[step] = value
+
+
+class _Filters:
+    """A pole bank as second-order sections: poles this near 1 break `lfilter`'s direct form, even in float64."""
+
+    def __init__(self, bank: jt.PoleBank, length: int) -> None:
+        drift, gain = (np.asarray(part, float) for part in bank.system())
+        step, readout = drift + np.eye(len(gain)), np.asarray(bank.readout, float)
+
+        def sections(weights: np.ndarray) -> np.ndarray:
+            zeros = np.linalg.eigvals(step - np.outer(gain, weights @ step) / (weights @ gain))
+            return scipy.signal.zpk2sos(zeros, np.linalg.eigvals(step), weights @ gain)
+
+        self.sections = [[sections(weights) for weights in column] for column in readout]
+        # The filters start at rest, and the fading of a stationary state is added.
+        fading = [readout := readout @ step for _ in range(length)]
+        self.fading = np.stack(fading, axis=-1).reshape(len(readout), -1, length).astype(np.float32)
+        self.fading[abs(self.fading) < 1e-12] = 0  # subnormal numbers are slow
+
+    def __call__(self, random: np.random.Generator, streams: int) -> list[np.ndarray]:
+        shocks = random.standard_normal((len(self.sections[0]), streams, self.fading.shape[-1]), np.float32)
+        state = random.standard_normal((streams, self.fading.shape[1]), np.float32)
+        columns = [state @ fading for fading in self.fading]
+        for column, filters in zip(columns, self.sections, strict=True):
+            for sections, shock in zip(filters, shocks, strict=True):
+                column += scipy.signal.sosfilt(sections, shock)
+        return columns
+
+
+def _lines(low: float, spacing: float, *tables: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
+    """Straight lines through evenly spaced values, by arithmetic on the index: several times as fast as `np.interp`."""
+    pairs = [(np.float32(table), np.float32(np.diff(table, append=table[-1]))) for table in map(np.asarray, tables)]
+
+    def evaluate(at: np.ndarray) -> list[np.ndarray]:
+        place = np.clip((at - float(low)) * float(1 / spacing), 0, len(pairs[0][0]) - 1)
+        floor = np.floor(place)
+        place -= floor
+        index = floor.astype(np.intp)
+        return [values.take(index, mode="wrap") + rises.take(index, mode="wrap") * place for values, rises in pairs]
+
+    return evaluate
+
+
+def fitted_in_scipy(model: jt.TransformedGaussian, length: int) -> Filler:
+    """Quantile tables over a modulated pole bank. All that does not depend on the noise is worked out beforehand."""
+    latent: Any = model.latent
+    slow, fast, tables = _Filters(latent.factor, length), _Filters(latent.carrier, length), latent.prepare(32)[2]
+    triangle = abs(2 * ((np.arange(latent.period + length) + 0.25) / latent.period % 1) - 1)
+    wave = np.float32(np.interp(scipy.special.ndtri(triangle), KNOTS, latent.heights))
+    stretches, kept = np.lib.stride_tricks.sliding_window_view(wave, length), float(np.hypot(latent.strength, 0.05))
+    through_knots = _lines(KNOTS[0], KNOTS[1] - KNOTS[0], *tables.shifts, *tables.scales)
+    to_gaussian = [_lines(*row) for row in zip(tables.low, tables.step, tables.scores, strict=True)]
+    laws: Any = model.marginals
+    to_value = [_lines(CENTRES[0], WIDTH, np.interp(np.arange(CELLS), law.cells, law.values)) for law in laws]
+
+    def fill(random: np.random.Generator, rows: np.ndarray) -> None:
+        factor = kept * slow(random, len(rows))[0] + stretches[random.integers(latent.period, size=len(rows))]
+        moves = through_knots(factor)
+        for channel, carrier in enumerate(fast(random, len(rows))):
+            (gaussian,) = to_gaussian[channel](moves[channel] + moves[len(laws) + channel] * carrier)
+            (values,) = to_value[channel](gaussian)
+            rows[..., channel] = np.rint(values) if laws[channel].whole else values
+
+    return fill

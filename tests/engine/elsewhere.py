@@ -1,0 +1,87 @@
+"""Work that needs an interpreter of its own, because JAX fixes its devices when it starts.
+
+usage: python -m tests.engine.elsewhere FOLDER [PORT PROCESS]
+"""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.signal
+from jax.sharding import Mesh
+
+import jtraffic as jt
+
+POLES = (0.9, 0.5, -0.6)
+
+
+def gaps():
+    return jt.tarma(ar=[0.9], polynomial=[1.0, 0.5, 0.1], channel="gap")
+
+
+def traces():
+    noise = np.random.default_rng(0).normal(size=4000)
+    return [jt.read_trace({"load": np.exp(scipy.signal.lfilter([0.1], [1, -pole], noise))}) for pole in POLES]
+
+
+def complaint(function, *arguments, **options):
+    try:
+        function(*arguments, **options)
+    except (jt.InputError, OSError) as error:
+        return str(error)
+    return "none"
+
+
+def four_devices(folder):
+    model, key = gaps(), jax.random.key(0)
+    line, grid = Mesh(jax.devices(), "streams"), jax.make_mesh((2, 2), ("a", "b"))
+    found = {"whole": jt.generate(model, key, streams=8, length=200, first=1, mesh=line)}
+    found["shard"] = np.array(found["whole"].addressable_data(0).shape)
+
+    def stream():
+        return jt.stream(model, key, streams=8, block=80, length=200, first=1, time_major=True, mesh=grid)
+
+    before, after = stream(), stream()
+    opening = next(before)
+    eqx.tree_serialise_leaves(folder / "state", before.state)
+    after.state = eqx.tree_deserialise_leaves(folder / "state", after.state)
+    found["blocks"] = np.concatenate([opening, *after]).swapaxes(0, 1)
+    found["uneven"] = complaint(jt.generate, model, key, streams=9, length=200, mesh=line)
+    for index, fitted in enumerate(jt.fit_many(traces(), mesh=grid)):
+        jt.save(fitted, folder / f"{index}.json")
+    np.savez(folder / "found.npz", **found)
+
+
+def one_of_two(folder, port, process):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, process, cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
+    model, key = gaps(), jax.random.key(0)
+    whole = jt.generate(model, key, streams=8, length=200, first=1, mesh=Mesh(jax.devices(), "streams"))
+    np.save(folder / f"shard-{process}.npy", whole.addressable_data(0))
+
+    def export(name, key=key):
+        return complaint(jt.export, model, key, folder / name, streams=3, length=200, first=1, distributed=True)
+
+    said = {name: export(name) for name in ("out.npz", "out.gaps")}
+    said["keys"] = export("keys.npz", jax.random.key(process))
+    said["failed"] = export("absent/failed.npz" if process else "failed.npz")
+    if process:
+        np.lib.format.write_array_header_1_0 = die  # with its file open
+    said["killed"] = export("killed.npz")
+    (folder / "said.json").write_text(json.dumps(said))
+    os._exit(0)  # or JAX would wait for the dead process to say goodbye
+
+
+def die(*_):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    (one_of_two if sys.argv[2:] else four_devices)(Path(sys.argv[1]), *map(int, sys.argv[2:]))

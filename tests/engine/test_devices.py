@@ -1,0 +1,117 @@
+"""Several devices, and several processes, give what one device gives."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from statsmodels.tsa.stattools import acf
+
+import jtraffic as jt
+from jtraffic.cli import main
+from tests.engine import elsewhere
+
+ELSEWHERE = "-m", "tests.engine.elsewhere"
+
+
+def run(*commands, **settings):
+    """Side by side. Gives their exit codes."""
+    settings = os.environ | {"JAX_PLATFORMS": "cpu", "no_proxy": "127.0.0.1"} | settings
+    root = Path(__file__).parents[2]
+    running = [subprocess.Popen([sys.executable, *map(str, command)], cwd=root, env=settings) for command in commands]
+    try:
+        return [process.wait(600) for process in running]
+    finally:
+        for process in running:
+            process.kill()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return np.asarray(jt.generate(elsewhere.gaps(), jax.random.key(0), streams=8, length=200, first=1))
+
+
+@pytest.fixture(scope="module")
+def devices(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("devices")
+    assert run([*ELSEWHERE, folder], JAX_NUM_CPU_DEVICES="4") == [0]
+    return folder
+
+
+@pytest.fixture(scope="module")
+def processes(tmp_path_factory):
+    folder, port = tmp_path_factory.mktemp("processes"), free_port()
+    assert run(*([*ELSEWHERE, folder, port, process] for process in range(2))) == [0, -signal.SIGKILL]
+    return folder
+
+
+def test_four_devices_give_what_one_gives(devices, reference):
+    found = np.load(devices / "found.npz")
+    assert found["shard"].tolist() == [2, 200, 1]
+    np.testing.assert_allclose(found["whole"], reference, atol=2e-5)
+    np.testing.assert_allclose(found["blocks"], reference, atol=2e-5)
+    assert "ask for 12" in str(found["uneven"])
+
+
+def test_many_fits_follow_their_own_traces_on_any_devices(devices):
+    traces = elsewhere.traces()
+    for index, (trace, model) in enumerate(zip(traces, jt.fit_many(traces), strict=True)):
+        correlation = model.correlation([1, 2, 3])[:, 0, 0]
+        np.testing.assert_allclose(correlation, acf(trace.values[:, 0], nlags=3)[1:], atol=0.03)
+        shared = jt.load(devices / f"{index}.json")
+        np.testing.assert_allclose(shared.correlation([1, 2, 3])[:, 0, 0], correlation, atol=2e-3)
+
+
+def test_a_mesh_must_be_one():
+    with pytest.raises(jt.InputError, match="mesh must be"):
+        jt.generate(elsewhere.gaps(), jax.random.key(0), length=10, mesh=jax.devices())
+
+
+def test_two_processes_give_what_one_gives(processes, reference):
+    shards = [np.load(processes / f"shard-{process}.npy") for process in range(2)]
+    np.testing.assert_allclose(np.concatenate(shards), reference, atol=2e-5)
+    parts = [np.load(processes / f"out-part-{part}-of-2.npz")["gap"] for part in (1, 2)]
+    np.testing.assert_allclose(np.concatenate(parts), reference[:3, :, 0], atol=2e-5)
+    assert sorted(path.name for path in processes.glob("*.gaps")) == [f"out-000{stream}.gaps" for stream in (1, 2, 3)]
+
+
+@pytest.mark.parametrize(
+    ("name", "complaint"), [("keys", "processes differ"), ("failed", "could not write"), ("killed", "has stopped")]
+)
+def test_no_part_is_kept_unless_all_are(processes, name, complaint):
+    assert complaint in json.loads((processes / "said.json").read_text())[name]
+    assert not list(processes.glob(f"{name}*"))
+
+
+def test_the_command_line_writes_parts(tmp_path):
+    jt.save(elsewhere.gaps(), tmp_path / "model.json")
+    command = ["-m", "jtraffic.cli", "generate", tmp_path / "model.json", "--streams", 2, "--length", 200]
+    command += ["-o", tmp_path / "out.gaps", "--coordinator", f"127.0.0.1:{free_port()}"]
+    assert run(*([*command, "--part", part, 2] for part in (1, 2)), JAX_ENABLE_COMPILATION_CACHE="false") == [0, 0]
+    assert sorted(path.name for path in tmp_path.glob("out*")) == ["out-0000.gaps", "out-0001.gaps"]
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ("--part 1 2", "go together"),
+        ("--part 0 2 --coordinator 127.0.0.1:0", "from 1"),
+        ("--part 1 2 --coordinator 127.0.0.1", "a free port"),
+    ],
+)
+def test_bad_parts_are_named(options, complaint):
+    result = CliRunner().invoke(main, ["generate", "model.json", "-o", "out.npz", *options.split()])
+    assert result.exit_code == 1
+    assert complaint in result.output

@@ -103,7 +103,8 @@ def _set_ticks(axis: matplotlib.axis.Axis) -> None:
     if axis.get_scale() == "linear":
         axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
     elif axis.get_scale() == "log":
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 60 * low else (1,), numticks=6))
+        digits = (1, 2, 5) if high < 30 * low else (1, 3) if high < 100 * low else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=digits, numticks=6))
     else:
         ticks = np.array([tick for tick in axis.get_majorticklocs() if low <= tick <= high])
         away = abs(np.arange(len(ticks)) - abs(ticks).argmin())

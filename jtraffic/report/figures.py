@@ -1,7 +1,5 @@
 """Each plot of the report as a Matplotlib figure."""
 
-from collections.abc import Callable
-
 from matplotlib.figure import Figure
 
 from jtraffic.parameters import require
@@ -55,7 +53,7 @@ def periodogram(comparison: Comparison) -> Figure:
     return _figure(panels.periodogram, comparison)
 
 
-def _figure(plot: Callable[[Comparison], list[panels.Panel]], comparison: Comparison) -> Figure:
+def _figure(plot: panels.Plot, comparison: Comparison) -> Figure:
     advice = f"a plot takes the result of jt.plots.compare(model, trace), not {type(comparison).__name__}"
     require(isinstance(comparison, Comparison), advice)
     drawn = plot(comparison)

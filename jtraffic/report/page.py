@@ -3,7 +3,7 @@
 import base64
 import html
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from jtraffic.fitting.assessment import Assessment
 from jtraffic.io.atomic import replacing
@@ -15,9 +15,7 @@ from jtraffic.report.drawing import BAND, INCHES, MODEL, TRACE, as_svg
 from jtraffic.report.measures import MAX_PAIRS
 from jtraffic.trace import Trace
 
-Plot = Callable[[Comparison], list[panels.Panel]]
-
-_SECTIONS: list[tuple[str, str, list[Plot]]] = [
+_SECTIONS: list[tuple[str, str, list[panels.Plot]]] = [
     (
         "Queue",
         "The share of events that spend longer than a given time in a first-in, first-out queue. The link's rate is "
@@ -129,7 +127,7 @@ def _page(title: str, model: Model, trace: Trace, found: Comparison) -> str:
     return "\n".join(lines)
 
 
-def _section(heading: str, guide: str, plots: Sequence[Plot], found: Comparison) -> str:
+def _section(heading: str, guide: str, plots: Sequence[panels.Plot], found: Comparison) -> str:
     drawn = {plot: plot(found) for plot in plots}
     images = "\n".join(_image(panel) for group in drawn.values() for panel in group)
     reasons = [panels.absence(plot) for plot in plots if not drawn[plot]]

@@ -32,6 +32,9 @@ class Panel:
     streams: Float[np.ndarray, "streams points"]
 
 
+Plot = Callable[[Comparison], list[Panel]]
+
+
 def queue(found: Comparison) -> list[Panel]:
     name = f"time in the system ({delay_unit(found)})"
     loads = UTILISATIONS if found.measures.rate is not None else ()
@@ -115,12 +118,16 @@ def periodogram(found: Comparison) -> list[Panel]:
     return _scaling(found, "periodogram", "Periodogram", x, y, 1 / found.measures.series.slot)
 
 
-def absence(plot: Callable[[Comparison], list[Panel]]) -> str:
+def absence(plot: Plot) -> str:
     """Why a plot has no panels."""
-    needs = {queue: "gaps or sizes that are not all zero", cross_correlation: "two numeric channels that vary"}
+    needs: dict[Plot, str] = {
+        queue: "gaps or sizes that are not all zero",
+        cross_correlation: "two numeric channels that vary",
+    }
     needs |= dict.fromkeys((qq, tails, autocorrelation), "a numeric channel that varies")
     need = needs.get(plot, "16 slots or more of a load or a numeric channel that varies")
-    name = {qq: "Q-Q", tails: "tail", rescaled_range: "R/S"}.get(plot, plot.__name__.replace("_", "-"))
+    names: dict[Plot, str] = {qq: "Q-Q", tails: "tail", rescaled_range: "R/S"}
+    name = names.get(plot, plot.__name__.replace("_", "-"))
     return f"there is no {name} plot: it needs {need}"
 
 

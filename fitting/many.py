@@ -1,7 +1,6 @@
 """Many traces, a model for each, in one batched descent."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +11,6 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jtraffic.engine import devices
-from jtraffic.engine.compiling import quick_options
 from jtraffic.fitting.bank import starting_bank, tables
 from jtraffic.fitting.correlation_loss import CorrelationLoss, lag_bins
 from jtraffic.fitting.descent import minimise
@@ -59,7 +57,9 @@ def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None
     ]
     jobs += jobs[:1] * (-len(jobs) % multiple)
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *jobs)
-    banks = jax.tree.map(np.asarray, _fitter(mesh)(*(batch if mesh is None else devices.spread(batch, mesh))))
+    # Not under `jit`, which would compile each of the descent's calls anew. The work follows its sharded arguments.
+    fit_all = jax.vmap(lambda linked, loss: minimise(linked, loss, free=_free, steps=500).bank)
+    banks = devices.collect(fit_all(*(batch if mesh is None else devices.spread(batch, mesh))))
     return [
         with_labels(
             TransformedGaussian(PoleBank(banks.real[i], banks.pairs[i], banks.weights[i]), row, trace.channels),
@@ -67,20 +67,6 @@ def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None
         )
         for i, (trace, row) in enumerate(zip(checked, marginals, strict=True))
     ]
-
-
-@functools.cache
-def _fitter(mesh: Mesh | None) -> Callable[[_Linked, CorrelationLoss], PoleBank]:
-    """One program for the whole batch. Every device, and so every process, ends up with all the banks."""
-    fit_all = jax.vmap(lambda linked, loss: minimise(linked, loss, free=_free, steps=500).bank)
-    if mesh is None:
-        return jax.jit(fit_all, compiler_options=quick_options())
-
-    def fit_own(linked: _Linked, loss: CorrelationLoss) -> PoleBank:
-        return jax.lax.all_gather(fit_all(linked, loss), mesh.axis_names, tiled=True)
-
-    shared = devices.on_each(fit_own, mesh, devices.by_stream(mesh), devices.EVERYWHERE)
-    return jax.jit(shared, compiler_options=quick_options())
 
 
 def _free(linked: _Linked) -> tuple[Array, Array]:

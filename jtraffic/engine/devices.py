@@ -5,7 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, UInt32
 
@@ -36,8 +38,18 @@ def by_stream(mesh: Mesh, *, time_major: bool = False) -> PartitionSpec:
 
 def spread(tree: Any, mesh: Mesh) -> Any:
     """Split NumPy arrays, which every process holds whole, along their first axis."""
-    sharding = NamedSharding(mesh, by_stream(mesh))
+    sharding = NamedSharding(Mesh(mesh.devices, mesh.axis_names), by_stream(mesh))  # axes that the compiler steers
     return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree)
+
+
+def collect(tree: Any) -> Any:
+    """Whole NumPy arrays, in every process."""
+
+    def whole(leaf: jax.Array | np.ndarray) -> np.ndarray:
+        remote = isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
+        return np.asarray(multihost_utils.process_allgather(leaf, tiled=True) if remote else leaf)
+
+    return jax.tree.map(whole, tree)
 
 
 def on_each(function: Callable[..., Any], mesh: Mesh, given: Any, made: Any) -> Callable[..., Any]:

@@ -36,9 +36,10 @@ def on_host(*arguments: Any) -> bool:
     return all(array.devices() == {jax.local_devices()[0]} for array in arrays)
 
 
-def host_jit(function: Callable[..., Result], static_argnums: Sequence[int]) -> Callable[..., Result]:
+def host_jit(function: Callable[..., Result], static_argnums: Sequence[int], **options: Any) -> Callable[..., Result]:
     """`jax.jit` with the CPU's widest vectors. Such a function cannot be called under another transformation."""
-    return jax.jit(function, static_argnums=static_argnums, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    widest = {"xla_cpu_prefer_vector_width": 512}
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=widest, **options)
 
 
 def buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -75,9 +75,12 @@ def start(
 
 
 def advance(
-    process: Process, plan: Any, cursor: Cursor, tiles: int, tiling: Tiling
+    process: Process, plan: Any, cursor: Cursor, tiles: int, tiling: Tiling, scrap: Array | None = None
 ) -> tuple[Cursor, Float[Array, "streams steps columns"]]:
-    """Move every stream on by a number of tiles. The first two axes are swapped if the tiling is time-major."""
+    """Move every stream on by a number of tiles. The first two axes are swapped if the tiling is time-major.
+
+    `scrap` is an array of the result's shape to overwrite, which saves clearing a new one.
+    """
     streams = len(cursor.noise.key[0])
     width = min(tiling.width, streams)
 
@@ -102,7 +105,8 @@ def advance(
     shape = (tiles * tiling.steps, streams) if tiling.time_major else (streams, tiles * tiling.steps)
     # The last group overlaps the one before it where the width does not divide the streams.
     firsts = np.minimum(np.arange(0, streams, width, dtype=np.int32), streams - width)
-    return lax.scan(advance_group, (cursor, lax.empty((*shape, columns), tiling.dtype)), firsts)[0]
+    out = lax.empty((*shape, columns), tiling.dtype) if scrap is None else scrap
+    return lax.scan(advance_group, (cursor, out), firsts)[0]
 
 
 def simulate(process: Process, key: UInt32[Array, " words"], streams: int, length: int) -> tuple[Array, ...]:

@@ -11,7 +11,7 @@ def enable_compilation_cache() -> None:
 
     JAX's own `JAX_COMPILATION_CACHE_DIR` moves it, and `JAX_ENABLE_COMPILATION_CACHE=false` turns it off.
     """
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jtraffic")
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)

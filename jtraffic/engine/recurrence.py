@@ -47,7 +47,8 @@ class Recurrence(NamedTuple):
         impulse = einsum("tab,b->ta", powers[:-1], gain)
         response = einsum("sut,cjt->cjsu", _delays(GRANULE, 0), einsum("cja,ta->cjt", readout, impulse))
         decay = einsum("cja,tab->cjbt", readout, powers[1:])
-        levels, granules = [], steps // GRANULE
+        levels: list[Level] = []
+        granules = steps // GRANULE
         while granules > 1 or not levels:
             group = min(granules, _GROUP)
             powers, drift = _powers(drift, group)

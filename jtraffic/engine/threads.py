@@ -56,7 +56,7 @@ def adopt(array: np.ndarray) -> jax.Array:
 def in_parallel(work: Callable[[int], Result], items: Sequence[int]) -> list[Result]:
     if len(items) == 1:
         return [work(items[0])]
-    wide = bool(jax.config.jax_enable_x64)
+    wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     def run(item: int) -> Result:
         with jax.enable_x64(wide):  # the setting belongs to a thread

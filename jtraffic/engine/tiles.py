@@ -88,8 +88,8 @@ def advance(
         state, columns = process.advance(plan, cursor.state, cursor.noise, tiling.steps)
         return Cursor(state, cursor.noise.after(tiling.steps)), _interleave(columns).astype(tiling.dtype)
 
-    def advance_group(carry: tuple[Cursor, Array], first: Array) -> tuple[tuple[Cursor, Array], None]:
-        def advance_tile(carry: tuple[Cursor, Array], step: Array) -> tuple[tuple[Cursor, Array], None]:
+    def advance_group(carry: tuple[Cursor, Array], first: Any) -> tuple[tuple[Cursor, Array], None]:
+        def advance_tile(carry: tuple[Cursor, Array], step: Any) -> tuple[tuple[Cursor, Array], None]:
             group, values = jax.vmap(advance_one, out_axes=(0, int(tiling.time_major)))(carry[0])
             corner = (step, first) if tiling.time_major else (first, step)
             return (group, lax.dynamic_update_slice(carry[1], values, (*corner, np.int32(0)))), None
@@ -115,7 +115,7 @@ def simulate(process: Process, key: UInt32[Array, " words"], streams: int, lengt
     tiling = Tiling(streams, steps, False, np.dtype(jnp.result_type(*jax.tree.leaves(process))))
     plan = process.prepare(steps)
     cursor = start(process, plan, key, np.uint32(0), streams, tiling)
-    columns = jax.vmap(lambda cursor: process.advance(plan, *cursor, steps)[1])(cursor)
+    columns = jax.vmap(lambda cursor: process.advance(plan, cursor.state, cursor.noise, steps)[1])(cursor)
     return tuple(column[:, :length] for column in columns)
 
 

@@ -15,6 +15,7 @@ from jtraffic.fitting.queue_loss import QueueLoss, feeds_a_queue, gap_and_work
 from jtraffic.fitting.structure import dependence, outline
 from jtraffic.latent.modulated import Modulated
 from jtraffic.models.base import Model
+from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrapper import innermost
 from jtraffic.parameters import require
 
@@ -60,7 +61,8 @@ def _refit(job: Job, model: Model, loss: QueueLoss) -> Model:
         steps, rate = steps // 4, rate / 2
     elif len(job.trace) >= _FEW:
         gap, work = gap_and_work(job.trace.channels, job.trace.values.T)
-        model = eqx.tree_at(_latent, model, modulate(_latent(model), *slow_wave(gap, work)))
+        values = job.trace.values if isinstance(model, TransformedGaussian) else None
+        model = eqx.tree_at(_latent, model, modulate(_latent(model), slow_wave(gap, work), values))
     if loss.shelf_life:
         rate *= _LONG
     return minimise(model, loss, free=dependence, steps=steps, rate=rate, seed=job.seed, progress=job.stage("queue"))

@@ -29,8 +29,9 @@ LEVELS = (0.5, 0.75, 0.9, 0.96, 0.985, 0.997)
 _LONGEST = 2**17  # events in a simulated stream
 _BUDGET = 2**18  # events simulated for one gradient
 _LOOKS = 2048  # delays that are looked at in a stream
-_FLUID = 20  # mean gaps: a sped-up stream speaks for delays that are still longer than this in it
+_FLUID = 10  # mean gaps: a sped-up stream speaks for delays that are still longer than this in it
 _STRAY = 1.0  # the weight of a whole stream's means being off: a trace shows no scale slower than itself
+_EASE = 2.0  # an idle link counts this many times a full one, whose figures are noisier and steeper
 _KNEE = 0.2  # a stream's error of log delay counts in proportion up to here, and only by its sign beyond
 _SPREAD = 0.15  # the share of a stream's pull that is its own error
 
@@ -105,8 +106,8 @@ class QueueLoss(Loss):
 
     def __call__(self, model: Model, key: Key[Array, ""]) -> Float[Array, ""]:
         # Low quantiles leap when a long busy period starts to cover them, and would drag the tail after them.
-        counts = np.append(2.0, np.array(self.levels) ** 3)
-        weights = jnp.asarray(counts / counts.sum(), self.target.dtype)
+        counts = np.outer(_EASE ** -np.array(self.utilisations), np.append(2.0, np.array(self.levels) ** 3))
+        weights = jnp.asarray(counts / counts.sum() * len(counts), self.target.dtype)
         hold, whole = self.hold, jnp.ones(())
         if self.events > _LONGEST:
             require(self.recent is not None, f"a trace of over {_LONGEST:,} events needs `loss.renewed(model, key)`")

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jtraffic.engine.threads import in_parallel
 from jtraffic.fitting.correlation_loss import lag_bins, pooled_correlation
-from jtraffic.fitting.fit import checked_recordings
+from jtraffic.fitting.fit import MIN_EVENTS, checked_recordings
 from jtraffic.fitting.queue_figures import FLOOR, stream_figures, stride_for, trace_figures
 from jtraffic.fitting.queue_loss import feeds_a_queue, gap_and_work, long_streams
 from jtraffic.models.base import Model
@@ -22,6 +22,7 @@ UTILISATIONS = np.array([0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
 LAW_FIGURES = ("mean", "CV", "median", "99%", "99.9%")
 
 _LEVEL = np.array([0.99])
+_FAULTS = 4  # that a verdict spells out
 _LOOKS = 2**15
 _SAMPLE = 2**21  # values kept for the laws, and the most events for correlations
 
@@ -47,6 +48,7 @@ class Assessment:
     correlation_error: float
     delays: Pair | None
     mean_errors: dict[str, float]
+    events: int
 
     @property
     def queue_errors(self) -> tuple[float, float]:
@@ -70,18 +72,23 @@ class Assessment:
             ratios = self.delays.model / self.delays.trace
             load, figure = np.unravel_index(abs(np.log(ratios)).argmax(), ratios.shape)
             typical, worst = self.queue_errors
-            sentences.append(
-                f"Queue delay is typically off by a factor of {typical:.2f}. It is furthest off at "
-                f"{UTILISATIONS[load]:.0%} load, where the {('mean', '99th percentile')[figure]} is {worst:.2f} times "
-                f"too {'long' if ratios[load, figure] > 1 else 'short'}."
-            )
+            sentences.append(f"Queue delay is typically off by a factor of {typical:.2f}.")
+            if worst >= 1.005:
+                sentences.append(
+                    f"It is furthest off at {UTILISATIONS[load]:.0%} load, where the "
+                    f"{('mean', '99th percentile')[figure]} is {worst:.2f} times "
+                    f"too {'long' if ratios[load, figure] > 1 else 'short'}."
+                )
         else:
             sentences.append("No queue was tried: that needs gaps or sizes that are not all zero.")
         if self.correlation_error > 0.05:
             sentences.append(f"Correlations are off by {self.correlation_error:.2f}.")
-        return " ".join(sentences + self._law_faults(0.05, 0.03))
+        faults = self._law_faults(0.05, 0.03)
+        more = [f"The table shows {len(faults) - _FAULTS} more such faults."] if len(faults) > _FAULTS + 1 else []
+        return " ".join(sentences + (faults[:_FAULTS] + more if more else faults))
 
     def _law_faults(self, of_mean: float, of_distance: float) -> list[str]:
+        of_distance = max(of_distance, 1.63 / self.events**0.5)  # what chance reaches once in a hundred
         means = [f"The mean of {n} is off by {off:+.0%}." for n, off in self.mean_errors.items() if abs(off) > of_mean]
         shapes = [f"The law of {n} is off by {off:.2f} (KS)." for n, off in self.distances.items() if off > of_distance]
         return means + shapes
@@ -107,6 +114,7 @@ def assess(model: Model, trace: Trace, *, seed: int = 1) -> Assessment:
     require(isinstance(model, Model), f"expected a model and then a trace, but the first is {type(model).__name__}")
     (trace,) = checked_recordings(trace)
     trace = as_modelled(model, trace)
+    require(len(trace) >= MIN_EVENTS, f"the trace is too short: it needs {MIN_EVENTS} slots, and has {len(trace)}")
     queue = _Queue(trace) if feeds_a_queue(trace) else None
     kept: list[np.ndarray] = []
     delays, means = [], []
@@ -129,7 +137,7 @@ def assess(model: Model, trace: Trace, *, seed: int = 1) -> Assessment:
     varying = np.flatnonzero([name in numeric and np.ptp(trace[name]) > 0 for name in trace.channels])
     error = np.sqrt(np.mean(errors[:, varying[:, None], varying] ** 2)) if len(varying) else 0.0
     waits = Pair(queue.of_trace, np.median(delays, axis=0)) if queue else None
-    return Assessment(trace.channels, laws, distances, both, float(error), waits, mean_errors)
+    return Assessment(trace.channels, laws, distances, both, float(error), waits, mean_errors, len(trace))
 
 
 class _Queue:

@@ -53,16 +53,17 @@ def minimise(
     moving = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), moving)
     descent = _Descent(moving, _ADAM.init(moving), jnp.zeros(()))
     key, lives = jax.random.key(seed), [term.shelf_life or steps for term in perishable(loss)]
-    share = min([-(-steps // _CALLS), *lives])
+    nested = is_being_traced(model, loss)
+    require(not (nested and lives), "this loss is renewed between steps, which cannot be done under jit or vmap")
+    descend, share = (_descend_nested, steps) if nested else (_descend_at_top(), min([-(-steps // _CALLS), *lives]))
     for first in range(0, steps, share):
         if lives:
             loss = renew(loss, eqx.combine(descent.moving, frozen), jax.random.fold_in(key, steps + first))
-        span = np.array([first, min(first + share, steps), steps], np.int32)
-        descend = _descend_nested if is_being_traced(model, loss) else _descend_at_top()
-        descent = descend(descent, frozen, loss, key, span, np.float32(rate))
+        span = jnp.array([first, min(first + share, steps), steps], jnp.int32)
+        descent = descend(descent, frozen, loss, key, span, jnp.float32(rate))
         if progress:
             jax.block_until_ready(descent)
-            progress(span[1] / steps)
+            progress(min(first + share, steps) / steps)
     return eqx.combine(descent.moving, frozen)
 
 

@@ -77,7 +77,7 @@ def buffer_size(
 def _check(**given: Any) -> None:
     for name, value in given.items():
         top = 1 if name in ("loss", "quantile") else np.inf
-        valid = value is None or (isinstance(value, Real) and 0 < value < top)
+        valid = value is None or (isinstance(value, Real) and 0 < float(value) < top)
         require(valid, f"{name} must be {'between 0 and 1' if top == 1 else 'a positive number'}, not {value!r}")
 
 

@@ -18,7 +18,7 @@ from jtraffic.models.arrival_chain import ArrivalChain
 from jtraffic.models.base import Model
 from jtraffic.models.mmpp import MarkovArrivals
 from jtraffic.models.stochastic_matrix import off_diagonal
-from jtraffic.parameters import count, einsum, parameter, require
+from jtraffic.parameters import Module, count, einsum, parameter, require
 
 _STARTS, _TRIAL_STEPS, _STEPS = 6, 200, 1000
 _LONG_TRACE = 30_000
@@ -28,7 +28,7 @@ _TILTS = np.array([1.0, 3.0])  # over the standard deviation of a run's duration
 _ENOUGH_RUNS = np.array([1000, 5000])  # for each tilt: the steeper one rests on rarer runs
 
 
-class _Bursts(eqx.Module):
+class _Bursts(Module):
     """log E[exp(-tilt·(S - m))] for the duration S of runs of m = 4, 16, 64 and more events.
 
     Short runs dominate it, and they are what fills a queue. Variances alone would let a rare state at a huge rate

@@ -27,7 +27,7 @@ class Wave(NamedTuple):
 
 
 def modulate(bank: PoleBank, wave: Wave, values: np.ndarray | None) -> Modulated:
-    """Nearly the same process: the factor takes the strongest direction of the slow states, with nearly straight shifts.
+    """Nearly the same process, in which the factor takes the strongest direction of the slow states.
 
     `values` are the trace's, if each channel has one column of the bank. They give the first bends.
     """

@@ -69,7 +69,7 @@ def _from_values(recordings: tuple[Trace, ...]) -> Repetition | None:
     varying = [channel for channel in range(head.shape[1]) if np.ptp(head[:, channel]) > 0]
     if not varying or not len(periods):
         return None
-    explained = np.array([[_explained(head[:, channel], period) for period in periods] for channel in varying])
+    explained = np.array([[_explained(head[:, channel], period) for period in periods.tolist()] for channel in varying])
     best = explained.max(axis=1).argmax()
     if explained[best].max() < max(0.15, 12 / len(head) ** 0.75):
         return None

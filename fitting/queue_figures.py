@@ -91,11 +91,11 @@ def _spaced_delays(gap: Array, work: Array, loads: Array, stride: int) -> Float[
 def _most(brought: Float[Array, "stride runs"], passed: Float[Array, "stride runs"], loads: Array) -> Array:
     """The most of load·brought - passed over a run, for each load. Its place is found first, with no gradient."""
 
-    def compare(best: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+    def compare(best: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
         net = loads[:, None] * row[0] - row[1]
         return (jnp.maximum(best[0], net), jnp.where(net > best[0], row[2], best[1])), None
 
-    shape, rows = (len(loads), brought.shape[1]), (brought, passed, np.arange(len(brought), dtype=np.int32))
+    shape, rows = (len(loads), brought.shape[1]), (brought, passed, jnp.arange(len(brought), dtype=jnp.int32))
     nothing = jnp.full(shape, -1, brought.dtype), jnp.zeros(shape, jnp.int32)
     (_, place), _ = lax.scan(compare, nothing, lax.stop_gradient(rows))
     brought, passed = (jnp.take_along_axis(part, place, axis=0, mode="promise_in_bounds") for part in rows[:2])

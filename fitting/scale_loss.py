@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, Key
 
 from jtraffic.fitting.loss import Loss
-from jtraffic.parameters import einsum, parameter
+from jtraffic.parameters import Module, einsum, parameter
 
 _EXACT_LAGS, _LAG_RATIO = 16, 1.12
 _LEAST_PAIRS = 4
 _ENOUGH_PAIRS = 400  # beyond this a model's own misfit outweighs the sampling error
 
 
-class ScaleLoss(eqx.Module):
+class ScaleLoss(Module):
     """Compares Allan variances: half the mean square difference between the means of neighbouring blocks.
 
     Blocks are 1, 2, 4 and more samples long. Unlike sample correlations these need no estimate of the mean, so long

@@ -7,6 +7,7 @@ these come almost free from streams that are there already.
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,13 +15,14 @@ from jaxtyping import Array, Float
 from jtraffic.parameters import Module, parameter, require
 from jtraffic.trace import Trace
 
+_PAIRED = 3  # channels whose cross-correlations are held; gap and size come first
 _SPAN = 16  # lags at each scale; the next scale has the means of this many values
 
 
 class Anchor(Module):
     """A trace's lagged products, in units of its standard deviations and about its own means."""
 
-    target: Float[Array, "scales span channels channels"] = parameter()
+    target: Float[Array, "scales span pairs"] = parameter()
     means: Float[Array, " channels"] = parameter()
     gains: Float[Array, " channels"] = parameter()
     channels: tuple[str, ...] = eqx.field(static=True)  # those that vary
@@ -30,6 +32,7 @@ class Anchor(Module):
         first = recordings[0]
         values = np.concatenate([recording.values for recording in recordings]) if recordings[1:] else first.values
         kept = [i for i, name in enumerate(first.channels) if np.ptp(values[:, i]) and name not in first.labels] or [0]
+        kept.sort(key=lambda i: first.channels[i] not in ("gap", "size"))
         means, gains = values.mean(axis=0)[kept], 1 / np.array([values[:, i].std() or 1 for i in kept])
         scales = int(np.log(window / 2) / np.log(_SPAN))
         long = [recording for recording in recordings if len(recording) >= window]
@@ -43,11 +46,16 @@ class Anchor(Module):
         scaled = [
             (columns[channels.index(name)] - self.means[i]) * self.gains[i] for i, name in enumerate(self.channels)
         ]
-        errors = _products(scaled, len(self.target)) - self.target
+        with jax.default_matmul_precision("highest"):
+            errors = _products(scaled, len(self.target)) - self.target
         # A channel's variance is its marginal's affair, and in a heavy tail it is mostly chance.
-        errors = errors.at[0, 0].multiply(1 - np.eye(len(scaled), dtype=errors.dtype))
+        errors = errors.at[0, 0].multiply(np.array([i != j for i, j in _pairs(len(scaled))], errors.dtype))
         weights = 1 / np.maximum(np.arange(_SPAN, dtype=errors.dtype), 2)
-        return jnp.sum(jnp.mean(errors**2, axis=(0, 2, 3)) * weights) / weights.sum()
+        return jnp.sum(jnp.mean(errors**2, axis=(0, 2)) * weights) / weights.sum()
+
+
+def _pairs(channels: int) -> list[tuple[int, int]]:
+    return [(i, j) for i in range(channels) for j in range(channels) if i == j or max(i, j) < _PAIRED]
 
 
 def _products(
@@ -59,7 +67,7 @@ def _products(
     grams = []
     for _ in range(scales):
         blocks = [values[:, : values.shape[1] // _SPAN * _SPAN].reshape(-1, _SPAN) for values in series]
-        grams += [later.T @ earlier / len(later) for later in blocks for earlier in blocks]
+        grams += [blocks[i].T @ blocks[j] / len(blocks[i]) for i, j in _pairs(len(series))]
         series = [block.mean(axis=1).reshape(len(series[0]), -1) for block in blocks]
     products = xp.stack(grams).reshape(-1, _SPAN**2) @ diagonals.T.astype(series[0].dtype)
-    return xp.moveaxis(products.reshape(scales, len(series), len(series), _SPAN), 3, 1)
+    return xp.swapaxes(products.reshape(scales, -1, _SPAN), 1, 2)

@@ -24,7 +24,7 @@ _FITTED_POINTS = 20_000
 def fit(
     job: Job,
     *,
-    marginal: Any = "empirical",
+    marginal: Any = None,
     order: tuple[int, int] | None = None,
     method: str | None = None,
     mixing: str | None = None,
@@ -34,10 +34,14 @@ def fit(
 ) -> Model:
     """`marginal` is "empirical", "johnson", the name of a continuous SciPy law to fit, or a distribution to use.
 
-    It holds for every channel of numbers that varies. A mapping gives one for each of some channels.
+    It holds for every channel of numbers that varies. A mapping gives one for each of some channels. The
+    default is "empirical", or "johnson" where `init` has that.
     """
     recipe, trace = Recipe(order, method, mixing, cross_lags, max_lag, moments), job.trace
     varying = [name for name in trace.channels if name not in trace.labels and np.ptp(trace[name])]
+    if marginal is None:
+        earlier = zip(job.init.channels, getattr(job.init, "marginals", ()), strict=False) if job.init else ()
+        marginal = {name: "johnson" for name, kind in earlier if isinstance(kind, Johnson) and name in varying}
     chosen = marginal if isinstance(marginal, Mapping) else dict.fromkeys(varying, marginal)
     marginals: list[Marginal] = list(tables(list(trace.values.T)))
     for name, choice in chosen.items():

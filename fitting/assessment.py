@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jtraffic.engine.threads import in_parallel
+from jtraffic.fitting.arrivals import feeds_a_queue, gap_and_work, long_streams
 from jtraffic.fitting.correlation_loss import lag_bins, pooled_correlation
-from jtraffic.fitting.fit import MIN_EVENTS, checked_recordings
+from jtraffic.fitting.fit import MIN_EVENTS, one_recording
 from jtraffic.fitting.queue_figures import FLOOR, stream_figures, stride_for, trace_figures
-from jtraffic.fitting.queue_loss import feeds_a_queue, gap_and_work, long_streams
+from jtraffic.fitting.slot_load import load_channel
 from jtraffic.models.base import Model
 from jtraffic.models.slotted import Slotted
 from jtraffic.parameters import require
@@ -98,6 +99,9 @@ def as_modelled(model: Model, trace: Trace) -> Trace:
     """The trace in the model's terms: its channels in its order, and in slots if it models load per slot."""
     if isinstance(model, Slotted) and "gap" in trace.channels:
         return to_slots(trace, slot=model.slot)
+    if isinstance(model, Slotted):
+        load = trace[load_channel(trace)]
+        return Trace(model.channels, np.stack([np.full(len(load), model.slot), load], axis=1))
     missing = [name for name in model.channels if name not in trace.channels]
     advice = "read the trace with the options that the fit had"
     require(
@@ -112,7 +116,7 @@ def as_modelled(model: Model, trace: Trace) -> Trace:
 def assess(model: Model, trace: Trace, *, seed: int = 1) -> Assessment:
     """Compare a trace with fresh streams of its length."""
     require(isinstance(model, Model), f"expected a model and then a trace, but the first is {type(model).__name__}")
-    (trace,) = checked_recordings(trace)
+    trace = one_recording(trace)
     trace = as_modelled(model, trace)
     require(len(trace) >= MIN_EVENTS, f"the trace is too short: it needs {MIN_EVENTS} slots, and has {len(trace)}")
     queue = _Queue(trace) if feeds_a_queue(trace) else None

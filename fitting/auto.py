@@ -2,22 +2,21 @@
 
 import functools
 import warnings
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from jtraffic.fitting.arrivals import feeds_a_queue, gap_and_work
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.modulation import modulate, slow_wave
-from jtraffic.fitting.queue_loss import QueueLoss, feeds_a_queue, gap_and_work
-from jtraffic.fitting.structure import dependence, outline
+from jtraffic.fitting.queue_loss import QueueLoss
+from jtraffic.fitting.structure import dependence, inherit, latent_of, outline
 from jtraffic.latent.modulated import Modulated
+from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.models.base import Model
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.models.wrapper import innermost
-from jtraffic.parameters import require
 
 _CLOSE = 0.04  # a mean log error of delay below this leaves a refit nothing but noise to learn
 _POOR = np.log(2)
@@ -30,8 +29,8 @@ def fit(job: Job) -> Model:
     model, correlations = outline(job)
     warm = job.init is not None
     if job.init is not None:
-        model = _inherit(model, job.init)
-    if not isinstance(_latent(model), Modulated):
+        model = inherit(model, job.init)
+    if not isinstance(latent_of(model), Modulated):
         free = functools.partial(dependence, cycles=True)
         model = minimise(model, correlations, free=free, steps=150 if warm else 500, progress=job.stage("correlations"))
     if not feeds_a_queue(job.trace):
@@ -57,25 +56,12 @@ def fit(job: Job) -> Model:
 
 def _refit(job: Job, model: Model, loss: QueueLoss) -> Model:
     steps, rate = _STEPS, _RATE
-    if isinstance(_latent(model), Modulated):
+    if isinstance(latent_of(model), Modulated):
         steps, rate = steps // 4, rate / 2
-    elif len(job.trace) >= _FEW:
+    elif len(job.trace) >= _FEW and isinstance(latent_of(model), PoleBank) and latent_of(model).real.size:
         gap, work = gap_and_work(job.trace.channels, job.trace.values.T)
         values = job.trace.values if isinstance(model, TransformedGaussian) else None
-        model = eqx.tree_at(_latent, model, modulate(_latent(model), slow_wave(gap, work), values))
+        model = eqx.tree_at(latent_of, model, modulate(latent_of(model), slow_wave(gap, work), values))
     if loss.shelf_life:
         rate *= _LONG
     return minimise(model, loss, free=dependence, steps=steps, rate=rate, seed=job.seed, progress=job.stage("queue"))
-
-
-def _inherit(model: Model, init: Model) -> Model:
-    """The new trace's marginals over the earlier model's latent process."""
-    require(init.channels == model.channels, f"init has the channels {init.channels}, and the trace {model.channels}")
-    if type(init) is not type(model) or _latent(init).width != _latent(model).width:
-        warnings.warn("the trace has another structure than init, so the fit starts afresh", stacklevel=4)
-        return model
-    return eqx.tree_at(_latent, model, _latent(init))
-
-
-def _latent(model: Model) -> Any:
-    return innermost(model).latent  # type: ignore[attr-defined]

@@ -12,12 +12,15 @@ from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.table import Table
 from jtraffic.models.transformed import TransformedGaussian
 
-_KNOTS_IN_A_FILE = 2400
+WIGGLE = (3.0, 2.0)
+"""The period and life that a complex pair starts with, where nothing is known of a cycle."""
+
+_KNOTS_IN_A_FILE = 2200
 
 
 def tables(columns: Sequence[np.ndarray] | np.ndarray) -> tuple[Table, ...]:
     """A table for each column, small enough together for a model file."""
-    knots = int(np.clip(_KNOTS_IN_A_FILE // len(columns), 24, 256))
+    knots = int(np.clip(_KNOTS_IN_A_FILE // len(columns) - 7, 8, 256))  # a table's own fields take the room of 7
     return tuple(Table.from_sample(column, knots=knots) for column in columns)
 
 
@@ -40,6 +43,6 @@ def fit_bank(job: Job, marginals: Sequence[Marginal]) -> TransformedGaussian:
     """Fit a pole bank under the given marginals."""
     trace = job.trace
     loss = CorrelationLoss.from_trace(job.recordings)
-    bank = starting_bank(len(trace.channels), len(trace), job.seed, cycles=[(3.0, 2.0)])
+    bank = starting_bank(len(trace.channels), len(trace), job.seed, cycles=[WIGGLE])
     model = TransformedGaussian(bank, marginals, trace.channels)
     return minimise(model, loss, free=lambda model: model.latent, steps=800, progress=job.stage("correlations"))

@@ -11,6 +11,7 @@ import scipy.special
 from jaxtyping import Float
 
 from jtraffic.errors import InputError
+from jtraffic.fitting.patterns import normal_scores
 from jtraffic.latent.arma import Arma
 
 Coefficients = tuple[Float[np.ndarray, " p"], Float[np.ndarray, " q"]]
@@ -26,7 +27,8 @@ def from_correlations(acf: Float[np.ndarray, " lags"], p: int, q: int) -> Arma:
 
 def from_likelihood(series: Sequence[Float[np.ndarray, " _"]], p: int, q: int) -> Arma:
     """From the data, made Gaussian by rank: the maximum of Whittle's likelihood, by Fisher scoring."""
-    scores = np.split(gaussian_scores(np.concatenate(series)), np.cumsum([len(part) for part in series])[:-1])
+    joined = normal_scores(np.concatenate(series))
+    scores = np.split(joined - joined.mean(), np.cumsum([len(part) for part in series])[:-1])
     size = scipy.fft.next_fast_len(max(map(len, scores)), real=True)
     power = np.sum([abs(scipy.fft.rfft(part, size)) ** 2 for part in scores], axis=0)
     acf = scipy.fft.irfft(power, size)[: min(LONG_ORDER, max(size // 10, p + q)) + 1]
@@ -58,13 +60,6 @@ def from_likelihood(series: Sequence[Float[np.ndarray, " _"]], p: int, q: int) -
                 break
             found = better
     return _filter(found[:p], found[p:])
-
-
-def gaussian_scores(values: Float[np.ndarray, " events"]) -> Float[np.ndarray, " events"]:
-    """Φ⁻¹ of each value's rank, centred. Equal values share their middle rank."""
-    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
-    scores = scipy.special.ndtri((np.cumsum(counts) - counts / 2) / len(values))[place]
-    return scores - scores.mean()
 
 
 def with_long_memory(p: int, q: int, reach: float) -> Arma:

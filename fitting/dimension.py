@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 
 from jtraffic.engine.generate import generate
-from jtraffic.fitting.queue_loss import gap_and_work
+from jtraffic.fitting.arrivals import gap_and_work
 from jtraffic.models.base import Model
 from jtraffic.parameters import require
 from jtraffic.stats.buffer import buffer_loss
@@ -101,4 +101,5 @@ def _least(
             break
         trial = np.where(low == 0, high / 4, np.where(np.isinf(high), 4 * low, np.sqrt(low * np.minimum(high, 1e300))))
     require(np.isfinite(high).all(), "no rate meets this target: events that arrive together overflow the buffer")
+    require(low.any(), "every trial meets this target, as the streams are too short to test it: make length larger")
     return Estimate(*np.quantile(high, [0.5, 0.05, 0.95]).tolist())

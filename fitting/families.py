@@ -21,6 +21,8 @@ SIGNS = {
     "FractionalNoise": "fgn",
     "Slotted": "fgn",
     "PhaseType": "capp",
-    "Arma": "tarma",
-    "Mixed": "tarma",
+    "Polynomial": "tarma",
+    "Johnson": "arta",
+    "Arma": "arta",
+    "Mixed": "arta",
 }

@@ -9,6 +9,7 @@ from jtraffic.fitting.scale_loss import ModelScaleLoss, ScaleLoss
 from jtraffic.fitting.slot_load import SlotLoad
 from jtraffic.latent.fractional import FractionalNoise
 from jtraffic.latent.fractional_bank import fractional_bank
+from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.transformed import TransformedGaussian
@@ -22,10 +23,14 @@ def fit(job: Job, *, slot: float | None = None, hurst: float | None = None, endl
     load = SlotLoad.of(job, slot)
     start = FractionalNoise.from_hurst(0.7 if hurst is None else hurst)
     if earlier := load.earlier(TransformedGaussian, "fgn"):
-        require(isinstance(earlier.latent, FractionalNoise), f"a fit of fgn cannot start from: {earlier.summary()}")
+        usable = isinstance(earlier.latent, FractionalNoise | PoleBank) and len(earlier.channels) == 1
+        require(usable, f"a fit of fgn cannot start from: {earlier.summary()}")
+        endless = endless or earlier.endless
     model = TransformedGaussian(start, (Table.from_sample(load.values),), ("size",))
     if hurst is None:
-        model = eqx.tree_at(lambda model: model.latent, model, earlier.latent if earlier else start)
+        model = eqx.tree_at(
+            lambda model: model.latent, model, earlier.latent if earlier and not earlier.endless else start
+        )
         loss = ModelScaleLoss(ScaleLoss.from_series(load.series), memory_only=True)
         model = minimise(model, loss, free=lambda model: model.latent, steps=200, rate=0.1, progress=job.stage("Hurst"))
         hurst = float(np.clip(model.latent.hurst, *_RANGE))  # type: ignore[attr-defined]

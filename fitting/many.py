@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jtraffic.engine import devices
-from jtraffic.fitting.bank import starting_bank, tables
+from jtraffic.fitting.bank import WIGGLE, starting_bank, tables
 from jtraffic.fitting.correlation_loss import CorrelationLoss, lag_bins
 from jtraffic.fitting.descent import minimise
-from jtraffic.fitting.fit import checked_recordings
+from jtraffic.fitting.fit import one_recording
 from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.hermite import CELLS, Link, expand
 from jtraffic.marginals.table import Table
@@ -45,11 +45,11 @@ def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None
     """
     require(isinstance(traces, list | tuple) and traces, "fit_many takes a list of traces")
     multiple = devices.device_count(mesh)
-    checked = [checked_recordings(trace)[0] for trace in traces]
+    checked = [one_recording(trace) for trace in traces]
     widths = {len(trace.channels) for trace in checked}
     require(len(widths) == 1, f"the traces must have one number of channels, but have {sorted(widths)}")
     shortest = min(map(len, checked))
-    bank = starting_bank(widths.pop(), shortest, count("seed", seed, 0, 2**31 - 1), cycles=[(3.0, 2.0)])
+    bank = starting_bank(widths.pop(), shortest, count("seed", seed, 0, 2**31 - 1), cycles=[WIGGLE])
     marginals, edges = [tables(trace.values.T) for trace in checked], lag_bins(shortest)
     jobs = [
         (_Linked(bank, *_link(_cell_means(row))), CorrelationLoss.from_series([trace.values], edges))

@@ -10,6 +10,7 @@ import scipy.special
 import scipy.stats
 from jaxtyping import Bool, Int
 
+from jtraffic.fitting.bank import WIGGLE
 from jtraffic.trace import Trace
 
 _MAX_PERIOD = 600
@@ -39,6 +40,8 @@ def _from_labels(labels: np.ndarray) -> Repetition | None:
     periods = np.arange(2, min(_MAX_PERIOD, len(head) // 4) + 1)
     places = [np.flatnonzero(head[: -periods[-1]] == label) for label in common]
     pairs = [(label, at) for label, at in zip(common, places, strict=True) if len(at)]
+    if not pairs:
+        return None
     scores = np.array([np.mean([np.mean(head[at + period] == label) for label, at in pairs]) for period in periods])
     adjacent = np.mean([np.mean(head[at + 1] == label) for label, at in pairs])
     if scores.max() < max(0.5 + 0.3 / len(common), 0.15 + max(adjacent, np.median(scores))):
@@ -130,7 +133,7 @@ def find_cycle(values: np.ndarray) -> tuple[float, float]:
         if peaks.max() > 2.5:
             period = max(1 / frequencies[4 + peaks.argmax()], 2.02)
             return period, 10 * period
-    return 3.0, 2.0
+    return WIGGLE
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:

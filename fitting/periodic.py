@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jtraffic.fitting.bank import starting_bank, tables
+from jtraffic.fitting.bank import WIGGLE, starting_bank, tables
 from jtraffic.fitting.correlation_loss import CorrelationLoss, lag_bins
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.patterns import Repetition
@@ -15,7 +15,7 @@ from jtraffic.models.periodic import Periodic
 from jtraffic.stats.correlation import lagged_sums
 
 _MAX_COLUMNS = 6
-_LONGEST = 2**20  # events whose correlations are measured
+_VALUES = 2**22  # events times tables, from which correlations are measured
 
 
 class KindLoss(CorrelationLoss):
@@ -51,16 +51,22 @@ def periodic_outline(job: Job, repetition: Repetition, *, one_background: bool =
     def by_channel(items: Any) -> tuple[tuple[Any, ...], ...]:
         return tuple(tuple(items[index] for index in np.flatnonzero(channels == c)) for c in range(len(masks)))
 
-    bank = starting_bank(columns.max() + 1, len(trace), job.seed, cycles=[(3.0, 2.0)], noises=2)
+    bank = starting_bank(columns.max() + 1, len(trace), job.seed, cycles=[WIGGLE], noises=2)
     model = Periodic(
         bank, by_channel(tables(samples)), repetition.pattern, by_channel(columns.tolist()), trace.channels
     )
 
-    present = np.stack([chosen[index][:_LONGEST] for index in varying], axis=1).astype(np.float64)
+    head = slice(_VALUES // len(varying))
+    present = np.stack([chosen[index][head] for index in varying], axis=1).astype(np.float64)
     means, spreads = np.array([(samples[index].mean(), samples[index].std() or 1) for index in varying]).T
-    scaled = (trace.values[:_LONGEST, channels[varying]] - means) / spreads * present
+    scaled = (trace.values[head, channels[varying]] - means) / spreads * present
     edges = lag_bins(len(scaled))
-    sums, pairs = (np.add.reduceat(lagged_sums(x, x, edges[-1] - 1), edges[:-1]) for x in (scaled, present))
+    sums, pairs = (
+        np.concatenate(
+            [np.add.reduceat(lagged_sums(x[:, [i]], x, edges[-1] - 1), edges[:-1]) for i in range(x.shape[1])], axis=1
+        )
+        for x in (scaled, present)
+    )
     target = np.where(pairs > 0.5, sums / np.maximum(pairs, 1), 0)
     np.fill_diagonal(target[0], 1)
     loss = KindLoss.from_bins(edges, target, pairs.round() / (pairs + 0.01 * len(scaled)) + 1e-9)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jtraffic.engine.request import key_words
 from jtraffic.engine.threads import in_parallel
 from jtraffic.engine.tiles import simulate
 from jtraffic.fitting.anchor import Anchor
+from jtraffic.fitting.arrivals import batch_size, gap_and_work, long_streams
 from jtraffic.fitting.loss import Loss
 from jtraffic.fitting.queue_figures import smooth_figures, stream_figures, stride_for, trace_figures
 from jtraffic.latent.base import stretch
@@ -101,7 +102,7 @@ class QueueLoss(Loss):
         return None if self.events <= _LONGEST else 4 if self.events < 2**22 else 8
 
     def renewed(self, model: Model, key: Key[Array, ""]) -> "QueueLoss":
-        streams = np.asarray(generate(model, key, streams=_batch(self.events), length=self.events))
+        streams = np.asarray(generate(model, key, streams=batch_size(self.events), length=self.events))
         return dataclasses.replace(self, recent=jnp.asarray(self._errors(model, streams), float))
 
     def __call__(self, model: Model, key: Key[Array, ""]) -> Float[Array, ""]:
@@ -151,33 +152,5 @@ class QueueLoss(Loss):
         return np.array(in_parallel(measure, range(len(streams)))) - np.asarray(self.target)
 
 
-def _batch(events: int) -> int:
-    return 2 * int(np.clip(2**21 // events, 1, 32))
-
-
 def _stride(events: int) -> int:
     return stride_for(events, _LOOKS if events <= _LONGEST else 8 * _LOOKS)
-
-
-def feeds_a_queue(trace: Trace) -> bool:
-    present = [name for name in ("gap", "size") if name in trace.channels]
-    return bool(present) and all(trace[name].any() for name in present)
-
-
-def gap_and_work(channels: Sequence[str], columns: Sequence[np.ndarray | Array] | np.ndarray) -> tuple:
-    """What a queue sees. Without `gap` events are evenly spaced, and without `size` each brings the same work."""
-    require(
-        "gap" in channels or "size" in channels,
-        f"a queue needs the channel gap or size, but there is only {', '.join(channels)}",
-    )
-    ones = columns[0].__array_namespace__().ones_like(columns[0])
-    return tuple(columns[channels.index(name)] if name in channels else ones for name in ("gap", "size"))
-
-
-def long_streams(
-    model: Model, key: Key[Array, ""], events: int
-) -> Iterator[Float[np.ndarray, "streams events channels"]]:
-    """Enough streams for a median, a few at a time."""
-    streams, batch = int(np.clip(2**25 // events, 6, 64)), _batch(events)
-    for first in range(0, streams, batch):
-        yield np.asarray(generate(model, key, streams=batch, length=events, first=first))

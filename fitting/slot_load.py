@@ -13,10 +13,20 @@ from jtraffic.models.base import Model
 from jtraffic.models.slotted import Slotted
 from jtraffic.parameters import require
 from jtraffic.stats.slots import default_slot, slot_width, to_slots
+from jtraffic.trace import Trace
 
 MIN_SLOTS = 32
 
 Family = TypeVar("Family")
+
+
+def load_channel(trace: Trace) -> str:
+    """The channel that is the load, in a trace without times."""
+    numeric = [name for name in trace.channels if name not in trace.labels]
+    require(
+        "size" in numeric or len(numeric) == 1, f"which of {', '.join(trace.channels)} is the load? Name it with --size"
+    )
+    return "size" if "size" in numeric else numeric[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,10 +48,7 @@ class SlotLoad:
             slot, channel = slot or default_slot(trace), "size"
             series = [to_slots(recording, slot=slot)["size"] for recording in job.recordings]
         else:
-            numeric = [name for name in trace.channels if name not in trace.labels]
-            named = "size" in numeric or len(numeric) == 1
-            require(named, f"which of {', '.join(trace.channels)} is the load? Name it with --size")
-            channel = "size" if "size" in numeric else numeric[0]
+            channel = load_channel(trace)
             series = [recording[channel] for recording in job.recordings]
         load = cls(tuple(series), slot, channel, init)
         most = max(map(len, series))

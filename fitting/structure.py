@@ -1,6 +1,9 @@
 """The model that a trace's shape calls for, with marginals from the data and a latent process yet to be fitted."""
 
+import warnings
 from typing import Any
+
+import equinox as eqx
 
 from jtraffic.fitting.bank import starting_bank, tables
 from jtraffic.fitting.correlation_loss import CorrelationLoss
@@ -15,6 +18,7 @@ from jtraffic.models.base import Model
 from jtraffic.models.batched import Batched
 from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrapper import innermost
+from jtraffic.parameters import require
 
 
 def outline(job: Job) -> tuple[Model, CorrelationLoss]:
@@ -55,3 +59,20 @@ def dependence(model: Any, *, cycles: bool = False) -> list[Any]:
 
     inner: Any = innermost(model)
     return [*of_latent(inner.latent), *(marginal for marginal in inner.marginals if isinstance(marginal, Fill))]
+
+
+def inherit(model: Model, init: Model) -> Model:
+    """The new trace's marginals, with the earlier model's dependence."""
+    require(init.channels == model.channels, f"init has the channels {init.channels}, and the trace {model.channels}")
+    if type(init) is not type(model) or latent_of(init).width != latent_of(model).width:
+        warnings.warn("the trace has another structure than init, so the fit starts afresh", stacklevel=4)
+        return model
+
+    def learnt(model: Any) -> list[Any]:
+        return [latent_of(model), *(part.spread for part in dependence(model) if isinstance(part, Fill))]
+
+    return eqx.tree_at(learnt, model, learnt(init))
+
+
+def latent_of(model: Model) -> Any:
+    return innermost(model).latent  # type: ignore[attr-defined]

@@ -1,5 +1,7 @@
 """Fit a transformed ARMA model to a trace's marginals and correlations."""
 
+from typing import Any
+
 import numpy as np
 
 from jtraffic.fitting.bank import tables
@@ -8,9 +10,11 @@ from jtraffic.fitting.filters import Recipe, fit_latent
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.patterns import find_repetition
 from jtraffic.fitting.periodic import periodic_outline
+from jtraffic.fitting.structure import inherit
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.models.base import Model
+from jtraffic.models.periodic import Periodic
 from jtraffic.parameters import require
 
 
@@ -31,8 +35,14 @@ def fit(
     """
     require(tail is None or degree is not None, "tail weighs the points of a polynomial, so it needs a degree")
     recipe, trace = Recipe(order, method, mixing, cross_lags, max_lag), job.trace
-    if recipe.is_blank and degree is None and job.init is None and (repetition := find_repetition(job.recordings)):
+    earlier = [kind for kind in getattr(job.init, "marginals", ()) if isinstance(kind, Polynomial)]
+    if degree is None and earlier:
+        degree = len(earlier[0].coefficients) - 1
+    plain = recipe.is_blank and degree is None and (job.init is None or isinstance(job.init, Periodic))
+    if plain and (repetition := find_repetition(job.recordings)):
+        model: Any
         model, loss = periodic_outline(job, repetition, one_background=True)
+        model = model if job.init is None else inherit(model, job.init)
         return minimise(model, loss, free=lambda model: model.latent, progress=job.stage("correlations"))
     marginals: list[Marginal] = list(tables(list(trace.values.T)))
     for column, name in enumerate(trace.channels):

@@ -10,7 +10,10 @@ READY = {
         "frames of an H.264 film at 30 a second: gap, type, size",
         "a frame trace in the layout of Arizona State University's video trace library",
     ),
-    "vr": ("frames of a VR stream of 20 Mb/s at 60 a second: gap, size", "ns-3-vr-app, by SIGNET, University of Padova"),
+    "vr": (
+        "frames of a VR stream of 20 Mb/s at 60 a second: gap, size",
+        "ns-3-vr-app, by SIGNET, University of Padova",
+    ),
     "llm": (
         "requests to a chat service: gap, size (input tokens), GeneratedTokens",
         "AzurePublicDataset, by Microsoft, CC BY 4.0",

@@ -11,6 +11,7 @@ from jtraffic.engine.noise import Noise
 from jtraffic.errors import InputError
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.models.base import Model
+from jtraffic.models.slotted import Slotted
 from jtraffic.models.wrapper import Wrapper
 from jtraffic.parameters import is_traced, parameter, require
 from jtraffic.process import Columns
@@ -57,4 +58,14 @@ def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: flo
     factors = {name: by for name, by in (("gap", 1 / rate), ("size", size)) if is_traced(by) or by != 1}
     for name in factors:
         require(name in model.channels, f"there is no {name} to scale: the channels are {', '.join(model.channels)}")
-    return Scaled(model, jnp.array([factors.get(name, 1.0) for name in model.channels])) if factors else model
+    if not factors:
+        return model
+    if isinstance(model, Slotted) and not is_traced(rate):  # which stays a model of load per slot
+        return Slotted(_times(model.model, [size]) if "size" in factors else model.model, model.slot / rate)
+    return _times(model, [factors.get(name, 1.0) for name in model.channels])
+
+
+def _times(model: Model, factors: list[Any]) -> Scaled:
+    if isinstance(model, Scaled):
+        return Scaled(model.model, model.factors * jnp.array(factors))
+    return Scaled(model, jnp.array(factors))

@@ -6,9 +6,8 @@ import jax
 import numpy as np
 
 from jtraffic.engine.threads import in_parallel
+from jtraffic.fitting.arrivals import long_streams
 from jtraffic.fitting.assessment import Assessment, as_modelled, assess
-from jtraffic.fitting.fit import MIN_EVENTS
-from jtraffic.fitting.queue_loss import long_streams
 from jtraffic.models.base import Model
 from jtraffic.models.slotted import Slotted
 from jtraffic.parameters import count, require
@@ -41,7 +40,6 @@ def compare(model: Model, trace: Trace, *, seed: int = 1) -> Comparison:
     require(isinstance(model, Model) and isinstance(trace, Trace), f"expected a model and then a trace, not {given}")
     recorded, trace = trace, as_modelled(model, trace)
     step = "slot" if isinstance(model, Slotted) else "event"
-    require(len(trace) >= MIN_EVENTS, f"the trace is too short: it needs {MIN_EVENTS} {step}s, and has {len(trace)}")
     assessment = assess(model, recorded, seed=seed)
     measures, made = Measures(trace, assessment), list[Curves]()
     wanted = int(np.clip(_VALUES // trace.values.size, *_STREAMS))

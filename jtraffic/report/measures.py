@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jtraffic.fitting.arrivals import gap_and_work
 from jtraffic.fitting.assessment import Assessment
 from jtraffic.fitting.correlation_loss import lag_bins
-from jtraffic.fitting.queue_loss import gap_and_work
 from jtraffic.stats import scaling
 from jtraffic.stats.correlation import lagged_sums
 from jtraffic.stats.delay import fifo_delay

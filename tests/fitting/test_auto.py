@@ -1,9 +1,14 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 import scipy.stats
 
 import jtraffic as jt
+from jtraffic.fitting.fit import checked_recordings
+from jtraffic.fitting.job import Job
+from jtraffic.fitting.modulation import modulate, slow_wave
+from jtraffic.fitting.structure import inherit, latent_of, outline
 
 KEY = jax.random.key(3)
 
@@ -42,7 +47,6 @@ def fitted():
     return jt.fit(bursty(0))
 
 
-@pytest.mark.xdist_group("auto")
 def test_the_refit_predicts_the_queue_and_keeps_the_laws(fitted):
     trace = bursty(0)
     errors = queue_errors(fitted, trace)
@@ -55,7 +59,6 @@ def test_the_refit_predicts_the_queue_and_keeps_the_laws(fitted):
     assert jt.assess(fitted, trace).grade == "good"
 
 
-@pytest.mark.xdist_group("auto")
 def test_init_follows_new_data_and_the_same_input_gives_the_same_model(fitted):
     trace = jt.Trace(("gap", "size"), bursty(1).values * [0.5, 2])
     first, second = jt.fit(trace, init=fitted), jt.fit(trace, init=fitted)
@@ -64,7 +67,6 @@ def test_init_follows_new_data_and_the_same_input_gives_the_same_model(fitted):
     assert all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
 
 
-@pytest.mark.xdist_group("auto")
 def test_a_wrong_model_is_called_poor(fitted):
     trace = bursty(0)
     shuffled = jt.Trace(trace.channels, np.random.default_rng(0).permutation(trace.values))
@@ -112,3 +114,36 @@ def test_bad_input_is_named(given, options, complaint):
 def test_nan_is_refused_with_its_place():
     with pytest.raises(jt.InputError, match="'size' is NaN or infinite at event 2"):
         jt.Trace(("size",), [[1.0], [np.nan]])
+
+
+def test_recordings_with_different_labels_are_recoded():
+    codes = np.resize([0.0, 1.0], (40, 1))
+    first, second = checked_recordings(
+        [jt.Trace(("type",), codes, {"type": names}) for names in (("I", "P"), ("B", "I"))]
+    )
+    assert first.labels == second.labels == {"type": ("B", "I", "P")}
+    np.testing.assert_array_equal([first["type"][:2], second["type"][:2]], [[1, 2], [0, 1]])
+
+
+def test_the_widest_model_fits_in_64_kb(tmp_path):
+    rng, kinds = np.random.default_rng(0), np.resize(np.arange(8.0), 4000)
+    values = np.column_stack([kinds, rng.normal(0, 1e-7, (4000, 15))])
+    model, _ = outline(Job((jt.Trace(tuple("tabcdefghijklmno"), values, {"t": tuple("01234567")}),)))
+    wave = slow_wave(*rng.exponential(size=(2, 4000)))
+    jt.save(eqx.tree_at(latent_of, model, modulate(latent_of(model), wave, None)), tmp_path / "model.json")
+    assert (tmp_path / "model.json").stat().st_size < 60_000
+
+
+def test_init_keeps_how_even_the_batches_were():
+    gaps = np.concatenate([3.0 * (np.arange(size) == 0) for size in 1 + np.random.default_rng(0).poisson(8, 99)])
+    fresh, _ = outline(Job((jt.Trace(("gap",), gaps[:, None]),)))
+    earlier = eqx.tree_at(lambda model: model.model.marginals[0].spread, fresh, np.float32(0.01))
+    assert inherit(fresh, earlier).model.marginals[0].spread == np.float32(0.01)
+
+
+def test_a_model_of_slots_is_assessed_on_a_trace_without_times_and_after_scaling():
+    model = jt.scale(jt.Slotted(jt.tarma(polynomial=[10, 1]), 0.2), rate=2, size=3)
+    trace = jt.Trace(("bytes",), np.random.default_rng(0).normal(30, 3, (4000, 1)))
+    assert model.slot == 0.1 and jt.assess(model, trace).grade == "good"
+    with pytest.raises(jt.InputError, match="one trace"):
+        jt.assess(model, [trace, trace])

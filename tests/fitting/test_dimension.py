@@ -36,6 +36,7 @@ def test_the_rate_and_the_buffer_for_a_loss():
         ({"loss": 0.1}, "needs a buffer"),
         ({"delay": -1}, "positive"),
         ({"loss": 0.1, "buffer": 9}, "larger"),
+        ({"loss": 0.1, "buffer": 1e9}, "too short"),
     ],
 )
 def test_a_target_out_of_reach_is_named(target, complaint):

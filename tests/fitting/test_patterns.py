@@ -54,3 +54,7 @@ def test_a_cycle_is_found():
     poles = 0.98 * np.exp(np.array([2j, -2j]) * np.pi / 7)
     values = scipy.signal.lfilter([1], np.poly(poles).real, np.random.default_rng(0).normal(size=20_000))
     assert find_cycle(values[:, None])[0] == pytest.approx(7, rel=0.03)
+
+
+def test_labels_that_are_common_only_at_the_end_show_no_period():
+    assert find_repetition((trace([*range(2, 34), *[0, 1] * 4], tuple(map(str, range(34)))),)) is None

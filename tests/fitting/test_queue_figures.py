@@ -29,7 +29,7 @@ def test_all_three_agree_with_lindleys_recursion(stride):
 
 
 def test_the_gradient_is_that_of_the_mm1_queue():
-    """With service times s·ρ the delay is exponential of mean s·ρ / (1 - s·ρ), so each log figure rises by 1 / (1 - ρ)."""
+    """With service s·ρ the delay is exponential of mean s·ρ / (1 - s·ρ): each log figure has slope 1 / (1 - ρ)."""
     gap, work = np.random.default_rng(1).exponential(size=(2, 8, 70_000))
     loads = np.array([0.3, 0.6])
     slope = jax.jit(jax.jacfwd(lambda s: smooth_figures(gap, s * work, loads, LEVELS, 7).mean(axis=0)))(1.0)

@@ -14,12 +14,27 @@ def is_being_traced(*arguments: Any) -> bool:
     return is_traced((arguments, jnp.zeros(())))
 
 
+def quick_options() -> dict[str, Any]:
+    """Compile a fit's thousand small loops a third sooner on a CPU."""
+    return _known(xla_cpu_use_fusion_emitters=False)
+
+
+def thread_options() -> dict[str, Any]:
+    """For a program that has one core to itself: the widest vectors, and matrix products that start no threads."""
+    return _known(
+        xla_cpu_prefer_vector_width=512, xla_cpu_experimental_ynn_fusion_type="", xla_cpu_multi_thread_eigen=False
+    )
+
+
+def _known(**options: Any) -> dict[str, Any]:
+    """Those that this XLA still takes: its options come and go."""
+    return {name: value for name, value in options.items() if _takes(name, value)}
+
+
 @functools.cache
-def quick_options() -> dict[str, Any] | None:
-    """Options that compile a fit's thousand small loops a third sooner on a CPU, if this XLA still knows them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _takes(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options)()
+        jax.jit(lambda: 0, compiler_options={name: value})()
     except jax.errors.JaxRuntimeError:
-        return None
-    return options
+        return False
+    return True

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jtraffic.engine.compiling import is_being_traced
+from jtraffic.engine.compiling import is_being_traced, thread_options
 
 PIECE = 2**19
 """Steps times streams that a thread makes in one call."""
@@ -37,9 +37,13 @@ def on_host(*arguments: Any) -> bool:
 
 
 def host_jit(function: Callable[..., Result], static_argnums: Sequence[int], **options: Any) -> Callable[..., Result]:
-    """`jax.jit` with the CPU's widest vectors. Such a function cannot be called under another transformation."""
-    widest = {"xla_cpu_prefer_vector_width": 512}
-    return jax.jit(function, static_argnums=static_argnums, compiler_options=widest, **options)
+    """`jax.jit` for one of our threads. Such a function cannot be called under another transformation."""
+
+    @functools.cache
+    def jitted() -> Callable[..., Result]:  # not at import, which must start no back end
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=thread_options(), **options)
+
+    return lambda *arguments: jitted()(*arguments)
 
 
 def buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

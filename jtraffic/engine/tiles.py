@@ -90,7 +90,9 @@ def advance(
 
     def advance_group(carry: tuple[Cursor, Array], first: Any) -> tuple[tuple[Cursor, Array], None]:
         def advance_tile(carry: tuple[Cursor, Array], step: Any) -> tuple[tuple[Cursor, Array], None]:
-            group, values = jax.vmap(advance_one, out_axes=(0, int(tiling.time_major)))(carry[0])
+            group, values = jax.vmap(advance_one)(carry[0])
+            if tiling.time_major:  # fused with the transposition, the marginals would not vectorise
+                values = stored(lambda kept: kept, values).swapaxes(0, 1)
             corner = (step, first) if tiling.time_major else (first, step)
             return (group, lax.dynamic_update_slice(carry[1], values, (*corner, np.int32(0)))), None
 

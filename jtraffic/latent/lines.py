@@ -6,6 +6,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
+from jtraffic.engine.fusion import stored
 from jtraffic.marginals.grid import take
 from jtraffic.parameters import einsum
 
@@ -47,7 +48,7 @@ def _differentiate_ramps(primals: tuple[Array, Array], tangents: tuple[Array, Ar
 def interpolate(values: Float[Array, " points"], place: Array) -> Array:
     """Straight lines through values at the places 0, 1, 2 and so on."""
     place = jnp.clip(place, 0, len(values) - 1.001)
-    point = place.astype(jnp.int32)
+    point = stored(lambda place: place.astype(jnp.int32), place)
     return take(values, point) + take(jnp.diff(values), point) * (place - point)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jtraffic.engine.fusion import stored
 from jtraffic.marginals.hermite import CELLS, REACH, WIDTH
 
 _BLUR = 0.1
@@ -35,7 +36,7 @@ class Grid(NamedTuple):
 
 @jax.custom_jvp
 def _evaluate(grid: Grid, gaussian: Array) -> Array:
-    cell, offset = _locate(gaussian)
+    cell, offset = stored(_locate, gaussian)  # a loop with a look-up in it is not vectorised
     return take(grid.values, cell) + take(grid.rises, cell) * offset
 
 

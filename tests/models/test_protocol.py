@@ -17,7 +17,7 @@ pytestmark = pytest.mark.parametrize("name", ZOO)
 
 KEY = jax.random.key(7)
 LENGTH, BLOCK = 1024, 88
-QUICK = (quick_options() or {}) | {"xla_backend_optimization_level": 0}
+QUICK = quick_options() | {"xla_backend_optimization_level": 0}
 # Kernels of JAX's own that run on the device. Any other custom call may be a trip to the host.
 ON_DEVICE = re.compile(
     r"Sharding|AllocateBuffer|Eigh|Qr|LuDecomposition|ProductOfElementary.*|cu(solver|blas|_lu|_three).*"

@@ -21,7 +21,7 @@ from jtraffic.models.transformed import TransformedGaussian
 _CLOSE = 0.04  # a mean log error of delay below this leaves a refit nothing but noise to learn
 _POOR = np.log(2)
 _FEW = 1000  # events: too few to show the shape of a modulation
-_STEPS, _RATE = 280, 0.04
+_STEPS, _RATE = 220, 0.045
 _LONG = 0.5  # of the rate, where errors are measured only every few steps
 
 

@@ -27,10 +27,10 @@ def gap_and_work(channels: Sequence[str], columns: Sequence[np.ndarray | Array] 
 
 
 def long_streams(
-    model: Model, key: Key[Array, ""], events: int
+    model: Model, key: Key[Array, ""], events: int, budget: int = 2**25
 ) -> Iterator[Float[np.ndarray, "streams events channels"]]:
-    """Enough streams for a median, a few at a time."""
-    streams, batch = int(np.clip(2**25 // events, 6, 64)), batch_size(events)
+    """Enough streams for a median, a few at a time, and about `budget` events in all if they are long."""
+    streams, batch = int(np.clip(budget // events, 6, 64)), batch_size(events)
     for first in range(0, streams, batch):
         yield np.asarray(generate(model, key, streams=batch, length=events, first=first))
 

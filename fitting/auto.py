@@ -22,7 +22,7 @@ _CLOSE = 0.04  # a mean log error of delay below this leaves a refit nothing but
 _POOR = np.log(2)
 _FEW = 1000  # events: too few to show the shape of a modulation
 _STEPS, _RATE = 220, 0.045
-_LONG = 0.5  # of the rate, where errors are measured only every few steps
+_LONG = 280, 0.02  # the same for a long trace, whose errors are measured only every few steps
 
 
 def fit(job: Job) -> Model:
@@ -55,13 +55,11 @@ def fit(job: Job) -> Model:
 
 
 def _refit(job: Job, model: Model, loss: QueueLoss) -> Model:
-    steps, rate = _STEPS, _RATE
+    steps, rate = _LONG if loss.shelf_life else (_STEPS, _RATE)
     if isinstance(latent_of(model), Modulated):
         steps, rate = steps // 4, rate / 2
     elif len(job.trace) >= _FEW and isinstance(latent_of(model), PoleBank) and latent_of(model).real.size:
         gap, work = gap_and_work(job.trace.channels, job.trace.values.T)
         values = job.trace.values if isinstance(model, TransformedGaussian) else None
         model = eqx.tree_at(latent_of, model, modulate(latent_of(model), slow_wave(gap, work), values))
-    if loss.shelf_life:
-        rate *= _LONG
     return minimise(model, loss, free=dependence, steps=steps, rate=rate, seed=job.seed, progress=job.stage("queue"))

@@ -139,7 +139,8 @@ class QueueLoss(Loss):
     def misses(self, model: Model, key: Key[Array, ""]) -> Float[np.ndarray, "utilisations 1+levels"]:
         """Log ratios of the median stream's figures to the target, from many streams as long as the trace."""
         return np.median(
-            np.concatenate([self._errors(model, batch) for batch in long_streams(model, key, self.events)]), axis=0
+            np.concatenate([self._errors(model, batch) for batch in long_streams(model, key, self.events, 2**24)]),
+            axis=0,
         )
 
     def _errors(self, model: Model, streams: Float[np.ndarray, "streams events channels"]) -> np.ndarray:

@@ -72,8 +72,13 @@ class Stream:
             rows = slice(min(low, streams - width), low + width)
             part = jax.tree.map(lambda leaf: leaf[rows], before)
             part, values = _step_on_host(self._model, self._plan, part, self._block, self._tiling)
-            (out[:, rows] if self._tiling.time_major else out[rows])[...] = values
-            jax.tree.map(lambda whole, leaf: np.copyto(whole[rows], leaf), after, part)
+            # The last part overlaps the one before. Their rounding can differ, so only one may write a stream.
+            own, skip = slice(low, low + width), low - rows.start
+            if self._tiling.time_major:
+                out[:, own] = np.asarray(values)[:, skip:]
+            else:
+                out[own] = np.asarray(values)[skip:]
+            jax.tree.map(lambda whole, leaf: np.copyto(whole[own], np.asarray(leaf)[skip:]), after, part)
 
         threads.in_parallel(fill, range(0, streams, width))
         return jax.device_put(after), threads.adopt(out)

@@ -1,4 +1,4 @@
-"""Write down what a release promises: its interface, and what its model files mean.
+"""Write down what a release promises: its interface, and what its model files mean, where either is new.
 
 Run it once for each release, with that release's code on the path, and never edit what it writes:
 
@@ -94,7 +94,7 @@ def family_options():
 
 
 def _interface():
-    manual = "\n".join(page.read_text() for page in [Path("README.md"), *Path("docs").glob("*.md")])
+    manual = "\n".join(page.read_text() for page in [Path("README.md"), *Path("docs").rglob("*.md")])
     named = {*re.findall(r"[.`](\w+)", manual), "renewed"}
     names = {}
     for name, value in public_objects().items():
@@ -109,9 +109,22 @@ def _interface():
     return {"names": names, "families": family_options(), "commands": describe_commands(), "ready": channels}
 
 
+def _name(path):
+    return f"{path.parent.name}/{path.stem}"
+
+
+def _recorded(part):
+    """The entries that earlier releases hold, the latest of each name."""
+    return {
+        name: entry
+        for path in sorted(HERE.glob(f"*/{part}.json"))
+        for name, entry in json.loads(path.read_text()).items()
+    }
+
+
 def _meanings():
-    found = {}
-    for path in sorted(MODEL_FILES.glob("v*/*.json")):
+    found, known = {}, _recorded("meanings")
+    for path in sorted(path for path in MODEL_FILES.glob("v*/*.json") if _name(path) not in known):
         model = jt.load(path)
         streams = np.asarray(jt.generate(model, jax.random.key(SEED), streams=STREAMS, length=LENGTH))
         figures = {
@@ -120,7 +133,7 @@ def _meanings():
             "variance": model.variance(),
             "correlation": model.correlation(LAGS),
         }
-        found[f"{path.parent.name}/{path.stem}"] = {
+        found[_name(path)] = {
             name: np.vectorize(lambda number: float(f"{number:.7g}"))(np.asarray(value)).tolist()
             for name, value in figures.items()
         }
@@ -135,4 +148,6 @@ if __name__ == "__main__":
     folder = HERE / sys.argv[1]
     folder.mkdir()
     for part, entries in (_interface() | {"meanings": _meanings()}).items():
-        (folder / f"{part}.json").write_text(_one_entry_a_line(entries))
+        known = _recorded(part)
+        new = {name: entry for name, entry in entries.items() if json.loads(json.dumps(entry)) != known.get(name)}
+        (folder / f"{part}.json").write_text(_one_entry_a_line(new))

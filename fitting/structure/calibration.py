@@ -5,12 +5,12 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.special
 from jaxtyping import Float, Int
 
-from jtraffic.engine.threads import host_jit, in_parallel
+from jtraffic.engine.compiling import Program, brisk_options, hasty_options, thread_options
+from jtraffic.engine.threads import in_parallel
 from jtraffic.evaluation.order import short_correlations
 from jtraffic.fitting.structure.envelope import seeded_draw
 from jtraffic.fitting.structure.quantities import Quantities
@@ -33,7 +33,8 @@ _MOST_EVENTS = 2**19  # a longer trace keeps the first temperature
 Edges = Float[np.ndarray, "channels cells+1"]
 Cells = Int[np.ndarray, "channels events"]
 
-_prepare, _drawn_runs = jax.jit(Texture.prepare), host_jit(drawn_runs, (1,))
+_prepare = Program(Texture.prepare, options=hasty_options)
+_drawn_runs = Program(drawn_runs, (1,), options=lambda: thread_options() | brisk_options())
 
 
 def meanings(data: Quantities, edges: Edges) -> dict[str, np.ndarray]:

@@ -1,5 +1,7 @@
 """What the next-event network would see before events of a trace, in blocks at every offset."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import scipy.ndimage
 import scipy.signal
 from jaxtyping import Array, Bool, Float, Int
 
+from jtraffic.engine.compiling import Program, hasty_options
 from jtraffic.latent.textured import texture
 from jtraffic.latent.textured.inputs import HIGH, TREND, block_inputs, event_inputs
 from jtraffic.latent.textured.network import SIGMA
@@ -103,7 +106,7 @@ def example_inputs(
     return np.asarray(_as_seen(rates(end - BLOCK), rates(end), *whole), np.float32)
 
 
-@jax.jit
+@functools.partial(Program, options=hasty_options)
 def _as_seen(rates: Array, following: Array, values: Array, past: Array, trend: Array, *rest: Array) -> Array:
     event = event_inputs(texture.cells_by_value(values), past, trend, rates, *rest)  # type: ignore[arg-type]
     return jnp.concatenate([*block_inputs(rates, following, len(values)), *event])

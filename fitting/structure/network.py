@@ -1,5 +1,6 @@
 """Train the next-event network by maximum likelihood."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jtraffic.engine.compiling import Program, brisk_options
 from jtraffic.fitting.structure.examples import chosen_examples, chosen_lags, example_inputs, input_scaling, seen_events
 from jtraffic.fitting.structure.quantities import Quantities
 from jtraffic.fitting.structure.season import Season
@@ -151,7 +153,7 @@ def _train(
     return jax.device_get(state[0])
 
 
-@jax.jit
+@functools.partial(Program, options=brisk_options)
 def _descend(state: tuple, own: Array, examples: Examples, first: int, last: int, steps: Array, decay: Array) -> tuple:
     def step(index: Array, state: tuple) -> tuple:
         batch = jax.tree.map(lambda array: array[index % _BATCHES], examples)

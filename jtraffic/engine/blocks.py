@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jtraffic.engine import devices, loops, memory, threads, tiles
+from jtraffic.engine.compiling import Program
 from jtraffic.engine.fusion import stored
 from jtraffic.engine.tiles import Cursor, Tiling, even_share
 from jtraffic.process import Process
@@ -28,7 +29,7 @@ class StreamState(NamedTuple):
     unread: Int[Array, " streams"]  # how many steps at its end no block has held yet
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(Program, static_argnums=(4, 5, 6, 7), grows_with="streams")
 def start(
     model: Process, plan: Any, key: Array, first: Array, each: int, block: int, tiling: Tiling, mesh: Mesh | None
 ) -> StreamState:
@@ -51,7 +52,7 @@ def step(
     tiling = tiling.widened(devices.streams_each(len(state.unread), mesh))
     if mesh is not None:
         return _step_on_mesh(model, plan, state, block, tiling, mesh)
-    return devices.replicated(functools.partial(_step_anywhere, block=block, tiling=tiling), model, plan, state)
+    return devices.replicated(lambda *given: _step_anywhere(*given, block, tiling), model, plan, state)
 
 
 def most_ahead(streams: int, block: int) -> int:
@@ -165,6 +166,6 @@ def _steps(
     return loops.fori_loop(np.int32(0), count, add_block, (state, out))
 
 
-_step_anywhere = jax.jit(_step, static_argnames=("block", "tiling"))
+_step_anywhere = Program(_step, (3, 4))
 _step_on_host = threads.host_jit(_step, (3, 4))
 _steps_on_host = threads.host_jit(_steps, (4, 5, 6))

@@ -1,6 +1,7 @@
 """Whole streams in one array."""
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 from threading import get_ident
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Key
 
 from jtraffic.engine import devices, memory, request, threads, tiles
+from jtraffic.engine.compiling import Program, is_one_off
 from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
 from jtraffic.engine.tiles import Tiling, even_share
 from jtraffic.errors import InputError
@@ -18,7 +20,7 @@ from jtraffic.parameters import count
 from jtraffic.process import Process
 from jtraffic.promotion import standard_promotion
 
-_advance_on_host = threads.host_jit(tiles.advance, (3, 4), donate_argnums=5)
+_advance_on_host = threads.host_jit(tiles.advance, (3, 4), donate_argnums=(5,))
 
 
 @standard_promotion
@@ -73,11 +75,10 @@ def generate(
         return _on_mesh(model, words, start, each, length, tiling, mesh)
     if threaded:
         return _in_pieces(model, words, int(start), streams, length, tiling)
-    make = functools.partial(in_one_call, streams=streams, length=length, tiling=tiling)
-    return devices.replicated(make, model, words, start)
+    return devices.replicated(lambda *given: in_one_call(*given, streams, length, tiling), model, words, start)
 
 
-@functools.partial(jax.jit, static_argnames=("streams", "length", "tiling"))
+@functools.partial(Program, static_argnums=(3, 4, 5))
 def in_one_call(model: Process, key: Array, first: Array, streams: int, length: int, tiling: Tiling) -> Array:
     model, plan = tiles.prepare(model, tiling)
     cursor = tiles.start(model, plan, key, first, streams, tiling)
@@ -95,7 +96,6 @@ def _on_mesh(model: Process, key: Array, first: Array, each: int, length: int, t
 
 
 def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int, tiling: Tiling) -> Array:
-    model, plan = tiles.prepare(model, tiling)
     shared = min(tiling.width, -(-streams // threads.cores()))
     count = even_share(-(-length // tiling.steps), max(1, threads.PIECE // (shared * tiling.steps)))
     steps = count * tiling.steps
@@ -107,6 +107,9 @@ def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int
         raise InputError(f"{streams:,} streams of {length:,} samples do not fit in memory; use jt.stream") from None
 
     piece = ((steps, width) if tiling.time_major else (width, steps)) + out.shape[2:]
+    if is_one_off():
+        _compile_side_by_side(model, key, width, count, tiling, jax.ShapeDtypeStruct(piece, tiling.dtype))
+    model, plan = tiles.prepare(model, tiling)
     buffers: dict[int, Array] = {}  # each thread's latest piece, whose memory its next one takes
 
     def fill(low: int) -> None:
@@ -121,3 +124,16 @@ def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int
 
     threads.in_parallel(fill, range(0, streams, width))
     return memory.adopt(out)
+
+
+def _compile_side_by_side(model: Process, key: Array, width: int, count: int, tiling: Tiling, piece: Any) -> None:
+    """Trace each of the three programs while the one before it compiles. Later calls find them in JAX's cache."""
+    with ThreadPoolExecutor(threads.cores()) as pool:
+
+        def compiled(lowered: jax.stages.Lowered) -> Any:
+            pool.submit(lowered.compile)
+            return lowered.out_info
+
+        model, plan = compiled(tiles.prepare.lower(model, tiling))
+        cursor = compiled(tiles.start.lower(model, plan, key, np.uint32(0), width, tiling))
+        compiled(_advance_on_host.lower(model, plan, cursor, count, tiling, piece))

@@ -3,6 +3,7 @@
 Python threads that each run their own streams beat XLA's threads, which meet after every small operation.
 """
 
+import contextvars
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jtraffic.engine.compiling import is_being_traced, thread_options
+from jtraffic.engine.compiling import Program, is_being_traced, thread_options
 from jtraffic.promotion import standard_promotion
 
 PIECE = 2**19
@@ -34,23 +35,19 @@ def on_host(*arguments: Any) -> bool:
     return all(array.devices() == here and jax.typeof(array).sharding.mesh.empty for array in arrays)
 
 
-def host_jit(function: Callable[..., Result], static_argnums: Sequence[int], **options: Any) -> Callable[..., Result]:
+def host_jit(function: Callable[..., Result], static_argnums: Sequence[int], **options: Any) -> Program[Result]:
     """`jax.jit` for one of our threads. Such a function cannot be called under another transformation."""
-
-    @functools.cache
-    def jitted() -> Callable[..., Result]:  # not at import, which must start no back end
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=thread_options(), **options)
-
-    return lambda *arguments: jitted()(*arguments)
+    return Program(function, static_argnums, options=thread_options, **options)
 
 
 def in_parallel(work: Callable[[int], Result], items: Sequence[int]) -> list[Result]:
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    context = contextvars.copy_context()
 
     @standard_promotion
     def run(item: int) -> Result:
         with jax.enable_x64(wide):  # such settings belong to a thread
-            return work(item)
+            return context.copy().run(work, item)
 
     if len(items) == 1 and not is_being_traced():  # a thread of ours is outside any trace
         return [run(items[0])]

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jtraffic.engine import loops
+from jtraffic.engine.compiling import Program
 from jtraffic.engine.fusion import stored
 from jtraffic.engine.noise import ROUNDS, Noise
 from jtraffic.process import Process
@@ -84,14 +85,14 @@ def even_share(total: int, most: int) -> int:
     return -(-total // -(-total // most))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(Program, static_argnums=(1,), grows_with="streams")
 def prepare(process: Process, tiling: Tiling) -> tuple[Process, Any]:
     """The process in the working precision, and its plan."""
     process = jax.tree.map(lambda leaf: jnp.asarray(leaf, tiling.working_dtype), process)
     return process, process.prepare(tiling.steps)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(Program, static_argnums=(4, 5), grows_with="streams")
 def start(
     process: Process, plan: Any, key: UInt32[Array, " words"], first: UInt32[Array, ""], streams: int, tiling: Tiling
 ) -> Cursor:

@@ -5,9 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jtraffic.engine.compiling import one_off
 from jtraffic.engine.generate import generate
 from jtraffic.messages import for_caller
 from jtraffic.models.base import Model
+from jtraffic.models.wrappers.labelled import Labelled
+from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.parameters import require
 from jtraffic.trace import Trace
 from jtraffic.vocabulary import work_channel
@@ -35,8 +38,12 @@ def long_streams(
 ) -> Iterator[Float[np.ndarray, "streams events channels"]]:
     """Enough streams for a median, a few at a time, and about `budget` events in all if they are long."""
     streams, batch = int(np.clip(budget // events, 6, 64)), batch_size(events)
+    while isinstance(model, Labelled | Prefixed):  # they leave the streams as they are, but would compile again
+        model = model.model
     for first in range(0, streams, batch):
-        yield np.asarray(generate(model, key, streams=batch, length=events, first=first))
+        with one_off(streams=streams, events=streams * events):
+            values = generate(model, key, streams=batch, length=events, first=first)
+        yield np.asarray(values)
 
 
 def batch_size(events: int) -> int:

@@ -1,5 +1,6 @@
 """The models that speed.py times, and how it times them. Compilation is left out, and a job's best round counts."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,6 @@ import jax
 import numpy as np
 
 import jtraffic as jt
-from jtraffic.engine.blocks import most_ahead
 from jtraffic.process import Process
 
 AR, MA = np.poly([0.99, 0.9, 0.7, 0.4, -0.3]), np.poly([0.97, 0.8, 0.5, 0.1, -0.6])
@@ -33,9 +33,9 @@ def inside_jit(model: Process, streams: int, length: int) -> Job:
 
 
 def in_blocks(model: Process, streams: int, block: int, count: int) -> Job:
-    blocks = jt.stream(model, jax.random.key(0), streams=streams, block=block)
-    count += -count % most_ahead(streams, block)  # or a round would be handed blocks that an earlier one made
-    return lambda: sum(next(blocks).block_until_ready().size for _ in range(count))
+    """Each round is a new stream with an end, so that none gains from blocks that an earlier one made ahead."""
+    blocks = functools.partial(jt.stream, model, jax.random.key(0), streams=streams, block=block, length=block * count)
+    return lambda: sum(each.block_until_ready().size for each in blocks())
 
 
 def race(jobs: dict[str, Job], rounds: int, clock: Callable[[], float] = time.perf_counter) -> dict[str, float]:

@@ -62,7 +62,14 @@ def parameter(*, unit: Callable[[Any], ArrayLike] | None = None, trains: bool = 
         **options: For `dataclasses.field`, such as a default.
     """
     metadata = {"unit": unit, "trains": trains}
-    return eqx.field(converter=lambda value: jnp.asarray(value, float), metadata=metadata, **options)
+    return eqx.field(converter=_floats, metadata=metadata, **options)
+
+
+def _floats(value: Any, dtype: Any = float) -> Array:
+    """`jnp.asarray`, which would compile a program for each new shape of a NumPy array."""
+    if isinstance(value, np.ndarray) and jax.sharding.get_abstract_mesh().empty and not is_traced(jnp.zeros(())):
+        return jax.device_put(value.astype(jax.dtypes.canonicalize_dtype(dtype)))
+    return jnp.asarray(value, dtype)
 
 
 def constant() -> Any:
@@ -85,14 +92,14 @@ class Constant(Module):
             return value
         xp: Any = jnp if is_traced(value) else np
         words = xp.asarray(value, np.float32)[..., None].view(np.uint32)
-        return cls(jnp.asarray(xp.where(words & xp.broadcast_to(_BITS, (*words.shape[:-1], 32)), 1.0, -1.0), float))
+        return cls(_floats(xp.where(words & xp.broadcast_to(_BITS, (*words.shape[:-1], 32)), 1.0, -1.0)))
 
     @property
     def value(self) -> Float[Array, "..."]:
         xp: Any = jnp if is_traced(self) else np
         bits = xp.where(xp.asarray(self.signs) > 0, xp.broadcast_to(_BITS, self.signs.shape), np.uint32(0))
         value = bits.sum(axis=-1, dtype=np.uint32, keepdims=True).view(np.float32)[..., 0]
-        return jnp.asarray(value, np.promote_types(self.signs.dtype, np.float32))
+        return _floats(value, np.promote_types(self.signs.dtype, np.float32))
 
     @property
     def shape(self) -> tuple[int, ...]:

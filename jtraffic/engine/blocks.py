@@ -74,13 +74,20 @@ def step_on_threads(
         return part, None
 
     width = even_share(streams, min(-(-streams // threads.cores()), max(1, 4 * threads.PIECE // block)))
-    return jax.device_put(_share(make, state, width)[0]), memory.adopt(out)
+    return jax.device_put(_share(make, state, width)()[0]), memory.adopt(out)
+
+
+class Ahead(NamedTuple):
+    """The state after some small blocks, in NumPy, and a function that gives those."""
+
+    state: StreamState
+    blocks: Callable[[], Sequence[Array]]
 
 
 def read_ahead(
     model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling, count: int
-) -> tuple[StreamState, Callable[[], Sequence[Array]]]:
-    """The state after `count` small blocks, in NumPy, and a function that gives those. Any count shares one program."""
+) -> Callable[[], Ahead]:
+    """Start on `count` small blocks, and give a function that waits for them. Any count shares one program."""
     streams = len(state.unread)
     room = most_ahead(streams, block)
 
@@ -88,14 +95,19 @@ def read_ahead(
         return _steps_on_host(model, plan, part, np.int32(count), block, tiling, room)
 
     shares = threads.cores() if streams * block * room >= threads.PIECE // 4 else 1
-    after, parts = _share(make, state, -(-streams // shares))
-    return after, lambda: _one_by_one(parts, streams, int(tiling.time_major))[:count]
+    shared = _share(make, state, -(-streams // shares))
+
+    def finish() -> Ahead:
+        after, parts = shared()
+        return Ahead(after, lambda: _one_by_one(parts, streams, int(tiling.time_major))[:count])
+
+    return finish
 
 
 def _share(
     make: Callable[[StreamState, slice, int], tuple[StreamState, Any]], state: StreamState, width: int
-) -> tuple[StreamState, list[Any]]:
-    """Run `make` on each group of streams, on our threads. Gives the whole new state, and the groups' other results.
+) -> Callable[[], tuple[StreamState, list[Any]]]:
+    """Start `make` on each group of streams. The result waits for the whole new state, and the groups' other results.
 
     The last group overlaps the one before. Their rounding can differ, so `make` is told which streams it owns, and how
     many to skip to reach them.
@@ -109,7 +121,8 @@ def _share(
         jax.tree.map(lambda whole, leaf: np.copyto(whole[own], np.asarray(leaf)[skip:]), after, part)
         return made
 
-    return after, threads.in_parallel(run, range(0, streams, width))
+    results = threads.begin(run, range(0, streams, width))
+    return lambda: (after, results())
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 from jtraffic.engine.loops import zeros_like_result
@@ -28,6 +29,13 @@ def stored(function: Callable[..., Tree], *arguments: Any) -> Tree:
 def computed_once(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Mark a costly function of arrays whose result has several uses. It changes nothing but speed."""
     return functools.wraps(function)(functools.partial(stored, function))
+
+
+def in_one_kernel(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Ask the CPU back end to compile a loop whole, as it does a tiny one, and not to dispatch each operation of it."""
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    return set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")
 
 
 def real_and_imaginary(pairs: Array, axis: int) -> Array:

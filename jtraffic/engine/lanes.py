@@ -1,5 +1,6 @@
 """Run a recursion for many independent lanes at once, with the lanes along the last axis, where they vectorise."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,9 +23,7 @@ def over_lanes(function: Callable[[Any, Any], Any], shared: Any, lanes: Any) -> 
 
     @run.def_vmap
     def run_many(size: int, mapped: list[Any], shared: Any, lanes: Any) -> tuple[Any, Any]:
-        def spread(array: jax.Array, is_mapped: bool) -> jax.Array:
-            return array if is_mapped else jnp.broadcast_to(array, (size, *array.shape))
-
+        spread = functools.partial(_spread, size)
         lanes = jax.tree.map(spread, lanes, mapped[1])
         if any(jax.tree.leaves(mapped[0])):  # a stack of models
             result = lax.map(lambda each: run(*each), (jax.tree.map(spread, shared, mapped[0]), lanes))
@@ -36,3 +35,29 @@ def over_lanes(function: Callable[[Any, Any], Any], shared: Any, lanes: Any) -> 
         return result, jax.tree.map(lambda _: True, result)
 
     return run(*lax.stop_gradient((shared, lanes)))
+
+
+def over_streams(function: Callable[..., Any], *arguments: jax.Array) -> Any:
+    """For one stream, a function whose arguments and results have many streams along their first axis.
+
+    Under `vmap` it gets them all at once, and may lay them out as it likes. A gradient takes one stream at a time.
+    """
+
+    @custom_vmap
+    def run(*arguments: jax.Array) -> Any:
+        return function(*arguments)
+
+    @run.def_vmap
+    def run_many(size: int, mapped: list[bool], *arguments: jax.Array) -> tuple[Any, Any]:
+        spread = (_spread(size, *pair) for pair in zip(arguments, mapped, strict=True))
+        result = run(*(lax.collapse(array, 0, 2) for array in spread))
+        result = jax.tree.map(lambda array: array.reshape(size, -1, *array.shape[1:]), result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    differentiable = jax.custom_jvp(lambda *arguments: run(*arguments))
+    differentiable.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return jax.tree.map(lambda array: array[0], differentiable(*(array[None] for array in arguments)))
+
+
+def _spread(size: int, array: jax.Array, is_mapped: bool) -> jax.Array:
+    return array if is_mapped else jnp.broadcast_to(array, (size, *array.shape))

@@ -1,7 +1,8 @@
 """Streams block by block, without end and in constant memory."""
 
 import collections
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Float, Key
 
 from jtraffic.engine import blocks, devices, request, threads, tiles
-from jtraffic.engine.blocks import StreamState
+from jtraffic.engine.blocks import Ahead, StreamState
 from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
 from jtraffic.engine.tiles import Tiling
 from jtraffic.parameters import count, is_traced, require
@@ -23,13 +24,14 @@ from jtraffic.promotion import standard_promotion
 class Stream:
     """An iterator over blocks, which `jt.stream` makes. Save `state` for a checkpoint, and assign to it to resume.
 
-    On a CPU it makes small blocks many at a time, on all cores, and hands them out in turn.
+    On a CPU it makes small blocks many at a time, on all cores, and hands them out while it makes the next.
     """
 
     _state: StreamState
     _owed: int  # blocks that were handed out after `_state`
     _ready: collections.deque[Array]  # the blocks from there to `_state_ahead`
     _state_ahead: StreamState
+    _coming: Callable[[], Ahead] | None  # the blocks after that
 
     def __init__(
         self,
@@ -52,7 +54,7 @@ class Stream:
         """Where the streams stand, before the next block."""
         if self._owed:
             # The same program makes those blocks again, so a stream that resumes here agrees to the last digit.
-            self._state, self._owed = self._read_ahead(self._owed)[0], 0
+            self._state, self._owed = self._read_ahead(self._state, self._owed)().state, 0
         if isinstance(self._state.unread, np.ndarray):
             return jax.device_put(self._state)
         return self._state
@@ -79,7 +81,7 @@ class Stream:
     def __next__(self) -> Float[Array, "streams block channels"]:
         if self._remaining == 0:
             raise StopIteration
-        if self._ready or (self._room > 1 and self._is_on_host(self._state)):
+        if self._ready or self._coming or (self._room > 1 and self._is_on_host(self._state)):
             values = self._next_ready()
         else:
             self._state, values = self.step(self.state)
@@ -91,12 +93,15 @@ class Stream:
 
     def _move_to(self, state: StreamState) -> None:
         self._state = self._state_ahead = state
-        self._ready, self._owed = collections.deque(), 0
+        self._ready, self._owed, self._coming = collections.deque(), 0, None
 
     def _next_ready(self) -> Array:
         if not self._ready:
-            count = self._room if self._remaining is None else min(self._room, -(-self._remaining // self._block))
-            self._state_ahead, made = self._read_ahead(count)
+            left = math.inf if self._remaining is None else -(-self._remaining // self._block)
+            coming, self._coming = self._coming or self._read_ahead(self._state, left), None
+            self._state_ahead, made = coming()
+            if left > self._room:
+                self._coming = self._read_ahead(self._state_ahead, left - self._room)
             self._ready.extend(made())
         values = self._ready.popleft()
         self._state, self._owed = (self._state, self._owed + 1) if self._ready else (self._state_ahead, 0)
@@ -105,8 +110,9 @@ class Stream:
     def _is_on_host(self, state: StreamState) -> bool:
         return self._mesh is None and threads.on_host(self._plan, self._model, state)
 
-    def _read_ahead(self, count: int) -> tuple[StreamState, Callable[[], Sequence[Array]]]:
-        return blocks.read_ahead(self._model, self._plan, self._state, self._block, self._tiling, count)
+    def _read_ahead(self, state: StreamState, wanted: float) -> Callable[[], Ahead]:
+        count = int(min(wanted, self._room))
+        return blocks.read_ahead(self._model, self._plan, state, self._block, self._tiling, count)
 
 
 @standard_promotion

@@ -16,7 +16,7 @@ import numpy as np
 from jtraffic.engine.compiling import Program, is_being_traced, thread_options
 from jtraffic.promotion import standard_promotion
 
-PIECE = 2**19
+PIECE = 2**20
 """Steps times streams that a thread makes in one call."""
 
 Result = TypeVar("Result")
@@ -41,6 +41,13 @@ def host_jit(function: Callable[..., Result], static_argnums: Sequence[int], **o
 
 
 def in_parallel(work: Callable[[int], Result], items: Sequence[int]) -> list[Result]:
+    if len(items) == 1 and not is_being_traced():  # a thread of ours is outside any trace
+        return [standard_promotion(work)(items[0])]
+    return begin(work, items)()
+
+
+def begin(work: Callable[[int], Result], items: Sequence[int]) -> Callable[[], list[Result]]:
+    """Start the work on our threads, and give a function that waits for its results."""
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
     context = contextvars.copy_context()
 
@@ -49,9 +56,7 @@ def in_parallel(work: Callable[[int], Result], items: Sequence[int]) -> list[Res
         with jax.enable_x64(wide):  # such settings belong to a thread
             return context.copy().run(work, item)
 
-    if len(items) == 1 and not is_being_traced():  # a thread of ours is outside any trace
-        return [run(items[0])]
-    return list(_pool(os.getpid()).map(run, items))
+    return functools.partial(list, _pool(os.getpid()).map(run, items))
 
 
 @functools.cache

@@ -17,7 +17,7 @@ from jtraffic.engine.noise import ROUNDS, Noise
 from jtraffic.process import Process
 
 # The samples in a tile, and the streams that it takes before it grows longer. Measured on TARMA and on `ethernet`.
-_THREAD_TILE = 2**15, 128  # fits the cache of one core
+_THREAD_TILE = 2**15, 256  # fits the cache of one core
 _CPU_TILE = 2**20, 512  # each operation is long enough for XLA to share it among the cores
 _ACCELERATOR_TILE = 2**24, 2**31
 _CPU_GRANULES = 256  # a process with a long granule makes its granules side by side, and needs this many to vectorise

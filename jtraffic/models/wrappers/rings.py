@@ -1,5 +1,6 @@
 """Events that a mix's sources have made ahead, in a ring for each, and their merging in order of time."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jtraffic.engine import loops
-from jtraffic.engine.fusion import stored
+from jtraffic.engine.fusion import in_one_kernel, stored
+from jtraffic.engine.lanes import over_streams
 from jtraffic.engine.lookup import take
 
 ROUND = 64
@@ -69,21 +71,40 @@ class Rings:
 
     def merge(self, stock: Stock, length: int) -> tuple[Stock, tuple[Float[Array, " length"], ...]]:
         """The next events. Only waits are kept, never times, so gaps keep their digits however long a stream runs."""
-        heads, firsts = self._starts[:-1] + stock.heads, np.arange(len(self.chunks), dtype=np.int32) * (length + 1)
-        # The loop reads from this small copy. XLA would share a look-up in the rings among threads, far slower.
-        window = stored(lambda heads: heads[:, None] + np.arange(length + 1, dtype=np.int32)[None], heads).ravel()
-        ahead = take(stock.events[self.gap_row], window)
+        merged = functools.partial(_merged, gap_row=self.gap_row, length=length)
+        waits, used, columns = over_streams(merged, stock.events, stock.waits, self._starts[:-1] + stock.heads)
+        return Stock(stock.events, (stock.heads + used) % self._sizes, stock.held - used, waits), columns
 
+
+def _merged(
+    events: Float[Array, "streams channels room"],
+    waits: Float[Array, "streams sources"],
+    heads: Int[Array, "streams sources"],
+    gap_row: int,
+    length: int,
+) -> tuple[Array, Array, tuple[Array, ...]]:
+    """The new waits, the events that each source gave, and the columns. The loop has the streams last, to vectorise."""
+    streams, channels, room = events.shape
+    firsts = heads.T + (np.arange(streams, dtype=np.int32)[None] * channels + gap_row) * room
+
+    def run(events: Array, waits: Array, places: Array) -> tuple[Array, Array, tuple[Array, ...]]:
         def next_event(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             waits, places = carry
-            gap, place = waits[0], places[0]
-            for source in range(1, len(firsts)):
-                gap, place = jnp.minimum(gap, waits[source]), jnp.where(waits[source] < gap, places[source], place)
-            waits = jnp.where(places == place, take(ahead, place + 1), waits - gap)
-            return (waits, jnp.where(places == place, places + 1, places)), (gap, place)
+            gap, place = stored(_soonest, waits, places)
+            is_due, following = places == place[None], stored(lambda place: take(events, place + 1), place)
+            return (jnp.where(is_due, following[None], waits - gap[None]), places + is_due), (gap, place)
 
-        (waits, places), (gaps, chosen) = loops.scan(next_event, (stock.waits, firsts + 0 * heads), length=length)
-        taken, used = stored(take, window, chosen), places - firsts
-        rows = range(len(stock.events))
-        columns = tuple(gaps if row == self.gap_row else take(stock.events[row], taken) for row in rows)
-        return Stock(stock.events, (stock.heads + used) % self._sizes, stock.held - used, waits), columns
+        (waits, places), (gaps, taken) = loops.scan(next_event, (waits, places), length=length)
+        taken = stored(jnp.transpose, taken)
+        rows = (gaps.T if row == gap_row else take(events, taken + (row - gap_row) * room) for row in range(channels))
+        return waits, places, tuple(rows)
+
+    waits, places, columns = in_one_kernel(run, events.ravel(), waits.T, firsts)
+    return waits.T, (places - firsts).T, columns
+
+
+def _soonest(waits: Float[Array, "sources streams"], places: Int[Array, "sources streams"]) -> tuple[Array, Array]:
+    gap, place = waits[0], places[0]
+    for source in range(1, len(waits)):
+        gap, place = jnp.minimum(gap, waits[source]), jnp.where(waits[source] < gap, places[source], place)
+    return gap, place

@@ -8,6 +8,7 @@ always in time. Of the powers of 1/r from 0 (a logarithm) to 2, and means over 1
 first power and one stretch kept the bursts of ten public traces closest to those under the look ahead.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtraffic import limits
 from jtraffic.engine import loops
-from jtraffic.engine.fusion import stored
+from jtraffic.engine.fusion import in_one_kernel, stored
 from jtraffic.engine.lookup import take
 from jtraffic.engine.noise import Noise
 from jtraffic.errors import InputError
@@ -126,9 +127,8 @@ class Scheduled(Wrapper):
             return _Sums(before + added, added - ((before + added) - before), level), (before, rise)
 
         renewals = 1 / jnp.clip(count, *_MEMORY)
-        sums, (before, rises) = loops.scan(
-            steer, place.sums, (jnp.maximum(columns[index], 0), weights, renewals, opens)
-        )
+        inputs = jnp.maximum(columns[index], 0), weights, renewals, opens
+        sums, (before, rises) = in_one_kernel(functools.partial(loops.scan, steer), place.sums, inputs)
         gaps, left = _in_seconds(plan, table.locate(segments)[1], before, rises)
         pauses = _delayed(left, place.left) + _between(plan, previous + 1, segments)
         gaps += jnp.where(opens, pauses + take(plan.clearance, table.locate(segments)[1]), 0)

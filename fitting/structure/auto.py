@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jtraffic.evaluation.arrivals import foresee_long_streams
 from jtraffic.evaluation.assessment import Assessment, judge, trace_and_streams
 from jtraffic.fitting.arma.bank import fit_bank
 from jtraffic.fitting.job import Job
@@ -15,10 +16,11 @@ from jtraffic.fitting.structure.patterns import find_repetition
 from jtraffic.fitting.structure.periodic import periodic_outline
 from jtraffic.fitting.structure.quantities import Quantities
 from jtraffic.fitting.structure.rules import Rules
-from jtraffic.fitting.structure.season import find_season
+from jtraffic.fitting.structure.season import Season, find_season
 from jtraffic.fitting.structure.tables import trace_tables
 from jtraffic.fitting.structure.textured import fit_textured
 from jtraffic.latent.textured.texture import BLOCK
+from jtraffic.messages import ON_COMMAND_LINE
 from jtraffic.models.base import Model
 from jtraffic.parameters import require
 from jtraffic.trace import Trace
@@ -49,6 +51,11 @@ class Candidate:
         found = judge(trace, streams, trace.labels, allow_for_chance=False)
         checked(1.0)
         return found
+
+    def foresee(self) -> None:
+        """The command line assesses whatever is fitted."""
+        if ON_COMMAND_LINE.get():
+            foresee_long_streams(self.model, len(self.trace))
 
     @property
     def misses(self) -> np.ndarray:
@@ -107,9 +114,13 @@ def _best(job: Job, candidate: Callable[[Model], Candidate]) -> Candidate:
         lucky = plain.found.queue_is_chance and plain.found.queue_errors[0] < 1.25 and not varies_slowly(job.trace)
         if (plain.misses[2:] if lucky else plain.misses).max() <= 1:
             return plain
-    rich = candidate(fit_textured(job, tables, data, season))
+
+    def textured(season: Season) -> Candidate:
+        return candidate(fit_textured(job, tables, data, season, lambda draft: candidate(draft).foresee()))
+
+    rich = textured(season)
     if season.period > BLOCK:  # the envelope can carry so slow a pattern too, though not in step
-        rich = _unless_much_worse(rich, lambda: candidate(fit_textured(job, tables, data, season.flat())))
+        rich = _unless_much_worse(rich, lambda: textured(season.flat()))
     return rich if plain is None or rich.badness < plain.badness else plain
 
 

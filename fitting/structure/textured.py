@@ -1,6 +1,7 @@
 """Fit an envelope and a texture under a trace's tables."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from jtraffic.fitting.structure.season import Season
 from jtraffic.latent.textured.process import Textured
 from jtraffic.latent.textured.texture import REACH, USUAL, Texture
 from jtraffic.marginals.table import Table
+from jtraffic.models.base import Model
 from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.parameters import parts_of
 
@@ -20,7 +22,10 @@ _NUMBERS, _NUMBERS_IF_WIDE = 14_000, 5_000  # in the envelope and the season, at
 _SEASON_NUMBERS = 2400
 
 
-def fit_textured(job: Job, tables: tuple[Table, ...], data: Quantities, season: Season) -> TransformedGaussian:
+def fit_textured(
+    job: Job, tables: tuple[Table, ...], data: Quantities, season: Season, on_draft: Callable[[Model], None]
+) -> TransformedGaussian:
+    """`on_draft` is shown a model of the result's shapes, before the calibration."""
     trace, progress = job.trace, job.stage("order")
     channels, shape = len(data.channels), Shape.for_trace(len(trace), len(data.channels))
     init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
@@ -38,5 +43,6 @@ def fit_textured(job: Job, tables: tuple[Table, ...], data: Quantities, season: 
     columns = [data.channels.index(column) if column in data.channels else 0 for column in range(len(tables))]
     flat = np.zeros(channels)
     latent = Textured(envelope, next(textures), factors.T, period, 1, flat, flat, columns)
+    on_draft(TransformedGaussian(latent, tables, trace.channels))
     latent = calibrated(latent, itertools.chain([latent.texture], textures), data, job.seed, job.stage("laws"))
     return TransformedGaussian(latent, tables, trace.channels)

@@ -3,7 +3,7 @@
 import functools
 from concurrent.futures import ThreadPoolExecutor
 from threading import get_ident
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,8 @@ def generate(
     words, start = request.key_words(key), request.first_stream(first, streams)
     dtype, rounds = request.sample_type(dtype), count("rounds", rounds, FEWEST_ROUNDS, ROUNDS)
     each = devices.streams_each(streams, mesh)
-    threaded = mesh is None and streams * length > threads.PIECE and threads.on_host(model, words, start)
+    worth_threads = streams * length > threads.PIECE or is_one_off()  # their programs also compile side by side
+    threaded = mesh is None and worth_threads and threads.on_host(model, words, start)
     tiling = Tiling.choose(model, each, length, bool(time_major), dtype, rounds, threaded=threaded)
     if mesh is not None:
         return _on_mesh(model, words, start, each, length, tiling, mesh)
@@ -95,28 +96,43 @@ def _on_mesh(model: Process, key: Array, first: Array, each: int, length: int, t
     return devices.on_each(make, mesh, devices.EVERYWHERE, split)(model, key, first)
 
 
+class _Piece(NamedTuple):
+    """What a thread makes in one call: so many tiles of so many streams."""
+
+    width: int
+    tiles: int
+    array: jax.ShapeDtypeStruct
+
+    @classmethod
+    def choose(cls, model: Process, streams: int, length: int, tiling: Tiling) -> "_Piece":
+        shared = min(tiling.width, -(-streams // threads.cores()))
+        count = even_share(-(-length // tiling.steps), max(1, threads.PIECE // (shared * tiling.steps)))
+        steps = count * tiling.steps
+        width = shared * max(1, min(threads.PIECE // (shared * steps), streams // (shared * threads.cores())))
+        shape = (steps, width) if tiling.time_major else (width, steps)
+        return cls(width, count, jax.ShapeDtypeStruct((*shape, tiles.column_count(model)), tiling.dtype))
+
+
 def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int, tiling: Tiling) -> Array:
-    shared = min(tiling.width, -(-streams // threads.cores()))
-    count = even_share(-(-length // tiling.steps), max(1, threads.PIECE // (shared * tiling.steps)))
-    steps = count * tiling.steps
-    width = shared * max(1, min(threads.PIECE // (shared * steps), streams // (shared * threads.cores())))
-    shape = (length, streams) if tiling.time_major else (streams, length)
+    piece, shape = (
+        _Piece.choose(model, streams, length, tiling),
+        (length, streams) if tiling.time_major else (streams, length),
+    )
     try:
         out = memory.buffer((*shape, tiles.column_count(model)), tiling.dtype)
     except (MemoryError, ValueError):
         raise InputError(f"{streams:,} streams of {length:,} samples do not fit in memory; use jt.stream") from None
-
-    piece = ((steps, width) if tiling.time_major else (width, steps)) + out.shape[2:]
     if is_one_off():
-        _compile_side_by_side(model, key, width, count, tiling, jax.ShapeDtypeStruct(piece, tiling.dtype))
+        _compile_side_by_side(model, key, piece, tiling)
     model, plan = tiles.prepare(model, tiling)
+    width, steps = piece.width, piece.tiles * tiling.steps
     buffers: dict[int, Array] = {}  # each thread's latest piece, whose memory its next one takes
 
     def fill(low: int) -> None:
-        values = buffers.pop(get_ident()) if get_ident() in buffers else jnp.zeros(piece, tiling.dtype)
+        values = buffers.pop(get_ident()) if get_ident() in buffers else jnp.zeros(piece.array.shape, tiling.dtype)
         cursor = tiles.start(model, plan, key, np.uint32(first + low), width, tiling)
         for step in range(0, length, steps):
-            cursor, values = _advance_on_host(model, plan, cursor, count, tiling, values)
+            cursor, values = _advance_on_host(model, plan, cursor, piece.tiles, tiling, values)
             rows, times = slice(low, low + width), slice(step, step + steps)
             place = out[times, rows] if tiling.time_major else out[rows, times]
             place[...] = np.asarray(values)[: place.shape[0], : place.shape[1]]
@@ -126,7 +142,15 @@ def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int
     return memory.adopt(out)
 
 
-def _compile_side_by_side(model: Process, key: Array, width: int, count: int, tiling: Tiling, piece: Any) -> None:
+@standard_promotion
+def compile_ahead(model: Process, key: Key[Array, ""], *, streams: int, length: int) -> None:
+    """Within a `one_off`, compile what `generate` will need for a model of these shapes, whatever its numbers."""
+    if threads.on_host(model):
+        tiling = Tiling.choose(model, streams, length, False, np.dtype(np.float32), ROUNDS, threaded=True)
+        _compile_side_by_side(model, request.key_words(key), _Piece.choose(model, streams, length, tiling), tiling)
+
+
+def _compile_side_by_side(model: Process, key: Array, piece: _Piece, tiling: Tiling) -> None:
     """Trace each of the three programs while the one before it compiles. Later calls find them in JAX's cache."""
     with ThreadPoolExecutor(threads.cores()) as pool:
 
@@ -135,5 +159,5 @@ def _compile_side_by_side(model: Process, key: Array, width: int, count: int, ti
             return lowered.out_info
 
         model, plan = compiled(tiles.prepare.lower(model, tiling))
-        cursor = compiled(tiles.start.lower(model, plan, key, np.uint32(0), width, tiling))
-        compiled(_advance_on_host.lower(model, plan, cursor, count, tiling, piece))
+        cursor = compiled(tiles.start.lower(model, plan, key, np.uint32(0), piece.width, tiling))
+        compiled(_advance_on_host.lower(model, plan, cursor, piece.tiles, tiling, piece.array))

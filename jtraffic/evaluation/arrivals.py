@@ -1,12 +1,15 @@
 """What traces and models bring to a queue."""
 
+import threading
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Key
 
 from jtraffic.engine.compiling import one_off
-from jtraffic.engine.generate import generate
+from jtraffic.engine.generate import compile_ahead, generate
 from jtraffic.messages import for_caller
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.labelled import Labelled
@@ -14,6 +17,8 @@ from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.parameters import require
 from jtraffic.trace import Trace
 from jtraffic.vocabulary import work_channel
+
+_BUDGET = 2**25
 
 
 def feeds_a_queue(trace: Trace) -> bool:
@@ -34,16 +39,35 @@ def gap_and_work(channels: Sequence[str], columns: Sequence[np.ndarray | Array] 
 
 
 def long_streams(
-    model: Model, key: Key[Array, ""], events: int, budget: int = 2**25
+    model: Model, key: Key[Array, ""], events: int, budget: int = _BUDGET
 ) -> Iterator[Float[np.ndarray, "streams events channels"]]:
     """Enough streams for a median, a few at a time, and about `budget` events in all if they are long."""
-    streams, batch = int(np.clip(budget // events, 6, 64)), batch_size(events)
-    while isinstance(model, Labelled | Prefixed):  # they leave the streams as they are, but would compile again
-        model = model.model
+    streams, batch = _stream_count(events, budget), batch_size(events)
     for first in range(0, streams, batch):
         with one_off(streams=streams, events=streams * events):
-            values = generate(model, key, streams=batch, length=events, first=first)
+            values = generate(_bare(model), key, streams=batch, length=events, first=first)
         yield np.asarray(values)
+
+
+def foresee_long_streams(model: Model, events: int) -> None:
+    """Compile for `long_streams` in the background, from a draft that has the shapes of the model to come."""
+
+    def compile_for_draft() -> None:
+        streams = _stream_count(events, _BUDGET)
+        # After an interrupt no more threads may start. Any other fault comes again when the streams are made.
+        with suppress(Exception), one_off(streams=streams, events=streams * events):
+            compile_ahead(_bare(model), jax.random.key(0), streams=batch_size(events), length=events)
+
+    threading.Thread(target=compile_for_draft, name="jtraffic-compile").start()
+
+
+def _stream_count(events: int, budget: int) -> int:
+    return int(np.clip(budget // events, 6, 64))
+
+
+def _bare(model: Model) -> Model:
+    """Without the wrappers that leave its streams as they are, but would compile again."""
+    return _bare(model.model) if isinstance(model, Labelled | Prefixed) else model
 
 
 def batch_size(events: int) -> int:

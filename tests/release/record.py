@@ -122,22 +122,26 @@ def _recorded(part):
     }
 
 
+def _listed(numbers):
+    return np.vectorize(lambda number: float(f"{number:.7g}"))(np.asarray(numbers)).tolist()
+
+
+def _streams(model):
+    return _listed(np.asarray(jt.generate(model, jax.random.key(SEED), streams=STREAMS, length=LENGTH))[:, KEPT])
+
+
 def _meanings():
     found, known = {}, _recorded("meanings")
     for path in sorted(path for path in MODEL_FILES.glob("v*/*.json") if _name(path) not in known):
         model = jt.load(path)
-        streams = np.asarray(jt.generate(model, jax.random.key(SEED), streams=STREAMS, length=LENGTH))
-        figures = {
-            "streams": streams[:, KEPT],
-            "mean": model.mean(),
-            "variance": model.variance(),
-            "correlation": model.correlation(LAGS),
-        }
-        found[_name(path)] = {
-            name: np.vectorize(lambda number: float(f"{number:.7g}"))(np.asarray(value)).tolist()
-            for name, value in figures.items()
-        }
+        figures = {"mean": model.mean(), "variance": model.variance(), "correlation": model.correlation(LAGS)}
+        found[_name(path)] = {"streams": _streams(model)} | {name: _listed(value) for name, value in figures.items()}
     return found
+
+
+def _ready_streams(names):
+    """Of the ready models that have no copy among the sample files."""
+    return {name: _streams(jt.load(name)) for name in names if not any(MODEL_FILES.glob(f"v*/ready-{name}.json"))}
 
 
 def _one_entry_a_line(entries):
@@ -147,7 +151,8 @@ def _one_entry_a_line(entries):
 if __name__ == "__main__":
     folder = HERE / sys.argv[1]
     folder.mkdir()
-    for part, entries in (_interface() | {"meanings": _meanings()}).items():
+    parts = _interface()
+    for part, entries in (parts | {"meanings": _meanings(), "streams": _ready_streams(parts["ready"])}).items():
         known = _recorded(part)
         new = {name: entry for name, entry in entries.items() if json.loads(json.dumps(entry)) != known.get(name)}
         (folder / f"{part}.json").write_text(_one_entry_a_line(new))

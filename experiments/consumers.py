@@ -1,9 +1,9 @@
 """Give exported files to the tools that they are for, and compare what those send with what was generated.
 
 usage: python experiments/consumers.py [--TOOL-python PYTHON ...] [--tokenizer NAME] [--only NAME ...]
-needs: Linux, and Debian's iproute2, tshark, tcpreplay, mgen, g++, libns3-dev and fio. For each of AIPerf, GuideLLM,
-inference-perf, Locust and Vidur, a Python that has it, and for the first three a tokenizer in Hugging Face's cache
-that takes 2,000 tokens, such as HuggingFaceTB/SmolLM2-135M-Instruct.
+needs: Linux, and Debian's iproute2, tshark, tcpreplay, mgen, g++, libns3-dev and fio. For each of AIPerf, vLLM,
+GuideLLM, inference-perf, Locust and Vidur, a Python that has it, and for the first four a tokenizer in Hugging Face's
+cache that takes 2,000 tokens, such as HuggingFaceTB/SmolLM2-135M-Instruct.
 
 The script moves into a network namespace that holds only loopback, so no packet leaves the machine.
 """
@@ -27,7 +27,7 @@ import jtraffic as jt
 
 EVENTS, PAYLOAD = 1000, 1472
 SOURCE = Path(__file__).resolve().with_suffix(".cc")
-LLM_TESTERS = {"aiperf": "mooncake", "guidellm": "guidellm", "inference-perf": "azure"}
+LLM_TESTERS = {"aiperf": "mooncake", "vllm": "mooncake", "guidellm": "guidellm", "inference-perf": "azure"}
 PYTHON_TOOLS = [*LLM_TESTERS, "locust", "vidur"]
 
 
@@ -82,8 +82,11 @@ def compare(title: str, seen: np.ndarray, expected: np.ndarray, *, in_order: boo
     same = np.array_equal(arrange(seen[:, 1:].ravel()), arrange(expected[:, 1:].ravel()))
     print(f"{title}: {len(seen):,} of {len(expected):,}, sizes {'equal' if same else 'DIFFER'}", end="")
     late = seen[:, 0] - expected[:, 0] if same else np.array([np.nan])
-    median, most = np.quantile(np.abs(late - np.median(late)), [0.5, 0.99]) * 1e3
-    print(f", timing error {median:.2f} ms in the median and {most:.2f} ms at 99%", flush=True)
+    errors = 1e3 * np.abs(late - np.median(late))
+    median, most = np.quantile(errors, [0.5, 0.99])
+    over = np.flatnonzero(errors > 100) + 1
+    where = f"; over 100 ms for {len(over)}, from number {over[0]} to {over[-1]}" if len(over) else ""
+    print(f", timing error {median:.2f} ms in the median and {most:.2f} ms at 99%{where}", flush=True)
     return same
 
 

@@ -109,13 +109,19 @@ def check_llm_tester(compare: Compare, title: str, format: str, python: str, tok
     reuse = ["--prefix-reuse", "0.3"] * (format != "azure")
     events, commands = generate("llm", "out.csv" if format == "azure" else "out.jsonl", "--format", format, *reuse)
     flags = {
-        "mooncake": f"--tokenizer {tokenizer} --no-gpu-telemetry --no-server-metrics --ui none",
+        "vllm": f"--tokenizer {tokenizer} --disable-tqdm",
+        "aiperf": f"--tokenizer {tokenizer} --no-gpu-telemetry --no-server-metrics --ui none",
         "guidellm": f"--tokenizer kind=hf_auto,model={tokenizer} --disable-progress",
-        "azure": f"--tokenizer.pretrained_model_name_or_path {tokenizer}",
+        "inference-perf": f"--tokenizer.pretrained_model_name_or_path {tokenizer}",
     }
     with server() as (url, seen):
-        command = commands[0].partition("  #")[0].replace("URL", url).replace("MODEL", "model")
-        run(f"{command} {flags[format]}", python)
+        command = (
+            next(line for line in commands if title in line)
+            .partition("  #")[0]
+            .replace("URL", url)
+            .replace("MODEL", "model")
+        )
+        run(f"{command} {flags[title]}", python)
     asked = sorted((moment, body.get("max_completion_tokens") or body.get("max_tokens")) for moment, body in seen)
     return compare(f"{title}, requests", np.array(asked, float).reshape(-1, 2), events[:, ::2], in_order=False)
 

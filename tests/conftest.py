@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -20,6 +21,8 @@ QUICK_FLAGS = (
 def pytest_configure(config):
     """Workers and subprocesses inherit the flags, and a cache of compiled programs that lasts for this run."""
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")  # one being written
+    gc.set_threshold(100_000)  # tracing makes many objects that live on, and each collection would walk them all
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     if "XLA_FLAGS" not in os.environ:
         # XLA aborts on a flag that it no longer knows.
         probe = [sys.executable, "-c", "import jax; jax.devices()"]

@@ -19,10 +19,9 @@ from jaxtyping import Array, Key
 
 from jtraffic import limits, tokens
 from jtraffic.engine import machines
-from jtraffic.engine.compiling import one_off
 from jtraffic.engine.request import check_model, key_words
 from jtraffic.errors import InputError
-from jtraffic.messages import ON_COMMAND_LINE, counted
+from jtraffic.messages import counted
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.writing.atomic import check_replaceable, replacing, replacing_several, staged
@@ -138,10 +137,8 @@ def write_streams(
         elif _PLACEHOLDER not in path.name and request.first + own.stop == 1:
             path = _suffixed(path, "0000")
         request = dataclasses.replace(request, first=request.first + own.start, streams=len(own))
-    # A command ends after this. But its next run may find the programs cached, so only a small job is hasty.
-    haste = one_off(streams=request.streams, events=4 * _samples(request)) if ON_COMMAND_LINE.get() else nullcontext()
     try:
-        with finishing as ready, haste:
+        with finishing as ready:
             if FORMATS[format].all_streams:
                 with replacing(path) as temporary:
                     _check_room(request, format, path, temporary.parent)

@@ -5,7 +5,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jtraffic as jt
-from jtraffic.engine.compiling import quick_options
+from jtraffic.engine.compiling import hasty_options, quick_options
 from jtraffic.models.wrappers.labelled import with_labels
 
 KEY = jax.random.key(0)
@@ -42,6 +42,19 @@ def test_each_source_keeps_its_own_events_at_its_own_rate():
         assert scipy.stats.kstest(np.diff(times[~video]) * 90, "expon").pvalue > 1e-3
         phases.append(times[video][0])
     assert np.ptp(phases) > 0.03
+
+
+def test_the_gradient_of_a_stream_follows_its_rates():
+    """A stream ends at the time T of one source's event. That is inversely as its rate, so the slope is -T / rate."""
+    clock, rates = model(gap=constant(1), size=constant(100)), np.array([31.0, 19.0])
+
+    def seconds(rates):
+        values = jt.generate(jt.mix([clock, clock], rates), KEY, streams=16, length=512)
+        return values[..., 0].sum(), values
+
+    slopes, values = jax.jit(jax.grad(seconds, has_aux=True), compiler_options=hasty_options())(rates)
+    ends = np.bincount(np.int32(values[:, -1, 2]), values[..., 0].sum(axis=1))
+    assert_allclose(slopes, -ends / rates, rtol=1e-3)
 
 
 def test_a_source_that_is_made_in_one_piece():

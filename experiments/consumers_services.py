@@ -115,12 +115,8 @@ def check_llm_tester(compare: Compare, title: str, format: str, python: str, tok
         "inference-perf": f"--tokenizer.pretrained_model_name_or_path {tokenizer}",
     }
     with server() as (url, seen):
-        command = (
-            next(line for line in commands if title in line)
-            .partition("  #")[0]
-            .replace("URL", url)
-            .replace("MODEL", "model")
-        )
+        command = next(line for line in commands if title in line).partition("  #")[0]
+        command = command.replace("URL", url).replace("MODEL", "model")
         run(f"{command} {flags[title]}", python)
     asked = sorted((moment, body.get("max_completion_tokens") or body.get("max_tokens")) for moment, body in seen)
     return compare(f"{title}, requests", np.array(asked, float).reshape(-1, 2), events[:, ::2], in_order=False)

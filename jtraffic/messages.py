@@ -6,6 +6,8 @@ from contextvars import ContextVar
 
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
+_SWITCHES = "skip-bad-rows", "spread-ties"
+
 # A flag, and the value after it where that is a quotation, a number, a placeholder in capitals or a zone.
 _FLAG = re.compile(
     r"(?<![\w'\"/=-])--([a-z]+(?:-[a-z]+)*)"
@@ -36,7 +38,7 @@ def for_caller(message: str) -> str:
         name, quoted, listed, word, plain = flag.groups()
         value = quoted or plain or (listed and f"[{listed}]") or (word and repr(word)) or ""
         sign = "" if message.startswith(" is ", flag.end()) and not value else "="
-        return f"{name.replace('-', '_')}{sign}{'True' if name == 'skip-bad-rows' else value}"
+        return f"{name.replace('-', '_')}{sign}{'True' if name in _SWITCHES else value}"
 
     return message if ON_COMMAND_LINE.get() else _FLAG.sub(keyword, message)
 

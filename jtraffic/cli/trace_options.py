@@ -19,7 +19,7 @@ _OPTIONS = [
     click.option("--interval", type=float, metavar="SECONDS", help="Constant time between rows that have no time."),
     click.option("--size", metavar="COL", help="Column that loads a queue; it becomes the channel `size`."),
     click.option("--columns", metavar="A,B", help="Keep only these, besides the time and columns named by options."),
-    click.option("--group", metavar="COL", help="Column of labels, such as the frame type."),
+    click.option("--group", metavar="COL", help="Column of labels, such as the frame type or a request's path."),
     click.option(
         "--where", multiple=True, metavar="'COL=VALUE'", help="Keep rows that meet this; also != < >. Repeatable."
     ),
@@ -28,6 +28,7 @@ _OPTIONS = [
     ),
     click.option("--end", metavar="WHEN", help="Keep rows before this time."),
     click.option("--split-at", type=float, metavar="SECONDS", help="Take longer gaps as breaks between recordings."),
+    click.option("--spread-ties", is_flag=True, help="Spread events within the tick of a coarse clock, as in a log."),
     click.option("--time-unit", metavar="UNIT", help="Unit of numeric times: s, ms, us, ns, min, h, d, or 1/90000."),
     click.option("--time-format", metavar="FORMAT", help="Layout of date-times, such as '%d/%m/%Y %H:%M:%S'."),
     click.option("--time-zone", metavar="ZONE", help="Zone of date-times that name none, such as Europe/Vienna."),

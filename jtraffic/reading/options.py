@@ -49,6 +49,7 @@ class Options:
     start: float | str | None = None
     end: float | str | None = None
     split_at: float | None = None
+    spread_ties: bool = False
     time_unit: str | None = None
     time_format: str | None = None
     time_zone: str | None = None

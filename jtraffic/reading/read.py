@@ -49,6 +49,7 @@ def read_trace(
     start: float | str | None = None,
     end: float | str | None = None,
     split_at: float | None = None,
+    spread_ties: bool = False,
     time_unit: str | None = None,
     time_format: str | None = None,
     time_zone: str | None = None,
@@ -86,6 +87,7 @@ def read_trace(
         start: Keep the rows from this time on: seconds after the first row, a date-time or a time of day.
         end: Keep the rows before this time.
         split_at: Cut out each gap longer than this many seconds. A fit takes the pieces as separate recordings.
+        spread_ties: Spread events at random within the tick of a coarse clock, such as an access log's second.
         time_unit: The unit of numeric times: s, ms, us, ns, min, h, d, or a tick in seconds such as "1/90000".
         time_format: The `strftime` layout of date-times.
         time_zone: The zone of date-times that name none, such as "Europe/Vienna".

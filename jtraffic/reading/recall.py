@@ -15,7 +15,14 @@ LAYOUT = "layout"  # the key, beside the keywords, of a checksum of the table's 
 # A keyword that is given now replaces all the remembered ones of its group.
 _GROUPS = [{"time", "gap", "gap_to_next", "interval"}, {"start", "end"}, {"src", "dst", "host", "port", "protocol"}]
 _OF_ONE_FILE = {"start", "end", "member", "stream", "encoding"}
-_NUMBERS = {"interval": float, "split_at": float, "port": int, "stream": int, "skip_bad_rows": bool}
+_NUMBERS = {
+    "interval": float,
+    "split_at": float,
+    "port": int,
+    "stream": int,
+    "skip_bad_rows": bool,
+    "spread_ties": bool,
+}
 _TEXT_OR_NUMBER = {"time", "gap", "gap_to_next", "size", "group", "by", "protocol", "start", "end"}
 
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from jtraffic import vocabulary
 from jtraffic.errors import InputError
-from jtraffic.messages import for_caller, warn
+from jtraffic.messages import counted, for_caller, warn
 from jtraffic.reading.columns import dates, units
 from jtraffic.reading.columns.joins import join_times
 from jtraffic.reading.options import Options
@@ -90,6 +90,8 @@ def _understand(table: RawTable, options: Options) -> Schedule:
     rows, rates = np.arange(len(times)), values / (per or 1)
     note = f"{table.title(amount)} holds rates, joined by straight lines"
     if per is None and len(times) > 1:
+        if table.frame[clock][0] == 0 and not set(vocabulary.words(amount)) & _COUNT:
+            warn(f"took {table.title(amount)} of the schedule for counts of events; call it rate for events a second")
         times, rates, interval = _steps(table, times, values)
         rows, note = rows.repeat(2), f"{table.title(amount)} holds the count in each {interval:g} s from its row's time"
     if found := first_fault(times, rates):
@@ -125,14 +127,15 @@ def _seconds_per_rate(name: str) -> int | None:
     return 60 if "rpm" in words else 1 if set(words) & _RATE else None
 
 
-def _numbers(table: RawTable, name: str, column: pl.Series | None = None) -> np.ndarray:
+def _numbers(table: RawTable, name: str, column: pl.Series | None = None, advice: str = "") -> np.ndarray:
     column = table.frame[name] if column is None else column
     plain = column.to_physical() if column.dtype == pl.Duration else column
     values = (plain if plain.dtype.is_numeric() else plain.cast(pl.String)).cast(pl.Float64, strict=False).to_numpy()
     if (bad := ~np.isfinite(values)).any():
         row, (fault_row, text) = int(bad.argmax()), table.faults.get(name, (None, None))
         cell = text if fault_row == row else table.frame[name][row]
-        raise InputError(f"{table.place(row)} has {'nothing' if cell is None else repr(cell)} in {table.title(name)}")
+        found = "nothing" if cell is None else repr(cell)
+        raise InputError(f"{table.place(row)} has {found} in {table.title(name)}{advice}")
     return values
 
 
@@ -141,7 +144,7 @@ def _seconds(table: RawTable, name: str, options: Options) -> np.ndarray:
     if not column.dtype.is_numeric() and (options.time_format or dates.is_readable(column)):
         moments = dates.nanoseconds(column, options, [])
         return _numbers(table, name, moments - moments[0] if moments[0] is not None else moments) / 1e9
-    values = _numbers(table, name)
+    values = _numbers(table, name, advice="; give seconds, such as 60, or date-times")
     if unit := units.epoch_unit(values):
         return units.in_seconds(values - values[0], unit)
     named = vocabulary.unit(name) or vocabulary.UNITS.get(name.casefold())
@@ -160,5 +163,6 @@ def _steps(table: RawTable, times: np.ndarray, counts: np.ndarray) -> tuple[np.n
     edges = np.append(times, times[-1] + interval)
     if (holes := np.diff(edges) > 1.5 * interval).any():
         place = table.place(int(holes.argmax()))
-        warn(f"the schedule lacks rows after {place} ({holes.sum()} such holes); its count is spread up to the next")
+        others = f", and after {counted(int(holes.sum()) - 1, 'other')}" * bool(holes.sum() > 1)
+        warn(f"the schedule lacks rows after {place}{others}; that count is spread over the time until the next row")
     return edges.repeat(2)[1:-1], (counts / np.diff(edges)).repeat(2), interval

@@ -72,7 +72,8 @@ def load(source: str | os.PathLike[str]) -> Model:
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{source} is not a model file, or is damaged: it is not valid JSON ({error})") from None
+        cause = f"it is not valid JSON ({error}). If it is a trace, `jtraffic fit` makes a model of it"
+        raise InputError(f"{source} is not a model file, or is damaged: {cause}") from None
     ours = isinstance(document, dict) and document.get("format") == FORMAT
     require(ours, f"{source} is not a jtraffic model file; `jtraffic fit` makes one from a trace")
     version = document.get("version")

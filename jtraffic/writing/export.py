@@ -186,7 +186,7 @@ def _format(path: Path, told: str | None) -> str:
     extension = Path(path.stem if _is_packed(path) else path.name).suffix[1:]
     format = _EXTENSIONS.get((extension if told is None else told).casefold())
     if format is None and told is not None:
-        raise InputError(f"the format {told!r} is unknown; choose one of {known}")
+        raise InputError(f"the format {told!r} is unknown; choose one of {known} (csv serves Locust)")
     if format is None:
         raise InputError(f"the name {path.name!r} gives no format; use an extension or --format: {known}")
     if _is_packed(path) and not FORMATS[format].compressible:

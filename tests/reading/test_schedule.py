@@ -43,3 +43,13 @@ def test_rates_and_counts(text, expected):
 def test_a_bad_schedule_names_its_line(text, complaint):
     with pytest.raises(jt.InputError, match=complaint):
         jt.read_schedule(io.StringIO(text))
+
+
+def test_a_ramp_of_users_is_not_taken_for_counts_in_silence():
+    with pytest.warns(UserWarning, match="'users' .* counts of events; call it rate"):
+        jt.read_schedule(io.StringIO("time,users\n0,0\n60,50\n120,50\n"))
+
+
+def test_a_time_with_a_suffix_is_told_what_to_write():
+    with pytest.raises(jt.InputError, match="line 3 has '1m' .* give seconds"):
+        jt.read_schedule(io.StringIO("time,rate\n0,0\n1m,50\n120,50\n"))

@@ -9,7 +9,7 @@ from jtraffic import limits, vocabulary
 from jtraffic.errors import InputError
 from jtraffic.messages import warn
 from jtraffic.packet_sizes import MAHIMAHI_BYTES
-from jtraffic.reading.columns import pauses, prompts, sources, units
+from jtraffic.reading.columns import pauses, prompts, sources, ties, units
 from jtraffic.reading.columns.bad_rows import good_rows
 from jtraffic.reading.columns.clock import read_clock
 from jtraffic.reading.columns.joins import join_times
@@ -67,6 +67,7 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         )
     trace = _assemble(table, gaps, columns, roles)
     trace = prompts.with_prompts(sources.with_sources(trace, table, good, rows, options), table, good, rows)
+    trace = ties.spread_ties(trace) if options.spread_ties else ties.with_note_of_ties(trace)
     if options.split_at is not None:
         return pauses.split_at_pauses(trace, options.split_at)
     pauses.warn_of_pause(trace)

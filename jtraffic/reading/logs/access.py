@@ -54,7 +54,8 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     table = joined(records(chunks, parse, record="request"))
     sized = table.frame["bytes"].count() > 0
     table.frame = table.frame.with_columns(pl.col("bytes").fill_null(0))
-    table.notes.append("a `-` for bytes is 0; " * sized + f"options may also name {', '.join(_ON_DEMAND)}")
+    offer = f"--group keeps one of {', '.join(_ON_DEMAND)}, and --where selects by them; a path has no query"
+    table.notes.append("a `-` for bytes is 0; " * sized + offer)
     # A line is written when its response ends, and stamped when its request came.
     table.schema = Schema(time="time", size="bytes" if sized else None, in_order=False, skips_bad_rows=True)
     return table

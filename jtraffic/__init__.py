@@ -5,4 +5,4 @@ import lazy_loader
 # The stub beside this file lists the public names. Each loads on first use, so reading a trace imports no JAX.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

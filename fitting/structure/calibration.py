@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,10 @@ from jaxtyping import Float, Int
 
 from jtraffic.engine.compiling import Program, brisk_options, hasty_options, thread_options
 from jtraffic.engine.threads import in_parallel
+from jtraffic.evaluation.arrivals import feeds_a_queue
 from jtraffic.evaluation.order import short_correlations
+from jtraffic.evaluation.stream_measures import Queue
+from jtraffic.fitting.job import Job
 from jtraffic.fitting.structure.envelope import seeded_draw
 from jtraffic.fitting.structure.quantities import Quantities
 from jtraffic.latent.textured.envelope import block_rates
@@ -19,12 +22,17 @@ from jtraffic.latent.textured.network import FINE, SIGMA, WEIGHT
 from jtraffic.latent.textured.process import Textured
 from jtraffic.latent.textured.runs import drawn_runs
 from jtraffic.latent.textured.texture import BLOCK, REACH, Tables, Texture
+from jtraffic.trace import Trace
 
 # A network that follows its own draws strays further than one that follows the trace, so at a temperature of 1 its
 # correlations come out 0.03 to 0.08 low on the sixteen public traces. The first is kept unless another is better.
 _TEMPERATURES = (0.85, 1.0, 0.68, 0.55)
 _CLOSE = 0.04  # an error of correlation that networks from other random starts seldom beat there
 _MARGIN = 0.003  # of the error of correlation
+# Half of what the fit's aims imply, since a few rounds of the ring measure a queue roughly. On `umts-up`, trials with
+# equal correlations have worst delays from 1.2 to 1.8.
+_QUEUE_WEIGHTS = np.array([0.37, 0.095])
+_QUEUE_ROUNDS = 32
 
 _CALL = 2**16
 _EVENTS = 6 * _CALL  # at least, in a round
@@ -48,16 +56,15 @@ def meanings(data: Quantities, edges: Edges) -> dict[str, np.ndarray]:
     }
 
 
-def calibrated(
-    latent: Textured, textures: Iterable[Texture], data: Quantities, seed: int, progress: Callable[[float], None]
-) -> Textured:
-    """The process with the first of the textures whose short correlations are close, or else with the closest.
+def calibrated(latent: Textured, textures: Iterable[Texture], data: Quantities, job: Job) -> Textured:
+    """The process with the first texture whose short correlations are close, or else the best at those and a queue.
 
     The map makes the tables give the trace's laws. It changes what each cell stands for, and so the steering. A few
     rounds settle both. They go round the ring a whole number of times, since random stretches of it would hand their
     own chance on to the map.
     """
-    ring, best, usual = _Ring(latent, data, seed), None, np.full(len(data.laws), _TEMPERATURES[0])
+    progress = job.stage("laws")
+    ring, best, usual = _Ring(latent, data, job.trace, job.seed), None, np.full(len(data.laws), _TEMPERATURES[0])
     for count, trained in enumerate(textures, 1):
         trials = [ring.trial(trained, usual, ring.meanings(_cooled(trained, usual)))]
         if ring.events <= _MOST_EVENTS and trials[0].errors.max() > _CLOSE:
@@ -67,7 +74,7 @@ def calibrated(
             choices = np.argmin([trial.errors + _MARGIN * (trial is not trials[0]) for trial in trials], axis=0)
             if np.ptp(choices):
                 trials.append(ring.trial(trained, np.array(_TEMPERATURES)[choices], trials[0].meanings))
-        best = min(trials if best is None else [best, *trials], key=lambda trial: np.linalg.norm(trial.errors))
+        best = min(trials if best is None else [best, *trials], key=_Trial.badness)
         progress(count / (count + 1))
         if best.errors.max() <= _CLOSE:
             break
@@ -80,16 +87,22 @@ class _Trial(NamedTuple):
     texture: Texture
     meanings: dict[str, np.ndarray]
     errors: Float[np.ndarray, " channels"]  # of short correlations
+    queue_errors: tuple[float, float]  # the logarithms of the typical and the worst factor of delay
     slow_shares: Float[np.ndarray, " channels"]
+
+    def badness(self) -> float:
+        return float(np.linalg.norm([*self.errors, *_QUEUE_WEIGHTS * self.queue_errors]))
 
 
 class _Ring:
     """Draws of a texture along the envelope's ring, from its start and with no random turns."""
 
-    def __init__(self, latent: Textured, data: Quantities, seed: int) -> None:
+    def __init__(self, latent: Textured, data: Quantities, trace: Trace, seed: int) -> None:
         self.splits, self.depth = latent.envelope.prepare(np.asarray), latent.envelope.depth
         self.season, self.period = np.asarray(latent.season, np.int32).T, int(np.asarray(latent.period))
         self.events, self.data, self.seed, self.draw = int(self.splits.blocks) * BLOCK, data, seed, seeded_draw(seed)
+        self.row = trace.values[:1]  # for the channels that are constant
+        self.queue = Queue(trace) if self.events <= _MOST_EVENTS and feeds_a_queue(trace) else None
         head = slice(_MOST_EVENTS)
         self.wanted = _correlations(data.amounts[len(data.totals) :, head], data.values[head, list(data.channels)].T)
 
@@ -102,6 +115,7 @@ class _Ring:
         texture = dataclasses.replace(texture, **(settled := self.meanings(texture)))
         edges = _edges(drawn := self._cells(texture), texture.scores.shape[1])
         values = _values(self.data, edges)
+        queue_errors = self._queue_errors(values, drawn)
         ranks = np.array([law.ranks(row) for law, row in zip(self.data.laws, values, strict=True)])
         ranks, values, scores = (
             np.take_along_axis(table, drawn[:, :_MOST_EVENTS], axis=1) for table in (ranks, values, _middles(edges))
@@ -110,7 +124,18 @@ class _Ring:
         # A few large values can put ordinary correlations beyond any temperature's reach, and must not outvote ranks.
         errors = np.hypot(of_ranks, np.minimum(of_values, 0.06 + of_values / 10))
         slow_shares = np.mean(scores.reshape(len(scores), -1, BLOCK).mean(axis=2) ** 2, axis=1).round(3).clip(0, 1)
-        return _Trial(dataclasses.replace(texture, edges=np.round(1000 * edges)), settled, errors, slow_shares)
+        texture = dataclasses.replace(texture, edges=np.round(1000 * edges))
+        return _Trial(texture, settled, errors, queue_errors, slow_shares)
+
+    def _queue_errors(self, values: Float[np.ndarray, "channels cells"], drawn: Cells) -> tuple[float, float]:
+        if self.queue is None:
+            return 0.0, 0.0
+        drawn = drawn[:, : _QUEUE_ROUNDS * self.events]
+        rows = self.row.repeat(drawn.shape[1], axis=0)
+        rows[:, list(self.data.channels)] = np.take_along_axis(values, drawn, axis=1).T
+        delays = [self.queue.of_stream(lap) for lap in rows.reshape(-1, self.events, rows.shape[1])]
+        misses = abs(np.log(np.median(delays, axis=0) / self.queue.of_trace))
+        return float(misses.mean()), float(misses.max())
 
     def _cells(self, texture: Texture) -> Cells:
         events, piece = (

@@ -44,5 +44,5 @@ def fit_textured(
     flat = np.zeros(channels)
     latent = Textured(envelope, next(textures), factors.T, period, 1, flat, flat, columns)
     on_draft(TransformedGaussian(latent, tables, trace.channels))
-    latent = calibrated(latent, itertools.chain([latent.texture], textures), data, job.seed, job.stage("laws"))
+    latent = calibrated(latent, itertools.chain([latent.texture], textures), data, job)
     return TransformedGaussian(latent, tables, trace.channels)

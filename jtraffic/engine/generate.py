@@ -114,10 +114,8 @@ class _Piece(NamedTuple):
 
 
 def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int, tiling: Tiling) -> Array:
-    piece, shape = (
-        _Piece.choose(model, streams, length, tiling),
-        (length, streams) if tiling.time_major else (streams, length),
-    )
+    piece = _Piece.choose(model, streams, length, tiling)
+    shape = (length, streams) if tiling.time_major else (streams, length)
     try:
         out = memory.buffer((*shape, tiles.column_count(model)), tiling.dtype)
     except (MemoryError, ValueError):

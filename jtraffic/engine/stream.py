@@ -91,6 +91,10 @@ class Stream:
             self._remaining = max(0, self._remaining - self._block)
         return values
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Work that is under way can be collected only once, so a copy begins its own."""
+        return vars(self) | {"_coming": None}
+
     def _move_to(self, state: StreamState) -> None:
         self._state = self._state_ahead = state
         self._ready, self._owed, self._coming = collections.deque(), 0, None

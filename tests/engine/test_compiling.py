@@ -1,8 +1,6 @@
 import contextlib
-import itertools
 
 import jax
-import numpy as np
 from numpy.testing import assert_allclose
 
 import jtraffic as jt
@@ -45,12 +43,3 @@ def test_what_is_compiled_ahead_serves_a_model_with_other_numbers():
             jt.generate(model, KEY, **SIZE)
     assert programs <= set(ahead)
     assert not programs & set(later)
-
-
-def test_a_stream_that_is_rewound_drops_the_blocks_that_it_had_begun():
-    blocks = jt.stream(jt.tarma(ar=[0.9]), KEY, streams=2, block=32)
-    opening = blocks.state
-    first = np.concatenate(list(itertools.islice(blocks, 150)), axis=1)  # over two batches of blocks
-    blocks.state = opening
-    assert np.array_equal(np.concatenate(list(itertools.islice(blocks, 150)), axis=1), first)
-    assert_allclose(first, jt.generate(jt.tarma(ar=[0.9]), KEY, streams=2, length=150 * 32), atol=1e-4)

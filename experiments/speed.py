@@ -100,16 +100,25 @@ def routes(fitted: jt.Model, shrink: int, rounds: int) -> None:
                 jt.export(model, key, Path(folder, "out.npz"), streams=streams, length=LENGTH)
                 return streams * LENGTH * len(model.channels)
 
-            jobs = {"npz": export, "jit": inside_jit(model, streams, LENGTH), "warm": bulk(model, streams, LENGTH)}
+            ones = np.ones(streams * LENGTH * len(model.channels), np.float32)
+
+            def disk(ones: np.ndarray = ones, folder: str = folder) -> int:
+                with Path(folder, "plain").open("wb") as file:
+                    ones.tofile(file)
+                    os.fsync(file.fileno())
+                return ones.size
+
+            jobs = {"npz": export, "disk": disk}
+            jobs |= {"jit": inside_jit(model, streams, LENGTH), "warm": bulk(model, streams, LENGTH)}
             jobs |= {"bulk": jobs["warm"], "blocks": in_blocks(model, 256, 128, streams * LENGTH // (256 * 128))}
             rates = race(jobs, rounds, clock)
         small = {"batch": bulk(model, batch, LENGTH), "jit batch": inside_jit(model, batch, LENGTH)}
         rates |= race(small, 4 * rounds, clock)
         ratios = [rates["jit batch"] / rates["batch"]]
-        ratios += [rates[job] / rates["bulk"] for job in ("jit", "blocks", "npz")]
+        ratios += [rates[job] / rates["bulk"] for job in ("jit", "blocks", "npz", "disk")]
         rows.append([f"{name}, {measure}", *(f"{ratio:.2f}" for ratio in ratios)])
     sizes = [f"inside `jit`, {STREAMS // shrink * LENGTH * 4 // part >> 20} MiB" for part in (8, 1)]
-    table(["model", *sizes, "`stream`, 256 streams in blocks of 128", "writing .npz"], rows)
+    table(["model", *sizes, "`stream`, 256 streams in blocks of 128", "writing .npz", "the disk alone"], rows)
 
 
 def on_device(fitted: jt.Model, shrink: int, rounds: int) -> None:

@@ -8,6 +8,7 @@ import scipy.stats
 import jtraffic as jt
 from jtraffic.latent.modulated import Modulated
 from jtraffic.marginals.fill import Fill
+from jtraffic.models.paired import Paired, Redraw
 from jtraffic.models.periodic import Periodic
 from jtraffic.models.wrappers.batched import Batched
 from jtraffic.models.wrappers.cyclic import Cyclic
@@ -63,6 +64,13 @@ def _periodic():
     return with_labels(model, {"type": ("I", "P")})
 
 
+def _paired():
+    """Half of the events have each label. A size under its median always has the first, and one over it the second."""
+    marginals = jt.Table.from_sample([0, 1] * 6), jt.Polynomial([3, 1])
+    redraw = Redraw([0.0], [1, 1], [[0, 1000], [1, 1000]], text=0, given=1, labels=2)
+    return with_labels(Paired(_bank().latent, marginals, ("path", "size"), [redraw]), {"path": ("/a", "/b")})
+
+
 def _ruled():
     cyclic = Cyclic(_bank(), 200.0, 1 + np.sin(np.arange(256) * np.pi / 128).round(2) / 2, 0.0)
     return Ruled(
@@ -80,6 +88,7 @@ def _load_test():
 
 ZOO = {
     "textured": lambda: jt.load(Path(__file__).parent / "storage/model_files/v1/textured.json"),
+    "paired": _paired,
     "ruled": _ruled,
     "load_test": _load_test,
     "modulated": _modulated,

@@ -12,6 +12,7 @@ from jtraffic.fitting.arma.bank import fit_bank
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.structure.clock_cycle import find_clock_cycle
 from jtraffic.fitting.structure.gaussian import could_be_gaussian, fit_gaussian, varies_slowly
+from jtraffic.fitting.structure.pairs import with_pairs
 from jtraffic.fitting.structure.patterns import find_repetition
 from jtraffic.fitting.structure.periodic import periodic_outline
 from jtraffic.fitting.structure.quantities import Quantities
@@ -96,7 +97,7 @@ def _fit_linear(job: Job) -> Model:
     """Transformed ARMA, with a table for each kind of event if kinds repeat."""
     if repetition := find_repetition(job.recordings):
         return fit_bank(*periodic_outline(job, repetition), progress=job.stage("correlations"))
-    return fit_gaussian(job, trace_tables(job.trace))
+    return with_pairs(fit_gaussian(job, trace_tables(job.trace)), job)
 
 
 def _best(job: Job, candidate: Callable[[Model], Candidate]) -> Candidate:
@@ -106,7 +107,7 @@ def _best(job: Job, candidate: Callable[[Model], Candidate]) -> Candidate:
         return candidate(fit_gaussian(job, tables))
     season = find_season(data.amounts, [len(recording) for recording in job.recordings])
     if season.period == 1 and could_be_gaussian(job.trace, job.seed):
-        plain = candidate(fit_gaussian(job, tables))
+        plain = candidate(with_pairs(fit_gaussian(job, tables), job))
     elif data.settled_by(season)[list(data.totals)].any():  # a network would slip now and then, and a table never
         plain = candidate(_fit_linear(job))
     if plain is not None:
@@ -116,7 +117,8 @@ def _best(job: Job, candidate: Callable[[Model], Candidate]) -> Candidate:
             return plain
 
     def textured(season: Season) -> Candidate:
-        return candidate(fit_textured(job, tables, data, season, lambda draft: candidate(draft).foresee()))
+        model = fit_textured(job, tables, data, season, lambda draft: candidate(draft).foresee())
+        return candidate(with_pairs(model, job))
 
     rich = textured(season)
     if season.period > BLOCK:  # the envelope can carry so slow a pattern too, though not in step

@@ -8,6 +8,7 @@ from jtraffic.fitting.arma.bank import MAX_KNOTS
 from jtraffic.marginals.hermite import CELLS, CENTRES
 from jtraffic.marginals.table import Table
 from jtraffic.marginals.ticked import TickedTable
+from jtraffic.stats.pairing import find_pairings
 from jtraffic.trace import Trace
 
 _KNOTS = 1024  # for all channels together
@@ -16,8 +17,11 @@ _EXTREMES = 8
 
 def trace_tables(trace: Trace) -> tuple[Table, ...]:
     knots = int(np.clip(min(_KNOTS // len(trace.channels), len(trace) // 24), 48, MAX_KNOTS))
+    cuts: dict[str, list[float]] = {name: [] for name in trace.channels}
+    for pairing in find_pairings(trace):
+        cuts[pairing.channel] += pairing.cuts.tolist()
     # A label between two others is another label, so each needs its own two knots.
-    return tuple(_table(trace[name], max(knots, 2 * len(trace.labels.get(name, ())))) for name in trace.channels)
+    return tuple(_table(trace[name], max(knots, 2 * len(trace.labels.get(name, ()))), cuts[name]) for name in cuts)
 
 
 def quantiles(table: Table) -> Float[np.ndarray, " cells"]:
@@ -52,12 +56,14 @@ def find_lattice(values: np.ndarray) -> tuple[float, float] | None:
     return None
 
 
-def _table(values: np.ndarray, knots: int) -> Table:
+def _table(values: np.ndarray, knots: int, cuts: list[float]) -> Table:
     lattice = find_lattice(values)
     if lattice is not None:
         values = lattice[0] + np.round((values - lattice[0]) / lattice[1]) * lattice[1]
     table = Table.from_sample(values, knots=knots)
     cells, levels = _with_exact_extremes(np.asarray(table.cells), np.asarray(table.values), values)
+    if cuts:
+        cells, levels = _with_exact_bands(cells, levels, np.sort(values), cuts)
     if lattice in (None, (0, 1)):
         return Table(cells, levels, table.whole, table.signed)
     return TickedTable(cells, levels, table.whole, table.signed, lattice=lattice)
@@ -74,3 +80,14 @@ def _with_exact_extremes(cells: np.ndarray, levels: np.ndarray, values: np.ndarr
     heights = np.stack([largest[:-1], largest[1:]], axis=1).ravel()
     levels = np.concatenate([np.minimum(levels[below], largest[0]), heights, largest[-1:]])
     return np.concatenate([cells[below], steps, [CELLS - 1]]), levels
+
+
+def _with_exact_bands(
+    cells: np.ndarray, levels: np.ndarray, ordered: np.ndarray, cuts: list[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A step at each cut, so that the values between two cuts, which have labels of their own, keep their share."""
+    rows = np.unique([0, *np.searchsorted(ordered, cuts), len(ordered)])
+    starts = np.searchsorted(CENTRES, scipy.special.ndtri(rows[1:-1] / len(ordered)))
+    knots = np.unique([*cells, *starts - 1, *starts])
+    bands = np.searchsorted(starts, knots, "right")
+    return knots, np.interp(knots, cells, levels).clip(ordered[rows[bands]], ordered[rows[bands + 1] - 1])

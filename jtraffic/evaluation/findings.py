@@ -41,6 +41,13 @@ def law_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured])
     for rule, share in zip(yardstick.rules, np.mean([each.broken for each in made], axis=0), strict=True):
         text = f"{share:.1%} of events break {rule}, which every row of the trace keeps"
         yield Finding("laws", text, share, 0.002, 0.05, 5 / len(trace))
+    for index, pairing in enumerate(yardstick.pairings):
+        shares = np.array([each.pairs[index] for each in (real, *made)])
+        usual, bands = shares[1:].mean(axis=0), shares.sum(axis=2, keepdims=True)
+        within_bands = usual / np.maximum(usual.sum(axis=1, keepdims=True), 1e-30)
+        moved = abs(shares - bands * within_bands).sum(axis=(1, 2)) / 2
+        text = f"in {moved[0]:.0%} of events, {pairing.text} does not go with {pairing.channel} as in the trace"
+        yield Finding("laws", text, float(moved[0]), 0.1, 0.3, by_chance(moved[1:]))
 
 
 def law_distances(real: Measured, made: Sequence[Measured]) -> Iterator[np.ndarray]:

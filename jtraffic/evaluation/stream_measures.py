@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jtraffic.evaluation import order
 from jtraffic.evaluation.arrivals import feeds_a_queue, gap_and_work
 from jtraffic.evaluation.queue_figures import FLOOR, stream_figures, stride_for, trace_figures
+from jtraffic.stats.pairing import find_pairings
 from jtraffic.stats.rules import find_rules
 from jtraffic.trace import Trace
 
@@ -27,16 +28,18 @@ class Measured(NamedTuple):
     of_values: Float[np.ndarray, "lags varying varying"]
     windows: Float[np.ndarray, "windows features"]
     broken: Float[np.ndarray, " rules"]
+    pairs: list[np.ndarray]  # the shares of each pairing
     delays: Float[np.ndarray, "loads 2"] | None
 
 
 class Yardstick:
-    """The ranks, rules and link rates that a trace sets."""
+    """The ranks, rules, pairings and link rates that a trace sets."""
 
     def __init__(self, trace: Trace) -> None:
         self.trace, self.ranks = trace, order.Ranks(trace)
         self.varying = [trace.channels[column] for column in self.ranks.columns]
         self.rules = [rule for kind in find_rules(trace) for rule in kind]
+        self.pairings = find_pairings(trace)
         self.queue = Queue(trace) if feeds_a_queue(trace) else None
 
     def of_trace(self) -> Measured:
@@ -65,6 +68,7 @@ class Yardstick:
             order.short_correlations(pieces[..., self.ranks.columns]),
             order.windows(ranks, np.random.default_rng(seed)),
             np.array([rule.broken(columns).mean() for rule in self.rules]),
+            [pairing.shares(columns).astype(np.float32) for pairing in self.pairings],
             delays,
         )
 

@@ -55,15 +55,18 @@ class TransformedGaussian(Model):
     def granule(self) -> int:
         return self.latent.granule
 
-    def prepare(self, steps: int) -> tuple[Any, list[Any]]:
+    def prepare(self, steps: int) -> tuple[Any, ...]:
         return self.latent.prepare(steps), [marginal.prepare() for marginal in self.marginals]
 
-    def start(self, plan: tuple[Any, list[Any]], noise: Noise) -> Any:
+    def start(self, plan: tuple[Any, ...], noise: Noise) -> Any:
         return self.latent.start(plan[0], noise)
 
-    def advance(self, plan: tuple[Any, list[Any]], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
+    def advance(self, plan: tuple[Any, ...], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         state, gaussians = self.latent.advance(plan[0], state, noise.fork(0), steps)
-        return state, tuple(
+        return state, self._channels_from(plan, gaussians, noise)
+
+    def _channels_from(self, plan: tuple[Any, ...], gaussians: Columns, noise: Noise) -> Columns:
+        return tuple(
             marginal.sample(plan[1][channel], gaussians[channel], noise.fork(channel + 1))
             for channel, marginal in enumerate(self.marginals)
         )

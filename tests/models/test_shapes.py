@@ -1,4 +1,4 @@
-"""The models for one-sided bursts, batches and repeating kinds of event."""
+"""The models for one-sided bursts, batches, repeating kinds of event and paired labels."""
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ def simulate(model):
     return np.asarray(jt.generate(model, KEY, streams=512, length=2048), float)
 
 
-@pytest.mark.parametrize(("name", "slack"), [("modulated", 0.02), ("batched", 0.02), ("periodic", 0)])
+@pytest.mark.parametrize(("name", "slack"), {"modulated": 0.02, "batched": 0.02, "periodic": 0, "paired": 0.01}.items())
 def test_closed_forms_agree_with_simulation(name, slack):
     """`slack` is the stated accuracy of a closed form that is approximate."""
     model, lags = ZOO[name](), [-3, 0, 1, 2, 5, 40, 100]

@@ -1,0 +1,104 @@
+"""Which labels go with which values of a numeric channel, such as the paths of a web log with its sizes."""
+
+import heapq
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import xlogy
+
+from jtraffic.trace import Trace
+
+_ROWS = 2**17
+# Pairs of a band and a label that occur, for all text channels together. Each takes about 8 bytes of a model file,
+# which has less room with over four channels.
+_PAIRS, _PAIRS_IF_WIDE = 2000, 320
+_ROUNDING = 1e-5  # values this close are not cut apart
+
+
+class Pairing(NamedTuple):
+    """A text channel with so many `labels`, and the `cuts` that divide a numeric channel into bands."""
+
+    text: str
+    labels: int
+    channel: str
+    cuts: Float[np.ndarray, " cuts"]
+
+    def bands(self, columns: Mapping[str, np.ndarray]) -> Int[np.ndarray, "..."]:
+        return np.searchsorted(self.cuts, columns[self.channel])
+
+    def shares(self, columns: Mapping[str, np.ndarray]) -> Float[np.ndarray, "bands labels"]:
+        """Of all events. One with an unknown label counts for none."""
+        codes = np.rint(columns[self.text]).astype(np.int64)
+        pairs = (self.bands(columns) * self.labels + codes)[(codes >= 0) & (codes < self.labels)]
+        return np.bincount(pairs, minlength=(len(self.cuts) + 1) * self.labels).reshape(-1, self.labels) / codes.size
+
+
+def find_pairings(trace: Trace) -> list[Pairing]:
+    """For each text channel, the numeric one that says most about it, if any says more than chance."""
+    rows = np.random.default_rng(0).choice(len(trace), _ROWS) if len(trace) > _ROWS else slice(None)
+    numeric, found = [name for name in trace.channels if name not in trace.labels], []
+    room = _PAIRS if len(trace.channels) <= 4 else _PAIRS_IF_WIDE
+    for text, labels in trace.labels.items():
+        codes, most = trace[text][rows].astype(np.int16), room // len(trace.labels)
+        tried = [(*_bands(trace[name][rows], codes, most), name) for name in numeric]
+        information, cuts, channel = max(tried, key=lambda each: each[0], default=(0.0, np.empty(0), ""))
+        if information:
+            found.append(Pairing(text, len(labels), channel, cuts))
+    return found
+
+
+def _bands(values: np.ndarray, codes: np.ndarray, most_pairs: int) -> tuple[float, np.ndarray]:
+    """The information that the cuts give in all, and the cuts. The most telling is made first."""
+    order = np.argsort(values, kind="stable")
+    values, codes = values[order], codes[order]
+    apart = np.diff(values) > _ROUNDING * abs(values[1:])
+    waiting: list[tuple[float, int, int, int, int]] = []
+
+    def consider(low: int, high: int) -> None:
+        if cut := _best_cut(codes[low:high], apart[low : high - 1]):
+            heapq.heappush(waiting, (-cut.gain, low, low + cut.rows, high, cut.new_pairs))
+
+    consider(0, len(codes))
+    information, pairs, cuts = 0.0, len(np.unique(codes)), []
+    while waiting:
+        loss, low, middle, high, new_pairs = heapq.heappop(waiting)
+        if pairs + new_pairs <= most_pairs:
+            information, pairs = information - loss, pairs + new_pairs
+            cuts.append((values[middle - 1] + values[middle]) / 2)
+            consider(low, middle)
+            consider(middle, high)
+    return information, np.sort(cuts)
+
+
+class _Cut(NamedTuple):
+    rows: int  # below it
+    gain: float  # nats, over all rows
+    new_pairs: int
+
+
+def _best_cut(codes: np.ndarray, allowed: np.ndarray) -> _Cut | None:
+    """None unless it saves more than it costs to describe.
+
+    Fayyad and Irani, "Multi-Interval Discretization of Continuous-Valued Attributes for Classification Learning".
+    """
+    if not allowed.any():
+        return None
+    (below, kinds_below), (above, kinds_above) = _running_entropy(codes), _running_entropy(codes[::-1])
+    at = int(np.where(allowed, below[:-1] + above[-2::-1], np.inf).argmin())
+    rows = np.array([len(codes), at + 1, len(codes) - at - 1])
+    entropies = np.array([below[-1], below[at], above[rows[2] - 1]])
+    kinds = np.array([kinds_below[-1], kinds_below[at], kinds_above[rows[2] - 1]])
+    whole_less_parts = np.array([1, -1, -1])
+    gain = float(whole_less_parts @ entropies)
+    cost = np.log((rows[0] - 1) * (3.0 ** kinds[0] - 2)) - whole_less_parts @ (kinds * entropies / rows)
+    return _Cut(at + 1, gain, -int(whole_less_parts @ kinds)) if gain > max(cost, 1e-6) else None
+
+
+def _running_entropy(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the first 1, 2, ... rows: their entropy times their number, and how many labels they have."""
+    order, rows = np.argsort(codes, kind="stable"), np.arange(1, len(codes) + 1)
+    seen = np.empty(len(codes))  # how often each row's label has occurred, up to that row
+    seen[order] = rows - np.searchsorted(codes[order], codes[order])
+    return xlogy(rows, rows) - np.cumsum(xlogy(seen, seen) - xlogy(seen - 1, seen - 1)), np.cumsum(seen == 1)

@@ -6,6 +6,7 @@ The merge runs in rounds. Before each, every ring that could run dry in it is to
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -18,10 +19,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jtraffic import limits, tokens
 from jtraffic.engine import loops, tiles
 from jtraffic.engine.branching import if_needed
-from jtraffic.engine.noise import Noise, Words
+from jtraffic.engine.noise import GRANULE, Noise, Words
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers
-from jtraffic.models.wrappers.rings import ROUND, Rings, Stock
+from jtraffic.models.wrappers.rings import Rings, Stock
 from jtraffic.models.wrappers.scaled import at_rate
 from jtraffic.models.wrappers.scheduled import Scheduled
 from jtraffic.parameters import is_traced, numbers, require
@@ -31,7 +32,14 @@ from jtraffic.stats.correlation import lagged_sums
 from jtraffic.trace import SOURCE
 
 _SLOTS = 4  # chunks in a ring: with fewer, a batch's streams fall out of step sooner, and more is thrown away
+_MOST_GRANULES = 32  # in a chunk
+_ENTRY = 64  # a source starts among so many of its first events
 _SAMPLE = 32, 8192  # streams and events from which moments are estimated
+
+
+class _Plan(NamedTuple):
+    rings: Rings
+    sources: tuple[Any, ...]
 
 
 class _State(NamedTuple):
@@ -78,39 +86,47 @@ class Mix(Model):
     def endless(self) -> bool:
         return all(source.endless for source in self.sources)
 
+    @property
+    def granule(self) -> int:
+        """So that a tile is as large as the sources need."""
+        return max(source.granule for source in self.sources) if self.endless else GRANULE
+
     def _rings(self, steps: int) -> Rings:
-        """Where one source must be made in one piece, all are."""
-        least = 2 * ROUND if self.endless else steps + ROUND + 1
-        chunks = tuple(
-            source.granule << (-(-least // source.granule) - 1).bit_length() if source.endless else least
-            for source in self.sources
-        )
-        return Rings(chunks, _SLOTS if self.endless else 1, self.channels.index("gap"))
+        """Where one source must be made in one piece, all are.
 
-    def prepare(self, steps: int) -> tuple[Any, ...]:
-        return tuple(
-            source.prepare(chunk) for source, chunk in zip(self.sources, self._rings(steps).chunks, strict=True)
-        )
+        Few streams get long tiles. Their chunks are long too, as a source makes the granules of one side by side.
+        """
 
-    def start(self, plan: tuple[Any, ...], noise: Noise) -> _State:
-        inner = tuple(source.start(plan[index], noise.fork(index)) for index, source in enumerate(self.sources))
-        stock = self._empty(noise, 0) if self.endless else None
+        def chunk(source: Model) -> int:
+            shared = min(steps // (2 * len(self.sources)), _MOST_GRANULES * source.granule)
+            least = max(2 * _ENTRY, shared) if self.endless else steps + _ENTRY + 1
+            return source.granule << (-(-least // source.granule) - 1).bit_length() if source.endless else least
+
+        return Rings(tuple(map(chunk, self.sources)), _SLOTS if self.endless else 1, self.channels.index("gap"))
+
+    def prepare(self, steps: int) -> _Plan:
+        rings = self._rings(steps)
+        return _Plan(rings, tuple(x.prepare(chunk) for x, chunk in zip(self.sources, rings.chunks, strict=True)))
+
+    def start(self, plan: _Plan, noise: Noise) -> _State:
+        inner = (source.start(plan.sources[index], noise.fork(index)) for index, source in enumerate(self.sources))
+        stock = self._empty(plan.rings, noise) if self.endless else None
         return _State(tuple((state, noise.position) for state in inner), stock)
 
-    def _empty(self, noise: Noise, steps: int) -> Stock:
-        return self._rings(steps).empty(len(self.channels), jnp.zeros_like(noise.key[0], noise.dtype))
+    def _empty(self, rings: Rings, noise: Noise) -> Stock:
+        return rings.empty(len(self.channels), jnp.zeros_like(noise.key[0], noise.dtype))
 
-    def advance(self, plan: tuple[Any, ...], state: _State, noise: Noise, steps: int) -> tuple[_State, Columns]:
-        length, rings = min(steps, ROUND) if self.endless else steps, self._rings(steps)
+    def advance(self, plan: _Plan, state: _State, noise: Noise, steps: int) -> tuple[_State, Columns]:
+        length, rings = math.gcd(steps, plan.rings.round) if self.endless else steps, plan.rings
 
         def run_round(state: _State, _: None) -> tuple[_State, Columns]:
             for index in range(len(self.sources)):
-                top_up = functools.partial(self._top_up, index, plan[index], noise, rings)
+                top_up = functools.partial(self._top_up, index, plan.sources[index], noise, rings)
                 state = if_needed(state.stock.held[index] <= length, top_up, state)
             stock, columns = rings.merge(state.stock, length)
             return _State(state.sources, stock), columns
 
-        stocked = state if self.endless else _State(state.sources, self._empty(noise, steps))
+        stocked = state if self.endless else _State(state.sources, self._empty(rings, noise))
         moved, columns = loops.scan(run_round, stocked, length=steps // length)
         return moved if self.endless else state, tuple(column.ravel() for column in columns)
 
@@ -127,7 +143,7 @@ class Mix(Model):
 
         def enter(entry: tuple[Array, Array]) -> tuple[Array, Array]:
             """At a random moment among the first events, or periodic sources would be in phase for ever."""
-            times = jnp.cumsum(values[rings.gap_row, :ROUND])
+            times = jnp.cumsum(values[rings.gap_row, :_ENTRY])
             moment = 0.0 if timed else noise.fork(1).fork(index).uniform(1)[0, 0] * times[-1]
             skipped = jnp.sum(times < moment, dtype=jnp.int32)
             return jnp.where(fresh, skipped, entry[0]), jnp.where(fresh, times[skipped] - moment, entry[1])

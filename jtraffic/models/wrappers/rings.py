@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,9 +14,6 @@ from jtraffic.engine import loops
 from jtraffic.engine.fusion import in_one_kernel, stored
 from jtraffic.engine.lanes import over_streams
 from jtraffic.engine.lookup import take
-
-ROUND = 64
-"""Events that are merged between two chances to top the rings up."""
 
 
 class Stock(NamedTuple):
@@ -27,6 +25,7 @@ class Stock(NamedTuple):
     waits: Float[Array, " sources"]  # seconds until that event
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Rings:
     """Each source's ring holds `slots` of its chunks, and is followed by a copy of its start, so that no read wraps.
@@ -39,12 +38,17 @@ class Rings:
     gap_row: int
 
     @property
+    def round(self) -> int:
+        """The most events that may be merged between two chances to top the rings up."""
+        return min(self.chunks) // 2
+
+    @property
     def _sizes(self) -> np.ndarray:
         return self.slots * np.array(self.chunks, np.int32)
 
     @property
     def _starts(self) -> np.ndarray:
-        return np.cumsum([0, *(self._sizes + ROUND + 1)], dtype=np.int32)
+        return np.cumsum([0, *(self._sizes + self.round + 1)], dtype=np.int32)
 
     def empty(self, channels: int, zero: Float[Array, ""]) -> Stock:
         zeros, room = jnp.broadcast_to(zero, len(self.chunks)), int(self._starts[-1]) + max(self.chunks)
@@ -66,7 +70,7 @@ class Rings:
         tail = (stock.heads[source] + stock.held[source]) % size
         events = lax.dynamic_update_slice_in_dim(stock.events, chunk, jnp.where(fits, start + tail, spoil), 1)
         again = jnp.where(fits & (tail == 0), start + size, spoil)
-        events = lax.dynamic_update_slice_in_dim(events, chunk[:, : ROUND + 1], again, 1)
+        events = lax.dynamic_update_slice_in_dim(events, chunk[:, : self.round + 1], again, 1)
         return stock._replace(events=events, held=stock.held.at[source].add(fits.astype(jnp.int32) * chunk.shape[1]))
 
     def merge(self, stock: Stock, length: int) -> tuple[Stock, tuple[Float[Array, " length"], ...]]:

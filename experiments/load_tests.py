@@ -60,7 +60,7 @@ def command(*arguments: object) -> np.ndarray:
 
 def memory() -> None:
     command("mix", "llm", "llm-batched", "-o", "mix.json")
-    for hours in (4, 24):
+    for hours in (24, 96):
         *_, peak = command("generate", "mix.json", "--rate", 200, "--duration", 3600 * hours, "-o", "out.gaps")
         print(f"a scheduled mix, {hours} hours at 200 a second: {peak / 1024:.0f} MB")
 

@@ -20,7 +20,8 @@ from jtraffic.process import Process
 _THREAD_TILE = 2**15, 256  # fits the cache of one core
 _CPU_TILE = 2**20, 512  # each operation is long enough for XLA to share it among the cores
 _ACCELERATOR_TILE = 2**24, 2**31
-_CPU_GRANULES = 256  # a process with a long granule makes its granules side by side, and needs this many to vectorise
+# A process with a long granule makes its granules side by side. Half or twice as many slow `ethernet-2` down.
+_CPU_GRANULES = 128
 
 
 class Cursor(NamedTuple):

@@ -18,7 +18,7 @@ from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.paired import CERTAIN, Paired, Redraw
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.stats.pairing import Pairing, find_pairings
+from jtraffic.stats.pairing import Pairing, find_pairings, within_bands
 
 _LEAST_REDRAWN = 0.005  # share of events
 _EVENTS = 2**20  # in the sample of the model
@@ -37,15 +37,16 @@ def with_pairs(model: Model, job: Job) -> Model:
     def order_error(values: np.ndarray) -> float:
         return float(abs(order.short_correlations(ranks.of(values)[0]) - wanted_order).max())
 
+    columns = dict(zip(trace.channels, sample.reshape(-1, len(trace.channels)).T, strict=True))
+    error_before = order_error(sample)
     for pairing in pairings:
-        columns = dict(zip(trace.channels, sample.reshape(-1, len(trace.channels)).T, strict=True))
         wanted = pairing.shares({name: trace[name] for name in trace.channels})
         redraw = _redraw(model, pairing, wanted, pairing.shares(columns))
         labels, mended = columns[pairing.text], sample.copy()
         drawn = _redrawn(redraw, pairing.bands(columns), labels, rng.random((len(labels), 2), np.float32))
         mended[..., redraw.text] = np.reshape(drawn, sample.shape[:2])
         changed = np.mean(mended[..., redraw.text] != sample[..., redraw.text])
-        if changed > max(_LEAST_REDRAWN, order_error(mended) - order_error(sample)):
+        if changed > max(_LEAST_REDRAWN, order_error(mended) - error_before):
             redraws.append(redraw)
     return Paired(model.latent, model.marginals, model.channels, redraws) if redraws else model
 
@@ -56,7 +57,7 @@ def _redraw(
     wanted: Float[np.ndarray, "bands labels"],
     made: Float[np.ndarray, "bands labels"],
 ) -> Redraw:
-    wanted, made = (shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-30) for shares in (wanted, made))
+    wanted, made = within_bands(wanted), within_bands(made)
     surplus = 1 - np.minimum(wanted / np.maximum(made, 1e-30), 1)
     lacking = np.maximum(wanted - made, 0)
     shortages = np.round(CERTAIN * (lacking / np.maximum(lacking.max(axis=1, keepdims=True), 1e-30) - surplus))

@@ -7,6 +7,7 @@ import numpy as np
 from jtraffic.evaluation import order
 from jtraffic.evaluation.stream_measures import UTILISATIONS, Measured, Yardstick
 from jtraffic.evaluation.verdict import Finding, by_chance
+from jtraffic.stats.pairing import within_bands
 
 _DETECTION_TRIALS = 8
 
@@ -44,8 +45,7 @@ def law_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured])
     for index, pairing in enumerate(yardstick.pairings):
         shares = np.array([each.pairs[index] for each in (real, *made)])
         usual, bands = shares[1:].mean(axis=0), shares.sum(axis=2, keepdims=True)
-        within_bands = usual / np.maximum(usual.sum(axis=1, keepdims=True), 1e-30)
-        moved = abs(shares - bands * within_bands).sum(axis=(1, 2)) / 2
+        moved = abs(shares - bands * within_bands(usual)).sum(axis=(1, 2)) / 2
         text = f"in {moved[0]:.0%} of events, {pairing.text} does not go with {pairing.channel} as in the trace"
         yield Finding("laws", text, float(moved[0]), 0.1, 0.3, by_chance(moved[1:]))
 

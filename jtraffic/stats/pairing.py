@@ -35,6 +35,11 @@ class Pairing(NamedTuple):
         return np.bincount(pairs, minlength=(len(self.cuts) + 1) * self.labels).reshape(-1, self.labels) / codes.size
 
 
+def within_bands(shares: Float[np.ndarray, "bands labels"]) -> Float[np.ndarray, "bands labels"]:
+    """Each label's share of its band. An empty band stays 0."""
+    return shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-30)
+
+
 def find_pairings(trace: Trace) -> list[Pairing]:
     """For each text channel, the numeric one that says most about it, if any says more than chance."""
     rows = np.random.default_rng(0).choice(len(trace), _ROWS) if len(trace) > _ROWS else slice(None)

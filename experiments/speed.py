@@ -25,10 +25,10 @@ import numpy as np
 from speed_jobs import CAPP, LENGTH, MMPP, STREAMS, TARMA, Job, bulk, in_blocks, inside_jit, race, table
 
 import jtraffic as jt
-from jtraffic.engine import memory
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.threads import cores
-from jtraffic.process import Columns, Process
+from jtraffic.engine.parallel.threads import cores
+from jtraffic.engine.process import Columns, Process
+from jtraffic.engine.xla import memory
 
 # Tables over a modulated pole bank, which NumPy and SciPy can imitate.
 BANK = Path(__file__).parents[1] / "tests" / "storage" / "model_files" / "v1" / "ready-ethernet.json"

@@ -12,7 +12,7 @@ import scipy.special
 from speed_jobs import AR, MA, POLYNOMIAL
 
 import jtraffic as jt
-from jtraffic.latent.lines import KNOTS
+from jtraffic.legacy.lines import KNOTS
 from jtraffic.marginals.hermite import CELLS, CENTRES, WIDTH
 
 Filler = Callable[[np.random.Generator, np.ndarray], None]

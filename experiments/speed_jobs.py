@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jtraffic as jt
-from jtraffic.process import Process
+from jtraffic.engine.process import Process
 
 AR, MA = np.poly([0.99, 0.9, 0.7, 0.4, -0.3]), np.poly([0.97, 0.8, 0.5, 0.1, -0.6])
 POLYNOMIAL = (1.0, 0.5, 0.12, 0.02, 0.003, 0.0003)

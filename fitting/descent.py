@@ -13,12 +13,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jtraffic.engine import loops
-from jtraffic.engine.compiling import is_being_traced, quick_options
+from jtraffic.engine.control import loops
+from jtraffic.engine.parameters import count, is_traced, require
+from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.xla.compiling import is_being_traced, quick_options
 from jtraffic.fitting.losses.base import Term, renew, renewal_intervals
 from jtraffic.fitting.trainable import trainable, units
-from jtraffic.parameters import count, is_traced, require
-from jtraffic.promotion import standard_promotion
 
 Tree = TypeVar("Tree")
 

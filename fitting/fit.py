@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from jtraffic.engine.parameters import count, require
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.fitting.families.recognise import family_of
 from jtraffic.fitting.families.table import FAMILIES
 from jtraffic.fitting.groups import fit_groups
@@ -15,8 +17,6 @@ from jtraffic.models.wrappers.labelled import Labelled, with_labels
 from jtraffic.models.wrappers.mix import Mix
 from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.scheduled import Scheduled
-from jtraffic.parameters import count, require
-from jtraffic.promotion import standard_promotion
 from jtraffic.recordings import checked_recordings
 from jtraffic.trace import Trace
 

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from jtraffic import limits
-from jtraffic.engine.threads import cores
+from jtraffic.engine.parallel.threads import cores
+from jtraffic.engine.parameters import count, require
 from jtraffic.errors import InputError
 from jtraffic.fitting.job import Progress
 from jtraffic.messages import counted, warn
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.mix import mix
-from jtraffic.parameters import count, require
 from jtraffic.recordings import MIN_EVENTS
 from jtraffic.trace import OTHER, SOURCE, Trace
 

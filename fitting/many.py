@@ -10,7 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jtraffic.engine import devices
+from jtraffic.engine.parallel import devices
+from jtraffic.engine.parameters import count, require
+from jtraffic.engine.process import to_correlation
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.fitting.arma.bank import DEFAULT_CYCLE, MAX_KNOTS, fit_bank, starting_bank, tables
 from jtraffic.fitting.losses.correlation import CorrelationLoss
 from jtraffic.latent.pole_bank import PoleBank
@@ -19,9 +22,6 @@ from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model, with_reading
 from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrappers.labelled import with_labels
-from jtraffic.parameters import count, require
-from jtraffic.process import to_correlation
-from jtraffic.promotion import standard_promotion
 from jtraffic.recordings import one_recording
 from jtraffic.stats.pooled import lag_bins
 from jtraffic.trace import Trace

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from jtraffic import limits, tokens
+from jtraffic import limits
 from jtraffic.messages import warn
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.prefixed import OCTAVES, Prefixed, Reuse
+from jtraffic.naming import tokens
 from jtraffic.trace import Trace
 
 # On the Mooncake trace these take 15 kB, and the examples' share of reused blocks is within 0.005 of the trace's.

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jtraffic.engine.parameters import Constant, Part, require
 from jtraffic.errors import InputError
-from jtraffic.parameters import Constant, Part, require
 
 Tree = TypeVar("Tree")
 

@@ -21,3 +21,6 @@ EVENT_BYTES = 2**32 - 1
 SCHEDULE_ROW_EVENTS = 2**30
 PROMPT_TOKENS = 2**27
 PREFIX_HISTORY = 2**16
+
+MAHIMAHI_BYTES = 1500
+"""The size of every packet in a Mahimahi trace, which the format fixes."""

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from jtraffic.engine.parameters import require
 from jtraffic.messages import counted, for_caller, warn
-from jtraffic.parameters import require
 from jtraffic.trace import Trace
 
 MIN_EVENTS = 32

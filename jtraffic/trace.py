@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from jtraffic.errors import InputError
-from jtraffic.vocabulary import work_channel
+from jtraffic.naming.vocabulary import work_channel
 
 if TYPE_CHECKING:
     import polars as pl

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.latent.modulated import Modulated
-from jtraffic.marginals.fill import Fill
+from jtraffic.legacy.batched import Batched
+from jtraffic.legacy.fill import Fill
+from jtraffic.legacy.modulated import Modulated
 from jtraffic.models.paired import Paired, Redraw
 from jtraffic.models.periodic import Periodic
-from jtraffic.models.wrappers.batched import Batched
 from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.models.wrappers.labelled import with_labels
 from jtraffic.models.wrappers.prefixed import Prefixed

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jtraffic.engine.parameters import Part, parts_of
 from jtraffic.fitting.descent import Tree, minimise
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.base import Term
@@ -14,7 +15,6 @@ from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.table import Table
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.parameters import Part, parts_of
 
 DEFAULT_CYCLE = (3.0, 2.0)
 """The period and life that a complex pair starts with, where nothing is known of a cycle."""

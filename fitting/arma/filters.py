@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import numpy as np
 
+from jtraffic.engine.parameters import count, require
 from jtraffic.fitting.arma import classical
 from jtraffic.fitting.arma.bank import fit_bank, starting_model
 from jtraffic.fitting.arma.correlation_map import CorrelationMap, Mapped
@@ -22,7 +23,6 @@ from jtraffic.latent.mixed import Mixed
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.phase_type import PhaseType
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.parameters import count, require
 from jtraffic.stats.pooled import pooled_correlation
 
 Tree = TypeVar("Tree")

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jtraffic.engine.parameters import require
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.fitting.arma import classical
 from jtraffic.fitting.arma.filters import ORDER, best_descent, checked_order
 from jtraffic.fitting.design import targets as design_targets
@@ -20,8 +22,6 @@ from jtraffic.marginals import law, scipy_laws
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.phase_type import PhaseType
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.parameters import require
-from jtraffic.promotion import standard_promotion
 
 FREE = "phase-type"
 _EXACT_ORDER = 16

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jtraffic.engine.parameters import count, numbers, require
 from jtraffic.errors import InputError
 from jtraffic.fitting.arma.correlation_map import CorrelationMap
 from jtraffic.fitting.losses.moments import JointMomentLoss
 from jtraffic.marginals.base import Marginal
-from jtraffic.parameters import count, numbers, require
 
 MAX_CROSS_LAG = 64
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
 from jtraffic.fitting.arma.bank import tables
 from jtraffic.fitting.arma.filters import Recipe, fit_latent
@@ -16,7 +17,6 @@ from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.johnson import Johnson
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
-from jtraffic.parameters import require
 
 _FITTED_POINTS = 20_000
 

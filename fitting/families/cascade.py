@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jtraffic.engine.parameters import count, require
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.families.slot_load import SlotLoad
 from jtraffic.fitting.job import Job
@@ -14,7 +15,6 @@ from jtraffic.fitting.losses.time_scales import ModelScaleLoss, ScaleLoss
 from jtraffic.latent.fractional import FractionalNoise
 from jtraffic.models.base import Model
 from jtraffic.models.cascade import Cascade
-from jtraffic.parameters import count, require
 
 _HURST_LIMIT = 0.95
 """Nearer 1, ever more of the variance lies in each stream's own level, about which one trace says nothing."""

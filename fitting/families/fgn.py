@@ -3,6 +3,7 @@
 import equinox as eqx
 import numpy as np
 
+from jtraffic.engine.parameters import require
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.families.slot_load import SlotLoad
 from jtraffic.fitting.job import Job
@@ -13,7 +14,6 @@ from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.parameters import require
 
 _RANGE = 0.02, 0.99
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jtraffic.engine.parameters import require
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.families.slot_load import SlotLoad
 from jtraffic.fitting.job import Job
@@ -9,7 +10,6 @@ from jtraffic.fitting.losses.time_scales import ModelScaleLoss, ScaleLoss
 from jtraffic.models.base import Model
 from jtraffic.models.mginf import MAX_BUSY, MGInfinity, mginf
 from jtraffic.models.service import ParetoService
-from jtraffic.parameters import require
 
 _SHAPES = 1.04, 4.0
 

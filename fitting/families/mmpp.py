@@ -8,7 +8,8 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, Key
 
-from jtraffic.engine import loops
+from jtraffic.engine.control import loops
+from jtraffic.engine.parameters import Module, count, einsum, parameter, require
 from jtraffic.errors import InputError
 from jtraffic.fitting.arma.bank import tables
 from jtraffic.fitting.descent import minimise
@@ -19,7 +20,6 @@ from jtraffic.models.base import Model
 from jtraffic.models.markov.arrivals import MarkovArrivals
 from jtraffic.models.markov.chain import ArrivalChain
 from jtraffic.models.stochastic_matrix import off_diagonal
-from jtraffic.parameters import Module, count, einsum, parameter, require
 
 _STARTS, _TRIAL_STEPS, _STEPS = 6, 200, 1000
 _LONG_TRACE = 30_000

@@ -1,5 +1,6 @@
 """Which family refits an earlier model."""
 
+from jtraffic.engine.parameters import Part, parts_of, require
 from jtraffic.latent.arma import Arma
 from jtraffic.latent.fractional import FractionalNoise
 from jtraffic.latent.mixed import Mixed
@@ -13,7 +14,6 @@ from jtraffic.models.mginf import MGInfinity
 from jtraffic.models.scene import SceneVideo
 from jtraffic.models.wrappers.scaled import Scaled
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.parameters import Part, parts_of, require
 
 # The first of these that is among a model's parts decides.
 _FAMILY_BY_PART: dict[type[Part], str] = {

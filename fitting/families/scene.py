@@ -12,6 +12,7 @@ import scipy.stats
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Key
 
+from jtraffic.engine.parameters import parameter
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.families.slot_load import SlotLoad
 from jtraffic.fitting.job import Job
@@ -19,7 +20,6 @@ from jtraffic.fitting.losses.base import Loss
 from jtraffic.fitting.losses.time_scales import ModelScaleLoss, ScaleLoss
 from jtraffic.models.base import Model
 from jtraffic.models.scene import SceneVideo, scene_video
-from jtraffic.parameters import parameter
 from jtraffic.stats.pooled import pooled_correlation
 
 _LEVELS = scipy.stats.norm.cdf(np.linspace(-2.5, 3.3, 120))

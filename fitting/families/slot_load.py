@@ -7,12 +7,12 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
+from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
 from jtraffic.evaluation.arrivals import load_channel
 from jtraffic.fitting.job import Job
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.parameters import require
 from jtraffic.stats.slots import default_slot, slot_width, to_slots
 
 MIN_SLOTS = 32

@@ -1,7 +1,7 @@
 """Which module fits each family. It has `fit(job, **options)`, and its keyword arguments are the family's options."""
 
 FAMILIES = {
-    "auto": "structure.auto",
+    "auto": "default.select",
     "tarma": "families.tarma",
     "arta": "families.arta",
     "capp": "families.capp",

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from jtraffic.engine.parameters import require
 from jtraffic.fitting.arma.bank import fit_bank, tables
 from jtraffic.fitting.arma.filters import Recipe, fit_latent
+from jtraffic.fitting.default.patterns import find_repetition
+from jtraffic.fitting.default.periodic import inherit, periodic_outline
 from jtraffic.fitting.job import Job
-from jtraffic.fitting.structure.patterns import find_repetition
-from jtraffic.fitting.structure.periodic import inherit, periodic_outline
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.models.base import Model
 from jtraffic.models.periodic import Periodic
-from jtraffic.parameters import require
 
 
 def fit(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Key
 
-from jtraffic.parameters import Module, is_traced, parameter, require
+from jtraffic.engine.parameters import Module, is_traced, parameter, require
 
 Term = Callable[[Any, Key[Array, ""]], Float[Array, ""]]
 

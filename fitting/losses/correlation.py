@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jtraffic.engine.parameters import parameter
 from jtraffic.fitting.losses.base import Loss
-from jtraffic.parameters import parameter
 from jtraffic.stats.pooled import lag_bins, pooled_correlation
 from jtraffic.trace import Trace
 

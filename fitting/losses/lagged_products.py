@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jtraffic.parameters import Module, parameter, require
+from jtraffic.engine.parameters import Module, parameter, require
 from jtraffic.trace import Trace
 
 _PAIRED = 3  # channels whose cross-correlations are held; gap and size come first

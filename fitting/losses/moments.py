@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jtraffic.engine.parameters import numbers, parameter, require
 from jtraffic.fitting.losses.base import Loss
 from jtraffic.models.wrappers.labelled import Labelled
-from jtraffic.parameters import numbers, parameter, require
 from jtraffic.stats.moments import Order, joint_moments, moment_orders
 from jtraffic.trace import Trace
 

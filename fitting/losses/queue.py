@@ -13,8 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float, Key
 
 from jtraffic.engine.generate import generate
+from jtraffic.engine.parallel.threads import in_parallel
+from jtraffic.engine.parameters import parameter, parts_of, require
 from jtraffic.engine.request import key_words
-from jtraffic.engine.threads import in_parallel
 from jtraffic.engine.tiles import simulate
 from jtraffic.evaluation.arrivals import batch_size, gap_and_work, long_streams
 from jtraffic.evaluation.queue_figures import smooth_figures, stream_figures, stride_for, trace_figures
@@ -25,7 +26,6 @@ from jtraffic.latent.base import Latent, stretch
 from jtraffic.latent.fractional import FractionalNoise
 from jtraffic.latent.mixed import Mixed
 from jtraffic.models.base import Model
-from jtraffic.parameters import parameter, parts_of, require
 from jtraffic.trace import Trace
 
 FITTED_UTILISATIONS = (0.1, 0.22, 0.35, 0.48, 0.6, 0.72, 0.83, 0.93)

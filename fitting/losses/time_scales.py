@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jtraffic.engine.parameters import Module, einsum, parameter
 from jtraffic.fitting.losses.base import Loss
-from jtraffic.parameters import Module, einsum, parameter
 
 _EXACT_LAGS, _LAG_RATIO = 16, 1.12
 _LEAST_PAIRS = 4

@@ -6,7 +6,7 @@ import click
 
 from jtraffic.cli import printable
 from jtraffic.errors import InputError
-from jtraffic.vocabulary import work_channel
+from jtraffic.naming.vocabulary import work_channel
 
 
 @click.command()
@@ -52,7 +52,7 @@ def command(
     import jax
 
     import jtraffic as jt
-    from jtraffic.engine.cache import enable_compilation_cache
+    from jtraffic.engine.xla.cache import enable_compilation_cache
 
     enable_compilation_cache()
     model, key, share = jt.load(source), jax.random.key(seed), None if mean else quantile

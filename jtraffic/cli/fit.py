@@ -60,7 +60,7 @@ def check_output(output: str, inputs: tuple[str, ...]) -> None:
 def fit_and_show(traces: list["Trace"], output: str, **options: Any) -> "Model":
     import jtraffic as jt
     from jtraffic.cli.comparison import comparison
-    from jtraffic.engine.cache import enable_compilation_cache
+    from jtraffic.engine.xla.cache import enable_compilation_cache
 
     enable_compilation_cache()
     started = time.perf_counter()

@@ -73,7 +73,7 @@ def command(
     import jax
 
     import jtraffic as jt
-    from jtraffic.engine.cache import enable_compilation_cache
+    from jtraffic.engine.xla.cache import enable_compilation_cache
     from jtraffic.messages import counted
     from jtraffic.models.wrappers.structure import scheduled_duration
     from jtraffic.writing.export import write_streams

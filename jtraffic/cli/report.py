@@ -27,7 +27,7 @@ def command(model: str, source: str, output: str, seed: int, **options: Any) -> 
     check_output(output, (model, source))
 
     import jtraffic as jt
-    from jtraffic.engine.cache import enable_compilation_cache
+    from jtraffic.engine.xla.cache import enable_compilation_cache
 
     enable_compilation_cache()
     title = f"{os.path.basename(model)} against {'standard input' if source == '-' else os.path.basename(source)}"

@@ -11,12 +11,15 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine import devices, loops, memory, threads, tiles
-from jtraffic.engine.compiling import Program
-from jtraffic.engine.fusion import stored
+from jtraffic.engine import tiles
+from jtraffic.engine.control import loops
+from jtraffic.engine.parallel import devices, threads
+from jtraffic.engine.process import Process
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.tiles import Cursor, Tiling, even_share
-from jtraffic.process import Process
-from jtraffic.promotion import standard_promotion
+from jtraffic.engine.xla import memory
+from jtraffic.engine.xla.compiling import Program
+from jtraffic.engine.xla.fusion import stored
 
 _MOST_AHEAD = 64
 

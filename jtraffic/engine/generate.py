@@ -11,14 +11,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Key
 
-from jtraffic.engine import devices, memory, request, threads, tiles
-from jtraffic.engine.compiling import Program, is_one_off
+from jtraffic.engine import request, tiles
 from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
+from jtraffic.engine.parallel import devices, threads
+from jtraffic.engine.parameters import count
+from jtraffic.engine.process import Process
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.tiles import Tiling, even_share
+from jtraffic.engine.xla import memory
+from jtraffic.engine.xla.compiling import Program, is_one_off
 from jtraffic.errors import InputError
-from jtraffic.parameters import count
-from jtraffic.process import Process
-from jtraffic.promotion import standard_promotion
 
 _advance_on_host = threads.host_jit(tiles.advance, (3, 4), donate_argnums=(5,))
 

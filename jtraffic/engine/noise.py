@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int, Key, UInt32
 
-from jtraffic.engine.fusion import real_and_imaginary, stored
+from jtraffic.engine.xla.fusion import real_and_imaginary, stored
 
 GRANULE = 32
 """Steps that share one counter. Draws agree between calls that start at multiples of it."""

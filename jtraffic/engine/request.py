@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from jtraffic.engine.parameters import count, is_traced, require
+from jtraffic.engine.process import Process
 from jtraffic.errors import InputError
-from jtraffic.parameters import count, is_traced, require
-from jtraffic.process import Process
 
 MAX_STREAMS = 2**31 - 1
 MAX_LENGTH = 2**31 - 2**25

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.noise import Noise
-from jtraffic.parameters import einsum
+from jtraffic.engine.parameters import einsum
 
 STREAMS, LENGTH = 32, 2**16
 

@@ -12,13 +12,14 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Float, Key
 
-from jtraffic.engine import blocks, devices, request, threads, tiles
+from jtraffic.engine import blocks, request, tiles
 from jtraffic.engine.blocks import Ahead, StreamState
 from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
+from jtraffic.engine.parallel import devices, threads
+from jtraffic.engine.parameters import count, is_traced, require
+from jtraffic.engine.process import Process
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.tiles import Tiling
-from jtraffic.parameters import count, is_traced, require
-from jtraffic.process import Process
-from jtraffic.promotion import standard_promotion
 
 
 class Stream:

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from jtraffic.engine import loops
-from jtraffic.engine.compiling import Program
-from jtraffic.engine.fusion import stored
+from jtraffic.engine.control import loops
 from jtraffic.engine.noise import ROUNDS, Noise
-from jtraffic.process import Process
+from jtraffic.engine.process import Process
+from jtraffic.engine.xla.compiling import Program
+from jtraffic.engine.xla.fusion import stored
 
 # The samples in a tile, and the streams that it takes before it grows longer. Measured on TARMA and on `ethernet`.
 _THREAD_TILE = 2**15, 256  # fits the cache of one core

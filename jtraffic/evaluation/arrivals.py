@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Key
 
-from jtraffic.engine.compiling import one_off
 from jtraffic.engine.generate import compile_ahead, generate
+from jtraffic.engine.parameters import require
+from jtraffic.engine.xla.compiling import one_off
 from jtraffic.messages import for_caller
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.labelled import Labelled
 from jtraffic.models.wrappers.prefixed import Prefixed
-from jtraffic.parameters import require
+from jtraffic.naming.vocabulary import work_channel
 from jtraffic.trace import Trace
-from jtraffic.vocabulary import work_channel
 
 _BUDGET = 2**25
 

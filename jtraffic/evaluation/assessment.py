@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jtraffic.engine.threads import in_parallel
+from jtraffic.engine.parallel.threads import in_parallel
+from jtraffic.engine.parameters import count, require
 from jtraffic.evaluation import findings
 from jtraffic.evaluation.arrivals import load_channel, long_streams
 from jtraffic.evaluation.sources import with_model_sources
@@ -18,7 +19,6 @@ from jtraffic.evaluation.stream_measures import Measured, Yardstick
 from jtraffic.evaluation.verdict import Finding, by_chance, grade_of, sentences
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.parameters import count, require
 from jtraffic.recordings import MIN_EVENTS, one_recording
 from jtraffic.stats.pooled import lag_bins, pooled_correlation
 from jtraffic.stats.slots import to_slots

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 
 from jtraffic.engine.generate import generate
+from jtraffic.engine.parameters import count, require
 from jtraffic.evaluation.arrivals import gap_and_work
 from jtraffic.evaluation.servers import MAX_SERVERS, Service, most_at_once, serve, service_weights
 from jtraffic.models.base import Model
-from jtraffic.parameters import count, require
 from jtraffic.stats.buffer import buffer_loss
 from jtraffic.stats.delay import fifo_delay
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jtraffic.parameters import einsum
+from jtraffic.engine.parameters import einsum
 from jtraffic.stats.delay import fifo_delay
 
 FLOOR = 0.01

@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jtraffic import tokens
+from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model
-from jtraffic.parameters import require
+from jtraffic.naming import tokens
 
 MAX_SERVERS = 2**14
 Service = Mapping[str, float] | str

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jtraffic.engine.parameters import is_traced, numbers, parameter, require
 from jtraffic.errors import InputError
 from jtraffic.latent.lattice import lattice_chain
 from jtraffic.latent.linear import Linear
-from jtraffic.parameters import is_traced, numbers, parameter, require
 
 MAX_ORDER = 256
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jtraffic.engine.process import Process
 from jtraffic.errors import InputError
 from jtraffic.marginals.hermite import Expansion, Link
-from jtraffic.process import Process
 
 Tree = TypeVar("Tree")
 

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float, Int
 
-from jtraffic.engine.fusion import real_and_imaginary
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import is_traced, parameter, require
+from jtraffic.engine.process import Columns, whole_lags
+from jtraffic.engine.xla.fusion import real_and_imaginary
 from jtraffic.latent.base import Latent
-from jtraffic.parameters import is_traced, parameter, require
-from jtraffic.process import Columns, whole_lags
 
 _SERIES_TERMS = 24
 

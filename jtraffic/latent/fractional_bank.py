@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.optimize
 
+from jtraffic.engine.parameters import require
 from jtraffic.latent.fractional import FractionalNoise, checked_hurst
 from jtraffic.latent.pole_bank import PoleBank
-from jtraffic.parameters import require
 
 _OCTAVES = 20
 _TIMES = np.append(np.geomspace(10 * 2.0**_OCTAVES, 0.7, 15), 0.1)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jtraffic.parameters import einsum
+from jtraffic.engine.parameters import einsum
 
 
 def lattice_chain(

@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jtraffic.engine import loops
+from jtraffic.engine.control import loops
+from jtraffic.engine.control.recurrence import Recurrence
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.recurrence import Recurrence
+from jtraffic.engine.parameters import einsum
+from jtraffic.engine.process import Columns, whole_lags
 from jtraffic.latent.base import Latent
-from jtraffic.parameters import einsum
-from jtraffic.process import Columns, whole_lags
 
 
 class Linear(Latent):

@@ -10,15 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jtraffic.engine import loops
+from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import count, einsum, parameter, require
+from jtraffic.engine.process import Columns, whole_lags
 from jtraffic.latent import mixing
 from jtraffic.latent.arma import MAX_ORDER, Arma
 from jtraffic.latent.base import Latent
 from jtraffic.latent.lattice import lattice_chain
 from jtraffic.latent.linear import Linear
-from jtraffic.parameters import count, einsum, parameter, require
-from jtraffic.process import Columns, whole_lags
 
 _DOUBLINGS = 32
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jtraffic.parameters import require
+from jtraffic.engine.parameters import require
 
 MAX_LAGS = 128
 ByLag = Float[np.ndarray, "lags columns columns"]

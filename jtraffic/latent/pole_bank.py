@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jtraffic.engine.parameters import numbers, parameter, require
 from jtraffic.latent.lattice import lattice_chain
 from jtraffic.latent.linear import Linear
 from jtraffic.messages import counted
-from jtraffic.parameters import numbers, parameter, require
 
 
 class PoleBank(Linear):

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import Part
 from jtraffic.marginals.hermite import Expansion, expand
-from jtraffic.parameters import Part
 
 
 class Marginal(Part):

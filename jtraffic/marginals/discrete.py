@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jtraffic.engine.lookup import locate_among, take
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import parameter, require
+from jtraffic.engine.xla.lookup import locate_among, take
 from jtraffic.marginals import steps
 from jtraffic.marginals.base import Marginal
-from jtraffic.parameters import parameter, require
 
 
 class Discrete(Marginal):

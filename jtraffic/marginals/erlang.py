@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine.lookup import locate_on_grid, take
+from jtraffic.engine.xla.lookup import locate_on_grid, take
 from jtraffic.marginals.hermite import CELLS, EDGES, WIDTH
 
 MAX_PHASES = 4096

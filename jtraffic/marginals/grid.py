@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jtraffic.engine.lookup import locate_on_grid, take
+from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.xla.lookup import locate_on_grid, take
 from jtraffic.marginals.hermite import CELLS, WIDTH
-from jtraffic.promotion import standard_promotion
 
 _BLUR = 0.1
 """In a gradient, a jump counts as a ramp that reaches this many standard deviations each way, twice over."""

@@ -14,8 +14,8 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float
 
-from jtraffic.engine import loops
-from jtraffic.parameters import einsum
+from jtraffic.engine.control import loops
+from jtraffic.engine.parameters import einsum
 
 TERMS = 96
 CELLS = 8192

@@ -10,9 +10,9 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import numbers, parameter, require
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.hermite import CENTRES
-from jtraffic.parameters import numbers, parameter, require
 
 _CURVES = {
     "SU": lambda xp, x: xp.sinh(x),

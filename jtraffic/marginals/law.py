@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jtraffic.engine.parameters import count, require
 from jtraffic.marginals import scipy_laws
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.discrete import Discrete
 from jtraffic.marginals.hermite import CELLS, CENTRES, REACH
 from jtraffic.marginals.table import Table
-from jtraffic.parameters import count, require
 
 KNOTS = 1536
 _FIRST_KNOTS = 65

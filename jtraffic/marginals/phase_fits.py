@@ -11,8 +11,8 @@ import scipy.linalg
 import scipy.special
 from jaxtyping import Float
 
+from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
-from jtraffic.parameters import require
 
 Series = tuple[tuple[int, float], ...]
 Mixture = list[tuple[float, Series]]

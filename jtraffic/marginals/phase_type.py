@@ -12,12 +12,12 @@ import scipy.linalg
 import scipy.special
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jtraffic.engine.lookup import locate_among, take
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import count, numbers, parameter, require
+from jtraffic.engine.xla.lookup import locate_among, take
 from jtraffic.errors import InputError
 from jtraffic.marginals import erlang, phase_fits, steps
 from jtraffic.marginals.base import Marginal
-from jtraffic.parameters import count, numbers, parameter, require
 
 
 class _Plan(NamedTuple):

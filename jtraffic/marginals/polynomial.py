@@ -12,10 +12,10 @@ from numpy.polynomial import hermite_e, polynomial
 from scipy.special import ndtr, ndtri
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import count, numbers, parameter, require
 from jtraffic.marginals import scipy_laws
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.hermite import CENTRES, MASSES
-from jtraffic.parameters import count, numbers, parameter, require
 
 MAX_DEGREE = 20
 _POINTS = 100_000

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
+from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
-from jtraffic.parameters import require
 
 _LARGEST = 1e37
 _NEAR = 4096

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.marginals.hermite import CELLS, MASSES, REACH, WIDTH
-from jtraffic.promotion import standard_promotion
 
 _BLUR = 0.08
 """In a gradient, a step counts as a Gaussian ramp of this standard deviation."""

@@ -15,10 +15,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import Constant, constant, numbers, parameter, require
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.grid import Grid
 from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, REACH, WIDTH
-from jtraffic.parameters import Constant, constant, numbers, parameter, require
 
 _ATOM_SHARE = 0.003
 _GAIN_SCORES = np.linspace(-3.0, 3.0, 9)

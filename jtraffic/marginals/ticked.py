@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jtraffic.engine.parameters import Constant, require
 from jtraffic.marginals.table import Table
-from jtraffic.parameters import Constant, require
 
 
 class TickedTable(Table):

@@ -9,9 +9,9 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jtraffic.engine.parameters import require
+from jtraffic.engine.process import Process
 from jtraffic.models import display
-from jtraffic.parameters import require
-from jtraffic.process import Process
 
 # By each model's `id`, since Equinox makes any attribute a part of the pytree's structure.
 _READINGS: dict[int, Mapping[str, Any]] = {}

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import GRANULE, Noise
+from jtraffic.engine.parameters import count, is_traced, numbers, parameter, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.latent.fractional import FractionalNoise
 from jtraffic.models.base import Model
-from jtraffic.parameters import count, is_traced, numbers, parameter, require
-from jtraffic.process import Columns, to_correlation, whole_lags
-from jtraffic.promotion import standard_promotion
 from jtraffic.stats.correlation import lagged_sums
 
 PATTERNS = ("fresh", "repeated", "mirrored")

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jtraffic.parameters import is_traced, parts_of
+from jtraffic.engine.parameters import is_traced, parts_of
 
 
 def as_text(model: Any) -> str:

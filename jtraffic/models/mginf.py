@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jtraffic.engine import loops
+from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE, Noise
+from jtraffic.engine.parameters import is_traced, numbers, parameter, require
+from jtraffic.engine.process import Columns, whole_lags
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.models.base import Model
 from jtraffic.models.counting import binomial, poisson, with_slope_of
 from jtraffic.models.service import GivenService, Mixture, ParetoService, Service
-from jtraffic.parameters import is_traced, numbers, parameter, require
-from jtraffic.process import Columns, whole_lags
-from jtraffic.promotion import standard_promotion
 
 MAX_BUSY = 1e7  # float32 counts exactly to 2^24
 

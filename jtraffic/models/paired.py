@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int
 
 from jtraffic import limits
 from jtraffic.engine import simulated
-from jtraffic.engine.lookup import locate_among
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import Constant, Part, constant, require
+from jtraffic.engine.process import Columns, whole_lags
+from jtraffic.engine.xla.lookup import locate_among
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.parameters import Constant, Part, constant, require
-from jtraffic.process import Columns, whole_lags
 
 CERTAIN = 1000
 """Chances are whole numbers out of this."""

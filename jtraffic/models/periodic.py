@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import einsum, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.latent.base import Latent
 from jtraffic.marginals.base import Marginal, expansions, variances
 from jtraffic.models.base import Model
-from jtraffic.parameters import einsum, require
-from jtraffic.process import Columns, to_correlation, whole_lags
 
 
 class Periodic(Model):

@@ -9,13 +9,13 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from jtraffic.engine import loops
+from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import is_traced, numbers, parameter, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.models.base import Model
 from jtraffic.models.stochastic_matrix import applied_powers, draw_state
-from jtraffic.parameters import is_traced, numbers, parameter, require
-from jtraffic.process import Columns, to_correlation, whole_lags
 
 _HERMITE_TERMS = 48
 _FAR = 6.0  # standard deviations from zero at which the cut no longer matters

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Float, Int
 
+from jtraffic.engine.parameters import Part, numbers, parameter, require
 from jtraffic.errors import InputError
-from jtraffic.parameters import Part, numbers, parameter, require
 
 _STEP = 0.75
 _DECAYS = 16 * np.exp(-_STEP * np.arange(32))

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jtraffic.engine.parameters import parts_of, require
 from jtraffic.errors import InputError
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
-from jtraffic.parameters import parts_of, require
 
 
 def stack(models: Sequence[Model]) -> Model:

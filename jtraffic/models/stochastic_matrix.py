@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine import loops
-from jtraffic.parameters import einsum
+from jtraffic.engine.control import loops
+from jtraffic.engine.parameters import einsum
 
 Square = Float[Array, "states states"]
 

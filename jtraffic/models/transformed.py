@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import numbers, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.latent.arma import Arma
 from jtraffic.latent.base import Latent
 from jtraffic.latent.textured.process import Textured
@@ -19,8 +21,6 @@ from jtraffic.marginals.phase_type import PhaseType
 from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
-from jtraffic.parameters import numbers, require
-from jtraffic.process import Columns, to_correlation, whole_lags
 from jtraffic.stats.moments import Order, moment_orders
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jtraffic.engine.threads import in_parallel
+from jtraffic.engine.parallel.threads import in_parallel
+from jtraffic.engine.parameters import require
 from jtraffic.evaluation.assessment import Assessment, judge, trace_and_streams
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.parameters import require
 from jtraffic.plots.measures import Curves, Measures
 from jtraffic.trace import Trace
 

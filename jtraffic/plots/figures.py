@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from jtraffic.parameters import require
+from jtraffic.engine.parameters import require
 from jtraffic.plots import panels
 from jtraffic.plots.comparison import Comparison
 from jtraffic.plots.drawing import as_figure

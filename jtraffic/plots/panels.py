@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jtraffic.naming.vocabulary import work_channel
 from jtraffic.plots.comparison import Comparison
 from jtraffic.plots.measures import MAX_ORDERED, PLOTTED_UTILISATIONS
-from jtraffic.vocabulary import work_channel
 
 _LONGEST_NAME = 18
 _MOST_LABELS = 10

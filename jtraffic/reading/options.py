@@ -8,8 +8,9 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from jtraffic import limits, vocabulary
+from jtraffic import limits
 from jtraffic.errors import InputError
+from jtraffic.naming import vocabulary
 
 Column = str | int
 FLOW_FIELDS = ["protocol", "src", "src_port", "dst", "dst_port"]  # of packets, as columns for people

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jtraffic import vocabulary
 from jtraffic.errors import InputError
 from jtraffic.messages import counted, for_caller, warn
+from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import dates, units
 from jtraffic.reading.columns.joins import join_times
 from jtraffic.reading.options import Options

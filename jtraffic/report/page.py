@@ -5,9 +5,9 @@ import html
 import os
 from collections.abc import Sequence
 
+from jtraffic.engine.parameters import require
 from jtraffic.evaluation.assessment import Assessment
 from jtraffic.models.base import Model
-from jtraffic.parameters import require
 from jtraffic.plots import panels
 from jtraffic.plots.comparison import Comparison, compare
 from jtraffic.plots.drawing import BAND, INCHES, MODEL, TRACE, as_svg

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jtraffic.engine import loops
-from jtraffic.parameters import count, is_traced, require
-from jtraffic.promotion import standard_promotion
+from jtraffic.engine.control import loops
+from jtraffic.engine.parameters import count, is_traced, require
+from jtraffic.engine.promotion import standard_promotion
 
 MAX_SLOTS = 65_536
 _SOFTNESS = 0.15

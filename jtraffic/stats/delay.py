@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jtraffic.engine import loops
+from jtraffic.engine.control import loops
 
 Events = Float[np.ndarray | Array, "... events"]
 

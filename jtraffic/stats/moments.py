@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jtraffic.parameters import require
+from jtraffic.engine.parameters import require
 
 Order = tuple[int, int, int]
 """(k, l, h), which stands for E[Z[t]^k · Z[t+h]^l]."""

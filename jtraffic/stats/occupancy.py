@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jtraffic.engine import loops
-from jtraffic.parameters import count, require
-from jtraffic.promotion import standard_promotion
+from jtraffic.engine.control import loops
+from jtraffic.engine.parameters import count, require
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.stats.buffer import MAX_SLOTS, admit, events
 
 _Carry = tuple[Array, Array, Array]

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import Part, require
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model, with_reading
-from jtraffic.parameters import Part, require
-from jtraffic.promotion import standard_promotion
 from jtraffic.storage.kinds import KINDS
 from jtraffic.writing.atomic import replacing
 

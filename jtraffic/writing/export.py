@@ -17,13 +17,14 @@ from typing import IO, Any, NamedTuple, cast
 import jax
 from jaxtyping import Array, Key
 
-from jtraffic import limits, tokens
-from jtraffic.engine import machines
+from jtraffic import limits
+from jtraffic.engine.parallel import machines
 from jtraffic.engine.request import check_model, key_words
 from jtraffic.errors import InputError
 from jtraffic.messages import counted
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.structure import scheduled_duration
+from jtraffic.naming import tokens
 from jtraffic.writing.atomic import check_replaceable, replacing, replacing_several, staged
 from jtraffic.writing.events import Events, events_of
 from jtraffic.writing.formats.table import FORMATS, module_of

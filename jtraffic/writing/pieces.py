@@ -12,13 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from jtraffic import limits, tokens
+from jtraffic import limits
 from jtraffic.engine.generate import generate
 from jtraffic.engine.request import key_words
 from jtraffic.engine.stream import stream
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.structure import scheduled_duration
+from jtraffic.naming import tokens
 
 PIECE_SAMPLES = 2**22
 _PIECE_STREAMS = 2**15  # each has a state, however short it is

@@ -9,10 +9,11 @@ from collections import Counter
 import jax
 import numpy as np
 
-from jtraffic import limits, tokens
+from jtraffic import limits
 from jtraffic.engine.generate import generate
 from jtraffic.engine.request import key_words
 from jtraffic.errors import InputError
+from jtraffic.naming import tokens
 from jtraffic.trace import SOURCE
 from jtraffic.writing.events import Events
 from jtraffic.writing.pieces import Request

@@ -12,7 +12,7 @@ from jtraffic.cli.models import READY
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jtraffic.engine.cache.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("jtraffic.engine.xla.cache.enable_compilation_cache", lambda: None)
     np.savetxt("trace.csv", np.random.default_rng(0).exponential(0.01, 400), header="gap", comments="")
     return tmp_path
 

@@ -16,7 +16,7 @@ from jtraffic.cli import main
 def model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
-    monkeypatch.setattr("jtraffic.engine.cache.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("jtraffic.engine.xla.cache.enable_compilation_cache", lambda: None)
     jt.save(model := jt.tarma(ar=[0.5], polynomial=[1.0, 0.1], channel="gap"), "model.json")
     return model
 

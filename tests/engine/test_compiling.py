@@ -4,8 +4,8 @@ import jax
 from numpy.testing import assert_allclose
 
 import jtraffic as jt
-from jtraffic.engine.compiling import one_off
 from jtraffic.engine.generate import compile_ahead
+from jtraffic.engine.xla.compiling import one_off
 
 KEY = jax.random.key(0)
 SIZE = {"streams": 6, "length": 200}

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jtraffic as jt
-from jtraffic.engine import memory
+from jtraffic.engine.xla import memory
 from tests.engine.test_training import KEY, MODEL
 
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.parameters import Constant
+from jtraffic.engine.parameters import Constant
 from tests.release.record import MODEL_FILES
 
 SCORES = np.float32(scipy.stats.norm.ppf((np.arange(10_000) + 0.5) / 10_000))

@@ -11,7 +11,7 @@ import pytest
 from jax.sharding import PartitionSpec as P
 
 import jtraffic as jt
-from jtraffic.engine.compiling import quick_options
+from jtraffic.engine.xla.compiling import quick_options
 from tests.zoo import ZOO
 
 pytestmark = pytest.mark.parametrize("name", ZOO)
@@ -105,7 +105,7 @@ def test_it_works_under_a_mesh_of_explicit_axes(name):
 
 
 def test_it_works_inside_shard_map(name):
-    """A loop that fails here should come from `jtraffic.engine.loops`."""
+    """A loop that fails here should come from `jtraffic.engine.control.loops`."""
     model, mesh = built(name), jax.sharding.Mesh(jax.devices()[:1], "data")
     each = jax.shard_map(lambda keys: draw(model, keys[0]), mesh=mesh, in_specs=P("data"), out_specs=P("data"))
     assert traced(each, KEY[None]).shape == (3, LENGTH, len(model.channels))

@@ -6,10 +6,10 @@ import pytest
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.latent.lines import KNOTS
-from jtraffic.latent.modulated import Modulated
-from jtraffic.marginals.fill import Fill
-from jtraffic.models.wrappers.batched import Batched
+from jtraffic.legacy.batched import Batched
+from jtraffic.legacy.fill import Fill
+from jtraffic.legacy.lines import KNOTS
+from jtraffic.legacy.modulated import Modulated
 from tests.zoo import ZOO
 
 KEY = jax.random.key(0)

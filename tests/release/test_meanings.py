@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jtraffic as jt
-from jtraffic.engine.compiling import hasty_options, one_off
+from jtraffic.engine.xla.compiling import hasty_options, one_off
 from tests.release.record import KEPT, LAGS, LENGTH, MODEL_FILES, SEED, STREAMS
 from tests.release.test_interface import promised
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jtraffic as jt
 from jtraffic.models.wrappers.labelled import with_labels
-from jtraffic.tokens import find_channels
+from jtraffic.naming.tokens import find_channels
 
 KEY, LENGTH = jax.random.key(3), 200
 

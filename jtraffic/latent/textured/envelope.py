@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jtraffic.parameters import Constant, Part, constant, require
+from jtraffic.engine.parameters import Constant, Part, constant, require
 
 BRANCHES = 8
 """The parts into which each level splits a stretch."""

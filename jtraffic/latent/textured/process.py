@@ -12,14 +12,14 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from jtraffic.engine import simulated
 from jtraffic.engine.noise import Noise, Words, threefry
+from jtraffic.engine.parameters import Constant, constant, einsum, is_traced, parameter, require
+from jtraffic.engine.process import whole_lags
 from jtraffic.latent.base import Latent
 from jtraffic.latent.textured.envelope import Envelope, Splits, block_rates
-from jtraffic.latent.textured.runs import RUN, drawn_runs, gaussians
+from jtraffic.latent.textured.kernel.runs import RUN, drawn_runs, gaussians
 from jtraffic.latent.textured.texture import BLOCK, Tables, Texture
 from jtraffic.marginals.grid import Grid
 from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, Expansion, expand
-from jtraffic.parameters import Constant, constant, einsum, is_traced, parameter, require
-from jtraffic.process import whole_lags
 
 _TICKS = 4096  # a stream's progress round the ring is counted in this many parts of a block
 _STRETCHES = (0.001, 1000)

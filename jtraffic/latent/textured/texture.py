@@ -12,10 +12,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine.lookup import take
-from jtraffic.latent.textured import network
-from jtraffic.latent.textured.network import FINE, OCTAVE, SIGMA, Layers
-from jtraffic.parameters import Constant, Part, constant, require
+from jtraffic.engine.parameters import Constant, Part, constant, require
+from jtraffic.engine.xla.lookup import take
+from jtraffic.latent.textured.kernel import network
+from jtraffic.latent.textured.kernel.network import FINE, OCTAVE, SIGMA, Layers
 
 BLOCK = 32
 """Events in a block of the envelope."""

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine import loops
-from jtraffic.engine.lookup import take
+from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE, Noise
+from jtraffic.engine.parameters import count, is_traced, numbers, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.xla.lookup import take
 from jtraffic.errors import InputError
 from jtraffic.marginals.base import Marginal, expansions, variances
 from jtraffic.models.base import Model
@@ -23,8 +25,6 @@ from jtraffic.models.markov.chain import ArrivalChain, Walk
 from jtraffic.models.markov.counts import MarkovCounts
 from jtraffic.models.stochastic_matrix import Square, draw_state
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.parameters import count, is_traced, numbers, require
-from jtraffic.process import Columns, to_correlation, whole_lags
 
 _EVENTS = 4 * GRANULE
 

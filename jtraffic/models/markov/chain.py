@@ -8,10 +8,10 @@ import scipy.sparse.csgraph
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jtraffic.engine import loops
-from jtraffic.engine.lookup import take
+from jtraffic.engine.control import loops
+from jtraffic.engine.parameters import Part, einsum, is_traced, parameter, require
+from jtraffic.engine.xla.lookup import take
 from jtraffic.models.stochastic_matrix import Square, applied_powers, completed, off_diagonal, squared, stationary
-from jtraffic.parameters import Part, einsum, is_traced, parameter, require
 
 MAX_STATES = 256
 _NEVER = -69.0  # the logarithm that stands for a rate of zero

@@ -9,15 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine import loops
-from jtraffic.engine.lookup import take
+from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE, Noise
+from jtraffic.engine.parameters import is_traced, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.xla.lookup import take
 from jtraffic.models.base import Model
 from jtraffic.models.counting import poisson, with_slope_of
 from jtraffic.models.markov.chain import ArrivalChain, Walk
 from jtraffic.models.stochastic_matrix import draw_state
-from jtraffic.parameters import is_traced, require
-from jtraffic.process import Columns, to_correlation, whole_lags
 from jtraffic.stats.slots import slot_width
 
 _MOVES = 16  # drawn at a time

@@ -6,8 +6,8 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.process import Columns
 from jtraffic.models.base import Model
-from jtraffic.process import Columns
 
 
 class Wrapper(Model):

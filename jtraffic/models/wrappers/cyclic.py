@@ -9,12 +9,12 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jtraffic.engine import simulated
-from jtraffic.engine.lookup import take
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import Constant, constant, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.xla.lookup import take
 from jtraffic.messages import duration
 from jtraffic.models.wrappers.base import Wrapper
-from jtraffic.parameters import Constant, constant, require
-from jtraffic.process import Columns, to_correlation, whole_lags
 
 PIECES = 256
 

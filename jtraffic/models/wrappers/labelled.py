@@ -11,11 +11,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import require
+from jtraffic.engine.process import Columns
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import Wrapper
-from jtraffic.parameters import require
-from jtraffic.process import Columns
 
 
 class Labelled(Wrapper):

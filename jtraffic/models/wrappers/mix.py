@@ -16,18 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jtraffic import limits, tokens
-from jtraffic.engine import loops, tiles
-from jtraffic.engine.branching import if_needed
+from jtraffic import limits
+from jtraffic.engine import tiles
+from jtraffic.engine.control import loops
+from jtraffic.engine.control.branching import if_needed
 from jtraffic.engine.noise import GRANULE, Noise, Words
+from jtraffic.engine.parameters import is_traced, numbers, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.rings import Rings, Stock
 from jtraffic.models.wrappers.scaled import at_rate
 from jtraffic.models.wrappers.scheduled import Scheduled
-from jtraffic.parameters import is_traced, numbers, require
-from jtraffic.process import Columns, to_correlation, whole_lags
-from jtraffic.promotion import standard_promotion
+from jtraffic.naming import tokens
 from jtraffic.stats.correlation import lagged_sums
 from jtraffic.trace import SOURCE
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 
-from jtraffic import limits, tokens
+from jtraffic import limits
+from jtraffic.engine.parameters import count, require
 from jtraffic.models.wrappers.base import Wrapper
-from jtraffic.parameters import count, require
+from jtraffic.naming import tokens
 
 OCTAVES = limits.PREFIX_HISTORY.bit_length()
 

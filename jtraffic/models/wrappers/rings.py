@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jtraffic.engine import loops
-from jtraffic.engine.fusion import in_one_kernel, stored
-from jtraffic.engine.lanes import over_streams
-from jtraffic.engine.lookup import take
+from jtraffic.engine.control import loops
+from jtraffic.engine.control.lanes import over_streams
+from jtraffic.engine.xla.fusion import in_one_kernel, stored
+from jtraffic.engine.xla.lookup import take
 
 
 class Stock(NamedTuple):

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine import simulated
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import Constant, constant, einsum, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.models.wrappers.base import Wrapper
-from jtraffic.parameters import Constant, constant, einsum, require
-from jtraffic.process import Columns, to_correlation, whole_lags
 from jtraffic.stats.rules import Cap, Sum
 
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import is_traced, parameter, require
+from jtraffic.engine.process import Columns
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.errors import InputError
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.parameters import is_traced, parameter, require
-from jtraffic.process import Columns
-from jtraffic.promotion import standard_promotion
-from jtraffic.vocabulary import work_channel
+from jtraffic.naming.vocabulary import work_channel
 
 
 class Scaled(Wrapper):

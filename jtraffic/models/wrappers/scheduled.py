@@ -18,18 +18,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtraffic import limits
-from jtraffic.engine import loops
-from jtraffic.engine.fusion import in_one_kernel, stored
-from jtraffic.engine.lookup import take
+from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import Constant, constant, is_traced, numbers, parameter, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.xla.fusion import in_one_kernel, stored
+from jtraffic.engine.xla.lookup import take
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.models.wrappers.scaled import mean_gap
 from jtraffic.models.wrappers.timetable import Dither, Timetable
-from jtraffic.parameters import Constant, constant, is_traced, numbers, parameter, require
-from jtraffic.process import Columns, to_correlation, whole_lags
-from jtraffic.promotion import standard_promotion
 from jtraffic.schedule_faults import first_fault
 
 _MEMORY = 128, 2**22  # the fewest and the most events in the recent mean gap; float32 could follow no more

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import require
+from jtraffic.engine.process import Columns, whole_lags
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import Wrapper
-from jtraffic.parameters import require
-from jtraffic.process import Columns, whole_lags
 from jtraffic.stats.slots import slot_width
 
 

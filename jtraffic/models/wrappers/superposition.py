@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jtraffic.engine import loops
+from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE, Noise
+from jtraffic.engine.parameters import count, is_traced, require
+from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.promotion import standard_promotion
 from jtraffic.models.base import Model
 from jtraffic.models.markov.arrivals import MarkovArrivals
 from jtraffic.models.markov.chain import MAX_STATES, ArrivalChain
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.parameters import count, is_traced, require
-from jtraffic.process import Columns, to_correlation, whole_lags
-from jtraffic.promotion import standard_promotion
 
 _MOST_COPIES = 2**16
 _MERGE = "generate each source, then join the events with jt.stats.merge, and bin them with jt.stats.to_slots"

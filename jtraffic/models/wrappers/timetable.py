@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from jtraffic.engine import loops
-from jtraffic.engine.lookup import take
+from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.xla.lookup import take
 
 # Unless counts are exact, they vary as Poisson counts do, up to this standard deviation as a share of the count. The
 # mean of 64 streams is then off by 0.5% at most in standard deviation, a sixth of the 3% that the manual promises.

@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from jtraffic import vocabulary
 from jtraffic.errors import InputError
 from jtraffic.messages import counted, warn
+from jtraffic.naming import vocabulary
 from jtraffic.reading.columns.roles import Roles
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import RawTable

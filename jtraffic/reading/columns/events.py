@@ -5,10 +5,11 @@ from collections import defaultdict
 import numpy as np
 import polars as pl
 
-from jtraffic import limits, vocabulary
+from jtraffic import limits
 from jtraffic.errors import InputError
+from jtraffic.limits import MAHIMAHI_BYTES
 from jtraffic.messages import warn
-from jtraffic.packet_sizes import MAHIMAHI_BYTES
+from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import pauses, prompts, sources, ties, units
 from jtraffic.reading.columns.bad_rows import good_rows
 from jtraffic.reading.columns.clock import read_clock

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from jtraffic import vocabulary
+from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import units
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import RawTable, Schema, is_whole, numbers

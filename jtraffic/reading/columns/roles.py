@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from jtraffic import vocabulary
 from jtraffic.errors import InputError
 from jtraffic.messages import warn
+from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import dates, units, unnamed
 from jtraffic.reading.options import Column, Options
 from jtraffic.reading.table import RawTable, is_countable, is_whole, numbers

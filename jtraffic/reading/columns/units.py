@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtraffic import vocabulary
 from jtraffic.errors import InputError
 from jtraffic.messages import warn
+from jtraffic.naming import vocabulary
 
 _PER_SECOND = {"ns": 1e9, "us": 1e6, "ms": 1e3, "s": 1.0}
 _SECONDS = {"min": 60.0, "h": 3_600.0, "d": 86_400.0}

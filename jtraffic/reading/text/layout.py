@@ -5,8 +5,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from jtraffic import vocabulary
 from jtraffic.errors import InputError
+from jtraffic.naming import vocabulary
 from jtraffic.reading.table import check_width
 from jtraffic.reading.text.cells import MISSING, is_number, is_value
 from jtraffic.reading.text.decoding import COMMENT_LINE

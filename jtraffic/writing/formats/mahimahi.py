@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from jtraffic.errors import InputError
-from jtraffic.packet_sizes import MAHIMAHI_BYTES
+from jtraffic.limits import MAHIMAHI_BYTES
 from jtraffic.writing.events import Events, write_lines
 from jtraffic.writing.packets import expand, sizes_of
 from jtraffic.writing.settings import Settings

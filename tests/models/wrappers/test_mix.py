@@ -5,7 +5,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jtraffic as jt
-from jtraffic.engine.compiling import hasty_options, quick_options
+from jtraffic.engine.xla.compiling import hasty_options, quick_options
 from jtraffic.models.wrappers.labelled import with_labels
 
 KEY = jax.random.key(0)

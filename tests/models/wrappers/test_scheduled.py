@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtraffic as jt
-from jtraffic.engine.compiling import quick_options
+from jtraffic.engine.xla.compiling import quick_options
 
 KEY = jax.random.key(0)
 # A ramp from nothing, a step, a ramp down to a pause, and a short last row.

@@ -1,0 +1,144 @@
+"""Learn an envelope's library of splits from the rates of a trace's blocks."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.spatial
+from jaxtyping import Float, Int
+
+from jtraffic.fitting.default.quantities import Quantities
+from jtraffic.fitting.default.season import Season
+from jtraffic.latent.textured.envelope import BRANCHES, CHOICES, EVEN, Draw, Envelope, block_rates
+from jtraffic.latent.textured.texture import MEAN
+from jtraffic.stats.delay import fifo_delay
+
+_MOST_STRETCHES = 64
+_MOST_SPLITS = 128  # on a level
+_RATE_WEIGHT = 3  # of a stretch's own rates against its shape, in judging which are alike
+
+_FREEDOMS = (1.0, 0.5, 0.2)  # the share of a level's pairs of similar splits that may stand in for each other
+_TOLERANCE = 0.012  # the mean log error of delay that all levels' freedom together may add
+_LOADS = np.array([0.35, 0.65, 0.8, 0.9])
+_TRIAL_BLOCKS = 2**17
+
+
+def fit_envelope(data: Quantities, season: Season, numbers: int) -> Envelope:
+    """The library holds about `numbers` numbers at most.
+
+    Each level gets as much freedom to swap similar splits as a queue fed by whole blocks does not notice.
+    """
+    rates, fixed = data.block_rates(season), data.on_atoms()
+    quantities, blocks = rates.shape
+    depth = next(depth for depth in range(9) if blocks <= _MOST_STRETCHES * BRANCHES**depth)
+    top = -(-blocks // BRANCHES**depth)
+    ring = rates[:, np.arange(top * BRANCHES**depth) % blocks]
+    levels = [ring.reshape(quantities, -1, BRANCHES**level).mean(axis=2) for level in range(depth + 1)]
+    room = numbers // (BRANCHES * (quantities + 1) + CHOICES)
+
+    named, pointers, shares, pairs, first = np.arange(top), [], [], [], 0
+    for level in range(depth, 0, -1):
+        features = _features(levels[: level + 1], named, len(data.totals))
+        kept, nearest = _representatives(features, int(np.clip((room - first) // level, 8, _MOST_SPLITS)))
+        pointers.append(first + nearest)
+        pairs.append(_similar_pairs(features[kept]) + [0, first, first])
+        named = (named[kept, None] * BRANCHES + np.arange(BRANCHES)).ravel()
+        parts = levels[level - 1][:, named].T.reshape(len(kept), BRANCHES, quantities) + 1e-6
+        factors = np.where(fixed, parts / MEAN if level == 1 else 1, parts / parts.mean(axis=1, keepdims=True))
+        shares.append(np.round(EVEN * np.sqrt(factors)))
+        first += len(kept)
+    pointers.append(np.zeros(len(named), int))
+
+    # A few sizes make only some totals, so their blocks keep the library's own, which a factor would spoil.
+    top_rates = np.where(fixed & (depth > 0), MEAN, levels[-1].T)
+    choices = np.arange(max(first, 1))[:, None].repeat(CHOICES, axis=1)
+    envelope = Envelope(
+        blocks,
+        np.array([[float(f"{rate:.4g}") for rate in row] for row in top_rates]),
+        pointers[0],
+        np.concatenate(shares or [np.full((1, BRANCHES, quantities), EVEN)]),
+        np.concatenate(pointers[1:] or [np.zeros(BRANCHES)]).reshape(-1, BRANCHES),
+        choices,
+        depth,
+    )
+    return _freed(envelope, pairs[::-1], rates, data.queue_inputs)
+
+
+def _features(levels: list[np.ndarray], stretches: Int[np.ndarray, " stretches"], totals: int) -> np.ndarray:
+    """What makes stretches of the last level alike: their rates, and the spread and extremes of each finer level."""
+
+    def scaled(rates: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.log(rates[:totals] + MEAN / 50), rates[totals:]])
+
+    spread, columns = scaled(levels[0]).std(axis=1)[:, None, None] + 1e-9, []
+    for level in levels:
+        parts = scaled(level.reshape(len(level), levels[-1].shape[1], -1)[:, stretches]) / spread
+        within = np.concatenate([parts[:totals].max(axis=2), parts[:totals].min(axis=2), parts.std(axis=2)])
+        columns.append(_RATE_WEIGHT * parts[..., 0] if level is levels[-1] else within / (len(levels) - 1) ** 0.5)
+    return np.concatenate(columns).T
+
+
+def _representatives(features: Float[np.ndarray, "stretches features"], most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `most` stretches to keep, and the one that stands in for each. Ward's clusters leave outliers alone."""
+    from scipy.cluster import hierarchy
+
+    if len(features) <= most:
+        return np.arange(len(features)), np.arange(len(features))
+    cluster = np.unique(hierarchy.fcluster(hierarchy.ward(features), most, "maxclust"), return_inverse=True)[1]
+    kept = []
+    for members in (np.flatnonzero(cluster == index) for index in range(cluster.max() + 1)):
+        kept.append(members[np.sum((features[members] - features[members].mean(axis=0)) ** 2, axis=1).argmin()])
+    return np.array(kept), cluster
+
+
+def _similar_pairs(features: Float[np.ndarray, "splits features"]) -> Int[np.ndarray, "pairs 3"]:
+    """Rows of (choice, split, split), the most alike first. Splits swap in pairs, so each keeps its share of use."""
+    firsts, seconds = np.triu_indices(len(features), 1)
+    order = np.argsort(scipy.spatial.distance.pdist(features), kind="stable")[: 3 * CHOICES * len(features)]
+    free, pairs = np.ones((len(features), CHOICES), bool), []
+    free[:, 0] = False
+    for first, second in zip(firsts[order], seconds[order], strict=True):
+        if (both := free[first] & free[second]).any():
+            free[[first, second], both.argmax()] = False
+            pairs.append((both.argmax(), first, second))
+    return np.array(pairs, int).reshape(-1, 3)
+
+
+def _freed(envelope: Envelope, pairs: list[np.ndarray], rates: np.ndarray, queue_inputs: Callable) -> Envelope:
+    """Let splits swap, level by level from the finest, as far as the tolerance allows."""
+    blocks, plan = rates.shape[1], envelope.prepare(np.asarray)
+    gap, work = queue_inputs(rates)
+    service = _LOADS[:, None, None] * gap.mean() / max(work.mean(), 1e-30)
+
+    def delays(gap: np.ndarray, work: np.ndarray) -> np.ndarray:
+        delay = fifo_delay(gap, work * service) + 0.01 * gap.mean()
+        tail = np.partition(delay, -1 - blocks // 100)[..., -1 - blocks // 100]
+        return np.log(np.median([delay.mean(axis=-1), tail], axis=-1))
+
+    def error(choices: Any) -> float:
+        trial = plan._replace(choices=choices.ravel())
+        made = block_rates(trial, envelope.depth, draw, counts)
+        return float(abs(delays(*queue_inputs(made)) - wanted).mean())
+
+    streams, draw = int(np.clip(_TRIAL_BLOCKS // blocks, 3, 96)), seeded_draw(0)
+    counts = np.arange(streams)[:, None] * (2 * blocks + blocks // streams) + np.arange(blocks)
+    if not pairs:
+        return envelope
+    choices, wanted = plan.choices.reshape(-1, CHOICES), delays(gap, work)
+    allowed = error(choices)
+    for level in pairs:
+        allowed += _TOLERANCE / len(pairs)
+        for freedom in _FREEDOMS:
+            trial, (choice, first, second) = choices.copy(), level[: round(freedom * len(level))].T
+            trial[first, choice], trial[second, choice] = second, first
+            if error(trial) <= allowed:
+                choices = trial
+                break
+    return dataclasses.replace(envelope, choices=choices)
+
+
+def seeded_draw(seed: int) -> Draw:
+    """Random numbers for `block_rates` in NumPy."""
+    words = np.random.default_rng(seed).integers(0, 2**31, 65_537)
+    return lambda epochs, uses: words[(words[epochs % len(words)] + uses) % len(words)]

@@ -1,0 +1,117 @@
+"""A trace in the terms of an envelope and a texture: each event's scores, and the quantities that blocks add up."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+from jaxtyping import Bool, Float
+
+from jtraffic.fitting.default.season import Season
+from jtraffic.fitting.default.tables import quantiles
+from jtraffic.latent.textured.texture import BLOCK, LARGEST, MEAN
+from jtraffic.marginals.hermite import CELLS, EDGES, MASSES, WIDTH
+from jtraffic.marginals.table import Table
+from jtraffic.trace import Trace
+
+_SETTLED = 0.02  # of a channel's variance that a season may leave
+_MOST_TOTALS = 3
+_TIES = 0.1  # the chance that two events have the same value
+
+
+class Law(NamedTuple):
+    """A channel's table on the Gaussian's grid, and how its values become whole numbers of about `MEAN`."""
+
+    quantiles: Float[np.ndarray, " cells"]
+    origin: float
+    unit: float
+
+    @classmethod
+    def of(cls, table: Table, values: np.ndarray) -> "Law":
+        origin = float(values.min())
+        return cls(quantiles(table), origin, max((values.mean() - origin) / MEAN, np.ptp(values) / LARGEST))
+
+    def value_at(self, scores: np.ndarray) -> np.ndarray:
+        return self.quantiles[np.clip(((scores - EDGES[0]) / WIDTH).astype(int), 0, CELLS - 1)]
+
+    def bounds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Gaussian scores between which the table gives each value. They are equal off its atoms."""
+        slack = 1e-6 * abs(values)
+        low, high = (
+            np.searchsorted(self.quantiles, values - slack),
+            np.searchsorted(self.quantiles, values + slack, "right"),
+        )
+        return EDGES[np.minimum(low, CELLS - 1)], EDGES[np.maximum(high, 1)]
+
+    def ranks(self, values: np.ndarray) -> np.ndarray:
+        """Middle ranks, from 0 to 1."""
+        low, high = self.bounds(values)
+        return (scipy.special.ndtr(low) + scipy.special.ndtr(high)) / 2
+
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        return scipy.special.ndtri(self.ranks(values)).clip(-5.5, 5.5)
+
+    def amounts(self, values: np.ndarray) -> np.ndarray:
+        return np.round((values - self.origin) / self.unit).clip(0, LARGEST)
+
+
+class Quantities(NamedTuple):
+    """The channels that vary, in the order in which they are drawn: labels, the queue's two, and the rest.
+
+    `amounts` has the values of the channels `totals` and then the ranks of all. `queued` has the rows of the gap
+    and of the work, if they vary.
+    """
+
+    channels: tuple[int, ...]
+    totals: tuple[int, ...]
+    laws: tuple[Law, ...]
+    values: Float[np.ndarray, "events all_channels"]
+    amounts: Float[np.ndarray, "quantities events"]
+    queued: tuple[int | None, int | None]
+
+    @classmethod
+    def of(cls, trace: Trace, tables: tuple[Table, ...]) -> "Quantities":
+        queued = "gap", trace.work
+        varying = [name for name, table in zip(trace.channels, tables, strict=True) if np.ptp(quantiles(table)) > 0]
+        names = sorted(varying, key=lambda name: (name not in trace.labels, name != "gap", name not in queued))
+        channels = tuple(trace.channels.index(name) for name in names)
+        totals = tuple(index for index, name in enumerate(names) if name not in trace.labels)[:_MOST_TOTALS]
+        laws = tuple(Law.of(tables[channel], trace.values[:, channel]) for channel in channels)
+        amounts = np.empty((len(totals) + len(names), len(trace)), np.float32)
+        for row, index in enumerate(totals):
+            amounts[row] = laws[index].amounts(trace[names[index]])
+        for row, (name, law) in enumerate(zip(names, laws, strict=True), len(totals)):
+            amounts[row] = 2 * MEAN * law.ranks(trace[name])
+        rows = {names[index]: row for row, index in enumerate(totals)}
+        return cls(channels, totals, laws, trace.values, amounts, (rows.get("gap"), rows.get(queued[1] or "")))
+
+    def queue_inputs(self, rates: Float[np.ndarray, "quantities ..."]) -> tuple[np.ndarray, np.ndarray]:
+        """Gap and work from rates. One that does not vary is 1."""
+
+        def restored(row: int | None) -> np.ndarray:
+            law = None if row is None else self.laws[self.totals[row]]
+            return np.ones(rates.shape[1:]) if law is None else np.maximum(law.origin + law.unit * rates[row], 0)
+
+        return restored(self.queued[0]), restored(self.queued[1])
+
+    def on_atoms(self) -> Bool[np.ndarray, " quantities"]:
+        """Which quantities belong to a channel that often repeats a value."""
+        shares = [np.bincount(np.unique(law.quantiles, return_inverse=True)[1], MASSES) for law in self.laws]
+        ties = np.array([share @ share > _TIES for share in shares])
+        if self.queued[0] is not None:  # time is what the queue feels most, and its ties are only zeros and ticks
+            ties[self.totals[self.queued[0]]] = False
+        return np.concatenate([ties[list(self.totals)], ties])
+
+    def settled_by(self, season: Season) -> Bool[np.ndarray, " channels"]:
+        """Which channels the place in the season all but determines."""
+        ranks, factors = self.amounts[len(self.totals) :], season.factors[len(self.totals) :]
+        left = [
+            (row - own[season.phases] * row.mean()).var() / row.var() for row, own in zip(ranks, factors, strict=True)
+        ]
+        return np.array(left) < _SETTLED
+
+    def block_rates(self, season: Season) -> Float[np.ndarray, "quantities blocks"]:
+        """Each block's mean with the season taken out. A few blocks are an event off, so that each event is in one."""
+        events = self.amounts.shape[1]
+        starts = np.round(np.linspace(0, events, round(events / BLOCK) + 1)[:-1]).astype(int)
+        sums = np.add.reduceat(self.amounts, starts, axis=1, dtype=np.float64)
+        return sums / np.stack([np.add.reduceat(row[season.phases], starts) for row in season.factors])

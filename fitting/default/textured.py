@@ -1,0 +1,48 @@
+"""Fit an envelope and a texture under a trace's tables."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from jtraffic.engine.parameters import parts_of
+from jtraffic.fitting.default.calibration import calibrated, meanings
+from jtraffic.fitting.default.envelope import fit_envelope
+from jtraffic.fitting.default.network import Shape, trained_networks
+from jtraffic.fitting.default.quantities import Quantities
+from jtraffic.fitting.default.season import Season
+from jtraffic.fitting.job import Job
+from jtraffic.latent.textured.process import Textured
+from jtraffic.latent.textured.texture import REACH, USUAL, Texture
+from jtraffic.marginals.table import Table
+from jtraffic.models.base import Model
+from jtraffic.models.transformed import TransformedGaussian
+
+_NUMBERS, _NUMBERS_IF_WIDE = 14_000, 5_000  # in the envelope and the season, at about four bytes each in a file
+_SEASON_NUMBERS = 2400
+
+
+def fit_textured(
+    job: Job, tables: tuple[Table, ...], data: Quantities, season: Season, on_draft: Callable[[Model], None]
+) -> TransformedGaussian:
+    """`on_draft` is shown a model of the result's shapes, before the calibration."""
+    trace, progress = job.trace, job.stage("order")
+    channels, shape = len(data.channels), Shape.for_trace(len(trace), len(data.channels))
+    init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
+    period, rows = season.period, min(season.period, _SEASON_NUMBERS // len(data.amounts))
+    row_of = np.arange(period) * rows // period
+    factors = np.round(USUAL * np.stack([np.bincount(row_of, row) / np.bincount(row_of) for row in season.factors]))
+    season = season._replace(factors=factors[:, row_of] / USUAL)
+
+    numbers = (_NUMBERS if channels <= 4 else _NUMBERS_IF_WIDE) - factors.size
+    edges = np.tile(np.linspace(-REACH, REACH, shape.cells + 1), (channels, 1))
+    meaning = meanings(data, edges)
+    envelope = fit_envelope(data, season, numbers)
+    networks = trained_networks(data, season, meaning["values"], shape, job.seed, init, progress)
+    textures = (Texture(**network, **meaning, totals=data.totals) for network in networks)
+    columns = [data.channels.index(column) if column in data.channels else 0 for column in range(len(tables))]
+    flat = np.zeros(channels)
+    latent = Textured(envelope, next(textures), factors.T, period, 1, flat, flat, columns)
+    on_draft(TransformedGaussian(latent, tables, trace.channels))
+    latent = calibrated(latent, itertools.chain([latent.texture], textures), data, job)
+    return TransformedGaussian(latent, tables, trace.channels)

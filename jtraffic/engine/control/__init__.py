@@ -1,0 +1,1 @@
+"""Loops, branches and recurrences that work under every JAX transformation."""

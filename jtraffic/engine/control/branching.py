@@ -1,0 +1,31 @@
+"""A branch that all the streams of a batch take together."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+from jtraffic.engine.control.loops import varying_like
+
+Tree = TypeVar("Tree")
+
+
+def if_needed(needed: Bool[Array, ""], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Take the step if this stream needs it, or any other that `vmap` runs beside it. It must do the others no harm.
+
+    A plain `lax.cond` under `vmap` would take it every time.
+    """
+    return lax.cond(_in_any_stream(needed), step, lambda state: state, varying_like(state, state, needed))
+
+
+@custom_vmap
+def _in_any_stream(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    return condition
+
+
+@_in_any_stream.def_vmap
+def _across_streams(size: int, batched: Any, condition: Bool[Array, " streams"]) -> tuple[Bool[Array, ""], bool]:
+    return _in_any_stream(jnp.any(condition)), False

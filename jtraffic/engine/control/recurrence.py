@@ -1,0 +1,102 @@
+"""A linear recurrence s[t] = A·s[t-1] + b·w[t], run as a few matrix products, in parallel over time.
+
+Within a granule, outputs are a Toeplitz product of the noise plus the decay of the state at its start. Those states
+obey a recurrence of the same form, which is solved in groups of eight, and so on upward. Powers of A are built from
+its drift, A - I, which keeps its digits in float32 when poles crowd near 1.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jtraffic.engine.control import loops
+from jtraffic.engine.noise import GRANULE, Noise
+from jtraffic.engine.parameters import einsum
+
+_GROUP = 8
+
+
+class Level(NamedTuple):
+    """One group of granules: how pushes and the first state reach each state within it, and the one after it."""
+
+    within: Float[Array, "group order group order"]
+    from_first: Float[Array, "order group order"]
+    to_last: Float[Array, "group order order"]
+    across: Float[Array, "order order"]
+
+
+class Recurrence(NamedTuple):
+    """The matrices for a fixed number of steps. Each copy of the system has its own noise; a column reads them all."""
+
+    response: Float[Array, "columns copies*granule granule"]
+    decay: Float[Array, "columns copies*order granule"]
+    push: Float[Array, "granule order"]
+    levels: tuple[Level, ...]
+
+    @classmethod
+    def build(
+        cls,
+        drift: Float[Array, "order order"],
+        gain: Float[Array, " order"],
+        readout: Float[Array, "columns copies order"],
+        steps: int,
+    ) -> "Recurrence":
+        powers, drift = _powers(drift, GRANULE)
+        impulse = einsum("tab,b->ta", powers[:-1], gain)
+        response = einsum("sut,cjt->cjsu", _delays(GRANULE, 0), einsum("cja,ta->cjt", readout, impulse))
+        decay = einsum("cja,tab->cjbt", readout, powers[1:])
+        levels: list[Level] = []
+        granules = steps // GRANULE
+        while granules > 1 or not levels:
+            group = min(granules, _GROUP)
+            powers, drift = _powers(drift, group)
+            within = einsum("sut,tab->sbua", _delays(group, 1), powers[:-1])
+            levels.append(Level(within, powers[:-1].transpose(2, 0, 1), powers[-2::-1].swapaxes(1, 2), powers[-1].T))
+            granules //= group
+        shape = (len(readout), -1, GRANULE)
+        return cls(response.reshape(shape), decay.reshape(shape), impulse[::-1], tuple(levels))
+
+    def run(
+        self, state: Float[Array, "copies order"], noise: Noise, steps: int
+    ) -> tuple[Float[Array, "copies order"], tuple[Float[Array, " steps"], ...]]:
+        shocks = noise.normal(steps, len(state)).reshape(steps // GRANULE, len(state), GRANULE)
+        state, starts = _states(self.levels, state, einsum("gjt,ta->gja", shocks, self.push).swapaxes(0, 1))
+        shocks, starts = shocks.reshape(len(shocks), -1), starts.swapaxes(0, 1).reshape(len(shocks), -1)
+        return state, tuple(
+            (einsum("gs,st->gt", shocks, response) + einsum("ga,at->gt", starts, decay)).ravel()
+            for response, decay in zip(self.response, self.decay, strict=True)
+        )
+
+
+def _states(levels: tuple[Level, ...], first: Array, pushes: Float[Array, "copies count order"]) -> tuple[Array, Array]:
+    """The state after all the pushes, and the state before each."""
+    level = levels[0]
+    copies, _, order = pushes.shape
+    size = len(level.within) * order
+    grouped = pushes.reshape(copies, -1, size)
+    totals = einsum("jgs,sa->jga", grouped, level.to_last.reshape(size, order))
+    if len(levels) > 1:
+        last, firsts = _states(levels[1:], first, totals)
+    else:
+        last, firsts = einsum("ja,ab->jb", first, level.across) + totals[:, 0], first[:, None]
+    starts = einsum("jgs,su->jgu", grouped, level.within.reshape(size, size))
+    starts += einsum("jga,au->jgu", firsts, level.from_first.reshape(order, size))
+    return last, starts.reshape(pushes.shape)
+
+
+def _powers(drift: Float[Array, "order order"], count: int) -> tuple[Float[Array, "count+1 order order"], Array]:
+    """A^0 to A^count, and the drift of the last."""
+
+    def multiply(power: Array, _: None) -> tuple[Array, Array]:
+        return power + (drift + einsum("ab,bc->ac", drift, power)), power
+
+    _, drifts = loops.scan(multiply, jnp.zeros_like(drift), length=count + 1)
+    return drifts + jnp.eye(len(drift), dtype=drift.dtype), drifts[-1]
+
+
+def _delays(count: int, offset: int) -> np.ndarray:
+    """Entry [s, u, t] is 1 where u - s - offset is t."""
+    steps = np.arange(count)
+    return (steps[:, None] - steps[:, None, None] - offset) == steps

@@ -1,0 +1,65 @@
+"""Share a job among the cores of a CPU.
+
+Python threads that each run their own streams beat XLA's threads, which meet after every small operation.
+"""
+
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.xla.compiling import Program, is_being_traced, thread_options
+
+PIECE = 2**20
+"""Steps times streams that a thread makes in one call."""
+
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_host(*arguments: Any) -> bool:
+    """Whether a call with these arguments runs now, on one CPU device, and is not being traced."""
+    if is_being_traced(arguments) or jax.default_backend() != "cpu" or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
+    here = {jax.local_devices()[0]}
+    return all(array.devices() == here and jax.typeof(array).sharding.mesh.empty for array in arrays)
+
+
+def host_jit(function: Callable[..., Result], static_argnums: Sequence[int], **options: Any) -> Program[Result]:
+    """`jax.jit` for one of our threads. Such a function cannot be called under another transformation."""
+    return Program(function, static_argnums, options=thread_options, **options)
+
+
+def in_parallel(work: Callable[[int], Result], items: Sequence[int]) -> list[Result]:
+    if len(items) == 1 and not is_being_traced():  # a thread of ours is outside any trace
+        return [standard_promotion(work)(items[0])]
+    return begin(work, items)()
+
+
+def begin(work: Callable[[int], Result], items: Sequence[int]) -> Callable[[], list[Result]]:
+    """Start the work on our threads, and give a function that waits for its results."""
+    wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    context = contextvars.copy_context()
+
+    @standard_promotion
+    def run(item: int) -> Result:
+        with jax.enable_x64(wide):  # such settings belong to a thread
+            return context.copy().run(work, item)
+
+    return functools.partial(list, _pool(os.getpid()).map(run, items))
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process: threads do not survive a fork."""
+    return ThreadPoolExecutor(cores(), "jtraffic")

@@ -1,0 +1,146 @@
+"""What every part of a model shares: how its numbers are stored, checked and multiplied."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jtraffic.engine.promotion import relax_methods
+from jtraffic.errors import InputError
+
+einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+"""Every product of matrices goes through this: a GPU's default, TF32, has too few digits for slow poles."""
+
+_BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
+
+
+if TYPE_CHECKING:
+
+    class Module:
+        """mypy does not know converters of fields, and would refuse the lists and numbers that they accept."""
+
+        __dataclass_fields__: ClassVar[dict[str, Any]]
+
+        def __init__(self, *fields: Any, **named: Any) -> None: ...
+
+else:
+
+    class Module(eqx.Module):
+        def __init_subclass__(cls, **options: Any) -> None:
+            super().__init_subclass__(**options)
+            relax_methods(cls)
+
+
+class Part(Module):
+    """A model or a piece of one. Its leaves are float arrays, so `jax.grad` and Optax take it as it is.
+
+    Declare each array field with `parameter()` or `constant()`, and everything else static.
+    """
+
+    def check(self) -> None:
+        """Raise `InputError` unless the fields make sense. Called on parts that come from a file."""
+
+    def saved_fields(self) -> dict[str, Any]:
+        """What a model file holds of this part: keywords for its constructor."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: np.asarray(value) if isinstance(value, Constant) else value for name, value in fields.items()}
+
+
+def parameter(*, unit: Callable[[Any], ArrayLike] | None = None, trains: bool = True, **options: Any) -> Any:
+    """A field that holds a float array, any finite value of which is valid.
+
+    Args:
+        unit: Without it, a change of 1 must be large and one of 0.001 small, as for a logarithm, a logit or a weight.
+            For a field in a channel's own unit, it maps the part to the size of a large change.
+        trains: False keeps the field out of `trainable`. Its part must then give it no gradient beside the others.
+        **options: For `dataclasses.field`, such as a default.
+    """
+    metadata = {"unit": unit, "trains": trains}
+    return eqx.field(converter=_floats, metadata=metadata, **options)
+
+
+def _floats(value: Any, dtype: Any = float) -> Array:
+    """`jnp.asarray`, which would compile a program for each new shape of a NumPy array."""
+    if isinstance(value, np.ndarray) and jax.sharding.get_abstract_mesh().empty and not is_traced(jnp.zeros(())):
+        return jax.device_put(value.astype(jax.dtypes.canonicalize_dtype(dtype)))
+    return jnp.asarray(value, dtype)
+
+
+def constant() -> Any:
+    """A field of numbers that no optimiser may change. It takes an array and holds a `Constant`."""
+    return eqx.field(converter=Constant.of)
+
+
+class Constant(Module):
+    """Float32 numbers that no optimiser can change. Read `value` once, in `prepare`.
+
+    A static field would compile anew for each value, and could not be stacked for `vmap`. A plain leaf would shrink
+    under weight decay. So the leaf holds each number's bits as signs, which have no gradient and survive any decay.
+    """
+
+    signs: Float[Array, "... 32"]
+
+    @classmethod
+    def of(cls, value: Any) -> "Constant":
+        if isinstance(value, Constant):
+            return value
+        xp: Any = jnp if is_traced(value) else np
+        words = xp.asarray(value, np.float32)[..., None].view(np.uint32)
+        return cls(_floats(xp.where(words & xp.broadcast_to(_BITS, (*words.shape[:-1], 32)), 1.0, -1.0)))
+
+    @property
+    def value(self) -> Float[Array, "..."]:
+        xp: Any = jnp if is_traced(self) else np
+        bits = xp.where(xp.asarray(self.signs) > 0, xp.broadcast_to(_BITS, self.signs.shape), np.uint32(0))
+        value = bits.sum(axis=-1, dtype=np.uint32, keepdims=True).view(np.float32)[..., 0]
+        return _floats(value, np.promote_types(self.signs.dtype, np.float32))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.signs.shape[:-1]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype)
+
+
+def parts_of(tree: Any) -> Iterator[Part]:
+    """Every part in a pytree, each before those within it."""
+    if isinstance(tree, Part):
+        yield tree
+    for child in jax.tree.leaves(tree, is_leaf=lambda child: child is not tree and isinstance(child, Part)):
+        if isinstance(child, Part):
+            yield from parts_of(child)
+
+
+def require(condition: Any, complaint: str) -> None:
+    if not condition:
+        raise InputError(complaint)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numbers(name: str, given: ArrayLike | Any) -> np.ndarray | Array:
+    """A user's list of finite numbers, in float64 unless JAX is tracing it."""
+    if is_traced(given):
+        return jnp.atleast_1d(jnp.asarray(given, float))
+    try:
+        array = np.atleast_1d(np.asarray(given, np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a list of numbers, not {given!r}") from None
+    require(array.ndim == 1 and np.isfinite(array).all(), f"{name} must be a flat list of finite numbers: {given!r}")
+    return array
+
+
+def count(name: str, given: Any, least: int = 1, most: int = 2**40) -> int:
+    """A user's whole number."""
+    whole = isinstance(given, int | np.integer) and not isinstance(given, bool)
+    require(whole and least <= given <= most, f"{name} must be a whole number from {least} to {most:,}, not {given!r}")
+    return int(given)

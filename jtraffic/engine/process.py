@@ -1,0 +1,65 @@
+"""The protocol that the engine drives."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jtraffic.engine.noise import GRANULE, Noise
+from jtraffic.engine.parameters import Part, is_traced, require
+
+Columns = tuple[Float[Array, " steps"], ...]
+
+
+class Process(Part):
+    """A stationary random sequence with one or more columns, described for one stream; the engine batches it."""
+
+    @property
+    def endless(self) -> bool:
+        """False if a stream must be made in one piece: `advance` is then called once, for the whole length."""
+        return True
+
+    @property
+    def granule(self) -> int:
+        """An endless process advances by this many steps times a power of two. A multiple of 32."""
+        return GRANULE
+
+    def prepare(self, steps: int) -> Any:
+        """The plan: arrays that follow from the parameters, worked out once for all streams and blocks."""
+        return None
+
+    @abc.abstractmethod
+    def start(self, plan: Any, noise: Noise) -> Any:
+        """A state drawn from the stationary law. It must not depend on the `steps` of the plan."""
+
+    @abc.abstractmethod
+    def advance(self, plan: Any, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
+        """The next state and values. Two calls must give what one call of twice the steps gives."""
+
+    @abc.abstractmethod
+    def correlation(self, lags: Int[ArrayLike, " lags"] | Any) -> Float[Array, "lags columns columns"]:
+        """Entry [n, i, j] is Corr(Z_i[t + lags[n]], Z_j[t]). A constant column has 0 but with itself at lag 0."""
+
+
+def whole_lags(lags: Any) -> Int[np.ndarray | Array, " lags"]:
+    """A user's lags as a vector of integers, which stays in NumPy unless JAX is tracing it."""
+    if is_traced(lags):
+        return jnp.atleast_1d(jnp.asarray(lags)).astype(jnp.int32)
+    array = np.atleast_1d(np.asarray(lags))
+    valid = array.ndim == 1 and array.dtype.kind in "iuf" and np.all((array == np.round(array)) & (abs(array) < 2**31))
+    require(valid, f"lags must be a flat list of whole numbers under 2^31, not {lags!r}")
+    return array.astype(np.int32)
+
+
+@jax.jit
+def to_correlation(
+    covariance: Float[Array, "lags columns columns"], variance: Float[Array, " columns"], lags: Int[ArrayLike, " lags"]
+) -> Float[Array, "lags columns columns"]:
+    """Scale covariances by the variances, with the convention for constant columns."""
+    varies = variance > 0
+    scale = jnp.where(varies, jnp.where(varies, variance, 1) ** -0.5, 0)
+    itself = (jnp.asarray(lags) == 0)[:, None, None] & np.eye(len(variance), dtype=bool)
+    return jnp.where(itself, 1, covariance * scale[:, None] * scale)

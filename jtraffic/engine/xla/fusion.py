@@ -1,0 +1,59 @@
+"""Steer XLA's fusion on the CPU, where a fused loop has one output and is run again for each of its consumers."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array
+
+from jtraffic.engine.control.loops import zeros_like_result
+
+Tree = TypeVar("Tree")
+
+
+def stored(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Call a function and keep its result in memory, apart from whatever uses it.
+
+    The CPU back end drops an optimisation barrier before it fuses, but by then it has let a conditional stand.
+    """
+    function = jax.jit(function)  # so that it is traced once
+    unused = zeros_like_result(function, *arguments)
+    return lax.cond(lax.optimization_barrier(jnp.bool(True)), function, unused, *arguments)
+
+
+def computed_once(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Mark a costly function of arrays whose result has several uses. It changes nothing but speed."""
+    return functools.wraps(function)(functools.partial(stored, function))
+
+
+def in_one_kernel(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Ask the CPU back end to compile a loop whole, as it does a tiny one, and not to dispatch each operation of it."""
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    return set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+
+def real_and_imaginary(pairs: Array, axis: int) -> Array:
+    """Both parts, along a new axis. This selects them, as the CPU back end does not vectorise a concatenation."""
+    pairs = jnp.expand_dims(pairs, axis)
+    is_real = np.array([True, False]).reshape([2 if each == axis % pairs.ndim else 1 for each in range(pairs.ndim)])
+    return jnp.where(is_real, pairs.real, pairs.imag)
+
+
+def stacked(rows: Sequence[Array]) -> Array:
+    """`jnp.stack` by selection, for the same reason."""
+    index = np.arange(len(rows)).reshape(-1, *[1] * rows[0].ndim)
+    result = jnp.broadcast_to(rows[0], (len(rows), *rows[0].shape))
+    for place, row in enumerate(rows[1:], 1):
+        result = jnp.where(index == place, row[None], result)
+    return result
+
+
+def joined(function: Callable[..., Sequence[Array]], *arguments: Any) -> Array:
+    """The results of a function along their first axis. Each is computed apart, so that joining them is a copy."""
+    return stored(lambda *parts: jnp.concatenate(parts), *stored(function, *arguments))

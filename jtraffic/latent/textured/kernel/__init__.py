@@ -1,0 +1,1 @@
+"""The texture in fixed-point arithmetic, which released model files have frozen."""

@@ -1,0 +1,54 @@
+"""What the next-event network sees, in training and in generation alike."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jtraffic.engine.xla.fusion import stacked
+from jtraffic.latent.textured.kernel import network
+from jtraffic.latent.textured.kernel.network import SIGMA
+from jtraffic.latent.textured.texture import BLOCK, MEAN, USUAL, cells_of_values
+
+TREND = 3  # a moving average of each score looks back over 2 ** TREND events
+HIGH = SIGMA // 2  # a score over this is high
+
+
+def block_inputs(rates: Array, following: Array, totals: int) -> list[Int[Array, "_ lanes"]]:
+    """What the network sees that stays the same through a block."""
+    return [*network.as_inputs(rates, totals), *network.as_inputs(following, totals)]
+
+
+def event_inputs(
+    cells: Int[Array, "totals grid"],
+    past: Int[Array, "lags*channels lanes"],
+    trend: Int[Array, "2*channels lanes"],
+    rates: Float[Array, "quantities lanes"],
+    remaining: Int[Array, "quantities lanes"],
+    left: Int[Array, "#lanes"],
+    seasonal: tuple[Int[Array, "quantities lanes"], Int[Array, "2*channels lanes"]] | None,
+) -> list[Int[Array, "_ lanes"]]:
+    """What else it sees. `seasonal` has the season's sum over the events left, and its ranks now and just before."""
+    totals = len(cells)
+    weight = (left[None] * USUAL if seasonal is None else seasonal[0]).astype(jnp.float32)
+    needed = network.as_inputs(remaining.astype(jnp.float32) * (USUAL / weight), totals)
+    excess = remaining[totals:] - (rates * weight * (1 / USUAL)).astype(jnp.int32)[totals:]
+    timing = jnp.broadcast_to(stacked([network.log2(left), MEAN // left]), (2, past.shape[1]))
+    season = [] if seasonal is None else [seasonal[1]]
+    ages = network.log2(trend[len(trend) // 2 :] + 1)
+    return [
+        past,
+        trend[: len(trend) // 2],
+        ages,
+        *needed,
+        excess,
+        cells_of_values(cells, remaining[:totals]),
+        timing,
+        *season,
+    ]
+
+
+def remembered(trend: Int[Array, "2*channels lanes"], scores: Int[Array, "channels lanes"]) -> Array:
+    """Moving averages of the scores, and then the events since each was last high, which times batches and frames."""
+    average, age = trend.reshape(2, *scores.shape)
+    return stacked(
+        [average + scores - (average >> TREND), jnp.where(scores > HIGH, 0, jnp.minimum(age + 1, BLOCK))]
+    ).reshape(trend.shape)

@@ -1,0 +1,1 @@
+"""What the names of columns and channels say about their content."""

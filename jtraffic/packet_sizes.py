@@ -1,3 +1,0 @@
-"""Sizes in bytes that formats fix, for their readers and their writers."""
-
-MAHIMAHI_BYTES = 1500

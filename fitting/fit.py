@@ -12,7 +12,8 @@ from jtraffic.fitting.families.table import FAMILIES
 from jtraffic.fitting.groups import fit_groups
 from jtraffic.fitting.job import Job, Progress
 from jtraffic.fitting.prefixes import with_prefixes
-from jtraffic.models.base import Model, with_reading
+from jtraffic.models.base import Model, with_origin
+from jtraffic.models.origin import Origin
 from jtraffic.models.wrappers.labelled import Labelled, with_labels
 from jtraffic.models.wrappers.mix import Mix
 from jtraffic.models.wrappers.prefixed import Prefixed
@@ -47,7 +48,7 @@ def fit(
         **options: The family's own, named as the flags of `jtraffic fit`, such as `degree` or `states`.
 
     Returns:
-        The model, which remembers how the trace was read. `assess` grades it.
+        The model, which remembers how the trace was read and how long it was. `assess` grades it.
 
     Raises:
         InputError: If the trace has under 32 events or over 16 channels, the family cannot describe it, or an option is
@@ -79,4 +80,4 @@ def fit(
         fitted = with_labels(fitted, recordings[0].labels)
     else:
         fitted = fit_groups(recordings, by, groups, lambda part: fit(part, model, seed=seed, **options), progress)
-    return with_reading(with_prefixes(fitted, recordings), recordings[0].reading)
+    return with_origin(with_prefixes(fitted, recordings), Origin.of(recordings))

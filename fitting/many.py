@@ -19,7 +19,8 @@ from jtraffic.fitting.losses.correlation import CorrelationLoss
 from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.hermite import Link, expand
 from jtraffic.marginals.table import Table
-from jtraffic.models.base import Model, with_reading
+from jtraffic.models.base import Model, with_origin
+from jtraffic.models.origin import Origin
 from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrappers.labelled import with_labels
 from jtraffic.recordings import one_recording
@@ -76,12 +77,12 @@ def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None
     fit_all = jax.vmap(lambda linked, loss: fit_bank(linked, loss).bank)
     banks = devices.collect(fit_all(*(batch if mesh is None else devices.spread(batch, mesh))))
     return [
-        with_reading(
+        with_origin(
             with_labels(
                 TransformedGaussian(PoleBank(banks.real[i], banks.pairs[i], banks.weights[i]), row, trace.channels),
                 trace.labels,
             ),
-            trace.reading,
+            Origin.of([trace]),
         )
         for i, (trace, row) in enumerate(zip(checked, marginals, strict=True))
     ]

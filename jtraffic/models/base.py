@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from jtraffic.engine.parameters import require
 from jtraffic.engine.process import Process
 from jtraffic.models import display
+from jtraffic.models.origin import Origin
 
 # By each model's `id`, since Equinox makes any attribute a part of the pytree's structure.
-_READINGS: dict[int, Mapping[str, Any]] = {}
+_ORIGINS: dict[int, Origin] = {}
 
 
 class Model(Process):
@@ -44,7 +45,7 @@ class Model(Process):
 
         It is no part of the pytree, so models of different files still stack, and a transformed copy has none.
         """
-        return _READINGS.get(id(self), {})
+        return origin_of(self).reading
 
     @abc.abstractmethod
     def mean(self) -> Float[Array, " channels"]:
@@ -69,9 +70,14 @@ class Model(Process):
         return display.as_html(self)
 
 
-def with_reading(model: Model, reading: Mapping[str, Any]) -> Model:
-    if reading:
+def origin_of(model: Model) -> Origin:
+    return _ORIGINS.get(id(model), Origin())
+
+
+def with_origin(model: Model, origin: Origin) -> Model:
+    """A copy of the model that remembers its trace, outside the pytree's structure."""
+    if origin != origin_of(model):
         model = copy.copy(model)
-        _READINGS[id(model)] = dict(reading)
-        weakref.finalize(model, _READINGS.pop, id(model))
+        _ORIGINS[id(model)] = origin
+        weakref.finalize(model, _ORIGINS.pop, id(model))
     return model

@@ -14,7 +14,8 @@ from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Part, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.errors import InputError
-from jtraffic.models.base import Model, with_reading
+from jtraffic.models.base import Model, origin_of, with_origin
+from jtraffic.models.origin import Origin
 from jtraffic.storage.kinds import KINDS
 from jtraffic.writing.atomic import replacing
 
@@ -41,9 +42,9 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         ('size',)
     """
     require(isinstance(model, Model), f"expected a model and then a path, but the first is {type(model).__name__}")
-    reading = {"reading": dict(model.reading)} if model.reading else {}
+    origin = origin_of(model).for_file()
     text = json.dumps(
-        {"format": FORMAT, "version": VERSION, **reading, "model": _encode(model)}, separators=(",", ":"), default=str
+        {"format": FORMAT, "version": VERSION, **origin, "model": _encode(model)}, separators=(",", ":"), default=str
     )
     require(len(text) < MAX_BYTES, f"the model takes {len(text):,} bytes, and a model file at most {MAX_BYTES:,}")
     with replacing(Path(path)) as temporary:
@@ -83,11 +84,11 @@ def load(source: str | os.PathLike[str]) -> Model:
         model = _decode(document["model"], 0)
         require(isinstance(model, Model), "it holds a part of a model, not a whole one")
         _rehearse(model)
-        require(isinstance(reading := document.get("reading", {}), dict), "its `reading` is no object")
+        origin = Origin.from_file(document)
     except Exception as error:  # fields of the wrong type or shape can fail in any way
         cause = str(error) if isinstance(error, InputError) else f"its fields do not fit together ({error!r:.200})"
         raise InputError(f"{source} is damaged: {cause}") from None
-    return with_reading(model, reading)
+    return with_origin(model, origin)
 
 
 def _read(source: str | os.PathLike[str]) -> bytes:

@@ -7,7 +7,8 @@ from click.testing import CliRunner
 
 import jtraffic as jt
 from jtraffic.cli import main
-from jtraffic.models.base import with_reading
+from jtraffic.models.base import with_origin
+from jtraffic.models.origin import Origin
 from jtraffic.recordings import checked_recordings, one_recording
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -17,7 +18,7 @@ TABLE = "gap,a,b,kind\n250,1,10,x\n500,2,20,y\n250,3,30,x\n"
 @pytest.fixture
 def model(packets):
     trace = jt.read_trace(io.StringIO(TABLE), size="b", columns=[], time_unit="ms", where="kind=x", end=5)
-    return with_reading(packets, trace.reading)
+    return with_origin(packets, Origin(trace.reading))
 
 
 def test_a_saved_model_reads_a_trace_as_its_own_was(model, tmp_path, read):
@@ -30,7 +31,7 @@ def test_what_is_given_replaces_what_is_remembered(model, read):
 
 
 def test_a_file_of_other_columns_is_read_plainly_even_from_a_pipe(model, packets):
-    for each in (model, with_reading(packets, {"time_unit": "ms"})):
+    for each in (model, with_origin(packets, Origin({"time_unit": "ms"}))):
         with pytest.warns(UserWarning, match="did not use the model's .*time_unit='ms'"):
             assert jt.read_trace(io.StringIO("gap,size\n0.5,9\n"), like=each).values.tolist() == [[0.5, 9]]
 
@@ -43,7 +44,7 @@ def test_the_memory_is_no_part_of_the_pytree(model, packets):
 @pytest.mark.parametrize("reading", [{"port": "x"}, {"rm": 1}, {"columns": 5}, {"time_unit": [1]}])
 def test_an_edited_memory_is_refused(packets, read, reading):
     with pytest.raises(jt.InputError, match="no such option"):
-        read(TABLE, like=with_reading(packets, reading))
+        read(TABLE, like=with_origin(packets, Origin(reading)))
 
 
 def test_pieces_are_recordings_and_short_ones_are_left_out():

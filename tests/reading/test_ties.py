@@ -3,7 +3,8 @@ import pytest
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.models.base import with_reading
+from jtraffic.models.base import with_origin
+from jtraffic.models.origin import Origin
 
 TIMES = np.cumsum(np.random.default_rng(0).exponential(0.2, 4000))
 LOG = {"time_s": np.floor(TIMES), "size": np.arange(4000.0) % 7}
@@ -19,7 +20,7 @@ def test_poisson_arrivals_that_were_stamped_in_whole_seconds_become_poisson_agai
 
 def test_a_model_remembers_to_spread():
     spread = jt.read_trace(LOG, spread_ties=True)
-    again = jt.read_trace(LOG, like=with_reading(jt.tarma(channel="gap"), spread.reading))
+    again = jt.read_trace(LOG, like=with_origin(jt.tarma(channel="gap"), Origin(spread.reading)))
     assert np.array_equal(again["gap"], spread["gap"])
 
 

@@ -13,7 +13,8 @@ from jtraffic.engine.process import Columns
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.errors import InputError
 from jtraffic.latent.base import Latent, stretch
-from jtraffic.models.base import Model
+from jtraffic.models.base import Model, origin_of, with_origin
+from jtraffic.models.origin import Origin
 from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.naming.vocabulary import work_channel
@@ -73,6 +74,7 @@ def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: flo
         valid = single and (is_traced(value) or 1e-6 <= value <= 1e6)
         require(valid, f"{name} must be a factor from 1e-6 to 1e6, not {value!r}")
     rate, size, burstiness = (value if is_traced(value) else float(value) for value in (rate, size, burstiness))
+    origin = Origin(events=origin_of(model).events)  # so that a what-if is planned over as many events as the fit
     if is_traced(burstiness) or burstiness != 1:
         parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Latent))
         if not any(isinstance(part, Latent) for part in parts):
@@ -83,10 +85,11 @@ def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: flo
     for name in factors:
         require(name in model.channels, f"there is no {name} to scale: the channels are {', '.join(model.channels)}")
     if not factors:
-        return model
+        return model if origin_of(model) != Origin() else with_origin(model, origin)
     if isinstance(model, Slotted) and not is_traced(rate):  # which stays a model of load per slot
-        return Slotted(_times(model.model, [size]) if "size" in factors else model.model, model.slot / rate)
-    return _times(model, [factors.get(name, 1.0) for name in model.channels])
+        load = _times(model.model, [size]) if "size" in factors else model.model
+        return with_origin(Slotted(load, model.slot / rate), origin)
+    return with_origin(_times(model, [factors.get(name, 1.0) for name in model.channels]), origin)
 
 
 def mean_gap(model: Model) -> Any:

@@ -1,0 +1,34 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jtraffic as jt
+from jtraffic.models.base import origin_of, with_origin
+from jtraffic.models.origin import Origin
+
+
+def test_a_fitted_model_and_its_file_remember_the_longest_recording(tmp_path):
+    gaps = np.random.default_rng(0).exponential(0.5, 500)
+    model = jt.fit(jt.Trace(("gap",), gaps[:, None], breaks=(200,)), "mmpp", states=1)
+    jt.save(model, tmp_path / "m.json")
+    for each in (model, jt.load(tmp_path / "m.json")):
+        assert origin_of(each) == Origin({}, 300, gaps[200:].sum())
+
+
+def test_a_scaled_model_keeps_the_count_of_events_outside_its_structure():
+    plain = jt.tarma(ar=[0.5], polynomial=[1.0, 0.1], channel="gap")
+    fitted = with_origin(plain, Origin({"time_unit": "ms"}, 300, 150.0))
+    assert jax.tree.structure(fitted) == jax.tree.structure(plain)
+    assert origin_of(plain) == Origin()
+    for change in ({"rate": 2}, {"burstiness": 2}):
+        assert origin_of(jt.scale(fitted, **change)) == Origin(events=300)
+
+
+@pytest.mark.parametrize("entry", [{"events": 0}, {"events": 2.5}, {"events": "9"}, {"seconds": -1}, {"seconds": []}])
+def test_an_edited_record_is_refused(tmp_path, entry):
+    jt.save(jt.tarma(), path := tmp_path / "m.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | entry))
+    with pytest.raises(jt.InputError, match=f"damaged: its `{next(iter(entry))}`"):
+        jt.load(path)

@@ -1,6 +1,7 @@
-"""Write down what a release promises: its interface, and what its model files mean, where either is new.
+"""Write down what a release promises: its interface, what its model files mean, and its streams' checkpoints.
 
-Run it once for each release, with that release's code on the path, and never edit what it writes:
+It writes only what earlier releases do not hold. Run it once for each release, with that release's code on the path,
+and never edit what it writes:
 
     cd RELEASE && PYTHONPATH=. python CHECKOUT/tests/release/record.py VERSION
 """
@@ -14,6 +15,7 @@ from importlib import import_module, resources
 from pathlib import Path
 
 import click
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -25,6 +27,8 @@ MODEL_FILES = HERE.parent / "storage" / "model_files"
 SEED, STREAMS, LENGTH = 7, 3, 1024
 KEPT = [*range(8), *range(31, LENGTH, 32)]  # the first steps, and then the last of each granule
 LAGS = [0, 1, -2, 12, 300]
+# The length of a block decides the shape of a checkpoint. Long blocks are pinned for the kinds that look ahead.
+SHORT_BLOCK, LONG_BLOCK, LOOKING_AHEAD = 100, 5000, ("load_test", "tarma", "textured")
 
 
 def describe_signature(function):
@@ -144,6 +148,36 @@ def _ready_streams(names):
     return {name: _streams(jt.load(name)) for name in names if not any(MODEL_FILES.glob(f"v*/ready-{name}.json"))}
 
 
+def open_stream(name):
+    """The stream of a checkpoint, which is named after a sample file and a length of block."""
+    file, block = name.rsplit("@", 1)
+    return jt.stream(jt.load(MODEL_FILES / f"{file}.json"), jax.random.key(SEED), streams=2, block=int(block))
+
+
+def checkpoint_file(folder, name):
+    return folder / "checkpoints" / f"{name.replace('/', '-')}.eqx"
+
+
+def kept_steps(block):
+    return np.asarray(block)[:, np.linspace(0, block.shape[1] - 1, 12).astype(int)]
+
+
+def _checkpoints(folder):
+    """Save each stream's state after two blocks, as the manual says, and return some steps of the third."""
+    found, known = {}, _recorded("checkpoints")
+    for path in sorted(MODEL_FILES.glob("v*/*.json")):
+        blocks = [SHORT_BLOCK, LONG_BLOCK] if path.stem in LOOKING_AHEAD else [SHORT_BLOCK]
+        for name in (f"{_name(path)}@{block}" for block in blocks):
+            if name in known or path.stem.startswith("ready-") or not jt.load(path).endless:
+                continue
+            batches = open_stream(name)
+            next(batches), next(batches)
+            checkpoint_file(folder, name).parent.mkdir(exist_ok=True)
+            eqx.tree_serialise_leaves(checkpoint_file(folder, name), batches.state)
+            found[name] = _listed(kept_steps(next(batches)))
+    return found
+
+
 def _one_entry_a_line(entries):
     return "{\n" + ",\n".join(f"{json.dumps(name)}:{json.dumps(value)}" for name, value in entries.items()) + "\n}\n"
 
@@ -152,7 +186,8 @@ if __name__ == "__main__":
     folder = HERE / sys.argv[1]
     folder.mkdir()
     parts = _interface()
-    for part, entries in (parts | {"meanings": _meanings(), "streams": _ready_streams(parts["ready"])}).items():
+    parts |= {"meanings": _meanings(), "streams": _ready_streams(parts["ready"]), "checkpoints": _checkpoints(folder)}
+    for part, entries in parts.items():
         known = _recorded(part)
         new = {name: entry for name, entry in entries.items() if json.loads(json.dumps(entry)) != known.get(name)}
         (folder / f"{part}.json").write_text(_one_entry_a_line(new))

@@ -1,0 +1,25 @@
+"""A stream's checkpoint that a release took, as the manual says, resumes with the block that came next then."""
+
+import json
+
+import equinox as eqx
+import numpy as np
+import pytest
+
+from jtraffic.engine.compiling import one_off
+from tests.release.record import HERE, checkpoint_file, kept_steps, open_stream
+
+CHECKPOINTS = [
+    pytest.param(path.parent, name, then, id=f"{path.parent.name}-{name}")
+    for path in sorted(HERE.glob("*/checkpoints.json"))
+    for name, then in json.loads(path.read_text()).items()
+]
+
+
+@pytest.mark.parametrize(("folder", "name", "then"), CHECKPOINTS)
+def test_a_released_checkpoint_resumes(folder, name, then):
+    with one_off(streams=2, events=10_000):
+        resumed = open_stream(name)
+        resumed.state = eqx.tree_deserialise_leaves(checkpoint_file(folder, name), resumed.state)
+        block = kept_steps(next(resumed))
+    assert (~np.isclose(block, then, rtol=1e-5, atol=1e-3 * np.std(then, axis=(0, 1)))).sum() <= 1

@@ -17,9 +17,12 @@ _OPTIONS = [
     click.option("--gap", metavar="COL", help="Column of times since the previous event."),
     click.option("--gap-to-next", metavar="COL", help="Column of times until the next event."),
     click.option("--interval", type=float, metavar="SECONDS", help="Constant time between rows that have no time."),
+    click.option("--time-taken", metavar="COL[:UNIT]", help="Durations to subtract, where the stamps are ends."),
     click.option("--size", metavar="COL", help="Column that loads a queue; it becomes the channel `size`."),
     click.option("--columns", metavar="A,B", help="Keep only these, besides the time and columns named by options."),
-    click.option("--group", metavar="COL", help="Column of labels, such as the frame type or a request's path."),
+    click.option(
+        "--group", multiple=True, metavar="COL", help="Column of labels, such as a request's path. Repeatable."
+    ),
     click.option(
         "--where", multiple=True, metavar="'COL=VALUE'", help="Keep rows that meet this; also != < >. Repeatable."
     ),

@@ -31,6 +31,8 @@ _IDENTIFIER = (
 _STAGES = {"start", "started", "begin", "end", "ended", "stop", "stopped", "finish", "finished", "done", "departure"}
 _STAGES |= {"creation", "deletion", "deleted", "completion", "completed", "complete", "scheduled", "submit", "exit"}
 _STAGES |= {"submitted", "submission", "sent", "send", "received", "receive", "recv", "updated", "deadline", "close"}
+_STARTS = {"start", "started", "begin", "arrival", "arrived", "received", "submit", "submitted"}
+_ENDS = {"end", "ended", "stop", "stopped", "finish", "finished", "done", "completed", "completion", "response"}
 _INPUT = {"input", "prompt", "context", "prefill", "request", "in"}
 _TOKENS = {"token", "tokens", "toks", "length", "len"}
 _WORK = {"value", "values", "val", "work", "load", "demand", "volume", "amount", "count", "counts", "total", "usage"}
@@ -117,6 +119,20 @@ def is_moment(name: str) -> bool:
     found = words(name)
     stage = set(found) & _STAGES and set(found) <= _STAGES | _TIME | _TIME_DETAIL | set(UNITS) | _OWNERS
     return bool(stage or found[1:][-1:] == ["at"] or set(found) & {"timestamp", "ts", "epoch", "date", "datetime"})
+
+
+def is_start(name: str) -> bool:
+    """A name such as `StartUTC` or `received_at`, for the moment at which a request came."""
+    return bool(set(words(name)) & _STARTS) and not is_end(name)
+
+
+def is_end(name: str) -> bool:
+    return bool(set(words(name)) & _ENDS)
+
+
+def is_total(name: str) -> bool:
+    """A name such as `Total Request Count`. Its values must still show that it is a running total."""
+    return bool(set(words(name)) & {"total", "cumulative", "cum", "counter"})
 
 
 def is_version(name: str) -> bool:

@@ -42,9 +42,10 @@ class Options:
     gap: Column | None = None
     gap_to_next: Column | None = None
     interval: float | None = None
+    time_taken: Column | None = None
     size: Column | None = None
     columns: tuple[Column, ...] | None = None
-    group: Column | None = None
+    group: Column | tuple[Column, ...] | None = None
     by: Column | None = None
     where: tuple[str, ...] | None = None
     start: float | str | None = None
@@ -70,6 +71,8 @@ class Options:
     def __post_init__(self) -> None:
         if len(clocks := self.given("time", "gap", "gap_to_next", "interval")) > 1:
             raise InputError(f"{' and '.join(clocks)} each say when events happen; give only one")
+        if self.time_taken is not None and (others := self.given("gap", "gap_to_next", "interval")):
+            raise InputError(f"--time-taken is subtracted from time stamps, so it cannot go with {others[0]}")
         for keyword in ("interval", "split_at"):
             if (seconds := getattr(self, keyword)) is not None and not 0 < seconds < math.inf:
                 raise InputError(f"{self.given(keyword)[0]} is {seconds}; give a positive number of seconds")
@@ -101,6 +104,17 @@ class Options:
         return vocabulary.UNITS.get(self.time_unit.casefold())
 
     @property
+    def groups(self) -> tuple[Column, ...]:
+        """`group`, whether it names one column or several."""
+        return self.group if isinstance(self.group, tuple) else () if self.group is None else (self.group,)
+
+    @property
+    def taken(self) -> tuple[Column | None, str | None]:
+        """The column of `time_taken`, and the unit that may follow it after a colon."""
+        column, colon, unit = str(self.time_taken).rpartition(":")
+        return (column, vocabulary.UNITS[unit]) if colon and unit in vocabulary.UNITS else (self.time_taken, None)
+
+    @property
     def mark(self) -> str | None:
         """`separator` as a character."""
         return None if self.separator is None else _SEPARATOR_NAMES.get(self.separator, self.separator)
@@ -112,7 +126,7 @@ class Options:
     @property
     def role_columns(self) -> list[Column]:
         """The columns that are to become channels, as the user named them."""
-        named = (self.time, self.gap, self.gap_to_next, self.size, self.group, self.by, *(self.columns or ()))
+        named = (self.time, self.gap, self.gap_to_next, self.size, *self.groups, self.by, *(self.columns or ()))
         return [column for column in named if column is not None]
 
     @property
@@ -123,6 +137,7 @@ class Options:
     def mentions(self, name: str, position: int | None = None) -> bool:
         """Whether any option names this column. A reader may drop bulky text that none does."""
         named = [*self.role_columns, *(condition.column for condition in self.conditions)]
+        named += [column for column in self.taken[:1] if column is not None]
         named += FLOW_FIELDS * self.by_packets
         return any(str(column).strip().casefold() in (name.casefold(), str(position)) for column in named)
 

@@ -41,9 +41,10 @@ def read_trace(
     gap: Column | None = None,
     gap_to_next: Column | None = None,
     interval: float | None = None,
+    time_taken: Column | None = None,
     size: Column | None = None,
     columns: Sequence[Column] | Column | None = None,
-    group: Column | None = None,
+    group: Sequence[Column] | Column | None = None,
     by: Column | None = None,
     where: Sequence[str] | str | None = None,
     start: float | str | None = None,
@@ -79,9 +80,11 @@ def read_trace(
         gap: The column of times since the previous event.
         gap_to_next: The column of times until the next event.
         interval: Constant seconds between rows that have no time.
+        time_taken: A column of durations to subtract, where the time stamps are the requests' ends. A unit may follow,
+            as in `"latency:ms"`. The logs that are known to stamp ends need no such keyword.
         size: The column that loads a queue. It becomes the channel `size`.
         columns: The only columns to keep, besides the time and those named by other keywords.
-        group: A column of labels, such as the frame type.
+        group: A column of labels, such as the frame type, or a list of such columns.
         by: A column of clients, or for a capture "flow" or "direction". It becomes the text channel `source`.
         where: Conditions that a row must all meet, such as `"status=200"`; also `!=`, `<`, `<=`, `>` and `>=`.
         start: Keep the rows from this time on: seconds after the first row, a date-time or a time of day.
@@ -121,6 +124,9 @@ def read_trace(
     if columns is not None:
         listed = str(columns).split(",") if isinstance(columns, str | int) else columns
         keywords["columns"] = tuple(item.item() if isinstance(item, np.generic) else item for item in listed)
+    if isinstance(group, list | tuple | np.ndarray):
+        groups = tuple(dict.fromkeys(item.item() if isinstance(item, np.generic) else item for item in group))
+        keywords["group"] = groups if len(groups) > 1 else next(iter(groups), None)
     keywords["where"] = (where,) if isinstance(where, str) else tuple(where or ()) or None
     keywords |= {name: str(keywords[name]) for name in ("start", "end") if hasattr(keywords[name], "isoformat")}
     try:

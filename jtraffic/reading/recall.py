@@ -13,7 +13,11 @@ from jtraffic.trace import Trace
 LAYOUT = "layout"  # the key, beside the keywords, of a checksum of the table's column names
 
 # A keyword that is given now replaces all the remembered ones of its group.
-_GROUPS = [{"time", "gap", "gap_to_next", "interval"}, {"start", "end"}, {"src", "dst", "host", "port", "protocol"}]
+_GROUPS = [
+    {"time", "gap", "gap_to_next", "interval", "time_taken"},
+    {"start", "end"},
+    {"src", "dst", "host", "port", "protocol"},
+]
 _OF_ONE_FILE = {"start", "end", "member", "stream", "encoding"}
 _NUMBERS = {
     "interval": float,
@@ -23,7 +27,7 @@ _NUMBERS = {
     "skip_bad_rows": bool,
     "spread_ties": bool,
 }
-_TEXT_OR_NUMBER = {"time", "gap", "gap_to_next", "size", "group", "by", "protocol", "start", "end"}
+_TEXT_OR_NUMBER = {"time", "gap", "gap_to_next", "size", "time_taken", "group", "by", "protocol", "start", "end"}
 
 
 class _Attempt(NamedTuple):
@@ -71,14 +75,15 @@ def read_like(read: Callable[[Options], Trace], given: Options, reading: Mapping
 def _flags(keywords: Mapping[str, Any]) -> str:
     flags = []
     for name, value in keywords.items():
-        values = value if name == "where" else [",".join(map(str, value))] if name == "columns" else [value]
+        value = ",".join(map(str, value)) if name == "columns" else value
+        values = value if isinstance(value, tuple) else [value]
         flags += [f"--{name.replace('_', '-')}{'' if value is True else f' {value!r}'}" for value in values]
     return " ".join(flags)
 
 
 def _checked(name: str, value: Any) -> Any:
     """A model file may have been edited."""
-    if name in ("columns", "where"):
+    if name in ("columns", "where") or (name == "group" and isinstance(value, list | tuple)):
         valid = isinstance(value, list | tuple) and all(isinstance(item, str | int) for item in value)
     elif name in _NUMBERS:
         valid = isinstance(value, _NUMBERS[name] | int)

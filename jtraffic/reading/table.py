@@ -8,8 +8,20 @@ import polars as pl
 
 from jtraffic import limits
 from jtraffic.errors import InputError
+from jtraffic.messages import counted
 
 HASHES = "hash_ids"  # the one column of lists that is kept
+ON_REQUEST = "there for --where, --group, --size or --columns"  # why a log's other columns are no channels
+
+
+@dataclass(frozen=True)
+class Ends:
+    """Says that the stamps of a log are the moments at which its requests ended."""
+
+    taken: str | None = None  # the column of durations, where the log has one
+    unit: str = "s"
+    certain: bool = True  # false where some servers that write the format stamp the start
+    advice: str = ""  # how to get a duration into the log
 
 
 @dataclass
@@ -23,6 +35,7 @@ class Schema:
     tick: float | None = None  # the seconds to which the times were rounded in print
     size: str | None = None
     group: str | None = None
+    ends: Ends | None = None
     in_order: bool = True  # false where a row is written when its request ends
     keeps_others: bool = False  # whether the other columns are judged as in any table, or wait to be asked for
     skips_bad_rows: bool = False  # whether the format has rows that lack a time or a size
@@ -51,6 +64,12 @@ class RawTable:
         self.lines = np.arange(1, len(marks) + 1, dtype=np.uint32) if self.lines is None else self.lines
         self.frame, self.lines = self.frame.filter(marks), self.lines[marks]
         self.faults = {name: (int(marks[:row].sum()), text) for name, (row, text) in self.faults.items() if marks[row]}
+
+    def drop(self, rows: pl.Series, noun: str, reason: str) -> None:
+        """Drop the marked rows, which are no events, and note how many they were."""
+        if count := int(rows.sum()):
+            self.notes.append(f"skipped {counted(count, noun)} {reason}")
+            self.keep(~rows.fill_null(False))
 
     def first_of(self, *names: str) -> str | None:
         """The first of these columns that holds anything."""

@@ -71,6 +71,12 @@ def _leave_out_sparse(table: RawTable, flaws: dict[str, pl.Series], roles: Roles
         del flaws[name]
 
 
+def _delay_instead(table: RawTable, bad: pl.Series) -> str | None:
+    """The column of think times that the later turns of a conversation have in place of a time stamp."""
+    named = [column for column in table.frame if {"delay", "think", "wait"} & set(vocabulary.words(column.name))]
+    return next((c.name for c in named if c.filter(bad).null_count() == 0 and c.null_count() > 0), None)
+
+
 def _skip_or_refuse(table: RawTable, bad: pl.Series, name: str, roles: Roles, options: Options) -> None:
     total, reason = int(bad.sum()), f"{table.title(name)} {_fault(table, name, int(bad.arg_true()[0]))}"
     by_format = table.schema is not None and table.schema.skips_bad_rows
@@ -81,6 +87,12 @@ def _skip_or_refuse(table: RawTable, bad: pl.Series, name: str, roles: Roles, op
             warn(skipped)
     elif _is_footer(table, bad, name):
         warn(f"skipped {counted(total, 'row')} at the end, as a footer or cut off: {reason}")
+    elif name == roles.clock and (delay := _delay_instead(table, bad)):
+        raise InputError(
+            f"{total:,} of {counted(len(bad), 'row')} have no {name!r} but a {delay!r}, which counts from the end of "
+            f"an earlier answer, so the file does not say when they arrived; --where '{name}!=' keeps the other rows, "
+            "such as each session's first turn"
+        )
     else:
         advice = ["correct it"]
         if name == roles.size and options.size is None and roles.others:

@@ -22,6 +22,8 @@ class Clock:
     kind: str
     unit: Unit
     dated: bool = False  # whether the numbers count from 1970, or from a midnight
+    written_unit: Unit | None = None  # the file's own, once the stamps have been shifted
+    spread: bool = False  # whether tied stamps have been spread already
 
     def origin(self) -> int | None:
         """The first time in nanoseconds, if the stamps are on a calendar or a wall clock."""
@@ -39,6 +41,16 @@ class Clock:
         gaps = np.nan_to_num(in_seconds(self.column.cast(pl.Float64).to_numpy(), self.unit.name))
         return np.cumsum(gaps) - (gaps[0] if self.kind == "gap" else gaps)
 
+    def shift(self, seconds: np.ndarray) -> None:
+        """Move each time stamp by so many seconds. The stamps become whole nanoseconds, and lose no digit."""
+        name, origin = self.column.name, self.origin()
+        if self.dated:
+            moved = self.column + pl.Series(np.rint(seconds * 1e9)).cast(pl.Int64, strict=False)
+        else:
+            moved = pl.Series(np.rint((self.elapsed() + seconds) * 1e9)).cast(pl.Int64, strict=False) + (origin or 0)
+        self.written_unit = self.unit
+        self.column, self.unit, self.dated = moved.rename(name), Unit("ns", ""), origin is not None
+
     def keep(self, wanted: pl.Series) -> pl.Series:
         """Drop rows, whose gaps go to their neighbours. Returns the rows kept, which include any with a bad gap."""
         if self.kind == "time":
@@ -53,15 +65,13 @@ class Clock:
 
     def gaps(self, table: RawTable, good: pl.Series) -> tuple[np.ndarray, np.ndarray | slice]:
         """The gaps, and which of the good rows they lead to."""
-        column, title, (unit, reason, whole_seconds) = (
-            self.column.filter(good),
-            table.title(self.column.name),
-            self.unit,
-        )
-        described = f"in {unit} ({reason})" if reason else "which carry their own unit"
+        column, title = self.column.filter(good), table.title(self.column.name)
+        (unit, _, whole_seconds), written = self.unit, self.written_unit or self.unit
+        described = f"in {written.name} ({written.reason})" if written.reason else "which carry their own unit"
         if self.kind == "time":
             table.notes.append(f"gap: from the times in {title}, {described}; the first row has no gap and is dropped")
-            gaps, rows = _between(column, unit, table.schema or Schema(), table.notes)
+            schema = table.schema or Schema(in_order=self.written_unit is None)
+            gaps, rows = _between(column, unit, schema, table.notes)
             return np.rint(gaps) if whole_seconds else gaps, rows
         gaps = in_seconds(column.cast(pl.Float64).to_numpy(), unit)
         if self.kind == "gap":

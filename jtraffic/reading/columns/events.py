@@ -1,6 +1,7 @@
 """Turn a table into a trace, and note every decision."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -10,14 +11,15 @@ from jtraffic.errors import InputError
 from jtraffic.limits import MAHIMAHI_BYTES
 from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
-from jtraffic.reading.columns import pauses, prompts, sources, ties, units
+from jtraffic.reading.columns import arrivals, pauses, prompts, sources, ties, units
 from jtraffic.reading.columns.bad_rows import good_rows
-from jtraffic.reading.columns.clock import read_clock
+from jtraffic.reading.columns.clock import Clock, read_clock
 from jtraffic.reading.columns.joins import join_times
-from jtraffic.reading.columns.roles import Roles, assign_roles
+from jtraffic.reading.columns.roles import Roles, assign_roles, find_column
 from jtraffic.reading.columns.selection import select_rows
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import RawTable, is_countable, is_whole, numbers
+from jtraffic.reading.text.quantities import is_quantity, read_quantities
 from jtraffic.trace import Trace
 
 _FRAME_TYPES = {"I", "P", "B", "IDR"}
@@ -29,6 +31,10 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         raise InputError("the trace has no rows of data")
     if not table.stream_chosen:
         _pick_stream(table, options)
+    if options.time == "started" and table.schema and table.schema.ends and table.first_of("started") is None:
+        options = replace(options, time=None)  # a name for the stamps less the durations, which is the default
+    if table.schema is None or table.schema.keeps_others:
+        read_quantities(table, options.decimal, _label_columns(table, options))
     join_times(table, options)
     roles = assign_roles(table, options)
     sources.claim_column(table, roles, options)
@@ -40,9 +46,12 @@ def to_trace(table: RawTable, options: Options) -> Trace:
     clock = None
     if roles.clock is not None:
         clock = read_clock(table, roles.clock, roles.clock_kind, _known_layout(table, roles), options)
+    _find_arrivals(table, clock, options)
     select_rows(table, roles, clock, options)
 
-    columns = {column.name: column for column in table.frame if column.name in (roles.size, roles.group, *roles.others)}
+    columns = {
+        column.name: column for column in table.frame if column.name in (roles.size, *roles.groups, *roles.others)
+    }
     texts = [name for name in roles.others if not is_countable(columns[name]) and options.columns is None]
     used = {name: column for name, column in columns.items() if name not in texts}
     good = good_rows(table, used | ({clock.column.name: clock.column} if clock else {}), roles, options)
@@ -53,9 +62,9 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         table.notes.append(f"sorted by {table.title(roles.index)}")
     columns = {name: column.filter(good)[rows] for name, column in columns.items()}
     varying = [name for name in texts if columns[name].n_unique() > 1]
-    if roles.group is None and len(varying) == 1 and _is_cycle(columns[varying[0]]):
-        roles.group = varying[0]
-    roles.left_out |= {name: "text; --group keeps it" for name in texts if name != roles.group}
+    if not roles.groups and len(varying) == 1 and _is_cycle(columns[varying[0]]):
+        roles.groups = varying
+    roles.left_out |= {name: "text; --group keeps it" for name in texts if name not in roles.groups}
     columns = {name: column for name, column in columns.items() if name not in roles.left_out}
     if gaps is None and not columns:
         raise InputError("the trace has no column of numbers or times")
@@ -68,11 +77,29 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         )
     trace = _assemble(table, gaps, columns, roles)
     trace = prompts.with_prompts(sources.with_sources(trace, table, good, rows, options), table, good, rows)
-    trace = ties.spread_ties(trace) if options.spread_ties else ties.with_note_of_ties(trace)
+    if not (clock and clock.spread):
+        trace = ties.spread_ties(trace) if options.spread_ties else ties.with_note_of_ties(trace)
     if options.split_at is not None:
         return pauses.split_at_pauses(trace, options.split_at)
     pauses.warn_of_pause(trace)
     return trace
+
+
+def _label_columns(table: RawTable, options: Options) -> set[str]:
+    """The columns that the user takes as text, so that a label such as `4K` is not read as a quantity."""
+    matched = [each.column for each in options.conditions if "=" in each.operator and is_quantity(each.value)]
+    named = Options(columns=(*options.groups, *matched), by=options.by)
+    return {name for position, name in enumerate(table.frame.columns, 1) if named.mentions(name, position)}
+
+
+def _find_arrivals(table: RawTable, clock: Clock | None, options: Options) -> None:
+    if (taken := options.taken[0]) is not None:
+        if clock is None or clock.kind != "time":
+            raise InputError("--time-taken is subtracted from time stamps, but none were found; name them with --time")
+        ends = arrivals.given_ends(table, find_column(table, taken, "--time-taken"), options)
+        arrivals.move_to_starts(table, clock, ends, options)
+    elif clock and table.schema and table.schema.ends and options.time is None and clock.kind == "time":
+        arrivals.move_to_starts(table, clock, table.schema.ends, options)
 
 
 def _pick_stream(table: RawTable, options: Options) -> None:
@@ -130,10 +157,10 @@ def _is_cycle(column: pl.Series) -> bool:
 def _assemble(table: RawTable, gaps: np.ndarray | None, columns: dict[str, pl.Series], roles: Roles) -> Trace:
     channels, labels = {} if gaps is None else {"gap": gaps}, {}
     for name, column in columns.items():
-        channel = "size" if name == roles.size else "type" if name == roles.group and not table.named else name
+        channel = "size" if name == roles.size else "type" if [name] == roles.groups[:1] and not table.named else name
         while name != roles.size and (channel in ("gap", "size") or channel in channels):
             channel += "_column"
-        if name == roles.group or not is_countable(column):
+        if name in roles.groups or not is_countable(column):
             channels[channel], labels[channel] = _codes(column, table.title(name))
             table.notes.append(f"{channel}: the labels {', '.join(labels[channel][:12])} of {table.title(name)}")
             continue

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
+from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import units
 from jtraffic.reading.options import Options
@@ -16,6 +17,8 @@ _PARTS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
 def join_times(table: RawTable, options: Options) -> None:
     _join_date_and_time(table)
+    if options.unit is None and not options.given("gap", "gap_to_next", "interval"):
+        _join_digits(table, options)
     if options.time_format is None:
         _join_bracketed_zone(table)
     if options.unit in (None, "s") and not options.given("gap", "gap_to_next", "interval", "time_format"):
@@ -35,6 +38,45 @@ def _join_date_and_time(table: RawTable) -> None:
     if len(days) == len(hours) == 1:
         joined = table.frame[days[0]].cast(pl.String) + " " + table.frame[hours[0]].cast(pl.String)
         _replace(table, joined.alias(hours[0]), days[0])
+
+
+def _join_digits(table: RawTable, options: Options) -> None:
+    """A date and a time of day with no marks, such as 250211 and 093004, which were read as numbers."""
+    named = {tuple(vocabulary.words(column.name)): column for column in table.frame}
+    date, time = named.get(("date",)), named.get(("time",))
+    if date is None or time is None or options.mentions(date.name):
+        return
+    if not time.dtype.is_numeric() or not is_whole(time) or not len(clock := numbers(time, None)):
+        return
+    if clock.min() < 0 or clock.max() > 235_960 or (clock % 100 > 60).any() or (clock // 100 % 100 > 59).any():
+        return
+    if not re.search("%[HT]", options.time_format or "%H") or (clock.max() < 2_400 and not date.dtype.is_numeric()):
+        return  # small numbers beside a written date are more likely durations
+    hours = time.cast(pl.Int64, strict=False).cast(pl.String)
+    short = options.time_format is not None and not re.search("%[ST]", options.time_format)
+    if date.dtype.is_numeric() and is_whole(date):
+        days = date.cast(pl.Int64, strict=False).cast(pl.String).str.zfill(6)
+    elif date.dtype in (pl.String, pl.Date):
+        days = date.cast(pl.String)
+    else:
+        return
+    joined = days + " " + hours.str.zfill(4 if short else 6)
+    if options.time_format is not None:
+        _replace(table, joined.rename(time.name), date.name)
+        return
+    layouts = ["%y%m%d", "%d%m%y", "%m%d%y"] if (days.str.len_bytes() == 6).all() else ["%Y%m%d", "%Y-%m-%d"]
+    readings = {day: joined.str.to_datetime(f"{day} %H%M%S", time_unit="ms", strict=False) for day in layouts}
+    spans = {day: np.ptp(numbers(read.to_physical(), None)) for day, read in readings.items() if _is_full(read, joined)}
+    if not spans:
+        return
+    best = min(spans, key=spans.__getitem__)
+    if len(set(spans.values())) > 1 or clock.max() < 2_400:
+        warn(f"took the date and the time as --time-format '{best} %H%M%S', which another layout overrides")
+    _replace(table, readings[best].rename(time.name), date.name)
+
+
+def _is_full(read: pl.Series, cells: pl.Series) -> bool:
+    return read.count() == cells.count() > 0
 
 
 def _join_bracketed_zone(table: RawTable) -> None:

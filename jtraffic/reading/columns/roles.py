@@ -8,9 +8,9 @@ import polars as pl
 from jtraffic.errors import InputError
 from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
-from jtraffic.reading.columns import dates, units, unnamed
+from jtraffic.reading.columns import arrivals, dates, units, unnamed
 from jtraffic.reading.options import Column, Options
-from jtraffic.reading.table import RawTable, is_countable, is_whole, numbers
+from jtraffic.reading.table import ON_REQUEST, RawTable, is_countable, is_whole, numbers
 from jtraffic.reading.text.cells import look_like_stamps
 
 
@@ -21,7 +21,7 @@ class Roles:
     clock: str | None = None
     clock_kind: str = "time"
     size: str | None = None
-    group: str | None = None
+    groups: list[str] = field(default_factory=list)
     index: str | None = None
     others: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
@@ -52,7 +52,7 @@ def assign_roles(table: RawTable, options: Options) -> Roles:
     sized = chosen is None or "size" in implied & set(options.columns or ())
 
     def free() -> list[pl.Series]:
-        taken = {roles.clock, roles.size, roles.group, *roles.left_out}
+        taken = {roles.clock, roles.size, *roles.groups, *roles.left_out}
         return [column for column in table.frame if column.name not in taken]
 
     def numeric() -> list[pl.Series]:
@@ -66,10 +66,11 @@ def assign_roles(table: RawTable, options: Options) -> Roles:
             roles.clock, roles.clock_kind = unused(schema.time), schema.clock_kind
         if (sized or schema.size in (chosen or ())) and not (schema.size in options.modelled and schema.size != "size"):
             roles.size = roles.size or unused(schema.size)
-        roles.group = roles.group or (unused(schema.group) if chosen is None else None)
+        if not roles.groups and chosen is None and (group := unused(schema.group)):
+            roles.groups = [group]
     if schema is not None and not schema.keeps_others:
         spare = [column.name for column in free() if column.name not in asked]
-        roles.left_out |= dict.fromkeys(spare, "there for --where, --group, --size or --columns")
+        roles.left_out |= dict.fromkeys(spare, ON_REQUEST)
         roles.others = [column.name for column in free()]
         return roles
 
@@ -91,6 +92,11 @@ def assign_roles(table: RawTable, options: Options) -> Roles:
     for column in free() if chosen is None else ():
         if column.name not in asked and _is_another_time(table, column, roles):
             roles.left_out[column.name] = "another time"
+    totals = [column.name for column in numeric() if column.name not in asked and _is_running_total(column)]
+    if chosen is None and not generated and len(totals) < len(numeric()) + bool(roles.size):
+        roles.left_out |= dict.fromkeys(totals, "a running total; --columns keeps it")
+    elif chosen is None and not generated and totals:
+        warn(f"{table.title(totals[0])} never falls, as a running total; if it counts events, give it to --schedule")
     if chosen is not None and not roles.size and sized:
         roles.size = _find_size(table, numeric(), None) or find_column(table, "size", "--columns")
     if chosen is not None:
@@ -107,17 +113,18 @@ def assign_roles(table: RawTable, options: Options) -> Roles:
 def _as_given(table: RawTable, options: Options) -> Roles:
     given = {
         keyword: find_column(table, column, options.given(keyword)[0])
-        for keyword in ("time", "gap", "gap_to_next", "size", "group")
+        for keyword in ("time", "gap", "gap_to_next", "size")
         if (column := getattr(options, keyword)) is not None
     }
-    if len(set(given.values())) < len(given):
-        raise InputError(f"{' and '.join(options.given(*given))} must name different columns")
+    groups = list(dict.fromkeys(find_column(table, column, "--group") for column in options.groups))
+    if len({*given.values(), *groups}) < len(given) + len(groups):
+        raise InputError(f"{' and '.join(options.given(*given, 'group'))} must name different columns")
     for keyword, name in given.items():
         dtype = table.frame[name].dtype
-        if keyword not in ("time", "group") and not dtype.is_numeric() and dtype != pl.Duration:
+        if keyword != "time" and not dtype.is_numeric() and dtype != pl.Duration:
             raise InputError(f"{options.given(keyword)[0]} needs numbers, but {table.title(name)} holds none")
     kind = next((keyword for keyword in ("gap", "gap_to_next") if keyword in given), "time")
-    return Roles(given.get(kind), kind, given.get("size"), given.get("group"))
+    return Roles(given.get(kind), kind, given.get("size"), groups)
 
 
 def _is_index(column: pl.Series, table: RawTable) -> bool:
@@ -158,6 +165,12 @@ def _is_identifier(column: pl.Series) -> bool:
         or vocabulary.is_identifier(column.name)
         or (unnamed.is_code(column) and not _rises(column) and vocabulary.work_channel(["gap", column.name]) is None)
     )
+
+
+def _is_running_total(column: pl.Series) -> bool:
+    if not vocabulary.is_total(column.name) or len(steps := np.diff(numbers(column))) < 8:
+        return False
+    return bool(np.mean(steps < 0) < 0.02 and np.mean(steps > 0) > 0.3)  # a counter may be reset now and then
 
 
 def _is_dated(column: pl.Series) -> bool:
@@ -242,11 +255,22 @@ def _find_clock(table: RawTable, free: list[pl.Series], roles: Roles, options: O
             titles = " and ".join(table.title(column.name) for column in found[:5])
             raise InputError(f"{titles} could each be the time; choose one with --time")
         if found:
+            if kind == "time" and table.named:
+                moments = [
+                    column
+                    for column in numeric
+                    if _is_epoch(column) or (vocabulary.is_start(column.name) and _rises(column))
+                ]
+                found = [arrivals.finest_start(found[0], clocks + moments, table.notes)]
             roles.clock = found[0].name
             roles.clock_kind = "gap_to_next" if vocabulary.is_gap_to_next(roles.clock) else kind
-            if table.named and is_countable(found[0]) and not (vocabulary.mentions_time(roles.clock) or kind == "gap"):
+            if table.named and is_countable(found[0]) and kind == "time" and not _is_named_as_time(roles.clock):
                 warn(f"took {table.title(roles.clock)} for the time, as it rises; --time overrides")
             return
+
+
+def _is_named_as_time(name: str) -> bool:
+    return vocabulary.mentions_time(name) or vocabulary.is_start(name) or vocabulary.is_moment(name)
 
 
 def _keeps_time(column: pl.Series) -> bool:

@@ -41,7 +41,7 @@ def select_rows(table: RawTable, roles: Roles, clock: Clock | None, options: Opt
 
 def _meets(table: RawTable, roles: Roles, condition: Condition, options: Options) -> pl.Series:
     name, sign, text = condition
-    alias = {"size": roles.size, "type": roles.group}.get(name)
+    alias = {"size": roles.size, "type": next(iter(roles.groups), None)}.get(name)
     name = alias if alias and name not in table.frame.columns else find_column(table, name, "--where")
     column, shown = table.frame[name], f"--where '{condition.column}{sign}{text}'"
     compare = _ORDERS[sign.replace("!", "")]

@@ -21,7 +21,7 @@ def claim_column(table: RawTable, roles: Roles, options: Options) -> None:
     if name in (roles.clock, roles.size):
         raise InputError(f"--by names {table.title(name)}, which is the time or the size; name a column of clients")
     roles.others = [other for other in roles.others if other != name]
-    roles.group = None if roles.group == name else roles.group
+    roles.groups = [group for group in roles.groups if group != name]
     roles.left_out.pop(name, None)
 
 

@@ -76,6 +76,9 @@ def _offset(zone: str) -> int | None:
 def from_local(local: pl.Series, options: Options, notes: list[str]) -> pl.Series:
     if options.time_zone == "UTC":
         return local
+    steps = local.drop_nulls().diff()
+    if (steps < 0).sum() > 2 * (steps > 0).sum() + 1:  # newest first, but a change of clocks is told in order of time
+        return from_local(local.reverse(), options, notes).reverse()
     if options.time_zone is None:
         _refuse_clock_change(local.drop_nulls().to_numpy())
         return local

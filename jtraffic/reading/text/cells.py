@@ -9,6 +9,7 @@ import polars as pl
 from jtraffic import limits
 from jtraffic.errors import InputError
 from jtraffic.reading.table import RawTable, check_length
+from jtraffic.reading.text.quantities import is_quantity, look_like_quantities
 
 MISSING = ["", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none"]
 NUMBER = r"[+\-−]?(?:\d[\d.,'’]*|[.,]\d+|\d{1,3}(?:[ \xa0\u202f]\d{3})+(?:[.,]\d+)?)(?:[eE][+-]?\d+)?"
@@ -29,9 +30,9 @@ def is_number(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return is_number(cell) or (
-        len(cell) < _STAMP_BYTES and bool(re.search(STAMP, cell)) > bool(re.search(NO_STAMP, cell))
-    )
+    if is_number(cell) or is_quantity(cell):
+        return True
+    return len(cell) < _STAMP_BYTES and bool(re.search(STAMP, cell)) > bool(re.search(NO_STAMP, cell))
 
 
 def look_like_stamps(cells: pl.Series) -> bool:
@@ -86,7 +87,10 @@ def _kind(column: pl.Series) -> str:
     dotted = cells.str.contains(
         r"^\d+\.\d+\.\d+\.\d+$|^\d+\.\d\d?\.\d+$|^\d+\.\d+\.\d\d?$"
     )  # addresses, dates, versions
-    if 2 * (cells.str.contains(f"^{NUMBER}$") & ~dotted).sum() >= len(cells):
+    numbers = (cells.str.contains(f"^{NUMBER}$") & ~dotted).sum()
+    if numbers < len(cells) and look_like_quantities(cells):
+        return "label"  # it stays text until the column's role is known
+    if 2 * numbers >= len(cells):
         return "number"
     if look_like_stamps(cells):
         return "stamp"

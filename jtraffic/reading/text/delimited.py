@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from itertools import chain
 
 import numpy as np
@@ -19,9 +19,12 @@ from jtraffic.reading.text.layout import SEPARATORS, Layout, find_layout
 
 
 def read_delimited(
-    chunks: Iterator[str], options: Options, names: Callable[[Layout], list[str] | None] | None = None
+    chunks: Iterator[str],
+    options: Options,
+    names: Callable[[Layout], list[str] | None] | None = None,
+    needed: Collection[str] = (),
 ) -> RawTable:
-    """`names` supplies the names of a format that has no header."""
+    """`names` supplies the names of a format that has no header. The `needed` columns are kept even if free text."""
     opening = next(chunks)
     layout = find_layout(opening, options.decimal, options.mark)
     *preamble, body = opening.split("\n", layout.start)
@@ -29,7 +32,12 @@ def read_delimited(
     header = layout.header or (names(layout) if names else None)
     cells = _cells(chain([body], chunks), layout, column_names(header or [""] * layout.width), skipped)
     usual = None if layout.separator == ";" else "."
-    table = typed_table(cells, options.decimal, usual_decimal=usual, needed=options.mentions)
+    table = typed_table(
+        cells,
+        options.decimal,
+        usual_decimal=usual,
+        needed=lambda name, at: name in needed or options.mentions(name, at),
+    )
     table.named, mark = header is not None, SEPARATORS.get(layout.separator, repr(layout.separator))
     shape = f"{counted(layout.width, 'column')}{f' set apart by {mark}' * (layout.width > 1)}"
     table.notes.insert(0, f"delimited text: {shape}, {'with a' if layout.header else 'no'} header")

@@ -214,6 +214,8 @@ def _header(above: list[list[str]], width: int, separator: str) -> tuple[list[st
     if not above or above[-1][:2] == ["", "0"]:
         return None, 0
     row = above[-1]
+    if separator == "," and len(row) > width and len(plain := _without_legends(",".join(row)).split(",")) == width:
+        row = plain
     if separator == " ":
         row = re.findall(r"\S+(?: [(\[]\S*[)\]])?", " ".join(row))  # `time (ms)` is one name
         row = [" ".join(row)] if width == 1 and vocabulary.has_role(" ".join(row)) else row
@@ -235,10 +237,16 @@ def _header(above: list[list[str]], width: int, separator: str) -> tuple[list[st
     return None, 0
 
 
+def _without_legends(header: str) -> str:
+    """A name may explain its values in brackets, as `kind [0: read, 1: write]` does. Those commas set nothing apart."""
+    return re.sub(r" ?(?:\[[^\[\],]*,[^\[\]]*\]|\([^(),]*,[^()]*\))(?=\s*(?:[,;|\t]|$))", "", header)
+
+
 def _header_in_comments(comments: list[str], width: int, separator: str) -> list[str] | None:
     for comment in reversed(comments[-100:]):
         text = comment.strip()[:10_000]
         text = text.lstrip("#%/ \t" if not text.startswith("#" + separator) or separator in " \t" else "")
+        text = _without_legends(text)
         for candidate in (text.partition(":")[2], text):
             for mark in dict.fromkeys((separator, ",", " ")):
                 row = split(candidate, mark) if candidate.count(mark) < 2 * width + 100 else []

@@ -1,7 +1,7 @@
 """The one way in to every fitter."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
 
@@ -32,6 +32,7 @@ def fit(
     groups: int | None = None,
     seed: int = 0,
     progress: Progress | None = None,
+    on_draft: Callable[[Model], None] | None = None,
     **options: Any,
 ) -> Model:
     """Fit one model to a trace. The same input gives the same model on the same machine.
@@ -45,6 +46,8 @@ def fit(
         groups: How many get their own: by default up to six that hold 1% of the events or more.
         seed: For the fit's random choices.
         progress: Called with the name of a stage and the share of it that is done.
+        on_draft: Called with an unfinished model that has the shapes of the result, so that you can compile for it
+            while a slow fit goes on. A quick fit, or one by groups, shows none.
         **options: The family's own, named as the flags of `jtraffic fit`, such as `degree` or `states`.
 
     Returns:
@@ -76,7 +79,7 @@ def fit(
         require(name in known, f"the {model} family has no option {name!r}; it has {', '.join(known) or 'none'}")
     recordings = checked_recordings(trace)
     if by is None:
-        fitted = fitter(Job(recordings, start, count("seed", seed, 0, 2**31 - 1), progress), **options)
+        fitted = fitter(Job(recordings, start, count("seed", seed, 0, 2**31 - 1), progress, on_draft), **options)
         fitted = with_labels(fitted, recordings[0].labels)
     else:
         fitted = fit_groups(recordings, by, groups, lambda part: fit(part, model, seed=seed, **options), progress)

@@ -21,6 +21,7 @@ class Job:
     init: Model | None = None
     seed: int = 0
     progress: Progress | None = None
+    on_draft: Callable[[Model], None] | None = None
 
     @functools.cached_property
     def trace(self) -> Trace:
@@ -29,6 +30,11 @@ class Job:
         if not others:
             return first
         return Trace(first.channels, np.concatenate([part.values for part in self.recordings]), first.labels)
+
+    def show_draft(self, draft: Model) -> None:
+        """Show the caller an unfinished model that has the shapes of a result."""
+        if self.on_draft is not None:
+            self.on_draft(draft)
 
     def stage(self, name: str) -> Callable[[float], None]:
         """Announce a stage. The result takes the share of it that is done."""

@@ -7,15 +7,12 @@ import scipy.special
 from jaxtyping import Bool, Float
 
 from jtraffic.fitting.default.season import Season
+from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.fitting.default.tables import quantiles
 from jtraffic.latent.textured.texture import BLOCK, LARGEST, MEAN
 from jtraffic.marginals.hermite import CELLS, EDGES, MASSES, WIDTH
 from jtraffic.marginals.table import Table
 from jtraffic.trace import Trace
-
-_SETTLED = 0.02  # of a channel's variance that a season may leave
-_MOST_TOTALS = 3
-_TIES = 0.1  # the chance that two events have the same value
 
 
 class Law(NamedTuple):
@@ -31,10 +28,11 @@ class Law(NamedTuple):
         return cls(quantiles(table), origin, max((values.mean() - origin) / MEAN, np.ptp(values) / LARGEST))
 
     def value_at(self, scores: np.ndarray) -> np.ndarray:
+        """The table's value at each Gaussian score."""
         return self.quantiles[np.clip(((scores - EDGES[0]) / WIDTH).astype(int), 0, CELLS - 1)]
 
     def bounds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Gaussian scores between which the table gives each value. They are equal off its atoms."""
+        """The Gaussian scores between which the table gives each value. They differ only for repeated values."""
         slack = 1e-6 * abs(values)
         low, high = (
             np.searchsorted(self.quantiles, values - slack),
@@ -43,22 +41,24 @@ class Law(NamedTuple):
         return EDGES[np.minimum(low, CELLS - 1)], EDGES[np.maximum(high, 1)]
 
     def ranks(self, values: np.ndarray) -> np.ndarray:
-        """Middle ranks, from 0 to 1."""
+        """Each value's rank from 0 to 1. Tied values share the middle of their ranks."""
         low, high = self.bounds(values)
         return (scipy.special.ndtr(low) + scipy.special.ndtr(high)) / 2
 
     def scores(self, values: np.ndarray) -> np.ndarray:
+        """The Gaussian score of each value's rank."""
         return scipy.special.ndtri(self.ranks(values)).clip(-5.5, 5.5)
 
     def amounts(self, values: np.ndarray) -> np.ndarray:
+        """The values as whole numbers, which a block adds up exactly."""
         return np.round((values - self.origin) / self.unit).clip(0, LARGEST)
 
 
 class Quantities(NamedTuple):
     """The channels that vary, in the order in which they are drawn: labels, the queue's two, and the rest.
 
-    `amounts` has the values of the channels `totals` and then the ranks of all. `queued` has the rows of the gap
-    and of the work, if they vary.
+    A quantity is a row of `amounts`. The first rows are the values of the channels that `totals` lists, and the others
+    are the ranks of every channel. `queued` has the rows of the gap and of the work, or None for one that is constant.
     """
 
     channels: tuple[int, ...]
@@ -74,7 +74,9 @@ class Quantities(NamedTuple):
         varying = [name for name, table in zip(trace.channels, tables, strict=True) if np.ptp(quantiles(table)) > 0]
         names = sorted(varying, key=lambda name: (name not in trace.labels, name != "gap", name not in queued))
         channels = tuple(trace.channels.index(name) for name in names)
-        totals = tuple(index for index, name in enumerate(names) if name not in trace.labels)[:_MOST_TOTALS]
+        totals = tuple(index for index, name in enumerate(names) if name not in trace.labels)[
+            : SETTINGS.channels.most_totals
+        ]
         laws = tuple(Law.of(tables[channel], trace.values[:, channel]) for channel in channels)
         amounts = np.empty((len(totals) + len(names), len(trace)), np.float32)
         for row, index in enumerate(totals):
@@ -85,18 +87,18 @@ class Quantities(NamedTuple):
         return cls(channels, totals, laws, trace.values, amounts, (rows.get("gap"), rows.get(queued[1] or "")))
 
     def queue_inputs(self, rates: Float[np.ndarray, "quantities ..."]) -> tuple[np.ndarray, np.ndarray]:
-        """Gap and work from rates. One that does not vary is 1."""
+        """The mean gap and work that the quantities' rates stand for. One that does not vary is taken as 1."""
 
-        def restored(row: int | None) -> np.ndarray:
+        def in_own_unit(row: int | None) -> np.ndarray:
             law = None if row is None else self.laws[self.totals[row]]
             return np.ones(rates.shape[1:]) if law is None else np.maximum(law.origin + law.unit * rates[row], 0)
 
-        return restored(self.queued[0]), restored(self.queued[1])
+        return in_own_unit(self.queued[0]), in_own_unit(self.queued[1])
 
     def on_atoms(self) -> Bool[np.ndarray, " quantities"]:
         """Which quantities belong to a channel that often repeats a value."""
         shares = [np.bincount(np.unique(law.quantiles, return_inverse=True)[1], MASSES) for law in self.laws]
-        ties = np.array([share @ share > _TIES for share in shares])
+        ties = np.array([share @ share > SETTINGS.channels.ties for share in shares])
         if self.queued[0] is not None:  # time is what the queue feels most, and its ties are only zeros and ticks
             ties[self.totals[self.queued[0]]] = False
         return np.concatenate([ties[list(self.totals)], ties])
@@ -107,10 +109,10 @@ class Quantities(NamedTuple):
         left = [
             (row - own[season.phases] * row.mean()).var() / row.var() for row, own in zip(ranks, factors, strict=True)
         ]
-        return np.array(left) < _SETTLED
+        return np.array(left) < SETTINGS.channels.settled
 
     def block_rates(self, season: Season) -> Float[np.ndarray, "quantities blocks"]:
-        """Each block's mean with the season taken out. A few blocks are an event off, so that each event is in one."""
+        """Each block's mean with the season taken out. Some are an event longer or shorter, to use all events."""
         events = self.amounts.shape[1]
         starts = np.round(np.linspace(0, events, round(events / BLOCK) + 1)[:-1]).astype(int)
         sums = np.add.reduceat(self.amounts, starts, axis=1, dtype=np.float64)

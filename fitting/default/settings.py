@@ -6,7 +6,171 @@ Numbers that give a saved model its meaning, such as the length of a block, are 
 model, and never change.
 """
 
+import math
 from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SelectionSettings:
+    """How candidates are compared.
+
+    Each tuple has an entry for five errors: the logs of the typical and of the worst factor of delay, the worst error
+    of a rank correlation, the classifier's AUC over 0.5, and the distance of the laws.
+    """
+
+    aims: tuple[float, ...] = (math.log(1.07), math.log(1.3), 0.05, 0.07, 0.015)
+    """The medians of a model with a texture lie just within these on the sixteen traces."""
+    noise: tuple[float, ...] = (0, 0, 3, 2, 1)
+    least_noise: tuple[float, ...] = (0, 0, 0, 0.02, 0)
+    """An aim is no stricter than `noise` over the root of the trace's length, plus this. A choice."""
+    cycle_misses: tuple[float, ...] = (2, 2, 1.6, 1.8, 1.2)
+    cycle_worth: float = 1.2
+    """A model with a cycle stays if it is within those multiples of the aims, or at most this many times as bad as a
+    model without. A choice."""
+    chance_delay_factor: float = 1.25
+    """The largest typical factor of delay that is put down to the trace's own chance. A choice."""
+    least_events: int = 600
+    """A shorter trace gets a linear model, since a network would learn it by heart. A choice."""
+
+
+@dataclass(frozen=True)
+class PeriodSettings:
+    """The search for a period. None is found in the noise of tests/fitting/default/test_periods.py."""
+
+    events: int = 2**16
+    """The budget of events that are searched."""
+    prominence: float = 16
+    """A line counts from this many times the level of chance. Of 2^15 frequencies, one does in 0.4% of traces."""
+    standard_errors: float = 5
+    """The same for a correlation. Of 600 lags, one passes it in 0.02% of traces."""
+    nearly_best: float = 0.97
+    """A shorter period wins if it explains this share of what the best does. A choice."""
+    level_widths: tuple[int, int] = (65, 9)
+    """The frequencies in the running median that gives the level of chance: in general, and near 0. A choice."""
+    wandering_frequencies: int = 16
+    """At so many of the lowest frequencies, that level is at least a random walk's. A choice."""
+
+
+@dataclass(frozen=True)
+class SeasonSettings:
+    """Which patterns in the count of events are seasons, and how their shape is smoothed. All are choices."""
+
+    longest: int = 2016
+    """A week of five-minute counts."""
+    least_cycles: int = 4
+    least_share: float = 0.03
+    least_share_of_rest: float = 0.2
+    """The shares of some quantity's variance that a period must explain, and a multiple of it of what is then left."""
+    harmonic_prominence: float = 1
+    """A harmonic is kept from this plus the log of the period, which lets one of noise through in a fifth of traces."""
+    most_clipped: float = 0.05
+    """The largest share of values that are clipped as spikes."""
+    burst_factor: float = 4
+    recurring_share: float = 0.25
+    """In a slow season, values over so many means are clipped too, unless they recur in this share of the cycles."""
+    least_factor: float = 0.02
+
+
+@dataclass(frozen=True)
+class ClockSettings:
+    """Which patterns in the rate of events are cycles on the clock. All are choices."""
+
+    even_gaps: float = 0.3
+    """Gaps whose deviation is under this share of their mean have no such cycle."""
+    least_cycles: float = 2.9
+    least_events: int = 64
+    least_slots: int = 16
+    """The cycles in the trace, and the events and slots in a cycle. The texture makes faster rhythms."""
+    usual_periods: tuple[int, ...] = (86_400, 604_800, 3_600)
+    usual_prominence: float = 7
+    """A line where people's habits put one needs less evidence. Chance passes this once in a thousand."""
+    cycles_off: float = 0.3
+    """A period is a harmonic of a usual one if the two drift apart by less than this over the trace."""
+    least_swing: float = 0.2
+    usual_swing: float = 0.05
+    """The least deviation of the rate over its mean: in general, and for a usual period."""
+    harmonics: int = 12
+    harmonics_if_long: int = 84
+    long_slots: int = 256
+    """The most harmonics in a cycle's shape, and the most if the cycle has over `long_slots`, as a week may."""
+    harmonic_prominence: float = 4
+    """A harmonic is kept from this plus the log of its order."""
+    least_rate: float = 0.02
+
+
+@dataclass(frozen=True)
+class PatternSettings:
+    """Repeating kinds of event, and the resonance, of a linear model. All but the budgets are choices."""
+
+    longest: int = 600
+    most_kinds: int = 8
+    rare_label: float = 0.001
+    """A label with a smaller share of the events has no say in the period."""
+    label_cycles: int = 4
+    label_share: float = 0.35
+    """Labels repeat if the trace has so many cycles, and on average this share of each label's variance repeats."""
+    share_tolerance: float = 0.02
+    """The relative error of a label's share beyond which a pattern takes in scene cuts."""
+    value_cycles: int = 12
+    value_share: float = 0.15
+    """The same for a numeric channel."""
+    most_levels: int = 4
+    level_jump: float = 0.04
+    """Its means are parted into at most so many kinds, at jumps of this share of their range or more."""
+    resonance_cycles: int = 16
+    resonance_share: float = 0.02
+    """The same for a resonance."""
+    resonance_life: float = 10
+    """The cycles for which a resonance is first taken to last."""
+    most_columns: int = 6
+    """The budget of latent columns. With more tables than this, the kinds of a channel share one."""
+    values: int = 2**22
+    """The budget of events times tables from which correlations between kinds are measured."""
+
+
+@dataclass(frozen=True)
+class LinearSettings:
+    """The fit of a pole bank, and the tests of whether one can do."""
+
+    steps: int = 500
+    steps_from_init: int = 150
+    surrogates: int = 12
+    surrogate_events: int = 2**16
+    """The budgets of the optimiser, and of the surrogate traces."""
+    surrogate_detection: float = 0.57
+    surrogate_delay_factor: float = 1.2
+    """No bank is fitted if its surrogates have a larger AUC, or with slow variation a larger typical error. Choices."""
+    slow_windows: int = 24
+    slow_ratio: float = 2.5
+    """The least groups in the test for slow variation, and the ratio that chance then passes once in ten thousand."""
+
+
+@dataclass(frozen=True)
+class ChannelSettings:
+    """Each channel's table, and what an envelope holds of the channel. All but the budgets are choices."""
+
+    knots: int = 1024
+    """The budget of knots for all tables together."""
+    events_per_knot: int = 24
+    least_knots: int = 48
+    extremes: int = 8
+    """So many of the largest values are kept exactly."""
+    most_totals: int = 3
+    """The budget of channels whose sum over each block the envelope sets."""
+    ties: float = 0.1
+    """A channel sits on a few values if two events have the same one with more than this chance."""
+    settled: float = 0.02
+    """A season settles a channel if it leaves less than this share of its variance."""
+
+
+@dataclass(frozen=True)
+class PairSettings:
+    """When labels are drawn again to suit the values beside them."""
+
+    least_redrawn: float = 0.005
+    """The least share of events that a redraw must correct. A choice."""
+    events: int = 2**20
+    """The budget of events in the sample of the model."""
 
 
 @dataclass(frozen=True)
@@ -124,6 +288,14 @@ class CalibrationSettings:
 class Settings:
     """All the tuned numbers, in one group for each stage of the fit."""
 
+    selection: SelectionSettings = SelectionSettings()
+    periods: PeriodSettings = PeriodSettings()
+    season: SeasonSettings = SeasonSettings()
+    clock: ClockSettings = ClockSettings()
+    patterns: PatternSettings = PatternSettings()
+    linear: LinearSettings = LinearSettings()
+    channels: ChannelSettings = ChannelSettings()
+    pairs: PairSettings = PairSettings()
     envelope: EnvelopeSettings = EnvelopeSettings()
     examples: ExampleSettings = ExampleSettings()
     training: TrainingSettings = TrainingSettings()

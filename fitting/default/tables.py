@@ -5,18 +5,19 @@ import scipy.special
 from jaxtyping import Float
 
 from jtraffic.fitting.arma.bank import MAX_KNOTS
+from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.marginals.hermite import CELLS, CENTRES
 from jtraffic.marginals.table import Table
 from jtraffic.marginals.ticked import TickedTable
 from jtraffic.stats.pairing import find_pairings
 from jtraffic.trace import Trace
 
-_KNOTS = 1024  # for all channels together
-_EXTREMES = 8
-
 
 def trace_tables(trace: Trace) -> tuple[Table, ...]:
-    knots = int(np.clip(min(_KNOTS // len(trace.channels), len(trace) // 24), 48, MAX_KNOTS))
+    """A table for each channel, with more knots for a longer trace."""
+    settings = SETTINGS.channels
+    affordable = min(settings.knots // len(trace.channels), len(trace) // settings.events_per_knot)
+    knots = int(np.clip(affordable, settings.least_knots, MAX_KNOTS))
     cuts: dict[str, list[float]] = {name: [] for name in trace.channels}
     for pairing in find_pairings(trace):
         cuts[pairing.channel] += pairing.cuts.tolist()
@@ -25,7 +26,7 @@ def trace_tables(trace: Trace) -> tuple[Table, ...]:
 
 
 def quantiles(table: Table) -> Float[np.ndarray, " cells"]:
-    """A fresh table's value in each cell of the Gaussian's grid, with nothing to compile."""
+    """An untrained table's value in each cell of the Gaussian's grid. This is in NumPy, and compiles nothing."""
     values = np.interp(np.arange(CELLS), np.asarray(table.cells), np.asarray(table.values))
     if isinstance(table, TickedTable):
         origin, tick = np.asarray(table.lattice, np.float64)
@@ -57,6 +58,7 @@ def find_lattice(values: np.ndarray) -> tuple[float, float] | None:
 
 
 def _table(values: np.ndarray, knots: int, cuts: list[float]) -> Table:
+    """One channel's table. `cuts` are the borders between bands of values that go with different labels."""
     lattice = find_lattice(values)
     if lattice is not None:
         values = lattice[0] + np.round((values - lattice[0]) / lattice[1]) * lattice[1]
@@ -70,11 +72,12 @@ def _table(values: np.ndarray, knots: int, cuts: list[float]) -> Table:
 
 
 def _with_exact_extremes(cells: np.ndarray, levels: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Steps in place of lines between the largest values, one of which can decide a queue. Short traces keep lines."""
-    if len(values) < 100 * _EXTREMES:
+    """Give each of the largest values a step of its own, since one can decide a queue. Short traces get none."""
+    extremes = SETTINGS.channels.extremes
+    if len(values) < 100 * extremes:
         return cells, levels
-    largest = np.sort(np.partition(values, -_EXTREMES - 1)[-_EXTREMES - 1 :])
-    starts = np.searchsorted(CENTRES, -scipy.special.ndtri(np.arange(_EXTREMES, 0, -1) / len(values)))
+    largest = np.sort(np.partition(values, -extremes - 1)[-extremes - 1 :])
+    starts = np.searchsorted(CENTRES, -scipy.special.ndtri(np.arange(extremes, 0, -1) / len(values)))
     steps = np.stack([starts - 1, starts], axis=1).ravel()
     below = cells < steps[0]
     heights = np.stack([largest[:-1], largest[1:]], axis=1).ravel()
@@ -85,7 +88,7 @@ def _with_exact_extremes(cells: np.ndarray, levels: np.ndarray, values: np.ndarr
 def _with_exact_bands(
     cells: np.ndarray, levels: np.ndarray, ordered: np.ndarray, cuts: list[float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A step at each cut, so that the values between two cuts, which have labels of their own, keep their share."""
+    """Add a step at each cut, so that each band of values, which has labels of its own, keeps its share."""
     rows = np.unique([0, *np.searchsorted(ordered, cuts), len(ordered)])
     starts = np.searchsorted(CENTRES, scipy.special.ndtri(rows[1:-1] / len(ordered)))
     knots = np.unique([*cells, *starts - 1, *starts])

@@ -7,8 +7,8 @@ import numpy as np
 from jtraffic.engine.parameters import require
 from jtraffic.fitting.arma.bank import fit_bank, tables
 from jtraffic.fitting.arma.filters import Recipe, fit_latent
-from jtraffic.fitting.default.patterns import find_repetition
-from jtraffic.fitting.default.periodic import inherit, periodic_outline
+from jtraffic.fitting.default.linear.patterns import find_repetition
+from jtraffic.fitting.default.linear.periodic import inherit, periodic_outline
 from jtraffic.fitting.job import Job
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.polynomial import Polynomial

@@ -61,11 +61,15 @@ def fit_and_show(traces: list["Trace"], output: str, **options: Any) -> "Model":
     import jtraffic as jt
     from jtraffic.cli.comparison import comparison
     from jtraffic.engine.xla.cache import enable_compilation_cache
+    from jtraffic.evaluation.arrivals import foresee_long_streams
 
     enable_compilation_cache()
     started = time.perf_counter()
-    with _progress_bar() as progress:
-        model = jt.fit(traces, progress=progress, **options)
+    longest = max((piece for trace in traces for piece in trace.pieces), key=len)
+    with _progress_bar() as progress:  # the comparison's generator is compiled while the fit goes on
+        model = jt.fit(
+            traces, progress=progress, on_draft=lambda draft: foresee_long_streams(draft, len(longest)), **options
+        )
     jt.save(model, output)
     click.echo(printable(f"model: {model.summary()}"))
     click.echo(
@@ -74,9 +78,7 @@ def fit_and_show(traces: list["Trace"], output: str, **options: Any) -> "Model":
     if options.get("by") is not None:  # a comparison would compile every group's model again
         click.echo("The groups are taken as independent. `jtraffic report` shows what that does to a queue.")
         return model
-    click.echo(
-        printable(comparison(jt.assess(model, max((piece for trace in traces for piece in trace.pieces), key=len))))
-    )
+    click.echo(printable(comparison(jt.assess(model, longest))))
     return model
 
 

@@ -5,88 +5,105 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jtraffic.fitting.default.season import spectrum
+from jtraffic.fitting.default.periods import PADDING, Spectrum
+from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.fitting.default.tables import find_lattice
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.cyclic import PIECES, Cyclic
 from jtraffic.trace import Trace
 
-_SLOTS, _PLACES = 2**13, 2**11  # over the trace, and over a cycle
-_LEAST_CYCLES, _LEAST_EVENTS = 2.9, 64  # in the trace, and in a cycle: the texture makes faster rhythms
-_PEAK, _HARMONIC, _HARMONICS = 15, 4, 12  # as for a season
-_USUAL_PERIODS, _USUAL_PEAK = (86_400, 604_800, 3_600), 7  # a peak where people's habits put one needs less evidence
-_LEAST_SWING, _LEAST_RATE = 0.05, 0.02  # over the mean rate
+_SLOTS = 2**13  # in which the trace's events are counted
+_PLACES = 2**11  # in one cycle
 
 
 class ClockCycle(NamedTuple):
-    """The rate over the mean rate, in equal steps of a period that starts with the longest recording."""
+    """A transform. `rates` has the rate over its mean, in equal steps of a `period` of seconds.
+
+    `tick` is the resolution of the trace's clock, or 0 if it has none.
+    """
 
     period: float
     rates: Float[np.ndarray, " places"]
     tick: float
 
-    def evened(self, trace: Trace) -> Trace:
+    def remove(self, trace: Trace) -> Trace:
         """The trace on a clock that runs with the rate, so that the cycle is gone."""
         times = np.cumsum(trace["gap"])
         times = np.sort(times + self.tick * np.random.default_rng(0).random(len(times))) if self.tick else times
-        # Each recording starts at its own place in the cycle.
-        counts = np.bincount((times / self.period % 1 * _PLACES).astype(int), minlength=_PLACES)
-        visits = np.bincount(np.arange(int(times[-1] / self.period * _PLACES) + 1) % _PLACES, minlength=_PLACES)
-        fits = [np.fft.rfft(x).conj() * np.fft.rfft(y) for x, y in ((counts, np.log(self.rates)), (visits, self.rates))]
-        likelihood = np.fft.irfft(fits[0]) - counts.sum() * np.log(np.maximum(np.fft.irfft(fits[1]), 1e-9))
-        cycles = np.append(0, times) / self.period + likelihood.argmax() / _PLACES
-        even = self.period * (cycles // 1 + np.interp(cycles % 1, np.linspace(0, 1, _PLACES + 1), self._expected))
+        cycles = np.append(0, times) / self.period + self._phase(times)
+        even = self.period * (cycles // 1 + np.interp(cycles % 1, np.linspace(0, 1, _PLACES + 1), self._share_elapsed))
         values = trace.values.copy()
         values[:, trace.channels.index("gap")] = np.maximum(np.diff(even), 0)
         return Trace(trace.channels, values, trace.labels)
 
-    def imposed(self, model: Model) -> Model:
-        ends = np.interp(np.linspace(0, 1, PIECES + 1), self._expected, np.linspace(0, PIECES, _PLACES + 1))
+    def restore(self, model: Model) -> Model:
+        """The model on a clock that runs fast and slow again."""
+        ends = np.interp(np.linspace(0, 1, PIECES + 1), self._share_elapsed, np.linspace(0, PIECES, _PLACES + 1))
         return Cyclic(model, self.period, np.diff(ends).round(4), self.tick)
 
+    def _phase(self, times: Float[np.ndarray, " events"]) -> float:
+        """The share of the cycle at which a recording most likely starts, if its events are a Poisson process."""
+        counts = np.bincount((times / self.period % 1 * _PLACES).astype(int), minlength=_PLACES)
+        visits = np.bincount(np.arange(int(times[-1] / self.period * _PLACES) + 1) % _PLACES, minlength=_PLACES)
+        log_rates, exposure = (
+            np.fft.irfft(np.fft.rfft(seen).conj() * np.fft.rfft(expected))
+            for seen, expected in ((counts, np.log(self.rates)), (visits, self.rates))
+        )
+        return float((log_rates - counts.sum() * np.log(np.maximum(exposure, 1e-9))).argmax() / _PLACES)
+
     @property
-    def _expected(self) -> Float[np.ndarray, " places+1"]:
+    def _share_elapsed(self) -> Float[np.ndarray, " places+1"]:
+        """The share of a cycle's events that is expected before each place."""
         return np.append(0, np.cumsum(self.rates)) / self.rates.sum()
 
 
 def find_clock_cycle(trace: Trace) -> ClockCycle | None:
-    """Even gaps have none: their cycles are seasons, counted in events."""
-    if "gap" not in trace.channels or trace["gap"].std() <= 0.3 * trace["gap"].mean():
+    """A trace with nearly even gaps has none: its cycles are seasons, which are counted in events."""
+    settings = SETTINGS.clock
+    if "gap" not in trace.channels or trace["gap"].std() <= settings.even_gaps * trace["gap"].mean():
         return None
     times = np.cumsum(trace["gap"])
     counts = np.histogram(times, _SLOTS, (0, times[-1]))[0].astype(float)
-    power, background = (part[0] for part in spectrum(np.sqrt(counts + 0.375)[None]))
-    cycles = np.linspace(0, _SLOTS / 2, len(power))
-    possible = (cycles >= _LEAST_CYCLES) & (cycles <= min(len(trace) / _LEAST_EVENTS, _SLOTS / 16))
-    periods, evidence = [], power / np.maximum(background, 1e-30) * possible
-    for usual in _USUAL_PERIODS:
-        if evidence[min(np.searchsorted(cycles, times[-1] / usual), len(cycles) - 1)] > _USUAL_PEAK:
-            periods.append(float(usual))
-    if evidence.max() > _PEAK:
-        found = cycles[np.argmax(power * (evidence > _PEAK))]
-        if not any(abs(found - round(found * period / times[-1]) * times[-1] / period) < 0.3 for period in periods):
-            periods = [float(f"{times[-1] / found:.6g}")]
-    if not periods:
+    period = _period(counts, times[-1] / _SLOTS)
+    if period is None:
         return None
-    period = max(periods)
-    rates = _smooth_rates(counts, times[-1] / period)
-    lattice = find_lattice(trace["gap"])
+    rates, lattice = _smooth_rates(counts, times[-1] / period), find_lattice(trace["gap"])
     tick = lattice[1] if lattice and lattice[0] == 0 else 0.0
-    least = _LEAST_SWING * (1 if period in _USUAL_PERIODS else 4)
-    return ClockCycle(period, rates, tick) if rates.std() > least else None
+    least_swing = settings.usual_swing if period in settings.usual_periods else settings.least_swing
+    return ClockCycle(period, rates, tick) if rates.std() > least_swing else None
+
+
+def _period(counts: Float[np.ndarray, " slots"], slot: float) -> float | None:
+    """The period in seconds: a usual one, such as a day, unless the strongest cycle is no harmonic of that."""
+    settings, spectrum = SETTINGS.clock, Spectrum(np.sqrt(counts + 0.375)[None])  # Anscombe's root evens out the noise
+    shortest = max(settings.least_slots, settings.least_events * _SLOTS / counts.sum())
+
+    def prominent(periods: np.ndarray, least: float) -> np.ndarray:
+        periods = periods[(periods >= shortest) & (periods <= _SLOTS / settings.least_cycles)]
+        return periods[spectrum.prominence(periods)[0] > least]
+
+    usual = prominent(np.array(settings.usual_periods) / slot, settings.usual_prominence)
+    # A cycle needs a line at its own period, or any fast rhythm would count as the harmonic of a slow one.
+    every = _SLOTS * PADDING / np.arange(_SLOTS * PADDING // 2, 0, -1)
+    if found := spectrum.find_period(prominent(every, SETTINGS.periods.prominence), 0):
+        cycles_off = abs(_SLOTS / found.length - np.round(usual / found.length) * _SLOTS / usual)
+        if not np.any(cycles_off < settings.cycles_off):
+            return float(f"{found.length * slot:.6g}")
+    return float(round(usual.max() * slot)) if len(usual) else None
 
 
 def _smooth_rates(counts: Float[np.ndarray, " slots"], cycles: float) -> Float[np.ndarray, " places"]:
-    """The harmonics that stand out from their neighbouring frequencies, by least squares."""
-    power, background = (part[0] for part in spectrum(counts[None]))
-    most = int(min(_HARMONICS * (7 if cycles < _SLOTS / 256 else 1), _SLOTS / 2 / cycles - 1))
-    at = np.round(np.arange(1, most + 1) * cycles * 2 * (len(power) - 1) / _SLOTS).astype(int)
-    orders = 1 + np.flatnonzero(power[at] > (_HARMONIC + np.log(np.arange(1, most + 1))) * background[at])
+    """The rate over its mean: a least-squares fit of those harmonics that stand out from chance."""
+    settings = SETTINGS.clock
+    most = settings.harmonics_if_long if _SLOTS / cycles > settings.long_slots else settings.harmonics
+    orders = np.arange(1, int(min(most, _SLOTS / 2 / cycles - 1)) + 1)
+    prominence = Spectrum(counts[None]).prominence(_SLOTS / cycles / orders)[0]
+    orders = orders[prominence > settings.harmonic_prominence + np.log(orders)]
 
     def waves(phases: np.ndarray) -> np.ndarray:
         angles = 2 * np.pi * np.outer(phases, orders)
         return np.column_stack([np.ones(len(phases)), np.cos(angles), np.sin(angles)])
 
     weights = np.linalg.lstsq(waves((np.arange(_SLOTS) + 0.5) / _SLOTS * cycles), counts)[0]
-    rates = np.maximum(waves((np.arange(_PLACES) + 0.5) / _PLACES) @ weights / counts.mean(), _LEAST_RATE)
+    rates = np.maximum(waves((np.arange(_PLACES) + 0.5) / _PLACES) @ weights / counts.mean(), settings.least_rate)
     return rates / rates.mean()

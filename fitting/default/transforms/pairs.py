@@ -5,50 +5,68 @@ stay, since they decide the queue. The fewest labels are drawn again that give e
 a maximal coupling.
 """
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jtraffic.evaluation import order
 from jtraffic.evaluation.arrivals import long_streams
+from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.fitting.default.tables import quantiles
-from jtraffic.fitting.job import Job
 from jtraffic.marginals.hermite import EDGES
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.paired import CERTAIN, Paired, Redraw
 from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.stats.pairing import Pairing, find_pairings, within_bands
-
-_LEAST_REDRAWN = 0.005  # share of events
-_EVENTS = 2**20  # in the sample of the model
+from jtraffic.trace import Trace
 
 
-def with_pairs(model: Model, job: Job) -> Model:
-    """The model as it is, if a redraw would cost the order of events more than the share of labels that it mends."""
-    trace = job.trace
-    if type(model) is not TransformedGaussian or not (pairings := find_pairings(trace)):
-        return model
-    streams = next(long_streams(model, jax.random.key(job.seed), len(trace)))
-    sample = streams[: max(2, _EVENTS // len(trace)), :_EVENTS]
-    ranks, rng, redraws = order.Ranks(trace), np.random.default_rng(job.seed), []
-    wanted_order = order.short_correlations(ranks.of(order.pieces(trace.values))[0])
+class Pairs(NamedTuple):
+    """A transform: which labels go with which values in `trace`."""
 
-    def order_error(values: np.ndarray) -> float:
-        return float(abs(order.short_correlations(ranks.of(values)[0]) - wanted_order).max())
+    trace: Trace
+    pairings: list[Pairing]
+    seed: int
 
-    columns = dict(zip(trace.channels, sample.reshape(-1, len(trace.channels)).T, strict=True))
-    error_before = order_error(sample)
-    for pairing in pairings:
-        wanted = pairing.shares({name: trace[name] for name in trace.channels})
-        redraw = _redraw(model, pairing, wanted, pairing.shares(columns))
-        labels, mended = columns[pairing.text], sample.copy()
-        drawn = _redrawn(redraw, pairing.bands(columns), labels, rng.random((len(labels), 2), np.float32))
-        mended[..., redraw.text] = np.reshape(drawn, sample.shape[:2])
-        changed = np.mean(mended[..., redraw.text] != sample[..., redraw.text])
-        if changed > max(_LEAST_REDRAWN, order_error(mended) - error_before):
-            redraws.append(redraw)
-    return Paired(model.latent, model.marginals, model.channels, redraws) if redraws else model
+    @classmethod
+    def of(cls, trace: Trace, seed: int = 0) -> "Pairs":
+        return cls(trace, find_pairings(trace), seed)
+
+    def remove(self, trace: Trace) -> Trace:
+        """The labels stay as they are: the inner model learns their order, and as much of the pairing as it can."""
+        return trace
+
+    def restore(self, model: Model) -> Model:
+        """Add each redraw that corrects a larger share of labels than it adds to the error of their correlations.
+
+        This takes streams of the model, but only if the trace has pairings. Any latent process will do. A model with a
+        table for each kind of event pairs kinds and values by itself, and stays as it is.
+        """
+        trace, settings = self.trace, SETTINGS.pairs
+        if type(model) is not TransformedGaussian or not self.pairings:
+            return model
+        streams = next(long_streams(model, jax.random.key(self.seed), len(trace)))
+        sample = streams[: max(2, settings.events // len(trace)), : settings.events]
+        ranks, rng, redraws = order.Ranks(trace), np.random.default_rng(self.seed), []
+        wanted_order = order.short_correlations(ranks.of(order.pieces(trace.values))[0])
+
+        def order_error(values: np.ndarray) -> float:
+            return float(abs(order.short_correlations(ranks.of(values)[0]) - wanted_order).max())
+
+        columns = dict(zip(trace.channels, sample.reshape(-1, len(trace.channels)).T, strict=True))
+        error_before = order_error(sample)
+        for pairing in self.pairings:
+            wanted = pairing.shares({name: trace[name] for name in trace.channels})
+            redraw = _redraw(model, pairing, wanted, pairing.shares(columns))
+            labels, trial = columns[pairing.text], sample.copy()
+            drawn = _redrawn(redraw, pairing.bands(columns), labels, rng)
+            trial[..., redraw.text] = drawn.reshape(sample.shape[:2])
+            if np.mean(drawn != labels) > max(settings.least_redrawn, order_error(trial) - error_before):
+                redraws.append(redraw)
+        return Paired(model.latent, model.marginals, model.channels, redraws) if redraws else model
 
 
 def _redraw(
@@ -57,6 +75,7 @@ def _redraw(
     wanted: Float[np.ndarray, "bands labels"],
     made: Float[np.ndarray, "bands labels"],
 ) -> Redraw:
+    """The redraw that turns the shares that the model `made` into the `wanted` ones, within each band."""
     wanted, made = within_bands(wanted), within_bands(made)
     surplus = 1 - np.minimum(wanted / np.maximum(made, 1e-30), 1)
     lacking = np.maximum(wanted - made, 0)
@@ -72,6 +91,13 @@ def _redraw(
     return Redraw(cuts, np.bincount(bands), pairs, text, given, pairing.labels)
 
 
-@jax.jit
-def _redrawn(redraw: Redraw, bands: jax.Array, labels: jax.Array, uniform: jax.Array) -> jax.Array:
-    return redraw.prepare().redrawn(bands, labels, uniform)
+def _redrawn(redraw: Redraw, bands: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Labels with the law that a redraw gives them. This is in NumPy, so that trying one compiles nothing."""
+    (paired, shortages), counts = np.asarray(redraw.pairs, int).T, np.asarray(redraw.counts, int)
+    band_of_pair, weights = np.repeat(np.arange(len(counts)), counts), np.maximum(shortages, 0)
+    keep = np.zeros((len(counts), redraw.labels))
+    keep[band_of_pair, paired] = 1 + np.minimum(shortages, 0) / CERTAIN
+    ends = np.cumsum(weights / np.bincount(band_of_pair, weights)[band_of_pair])  # band b lies between b and b + 1
+    replacements = paired[np.searchsorted(ends[:-1], bands + rng.random(len(bands)))]
+    kept = rng.random(len(bands)) < keep[bands, labels.astype(int).clip(0, redraw.labels - 1)]
+    return np.where(kept, labels, replacements)

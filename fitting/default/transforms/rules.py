@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.stats
 
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.ruled import Ruled
@@ -11,6 +12,8 @@ from jtraffic.trace import Trace
 
 
 class Rules(NamedTuple):
+    """A transform: the sums and caps that every event of a trace keeps."""
+
     channels: tuple[str, ...]
     sums: list[Sum]
     caps: list[Cap]
@@ -21,18 +24,19 @@ class Rules(NamedTuple):
         sums, caps = find_rules(trace)
         return cls(trace.channels, sums, caps, [bool(np.all(trace[cap.capped] % 1 == 0)) for cap in caps])
 
-    def lifted(self, trace: Trace) -> Trace:
-        """Without the totals, and with each value that reaches a cap replaced by one that it might have had."""
+    def remove(self, trace: Trace) -> Trace:
+        """Drop the totals, and replace each value that reaches a cap by one that it might have had without the cap."""
         if not (self.sums or self.caps):
             return trace
         columns = {name: trace[name] for name in self.channels if all(name != rule.total for rule in self.sums)}
         rng, seen = np.random.default_rng(0), dict(columns)
         for cap in self.caps:
-            cut = np.isclose(seen[cap.capped], cap.room(seen), rtol=1e-9, atol=0)
-            columns[cap.capped] = np.where(cut, _uncensored(seen[cap.capped], cut, rng), columns[cap.capped])
+            censored = np.isclose(seen[cap.capped], cap.room(seen), rtol=1e-9, atol=0)
+            columns[cap.capped] = np.where(censored, _draws_above(seen[cap.capped], censored, rng), columns[cap.capped])
         return Trace(tuple(columns), np.stack(list(columns.values()), axis=1), trace.labels)
 
-    def imposed(self, model: Model) -> Model:
+    def restore(self, model: Model) -> Model:
+        """Cut the model's values down to the caps, and add up the totals."""
         if not (self.sums or self.caps):
             return model
         terms = tuple(dict(self.sums).get(name, (name,)) for name in self.channels)
@@ -40,12 +44,11 @@ class Rules(NamedTuple):
         return Ruled(model, [cap.limit for cap in self.caps], caps, self.channels, terms)
 
 
-def _uncensored(values: np.ndarray, cut: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For each value, a draw from the law above it (Kaplan and Meier, "Nonparametric Estimation from Incomplete
-    Observations"). What that law leaves beyond the largest value stays at the largest."""
-    order = np.lexsort((cut, values))
-    survival = np.cumprod(1 - ~cut[order] / np.arange(len(values), 0, -1))
-    drawn = np.searchsorted(-survival, -survival * rng.random(len(values)))
-    result = np.empty_like(values)
-    result[order] = values[order][np.clip(drawn, np.arange(len(values)), len(values) - 1)]
-    return result
+def _draws_above(values: np.ndarray, censored: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each value, a draw from the part above it of the Kaplan-Meier estimate of the uncensored law.
+
+    The mass that the estimate leaves beyond the largest value stays at the largest.
+    """
+    survival = scipy.stats.ecdf(scipy.stats.CensoredData.right_censored(values, censored)).sf
+    drawn = np.searchsorted(-survival.probabilities, -survival.evaluate(values) * rng.random(len(values)))
+    return np.maximum(survival.quantiles[np.minimum(drawn, len(survival.quantiles) - 1)], values)

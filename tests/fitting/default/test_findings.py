@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 
 import jtraffic as jt
-from jtraffic.fitting.default.gaussian import varies_slowly
+from jtraffic.fitting.default.linear.gaussian import varies_slowly
 from jtraffic.fitting.default.season import find_season
 from jtraffic.fitting.default.tables import find_lattice, quantiles, trace_tables
 from jtraffic.fitting.default.transforms.clock_cycle import find_clock_cycle
@@ -65,7 +65,7 @@ def test_a_cycle_of_an_unusual_period_is_found():
     cycle = find_clock_cycle(trace := jt.Trace(("gap",), np.diff(times)[:, None]))
     assert cycle.period == pytest.approx(137, rel=0.005)
     assert (cycle.rates.min(), cycle.rates.max()) == pytest.approx((0.5, 1.5), abs=0.06)
-    assert find_clock_cycle(cycle.evened(trace)) is None
+    assert find_clock_cycle(cycle.remove(trace)) is None
 
 
 def test_rules_are_found_only_where_every_row_keeps_them():

@@ -3,7 +3,7 @@ import pytest
 import scipy.signal
 
 import jtraffic as jt
-from jtraffic.fitting.default.patterns import find_cycle, find_repetition
+from jtraffic.fitting.default.linear.patterns import find_repetition, find_resonance
 
 GROUP = [0, 1, 1, 2, 1, 1, 2, 1, 1, 2, 1, 1]
 
@@ -45,7 +45,7 @@ def test_chance_shows_no_period(events, pole):
 def test_a_cycle_is_found():
     poles = 0.98 * np.exp(np.array([2j, -2j]) * np.pi / 7)
     values = scipy.signal.lfilter([1], np.poly(poles).real, np.random.default_rng(0).normal(size=20_000))
-    assert find_cycle(values[:, None])[0] == pytest.approx(7, rel=0.03)
+    assert find_resonance(values[:, None])[0] == pytest.approx(7, rel=0.03)
 
 
 def test_labels_that_are_common_only_at_the_end_show_no_period():

@@ -5,6 +5,7 @@ import scipy.signal
 import scipy.stats
 
 import jtraffic as jt
+from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.recordings import checked_recordings
 
 KEY = jax.random.key(3)
@@ -51,8 +52,17 @@ def lagged(values, lags):
 
 
 @pytest.fixture(scope="module")
-def fitted():
-    return jt.fit(bursty(0))
+def drafts():
+    return []
+
+
+@pytest.fixture(scope="module")
+def fitted(drafts):
+    return jt.fit(bursty(0), on_draft=drafts.append)
+
+
+def test_a_draft_has_the_shapes_of_the_result(fitted, drafts):
+    assert drafts and jax.tree.map(np.shape, drafts[-1]) == jax.tree.map(np.shape, fitted)
 
 
 def test_the_default_predicts_the_queue_and_keeps_the_laws(fitted):
@@ -112,11 +122,11 @@ def test_a_long_trace_is_seen_in_pieces_and_fits_as_well(monkeypatch):
         "fitting.default.examples._PIECES": 12,
         "fitting.default.envelope._MOST_SPLITS": 20,
         "fitting.default.calibration._EVENTS": 2**12,
-        "fitting.default.gaussian._EVENTS": 2**12,
         "evaluation.order._PIECES": 6,
         "evaluation.stream_measures._LOOKS": 2**10,
     }.items():
         monkeypatch.setattr(f"jtraffic.{name}", value)
+    monkeypatch.setitem(vars(SETTINGS.linear), "surrogate_events", 2**12)
     errors = queue_errors(jt.fit(bursty(0)), bursty(0))
     assert np.exp(np.log(errors).mean()) < 1.15 and errors.max() < 1.5
 

@@ -10,15 +10,13 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.parameters import require
 from jtraffic.fitting.arma.bank import DEFAULT_CYCLE, starting_bank, tables
-from jtraffic.fitting.default.patterns import Repetition
+from jtraffic.fitting.default.linear.patterns import Repetition
+from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.correlation import CorrelationLoss
 from jtraffic.models.periodic import Periodic
 from jtraffic.stats.correlation import lagged_sums
 from jtraffic.stats.pooled import lag_bins
-
-_MAX_COLUMNS = 6
-_VALUES = 2**22  # events times tables, from which correlations are measured
 
 
 class KindLoss(CorrelationLoss):
@@ -48,10 +46,11 @@ def periodic_outline(job: Job, repetition: Repetition, *, one_background: bool =
     samples = [trace.values[mask, channel] for mask, channel in zip(chosen, channels, strict=True)]
     varying = [index for index, sample in enumerate(samples) if np.ptp(sample)] or [0]
     columns = np.zeros(len(samples), int)
-    shared = one_background or len(varying) > _MAX_COLUMNS
+    shared = one_background or len(varying) > SETTINGS.patterns.most_columns
     columns[varying] = np.unique(channels[varying] if shared else varying, return_inverse=True)[1]
 
     def by_channel(items: Any) -> tuple[tuple[Any, ...], ...]:
+        """Group a list that has an entry for each table."""
         return tuple(tuple(items[index] for index in np.flatnonzero(channels == c)) for c in range(len(masks)))
 
     bank = starting_bank(columns.max() + 1, len(trace), job.seed, cycles=[DEFAULT_CYCLE], noises=2)
@@ -59,7 +58,8 @@ def periodic_outline(job: Job, repetition: Repetition, *, one_background: bool =
         bank, by_channel(tables(samples)), repetition.pattern, by_channel(columns.tolist()), trace.channels
     )
 
-    head = slice(_VALUES // len(varying))
+    # The mean product of each pair of tables' values, over the pairs of events that the trace has in each bin of lags.
+    head = slice(SETTINGS.patterns.values // len(varying))
     present = np.stack([chosen[index][head] for index in varying], axis=1).astype(np.float64)
     means, spreads = np.array([(samples[index].mean(), samples[index].std() or 1) for index in varying]).T
     scaled = (trace.values[head, channels[varying]] - means) / spreads * present

@@ -18,6 +18,38 @@ SOURCE, OTHER = "source", "other"  # the channel that says whose an event is, an
 
 
 @dataclass(frozen=True, eq=False)
+class Entities:
+    """Who asks for what in a trace.
+
+    Attributes:
+        frame: A row for each event, and the columns `object` or `address`, and `session`, as far as they were read.
+            Flows also have `protocol`, `port` and `reply`.
+        columns: The name that each column of keys had in the file.
+    """
+
+    frame: "pl.DataFrame"
+    columns: Mapping[str, str]
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Entities":
+        return Entities(self.frame[rows], self.columns)
+
+    @property
+    def has_flows(self) -> bool:
+        return "reply" in self.frame.columns
+
+    def keys(self, role: str) -> np.ndarray:
+        """Integers that are equal where the column's values are. Addresses stay as they are; each blank is unique."""
+        column = self.frame[role]
+        if role == "address":
+            return column.to_numpy()
+        keys = (column.to_physical().hash().to_numpy() >> np.uint64(1)).astype(np.int64)
+        return np.where(column.is_null().to_numpy(), -1 - np.arange(len(keys)), keys)
+
+
+@dataclass(frozen=True, eq=False)
 class Trace:
     """Events in the order they happened.
 
@@ -32,6 +64,7 @@ class Trace:
         breaks: The rows at which a new recording starts. A fit takes the `pieces` as separate recordings.
         reading: The keywords with which `read_trace` read it, which a model that is fitted to it remembers.
         prompts: For requests to a language model, a frame of their `hash_ids` and perhaps their `session_id`.
+        entities: The objects, addresses or sessions of the events, if the trace was read with them.
 
     Raises:
         InputError: The values do not fit the channels, or one is not finite, or a gap or a size is negative.
@@ -49,6 +82,7 @@ class Trace:
     breaks: tuple[int, ...] = field(default=(), kw_only=True)
     reading: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     prompts: "pl.DataFrame | None" = field(default=None, kw_only=True, repr=False)
+    entities: Entities | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "channels", tuple(self.channels))
@@ -81,7 +115,8 @@ class Trace:
                 raise InputError("a slice of a trace takes no step, as each gap runs from the event before it")
             breaks = tuple(row - start for row in self.breaks if start < row < stop)
             prompts = None if self.prompts is None else self.prompts[key]
-            return replace(self, values=self.values[key], breaks=breaks, prompts=prompts)
+            entities = None if self.entities is None else self.entities[key]
+            return replace(self, values=self.values[key], breaks=breaks, prompts=prompts, entities=entities)
         if not isinstance(key, str):
             raise InputError("index a trace with a channel's name or a slice, such as [:1000]; its rows are .values")
         if key not in self.channels:

@@ -47,6 +47,9 @@ class Options:
     columns: tuple[Column, ...] | None = None
     group: Column | tuple[Column, ...] | None = None
     by: Column | None = None
+    object: Column | None = None
+    address: Column | None = None
+    session: Column | None = None
     where: tuple[str, ...] | None = None
     start: float | str | None = None
     end: float | str | None = None
@@ -73,6 +76,8 @@ class Options:
             raise InputError(f"{' and '.join(clocks)} each say when events happen; give only one")
         if self.time_taken is not None and (others := self.given("gap", "gap_to_next", "interval")):
             raise InputError(f"--time-taken is subtracted from time stamps, so it cannot go with {others[0]}")
+        if self.object is not None and self.address is not None:
+            raise InputError("--object and --address each say what a request asks for; give only one")
         for keyword in ("interval", "split_at"):
             if (seconds := getattr(self, keyword)) is not None and not 0 < seconds < math.inf:
                 raise InputError(f"{self.given(keyword)[0]} is {seconds}; give a positive number of seconds")
@@ -109,6 +114,12 @@ class Options:
         return self.group if isinstance(self.group, tuple) else () if self.group is None else (self.group,)
 
     @property
+    def keys(self) -> dict[str, Column]:
+        """The columns of keys that the user named, by their role."""
+        named = {"object": self.object, "address": self.address, "session": self.session}
+        return {role: column for role, column in named.items() if column is not None}
+
+    @property
     def taken(self) -> tuple[Column | None, str | None]:
         """The column of `time_taken`, and the unit that may follow it after a colon."""
         column, colon, unit = str(self.time_taken).rpartition(":")
@@ -127,7 +138,7 @@ class Options:
     def role_columns(self) -> list[Column]:
         """The columns that are to become channels, as the user named them."""
         named = (self.time, self.gap, self.gap_to_next, self.size, *self.groups, self.by, *(self.columns or ()))
-        return [column for column in named if column is not None]
+        return [column for column in (*named, *self.keys.values()) if column is not None]
 
     @property
     def by_packets(self) -> bool:
@@ -138,7 +149,7 @@ class Options:
         """Whether any option names this column. A reader may drop bulky text that none does."""
         named = [*self.role_columns, *(condition.column for condition in self.conditions)]
         named += [column for column in self.taken[:1] if column is not None]
-        named += FLOW_FIELDS * self.by_packets
+        named += FLOW_FIELDS * (self.by_packets or str(self.session).casefold() == "flow")
         return any(str(column).strip().casefold() in (name.casefold(), str(position)) for column in named)
 
     def given(self, *keywords: str) -> list[str]:

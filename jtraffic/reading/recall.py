@@ -16,6 +16,7 @@ LAYOUT = "layout"  # the key, beside the keywords, of a checksum of the table's 
 _GROUPS = [
     {"time", "gap", "gap_to_next", "interval", "time_taken"},
     {"start", "end"},
+    {"object", "address"},
     {"src", "dst", "host", "port", "protocol"},
 ]
 _OF_ONE_FILE = {"start", "end", "member", "stream", "encoding"}
@@ -28,6 +29,7 @@ _NUMBERS = {
     "spread_ties": bool,
 }
 _TEXT_OR_NUMBER = {"time", "gap", "gap_to_next", "size", "time_taken", "group", "by", "protocol", "start", "end"}
+_TEXT_OR_NUMBER |= {"object", "address", "session"}
 
 
 class _Attempt(NamedTuple):

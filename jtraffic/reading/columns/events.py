@@ -11,7 +11,7 @@ from jtraffic.errors import InputError
 from jtraffic.limits import MAHIMAHI_BYTES
 from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
-from jtraffic.reading.columns import arrivals, pauses, prompts, sources, ties, units
+from jtraffic.reading.columns import arrivals, entities, pauses, prompts, sources, ties, units
 from jtraffic.reading.columns.bad_rows import good_rows
 from jtraffic.reading.columns.clock import Clock, read_clock
 from jtraffic.reading.columns.joins import join_times
@@ -39,6 +39,7 @@ def to_trace(table: RawTable, options: Options) -> Trace:
     roles = assign_roles(table, options)
     sources.claim_column(table, roles, options)
     prompts.claim_column(table, roles)
+    addresses = entities.claim_columns(table, roles, options)
     if _is_mahimahi(table, roles, options):
         table.notes.append(f"a Mahimahi trace: each line is {MAHIMAHI_BYTES} bytes (--time 1 reads plain time stamps)")
         table.frame = table.frame.with_columns(size=pl.lit(MAHIMAHI_BYTES))
@@ -53,7 +54,9 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         column.name: column for column in table.frame if column.name in (roles.size, *roles.groups, *roles.others)
     }
     texts = [name for name in roles.others if not is_countable(columns[name]) and options.columns is None]
-    used = {name: column for name, column in columns.items() if name not in texts}
+    used = {name: column for name, column in columns.items() if name not in texts} | {
+        x: table.frame[x] for x in addresses
+    }
     good = good_rows(table, used | ({clock.column.name: clock.column} if clock else {}), roles, options)
 
     gaps, rows = clock.gaps(table, good) if clock else (None, slice(None))
@@ -77,6 +80,7 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         )
     trace = _assemble(table, gaps, columns, roles)
     trace = prompts.with_prompts(sources.with_sources(trace, table, good, rows, options), table, good, rows)
+    trace = entities.with_entities(trace, table, good, rows, options)
     if not (clock and clock.spread):
         trace = ties.spread_ties(trace) if options.spread_ties else ties.with_note_of_ties(trace)
     if options.split_at is not None:
@@ -88,7 +92,7 @@ def to_trace(table: RawTable, options: Options) -> Trace:
 def _label_columns(table: RawTable, options: Options) -> set[str]:
     """The columns that the user takes as text, so that a label such as `4K` is not read as a quantity."""
     matched = [each.column for each in options.conditions if "=" in each.operator and is_quantity(each.value)]
-    named = Options(columns=(*options.groups, *matched), by=options.by)
+    named = Options(columns=(*options.groups, *matched, *options.keys.values()), by=options.by)
     return {name for position, name in enumerate(table.frame.columns, 1) if named.mentions(name, position)}
 
 

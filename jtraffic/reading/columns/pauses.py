@@ -24,7 +24,9 @@ def split_at_pauses(trace: Trace, seconds: float) -> Trace:
     breaks = tuple(row for row in np.unique(np.cumsum(~long)[long]).tolist() if 0 < row < np.count_nonzero(~long))
     note = f"cut out {counted(int(long.sum()), 'gap')} of over {seconds:g} s: {counted(len(breaks) + 1, 'piece')}"
     prompts = None if trace.prompts is None else trace.prompts.filter(~long)
-    return replace(trace, values=trace.values[~long], breaks=breaks, prompts=prompts, notes=(*trace.notes, note))
+    entities = None if trace.entities is None else trace.entities[np.flatnonzero(~long)]
+    notes = (*trace.notes, note)
+    return replace(trace, values=trace.values[~long], breaks=breaks, prompts=prompts, entities=entities, notes=notes)
 
 
 def warn_of_pause(trace: Trace) -> None:

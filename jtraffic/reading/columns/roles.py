@@ -9,7 +9,7 @@ from jtraffic.errors import InputError
 from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import arrivals, dates, units, unnamed
-from jtraffic.reading.options import Column, Options
+from jtraffic.reading.options import FLOW_FIELDS, Column, Options
 from jtraffic.reading.table import ON_REQUEST, RawTable, is_countable, is_whole, numbers
 from jtraffic.reading.text.cells import look_like_stamps
 
@@ -41,13 +41,21 @@ def find_column(table: RawTable, column: Column, flag: str) -> str:
     return matches[0]
 
 
+def key_columns(table: RawTable, options: Options) -> dict[str, str]:
+    """The column of each role of keys. The flows of packets have none, as they follow from several."""
+    names = [name.casefold() for name in table.frame.columns]
+    flows = str(options.session).casefold() == "flow" and "flow" not in names and set(FLOW_FIELDS) <= set(names)
+    named = {role: column for role, column in options.keys.items() if not (flows and role == "session")}
+    return {role: find_column(table, column, f"--{role}") for role, column in named.items()}
+
+
 def assign_roles(table: RawTable, options: Options) -> Roles:
     roles, schema = _as_given(table, options), table.schema
     # --columns may also name the channels `gap` and `size`, whatever their columns are called.
     implied = {"gap", "size"} - {name.casefold() for name in table.frame.columns}
     listed = [name for name in options.columns or () if name not in implied]
     chosen = None if options.columns is None else [find_column(table, name, "--columns") for name in listed]
-    roles.left_out = dict(table.unusable)
+    roles.left_out = dict(table.unusable) | dict.fromkeys(key_columns(table, options).values(), "a key")
     asked = options.modelled if chosen is None else chosen
     sized = chosen is None or "size" in implied & set(options.columns or ())
 

@@ -1,4 +1,9 @@
-"""Settle a trained texture by simulation: how boldly it draws, and the map from its draws to standard Gaussians."""
+"""Calibrate a trained texture by simulation: choose its sampling temperature, and map its draws to standard Gaussians.
+
+A network that follows its own draws does not give exactly the law that it was trained on. So the edges of its cells are
+moved until the tables give the trace's laws again. This *remapping* changes the value that each cell stands for, and
+with it the steering, so it is repeated.
+"""
 
 import dataclasses
 import functools
@@ -11,32 +16,24 @@ from jaxtyping import Float, Int
 
 from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.xla.compiling import Program, brisk_options, hasty_options, thread_options
+from jtraffic.errors import InputError
 from jtraffic.evaluation.arrivals import feeds_a_queue
 from jtraffic.evaluation.order import short_correlations
 from jtraffic.evaluation.stream_measures import Queue
 from jtraffic.fitting.default.envelope import seeded_draw
 from jtraffic.fitting.default.quantities import Quantities
+from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.fitting.job import Job
 from jtraffic.latent.textured.envelope import block_rates
+from jtraffic.latent.textured.kernel.exactness import EXACT, narrowed
 from jtraffic.latent.textured.kernel.network import FINE, SIGMA, WEIGHT
 from jtraffic.latent.textured.kernel.runs import drawn_runs
 from jtraffic.latent.textured.process import Textured
-from jtraffic.latent.textured.texture import BLOCK, REACH, Tables, Texture
+from jtraffic.latent.textured.reference import BLOCK, REACH
+from jtraffic.latent.textured.texture import Tables, Texture
 from jtraffic.trace import Trace
 
-# A network that follows its own draws strays further than one that follows the trace, so at a temperature of 1 its
-# correlations come out 0.03 to 0.08 low on the sixteen public traces. The first is kept unless another is better.
-_TEMPERATURES = (0.85, 1.0, 0.68, 0.55)
-_CLOSE = 0.04  # an error of correlation that networks from other random starts seldom beat there
-_MARGIN = 0.003  # of the error of correlation
-# Half of what the fit's aims imply, since a few rounds of the ring measure a queue roughly. On `umts-up`, trials with
-# equal correlations have worst delays from 1.2 to 1.8.
-_QUEUE_WEIGHTS = np.array([0.37, 0.095])
-_QUEUE_ROUNDS = 32
-
-_CALL = 2**16
-_EVENTS = 6 * _CALL  # at least, in a round
-_MOST_EVENTS = 2**19  # a longer trace keeps the first temperature
+_PIECE = 2**16  # events in one call of the kernel
 
 Edges = Float[np.ndarray, "channels cells+1"]
 Cells = Int[np.ndarray, "channels events"]
@@ -57,105 +54,37 @@ def meanings(data: Quantities, edges: Edges) -> dict[str, np.ndarray]:
 
 
 def calibrated(latent: Textured, textures: Iterable[Texture], data: Quantities, job: Job) -> Textured:
-    """The process with the first texture whose short correlations are close, or else the best at those and a queue.
+    """The process with the best of the textures, judged by short correlations and by a queue.
 
-    The map makes the tables give the trace's laws. It changes what each cell stands for, and so the steering. A few
-    rounds settle both. They go round the ring a whole number of times, since random stretches of it would hand their
-    own chance on to the map.
+    No more textures are asked for once the correlations are close enough, since each one has to be trained.
     """
-    progress = job.stage("laws")
-    ring, best, usual = _Ring(latent, data, job.trace, job.seed), None, np.full(len(data.laws), _TEMPERATURES[0])
+    progress, simulator, trials = job.stage("laws"), Simulator(latent, data, job.trace, job.seed), list[Trial]()
     for count, trained in enumerate(textures, 1):
-        trials = [ring.trial(trained, usual, ring.meanings(_cooled(trained, usual)))]
-        if ring.events <= _MOST_EVENTS and trials[0].errors.max() > _CLOSE:
-            trials += [
-                ring.trial(trained, np.full_like(usual, other), trials[0].meanings) for other in _TEMPERATURES[1:]
-            ]
-            choices = np.argmin([trial.errors + _MARGIN * (trial is not trials[0]) for trial in trials], axis=0)
-            if np.ptp(choices):
-                trials.append(ring.trial(trained, np.array(_TEMPERATURES)[choices], trials[0].meanings))
-        best = min(trials if best is None else [best, *trials], key=_Trial.badness)
+        trials += _temperature_trials(simulator, trained)
+        best = min(trials, key=Trial.badness)
         progress(count / (count + 1))
-        if best.errors.max() <= _CLOSE:
+        if best.errors.max() <= SETTINGS.calibration.close_enough:
             break
-    assert best is not None
     progress(1.0)
-    return dataclasses.replace(latent, texture=best.texture, slow_shares=best.slow_shares)
+    return dataclasses.replace(latent, texture=with_exact_sums(best.texture), slow_shares=best.slow_shares)
 
 
-class _Trial(NamedTuple):
-    texture: Texture
-    meanings: dict[str, np.ndarray]
-    errors: Float[np.ndarray, " channels"]  # of short correlations
-    queue_errors: tuple[float, float]  # the logarithms of the typical and the worst factor of delay
-    slow_shares: Float[np.ndarray, " channels"]
-
-    def badness(self) -> float:
-        return float(np.linalg.norm([*self.errors, *_QUEUE_WEIGHTS * self.queue_errors]))
-
-
-class _Ring:
-    """Draws of a texture along the envelope's ring, from its start and with no random turns."""
-
-    def __init__(self, latent: Textured, data: Quantities, trace: Trace, seed: int) -> None:
-        self.splits, self.depth = latent.envelope.prepare(np.asarray), latent.envelope.depth
-        self.season, self.period = np.asarray(latent.season, np.int32).T, int(np.asarray(latent.period))
-        self.events, self.data, self.seed, self.draw = int(self.splits.blocks) * BLOCK, data, seed, seeded_draw(seed)
-        self.row = trace.values[:1]  # for the channels that are constant
-        self.queue = Queue(trace) if self.events <= _MOST_EVENTS and feeds_a_queue(trace) else None
-        head = slice(_MOST_EVENTS)
-        self.wanted = _correlations(data.amounts[len(data.totals) :, head], data.values[head, list(data.channels)].T)
-
-    def meanings(self, texture: Texture) -> dict[str, np.ndarray]:
-        return meanings(self.data, _edges(self._cells(texture), texture.scores.shape[1]))
-
-    def trial(self, trained: Texture, temperatures: np.ndarray, start: dict[str, np.ndarray]) -> _Trial:
-        """One more round from the meanings `start`, and then the map alone, to fit the draws that the model makes."""
-        texture = dataclasses.replace(_cooled(trained, temperatures), **start)
-        texture = dataclasses.replace(texture, **(settled := self.meanings(texture)))
-        edges = _edges(drawn := self._cells(texture), texture.scores.shape[1])
-        values = _values(self.data, edges)
-        queue_errors = self._queue_errors(values, drawn)
-        ranks = np.array([law.ranks(row) for law, row in zip(self.data.laws, values, strict=True)])
-        ranks, values, scores = (
-            np.take_along_axis(table, drawn[:, :_MOST_EVENTS], axis=1) for table in (ranks, values, _middles(edges))
-        )
-        of_ranks, of_values = abs(_correlations(ranks, values) - self.wanted).max(axis=(1, 3))
-        # A few large values can put ordinary correlations beyond any temperature's reach, and must not outvote ranks.
-        errors = np.hypot(of_ranks, np.minimum(of_values, 0.06 + of_values / 10))
-        slow_shares = np.mean(scores.reshape(len(scores), -1, BLOCK).mean(axis=2) ** 2, axis=1).round(3).clip(0, 1)
-        texture = dataclasses.replace(texture, edges=np.round(1000 * edges))
-        return _Trial(texture, settled, errors, queue_errors, slow_shares)
-
-    def _queue_errors(self, values: Float[np.ndarray, "channels cells"], drawn: Cells) -> tuple[float, float]:
-        if self.queue is None:
-            return 0.0, 0.0
-        drawn = drawn[:, : _QUEUE_ROUNDS * self.events]
-        rows = self.row.repeat(drawn.shape[1], axis=0)
-        rows[:, list(self.data.channels)] = np.take_along_axis(values, drawn, axis=1).T
-        delays = [self.queue.of_stream(lap) for lap in rows.reshape(-1, self.events, rows.shape[1])]
-        misses = abs(np.log(np.median(delays, axis=0) / self.queue.of_trace))
-        return float(misses.mean()), float(misses.max())
-
-    def _cells(self, texture: Texture) -> Cells:
-        events, piece = (
-            -(-_EVENTS // self.events) * self.events,
-            functools.partial(self._piece, texture, _prepare(texture)),
-        )
-        return np.concatenate(in_parallel(piece, range(0, events, _CALL)), axis=1)[:, :events]
-
-    def _piece(self, texture: Texture, tables: Tables, first: int) -> Cells:
-        rng, (channels, cells) = np.random.default_rng([self.seed, first]), texture.scores.shape
-        counts = (self.events + first) // BLOCK - 1 + np.arange(_CALL // BLOCK + 2)
-        rates = block_rates(self.splits, self.depth, self.draw, counts, turning=False)
-        phases = (rng.integers(self.period) + np.arange(_CALL + BLOCK)) % self.period
-        season = self.season[:, phases * self.season.shape[1] // self.period] if self.season.shape[1] > 1 else None
-        drawn = _drawn_runs(tables, texture.totals, rates, season, rng.random((_CALL + BLOCK, channels), np.float32))
-        return ((np.asarray(drawn) + REACH * FINE) * cells // (2 * REACH * FINE)).astype(np.int16)
+def _temperature_trials(simulator: "Simulator", trained: Texture) -> list["Trial"]:
+    """Try the usual temperature. If that is not close enough, try the others, and then each channel at its own best."""
+    settings = SETTINGS.calibration
+    usual = np.full(trained.scores.shape[0], settings.temperatures[0])
+    first = simulator.trial(trained, usual, simulator.meanings(at_temperatures(trained, usual)))
+    if simulator.events > settings.search_events or first.errors.max() <= settings.close_enough:
+        return [first]
+    others = [simulator.trial(trained, np.full_like(usual, each), first.meanings) for each in settings.temperatures[1:]]
+    choices = np.argmin([first.errors, *(trial.errors + settings.margin for trial in others)], axis=0)
+    if np.ptp(choices):
+        others.append(simulator.trial(trained, np.array(settings.temperatures)[choices], first.meanings))
+    return [first, *others]
 
 
-def _cooled(texture: Texture, temperatures: Float[np.ndarray, " channels"]) -> Texture:
-    """With each channel's logits over its temperature, and its scales times it."""
+def at_temperatures(texture: Texture, temperatures: Float[np.ndarray, " channels"]) -> Texture:
+    """Divide each channel's logits by its temperature, and multiply its scales by it. Under 1, draws vary less."""
     output, bias, components = np.array(texture.output), np.array(texture.output_bias), texture.output.shape[1] // 3
     output[:, :components] /= temperatures[:, None, None]
     bias[:, :components] /= temperatures[:, None]
@@ -163,19 +92,112 @@ def _cooled(texture: Texture, temperatures: Float[np.ndarray, " channels"]) -> T
     return dataclasses.replace(texture, output=output.round(), output_bias=bias.round())
 
 
+def with_exact_sums(texture: Texture) -> Texture:
+    """Clip the network's rarest inputs by as little as keeps the kernel's sums exact. Most textures need nothing."""
+    if texture.largest_sum() <= EXACT:
+        return texture
+    for deviations in 24 * 0.95 ** np.arange(62):  # from the furthest that an input lies, down to 1
+        if texture.largest_sum(deviations) <= EXACT:
+            return dataclasses.replace(texture, scaling=narrowed(np.asarray(texture.scaling), deviations))
+    raise InputError("the network's training diverged: fit again with another seed, or with the model tarma")
+
+
+class Trial(NamedTuple):
+    """A remapped texture, and how far its draws are from the trace."""
+
+    texture: Texture
+    meanings: dict[str, np.ndarray]
+    errors: Float[np.ndarray, " channels"]  # of short correlations
+    queue_errors: tuple[float, float]  # the logarithms of the typical and the worst factor of delay
+    slow_shares: Float[np.ndarray, " channels"]
+
+    def badness(self) -> float:
+        weighted = np.multiply(SETTINGS.calibration.queue_weights, self.queue_errors)
+        return float(np.linalg.norm([*self.errors, *weighted]))
+
+
+class Simulator:
+    """Draws a texture's cells over whole laps of the envelope, each from the envelope's start.
+
+    Random stretches of the envelope would hand their own chance on to the remapping.
+    """
+
+    def __init__(self, latent: Textured, data: Quantities, trace: Trace, seed: int) -> None:
+        self.splits, self.depth = latent.envelope.prepare(np.asarray), latent.envelope.depth
+        self.season, self.period = np.asarray(latent.season, np.int32).T, int(np.asarray(latent.period))
+        self.events, self.data, self.seed, self.draw = int(self.splits.blocks) * BLOCK, data, seed, seeded_draw(seed)
+        self.row = trace.values[:1]  # for the channels that are constant
+        most = SETTINGS.calibration.search_events
+        self.queue = Queue(trace) if self.events <= most and feeds_a_queue(trace) else None
+        head = slice(most)
+        self.wanted = _correlations(data.amounts[len(data.totals) :, head], data.values[head, list(data.channels)].T)
+
+    def meanings(self, texture: Texture) -> dict[str, np.ndarray]:
+        """Remap once: the `meanings` under which this texture's draws have the trace's laws."""
+        return meanings(self.data, _edges(self._cells(texture), texture.scores.shape[1]))
+
+    def trial(self, trained: Texture, temperatures: np.ndarray, start: dict[str, np.ndarray]) -> Trial:
+        """Remap from the meanings `start`, and measure the result.
+
+        At the end only the edges move again, which changes no draw, so they fit the very draws that the model makes.
+        """
+        texture = dataclasses.replace(at_temperatures(trained, temperatures), **start)
+        texture = dataclasses.replace(texture, **(settled := self.meanings(texture)))
+        edges = _edges(drawn := self._cells(texture), texture.scores.shape[1])
+        values = _values(self.data, edges)
+        queue_errors = self._queue_errors(values, drawn)
+        ranks = np.array([law.ranks(row) for law, row in zip(self.data.laws, values, strict=True)])
+        head = drawn[:, : SETTINGS.calibration.search_events]
+        ranks, values, scores = (np.take_along_axis(table, head, axis=1) for table in (ranks, values, _middles(edges)))
+        of_ranks, of_values = abs(_correlations(ranks, values) - self.wanted).max(axis=(1, 3))
+        # A few large values can put ordinary correlations beyond any temperature's reach, and must not outvote ranks.
+        errors = np.hypot(of_ranks, np.minimum(of_values, 0.06 + of_values / 10))
+        slow_shares = np.mean(scores.reshape(len(scores), -1, BLOCK).mean(axis=2) ** 2, axis=1).round(3).clip(0, 1)
+        texture = dataclasses.replace(texture, edges=np.round(1000 * edges))
+        return Trial(texture, settled, errors, queue_errors, slow_shares)
+
+    def _queue_errors(self, values: Float[np.ndarray, "channels cells"], drawn: Cells) -> tuple[float, float]:
+        if self.queue is None:
+            return 0.0, 0.0
+        drawn = drawn[:, : SETTINGS.calibration.queue_laps * self.events]
+        rows = self.row.repeat(drawn.shape[1], axis=0)
+        rows[:, list(self.data.channels)] = np.take_along_axis(values, drawn, axis=1).T
+        delays = [self.queue.of_stream(lap) for lap in rows.reshape(-1, self.events, rows.shape[1])]
+        misses = abs(np.log(np.median(delays, axis=0) / self.queue.of_trace))
+        return float(misses.mean()), float(misses.max())
+
+    def _cells(self, texture: Texture) -> Cells:
+        """The cell that each channel draws at each event."""
+        events = -(-SETTINGS.calibration.simulated_events // self.events) * self.events
+        piece = functools.partial(self._piece, texture, _prepare(texture))
+        return np.concatenate(in_parallel(piece, range(0, events, _PIECE)), axis=1)[:, :events]
+
+    def _piece(self, texture: Texture, tables: Tables, first: int) -> Cells:
+        rng, (channels, cells) = np.random.default_rng([self.seed, first]), texture.scores.shape
+        counts = (self.events + first) // BLOCK - 1 + np.arange(_PIECE // BLOCK + 2)
+        rates = block_rates(self.splits, self.depth, self.draw, counts, turning=False)
+        phases = (rng.integers(self.period) + np.arange(_PIECE + BLOCK)) % self.period
+        season = self.season[:, phases * self.season.shape[1] // self.period] if self.season.shape[1] > 1 else None
+        drawn = _drawn_runs(tables, texture.totals, rates, season, rng.random((_PIECE + BLOCK, channels), np.float32))
+        return ((np.asarray(drawn) + REACH * FINE) * cells // (2 * REACH * FINE)).astype(np.int16)
+
+
 def _correlations(*series: Float[np.ndarray, "channels events"]) -> np.ndarray:
     return np.array([short_correlations(each.T[None]) for each in series])
 
 
 def _edges(drawn: Cells, cells: int) -> Edges:
+    """The Gaussian scores between which each cell has the share of the draws that fell in it."""
     counts = np.stack([np.bincount(row, minlength=cells) for row in drawn])
     return scipy.special.ndtri(np.pad(np.cumsum(counts, axis=1), ((0, 0), (1, 0))) / drawn.shape[1]).clip(-5.5, 5.5)
 
 
 def _middles(edges: Edges) -> Float[np.ndarray, "channels cells"]:
+    """The median Gaussian score of each cell."""
     shares = scipy.special.ndtr(edges.astype(np.float64))
     return scipy.special.ndtri((shares[:, 1:] + shares[:, :-1]) / 2)
 
 
 def _values(data: Quantities, edges: Edges) -> Float[np.ndarray, "channels cells"]:
+    """The value that each cell stands for."""
     return np.array([law.value_at(row) for law, row in zip(data.laws, _middles(edges), strict=True)])

@@ -10,28 +10,20 @@ from jaxtyping import Float, Int
 
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
+from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.latent.textured.envelope import BRANCHES, CHOICES, EVEN, Draw, Envelope, block_rates
-from jtraffic.latent.textured.texture import MEAN
+from jtraffic.latent.textured.reference import MEAN
 from jtraffic.stats.delay import fifo_delay
-
-_MOST_STRETCHES = 64
-_MOST_SPLITS = 128  # on a level
-_RATE_WEIGHT = 3  # of a stretch's own rates against its shape, in judging which are alike
-
-_FREEDOMS = (1.0, 0.5, 0.2)  # the share of a level's pairs of similar splits that may stand in for each other
-_TOLERANCE = 0.012  # the mean log error of delay that all levels' freedom together may add
-_LOADS = np.array([0.35, 0.65, 0.8, 0.9])
-_TRIAL_BLOCKS = 2**17
 
 
 def fit_envelope(data: Quantities, season: Season, numbers: int) -> Envelope:
-    """The library holds about `numbers` numbers at most.
+    """Fit an envelope whose library holds about `numbers` numbers at most.
 
-    Each level gets as much freedom to swap similar splits as a queue fed by whole blocks does not notice.
+    On each level similar splits may swap, as far as that hardly changes the delay of a queue fed by whole blocks.
     """
-    rates, fixed = data.block_rates(season), data.on_atoms()
+    settings, rates, fixed = SETTINGS.envelope, data.block_rates(season), data.on_atoms()
     quantities, blocks = rates.shape
-    depth = next(depth for depth in range(9) if blocks <= _MOST_STRETCHES * BRANCHES**depth)
+    depth = next(depth for depth in range(9) if blocks <= settings.most_stretches * BRANCHES**depth)
     top = -(-blocks // BRANCHES**depth)
     ring = rates[:, np.arange(top * BRANCHES**depth) % blocks]
     levels = [ring.reshape(quantities, -1, BRANCHES**level).mean(axis=2) for level in range(depth + 1)]
@@ -40,7 +32,7 @@ def fit_envelope(data: Quantities, season: Season, numbers: int) -> Envelope:
     named, pointers, shares, pairs, first = np.arange(top), [], [], [], 0
     for level in range(depth, 0, -1):
         features = _features(levels[: level + 1], named, len(data.totals))
-        kept, nearest = _representatives(features, int(np.clip((room - first) // level, 8, _MOST_SPLITS)))
+        kept, nearest = _representatives(features, int(np.clip((room - first) // level, 8, settings.most_splits)))
         pointers.append(first + nearest)
         pairs.append(_similar_pairs(features[kept]) + [0, first, first])
         named = (named[kept, None] * BRANCHES + np.arange(BRANCHES)).ravel()
@@ -50,7 +42,7 @@ def fit_envelope(data: Quantities, season: Season, numbers: int) -> Envelope:
         first += len(kept)
     pointers.append(np.zeros(len(named), int))
 
-    # A few sizes make only some totals, so their blocks keep the library's own, which a factor would spoil.
+    # A channel with few distinct values can reach only some totals, so its blocks take the library's totals unscaled.
     top_rates = np.where(fixed & (depth > 0), MEAN, levels[-1].T)
     choices = np.arange(max(first, 1))[:, None].repeat(CHOICES, axis=1)
     envelope = Envelope(
@@ -62,11 +54,11 @@ def fit_envelope(data: Quantities, season: Season, numbers: int) -> Envelope:
         choices,
         depth,
     )
-    return _freed(envelope, pairs[::-1], rates, data.queue_inputs)
+    return _with_swaps(envelope, pairs[::-1], rates, data.queue_inputs)
 
 
 def _features(levels: list[np.ndarray], stretches: Int[np.ndarray, " stretches"], totals: int) -> np.ndarray:
-    """What makes stretches of the last level alike: their rates, and the spread and extremes of each finer level."""
+    """Describe each stretch of the last level by its rates, and by the spread and extremes of each finer level."""
 
     def scaled(rates: np.ndarray) -> np.ndarray:
         return np.concatenate([np.log(rates[:totals] + MEAN / 50), rates[totals:]])
@@ -75,12 +67,16 @@ def _features(levels: list[np.ndarray], stretches: Int[np.ndarray, " stretches"]
     for level in levels:
         parts = scaled(level.reshape(len(level), levels[-1].shape[1], -1)[:, stretches]) / spread
         within = np.concatenate([parts[:totals].max(axis=2), parts[:totals].min(axis=2), parts.std(axis=2)])
-        columns.append(_RATE_WEIGHT * parts[..., 0] if level is levels[-1] else within / (len(levels) - 1) ** 0.5)
+        own_rates = SETTINGS.envelope.rate_weight * parts[..., 0]
+        columns.append(own_rates if level is levels[-1] else within / (len(levels) - 1) ** 0.5)
     return np.concatenate(columns).T
 
 
 def _representatives(features: Float[np.ndarray, "stretches features"], most: int) -> tuple[np.ndarray, np.ndarray]:
-    """At most `most` stretches to keep, and the one that stands in for each. Ward's clusters leave outliers alone."""
+    """Choose at most `most` stretches to keep, and for every stretch the kept one that stands in for it.
+
+    Ward's clustering gives an outlier a cluster of its own, so the rare stretches are kept.
+    """
     from scipy.cluster import hierarchy
 
     if len(features) <= most:
@@ -105,11 +101,11 @@ def _similar_pairs(features: Float[np.ndarray, "splits features"]) -> Int[np.nda
     return np.array(pairs, int).reshape(-1, 3)
 
 
-def _freed(envelope: Envelope, pairs: list[np.ndarray], rates: np.ndarray, queue_inputs: Callable) -> Envelope:
+def _with_swaps(envelope: Envelope, pairs: list[np.ndarray], rates: np.ndarray, queue_inputs: Callable) -> Envelope:
     """Let splits swap, level by level from the finest, as far as the tolerance allows."""
-    blocks, plan = rates.shape[1], envelope.prepare(np.asarray)
+    settings, blocks, plan = SETTINGS.envelope, rates.shape[1], envelope.prepare(np.asarray)
     gap, work = queue_inputs(rates)
-    service = _LOADS[:, None, None] * gap.mean() / max(work.mean(), 1e-30)
+    service = np.array(settings.loads)[:, None, None] * gap.mean() / max(work.mean(), 1e-30)
 
     def delays(gap: np.ndarray, work: np.ndarray) -> np.ndarray:
         delay = fifo_delay(gap, work * service) + 0.01 * gap.mean()
@@ -121,16 +117,16 @@ def _freed(envelope: Envelope, pairs: list[np.ndarray], rates: np.ndarray, queue
         made = block_rates(trial, envelope.depth, draw, counts)
         return float(abs(delays(*queue_inputs(made)) - wanted).mean())
 
-    streams, draw = int(np.clip(_TRIAL_BLOCKS // blocks, 3, 96)), seeded_draw(0)
+    streams, draw = int(np.clip(settings.trial_blocks // blocks, 3, 96)), seeded_draw(0)
     counts = np.arange(streams)[:, None] * (2 * blocks + blocks // streams) + np.arange(blocks)
     if not pairs:
         return envelope
     choices, wanted = plan.choices.reshape(-1, CHOICES), delays(gap, work)
     allowed = error(choices)
     for level in pairs:
-        allowed += _TOLERANCE / len(pairs)
-        for freedom in _FREEDOMS:
-            trial, (choice, first, second) = choices.copy(), level[: round(freedom * len(level))].T
+        allowed += settings.delay_tolerance / len(pairs)
+        for share in settings.swap_shares:
+            trial, (choice, first, second) = choices.copy(), level[: round(share * len(level))].T
             trial[first, choice], trial[second, choice] = second, first
             if error(trial) <= allowed:
                 choices = trial

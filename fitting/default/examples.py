@@ -1,52 +1,46 @@
-"""What the next-event network would see before events of a trace, in blocks at every offset."""
-
-import functools
+"""Make training examples for the texture: events of a trace, with what the network would see before each."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
 import scipy.signal
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jtraffic.engine.xla.compiling import Program, hasty_options
-from jtraffic.latent.textured import texture
-from jtraffic.latent.textured.kernel.inputs import HIGH, TREND, block_inputs, event_inputs
+from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.latent.textured import reference
 from jtraffic.latent.textured.kernel.network import SIGMA
-from jtraffic.latent.textured.texture import BLOCK, MEAN, USUAL
+from jtraffic.latent.textured.reference import BLOCK, HIGH_SCORE, MEAN, TREND_EVENTS, Context
 
-# A stream never meets its totals exactly, so what remains of them gets noise of this many differences between events.
-# On the burstiest of the sixteen public traces, 0.2 to 0.6 did about equally well.
-_SLACK = 0.4
-_MOST_EXTRA = 100  # times that a rare block is seen over a usual one
-_EXTRA_SHARE = 0.25  # of the usual examples, at most
-_PIECE = 2**11
-_PIECES = 512  # a longer trace is seen through this many pieces
+_inputs = Program(reference.inputs, options=hasty_options)
 
 
-def seen_events(events: int, rng: np.random.Generator) -> Int[np.ndarray, " seen"]:
-    if events <= _PIECE * _PIECES:
+def seen_events(events: int) -> Int[np.ndarray, " seen"]:
+    """The events that training draws on: all of them, or evenly spaced pieces of a long trace."""
+    length, pieces = SETTINGS.examples.piece_events, SETTINGS.examples.pieces
+    if events <= length * pieces:
         return np.arange(events)
-    return (np.linspace(0, events - _PIECE, _PIECES).astype(int)[:, None] + np.arange(_PIECE)).ravel()
+    return (np.linspace(0, events - length, pieces).astype(int)[:, None] + np.arange(length)).ravel()
 
 
 def chosen_examples(
     values: Float[np.ndarray, "totals events"], count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Events, and how many are left in the block of each. Blocks with rare totals are seen more often.
+    """Choose events at random, and for each the number of events left in its block. Blocks start at any offset.
 
-    They sway a queue and ordinary correlations most. The network sees the totals, so this does not bias it.
+    Blocks with unusually large totals are chosen more often, since they sway a queue and ordinary correlations most.
+    The network sees the totals, so this does not bias it.
     """
     sums = scipy.ndimage.uniform_filter1d(values.astype(np.float64), BLOCK, mode="wrap", origin=BLOCK // 2 - 1)
     rarity = (sums - sums.mean(axis=1, keepdims=True)) / (sums.std(axis=1, keepdims=True) + 1e-9)
-    extra = np.minimum(np.maximum(rarity - 2, 0) ** 2 * 4, _MOST_EXTRA).sum(axis=0)
-    weights = 1 + extra * min(1, _EXTRA_SHARE / (extra.mean() + 1e-9))
+    extra = np.minimum(np.maximum(rarity - 2, 0) ** 2 * 4, SETTINGS.examples.most_extra_weight).sum(axis=0)
+    weights = 1 + extra * min(1, SETTINGS.examples.extra_share / (extra.mean() + 1e-9))
     last, left = rng.choice(len(weights), count, p=weights / weights.sum()), rng.integers(1, BLOCK + 1, count)
     return (last + 1 - left) % len(weights), left
 
 
 def chosen_lags(scores: Float[np.ndarray, "channels events"], near: int, far: int) -> Int[np.ndarray, " lags"]:
-    """The nearest lags, and then those that best explain what these and the block's mean leave."""
+    """Choose the `near` nearest lags, and then `far` more, one by one, by forward selection in a linear regression."""
     head = scores[:, : 2**14] - scores.mean(axis=1, keepdims=True)
     head = head / (head.std(axis=1, keepdims=True) + 1e-9)
     lagged = [head[:, BLOCK - lag : head.shape[1] - lag] for lag in range(BLOCK + 1)]
@@ -60,26 +54,28 @@ def chosen_lags(scores: Float[np.ndarray, "channels events"], near: int, far: in
     return np.array(lags)
 
 
-def example_inputs(
+def example_contexts(
     amounts: Float[np.ndarray, "quantities events"],
-    season: Float[np.ndarray, "quantities events"],
-    seasonal: bool,
+    season: Float[np.ndarray, "quantities events"] | None,
     settled: Bool[np.ndarray, " channels"],
     scores: Float[np.ndarray, "channels events"],
     at: Int[np.ndarray, " examples"],
     left: Int[np.ndarray, " examples"],
-    lags: np.ndarray,
-    values: np.ndarray,
+    lags: Int[np.ndarray, " lags"],
     rng: np.random.Generator,
-) -> Float[np.ndarray, "inputs examples"]:
-    """What the network sees before the events `at`, with `left` events to go in their blocks. The trace is a ring."""
-    events, totals = amounts.shape[1], len(values)
-    # A channel that the season settles could as well be read off its own past, and then one slip would never heal. So
-    # the network is shown that past, and what remains of the channel's ranks, as noise.
+) -> Context:
+    """What is known before the events `at`, with `left` events to go in their blocks. The trace wraps round at its end.
+
+    `season` has each event's factors, and `settled` marks the channels that the season all but determines.
+    """
+    events, totals = amounts.shape[1], len(amounts) - len(scores)
+    # A settled channel could as well be read off its own past, and then one wrong draw would never heal. So the network
+    # is shown that past, and what remains of the channel's ranks, as noise.
     scores = np.where(settled[:, None], rng.permuted(scores, axis=1), scores)
-    ring = np.arange(-2 * BLOCK, events + 2 * BLOCK) % events
-    amounts, season, scores = amounts[:, ring], np.round(season[:, ring] * USUAL), np.round(scores[:, ring] * SIGMA)
-    sums, weights = (np.cumsum(np.pad(x, ((0, 0), (1, 0))), axis=1, dtype=np.float64) for x in (amounts, season))
+    wrapped = np.arange(-2 * BLOCK, events + 2 * BLOCK) % events
+    amounts, scores = amounts[:, wrapped], np.round(scores[:, wrapped] * SIGMA) / SIGMA  # as a texture stores them
+    factors = np.ones_like(amounts) if season is None else season[:, wrapped]
+    sums, weights = (np.cumsum(np.pad(x, ((0, 0), (1, 0))), axis=1, dtype=np.float64) for x in (amounts, factors))
     at = at + 2 * BLOCK
     end = at + left
 
@@ -87,33 +83,32 @@ def example_inputs(
         return running.take(last, axis=1) - running.take(first, axis=1)
 
     def rates(first: np.ndarray) -> np.ndarray:
-        return (USUAL * between(sums, first, first + BLOCK) / between(weights, first, first + BLOCK)).astype(np.float32)
+        return between(sums, first, first + BLOCK) / between(weights, first, first + BLOCK)
 
-    def typical() -> np.ndarray:
+    def typical_amounts() -> np.ndarray:
+        """The median of three events nearby, which a spike does not move."""
         one, two, three = (amounts.take(at + rng.integers(-BLOCK, BLOCK, len(at)), axis=1) for _ in range(3))
         return np.clip(one, np.minimum(two, three), np.maximum(two, three))
 
-    remaining = between(sums, at, end) + _SLACK * (typical() - typical()) * rng.exponential(size=len(at))
-    remaining[totals:] += settled[:, None] * rng.normal(0, 2 * MEAN, len(at))
-    average, steps = scipy.signal.lfilter([1], [1, 0.5**TREND - 1], scores), np.arange(len(ring))
-    ages = np.minimum(steps - np.maximum.accumulate(np.where(scores > HIGH, steps, 0), axis=1), BLOCK)
-    trend = np.concatenate([average.take(at - 1, axis=1), ages.take(at - 1, axis=1)])
-    past = np.concatenate([scores.take(at - lag, axis=1) for lag in lags])
-    ranks = np.concatenate([season[totals:].take(at - back, axis=1) for back in (0, 1)])
-    whole = jax.tree.map(
-        np.int32, (values, past, trend, remaining, left, (between(weights, at, end), ranks) if seasonal else None)
+    noise = SETTINGS.examples.total_noise * (typical_amounts() - typical_amounts()) * rng.exponential(size=len(at))
+    noise[totals:] += settled[:, None] * rng.normal(0, 2 * MEAN, len(at))
+    steps = np.arange(len(wrapped))
+    latest_high = np.maximum.accumulate(np.where(scores > HIGH_SCORE, steps, 0), axis=1)
+    rank_factors = factors[:0] if season is None else factors[totals:]
+    context = Context(
+        rates=rates(end - BLOCK),
+        next_rates=rates(end),
+        past=np.stack([scores.take(at - lag, axis=1) for lag in lags]),
+        trend=scipy.signal.lfilter([1], [1, 1 / TREND_EVENTS - 1], scores).take(at - 1, axis=1),
+        age=np.minimum(steps - latest_high, BLOCK).take(at - 1, axis=1),
+        remaining=between(sums, at, end) + noise,
+        events_left=left,
+        season_left=between(weights, at, end),
+        season=np.concatenate([rank_factors.take(at - back, axis=1) for back in (0, 1)]),
     )
-    return np.asarray(_as_seen(rates(end - BLOCK), rates(end), *whole), np.float32)
+    return jax.tree.map(np.float32, context)
 
 
-@functools.partial(Program, options=hasty_options)
-def _as_seen(rates: Array, following: Array, values: Array, past: Array, trend: Array, *rest: Array) -> Array:
-    event = event_inputs(texture.cells_by_value(values), past, trend, rates, *rest)  # type: ignore[arg-type]
-    return jnp.concatenate([*block_inputs(rates, following, len(values)), *event])
-
-
-def input_scaling(inputs: Float[np.ndarray, "inputs examples"]) -> Float[np.ndarray, "4 inputs"]:
-    low, high = inputs.min(axis=1), inputs.max(axis=1)
-    spread = np.maximum(inputs.std(axis=1, dtype=np.float64), (high - low) / 24 + 1)
-    gains = [float(f"{gain:.3g}") for gain in SIGMA / spread]
-    return np.stack([low, high, np.round(inputs.mean(axis=1, dtype=np.float64)), gains]).astype(np.float32)
+def example_inputs(context: Context, values: Float[np.ndarray, "totals cells"]) -> Float[np.ndarray, "inputs examples"]:
+    """The network's inputs in these contexts, before they are standardised."""
+    return np.asarray(_inputs(context, np.float32(values)), np.float32)

@@ -1,8 +1,9 @@
 """Train the next-event network by maximum likelihood."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +12,27 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine.parameters import einsum
 from jtraffic.engine.xla.compiling import Program, brisk_options
-from jtraffic.fitting.default.examples import chosen_examples, chosen_lags, example_inputs, input_scaling, seen_events
+from jtraffic.fitting.default.examples import (
+    chosen_examples,
+    chosen_lags,
+    example_contexts,
+    example_inputs,
+    seen_events,
+)
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
-from jtraffic.latent.textured.kernel import network
-from jtraffic.latent.textured.kernel.network import LINEAR_UNITS, LOG_SCALES, SIGMA, WEIGHT, Layers
+from jtraffic.fitting.default.settings import SETTINGS, TrainingSettings
+from jtraffic.latent.textured import reference
+from jtraffic.latent.textured.kernel import conversion
+from jtraffic.latent.textured.reference import LINEAR_UNITS, Inputs, Layers
 from jtraffic.latent.textured.texture import Texture
 
-# These and the shapes below were chosen on the sixteen traces of docs/evidence/fidelity.md. There a larger network, or
-# more steps, lowered the classifier's AUC by about 0.05 at most.
-_BATCH, _BATCHES, _RATE, _DECAY = 256, 512, 0.015, 0.02
-_NARROWEST = 1 / 64  # the least width of the scores that count as an event's
-_CALLS = 10
+_REPORTS = 10  # of progress, in the training of one network
 
 
 class Shape(NamedTuple):
-    """The size of a texture."""
+    """The size of a texture, the steps that its training takes, and the most random starts that it gets."""
 
     units: int
     components: int
@@ -40,13 +44,19 @@ class Shape(NamedTuple):
 
     @classmethod
     def for_trace(cls, events: int, channels: int) -> "Shape":
-        steps = int(np.clip(40 * events**0.5, 2000, 10_000))
-        if channels > 4:
-            return cls(32, 4, 2 if channels > 8 else 3, 1, 160, steps, 1)
-        return cls(24, 5, 4, 4, 160 if events < 5000 else 320, steps, 3 if events < 2**18 else 1)
+        settings = SETTINGS.training
+        steps = int(np.clip(settings.steps_per_root_event * events**0.5, *settings.step_range))
+        if channels > settings.wide_channels:
+            network = settings.very_wide_shape if channels > 2 * settings.wide_channels else settings.wide_shape
+            return cls(**dataclasses.asdict(network), cells=160, steps=steps, starts=1)
+        cells = 160 if events < settings.fine_cells_events else 320
+        starts = settings.starts if events < settings.single_start_events else 1
+        return cls(**dataclasses.asdict(settings.shape), cells=cells, steps=steps, starts=starts)
 
 
 class Examples(NamedTuple):
+    """Standardised inputs, the scores of the events that followed, and the bounds of the scores of their values."""
+
     inputs: Float[Array, "batches inputs batch"]
     scores: Float[Array, "batches channels batch"]
     low: Float[Array, "batches channels batch"]
@@ -62,118 +72,132 @@ def trained_networks(
     init: Texture | None,
     progress: Callable[[float], None],
 ) -> Iterator[dict[str, np.ndarray]]:
-    """The fields of a `Texture` that hold its network, from a few random starts, or from `init` if it has the shape."""
-    rng, channels = np.random.default_rng(seed), len(data.channels)
-    seen = seen_events(data.amounts.shape[1], rng)
-    columns = [data.values[seen, channel] for channel in data.channels]
-    scores = np.stack([law.scores(column) for law, column in zip(data.laws, columns, strict=True)])
-    low, high = np.stack([law.bounds(column) for law, column in zip(data.laws, columns, strict=True)], axis=1)
-    margin = np.maximum(_NARROWEST - (high - low), 0) / 2
+    """Train networks one by one, as they are asked for, and yield the fields of a `Texture` that hold each.
 
-    lags = chosen_lags(scores, shape.near_lags, shape.far_lags)
-    inputs_wide = 4 * len(data.amounts) + (len(lags) + 2 + 2 * (season.period > 1)) * channels + 2
-    sizes = (shape.units, inputs_wide), (channels, 3 * shape.components, shape.units), data.totals
+    Each starts from random weights. If `init` has the right shape there is one network, which starts from its weights.
+    """
+    settings, rng, channels = SETTINGS.training, np.random.default_rng(seed), len(data.channels)
+    seen, seasonal = seen_events(data.amounts.shape[1]), season.period > 1
+    scores, low, high = _scores_and_bounds(data, seen)
+
+    rows = Inputs.rows(channels, len(data.totals), shape.near_lags + shape.far_lags, seasonal)
+    sizes = (shape.units, sum(rows)), (channels, 3 * shape.components, shape.units), data.totals
     if init is not None and (init.hidden.shape, init.output.shape, init.totals) != sizes:
         init = None
-    lags = lags if init is None else np.asarray(init.lags).astype(int)
+    lags = chosen_lags(scores, shape.near_lags, shape.far_lags) if init is None else np.asarray(init.lags).astype(int)
 
-    at, left = chosen_examples(data.amounts[: len(data.totals), seen], _BATCH * _BATCHES, rng)
-    inputs = example_inputs(
-        data.amounts[:, seen],
-        season.factors[:, season.phases[seen]],
-        season.period > 1,
-        data.settled_by(season),
-        scores,
-        at,
-        left,
-        lags,
-        values,
-        rng,
+    at, left = chosen_examples(data.amounts[: len(data.totals), seen], settings.batch_size * settings.batches, rng)
+    factors = season.factors[:, season.phases[seen]] if seasonal else None
+    context = example_contexts(data.amounts[:, seen], factors, data.settled_by(season), scores, at, left, lags, rng)
+    inputs, units = example_inputs(context, values), conversion.input_units(rows)
+    scaling = conversion.whole_scaling(inputs, units)
+    if init is not None:  # its weights assume its own centres and gains
+        scaling[2:] = np.asarray(init.scaling)[2:]
+    inputs = reference.standardised(inputs, conversion.float_scaling(scaling, units))
+    arrays = inputs, scores[:, at], low[:, at], high[:, at]
+    examples = Examples._make(
+        jnp.asarray(x.reshape(len(x), settings.batches, -1).swapaxes(0, 1), jnp.float32) for x in arrays
     )
-    scaling = (
-        input_scaling(inputs)
-        if init is None
-        else np.concatenate([input_scaling(inputs)[:2], np.asarray(init.scaling)[2:]])
-    )
-    inputs = (inputs - scaling[2, :, None]) * (scaling[3, :, None] / SIGMA)
-    arrays = inputs, scores[:, at], (low - margin)[:, at], (high + margin)[:, at]
-    examples = Examples(*(jnp.asarray(x.reshape(len(x), _BATCHES, -1).swapaxes(0, 1), jnp.float32) for x in arrays))
 
-    own = np.zeros(sizes[1])  # each channel's means start from a linear unit, which weight decay then spares
+    # A fixed path leads from a linear unit to each channel's means, so that weight decay spares a linear predictor.
+    skip = np.zeros(sizes[1], np.float32)
     for channel in range(min(channels, LINEAR_UNITS)):
-        own[channel, shape.components : 2 * shape.components, channel] = 1
+        skip[channel, shape.components : 2 * shape.components, channel] = 1
     starts, steps = [_random_layers(shape, len(inputs), channels, rng) for _ in range(shape.starts)], shape.steps
     if init is not None:
-        earlier = Layers._make(np.asarray(getattr(init, name)) / WEIGHT for name in Layers._fields)
-        starts, steps = [earlier._replace(output=earlier.output - own)], steps // 3
-    decay = _DECAY * max(1, 20_000 / len(seen)) ** 0.5
+        earlier = conversion.float_layers(init)
+        starts, steps = [earlier._replace(output=earlier.output - skip)], steps // 3
+    decay = settings.weight_decay * max(1, settings.weight_decay_events / len(seen)) ** 0.5
     for start in starts:
-        layers = _train(jax.tree.map(np.float32, start), own.astype(np.float32), examples, steps, decay, progress)
-        fields = layers._replace(output=layers.output + own)._asdict()
-        yield {name: np.round(field * WEIGHT) for name, field in fields.items()} | {"scaling": scaling, "lags": lags}
+        layers = _train(jax.tree.map(np.float32, start), skip, examples, steps, decay, progress)
+        yield conversion.whole_layers(_with_skip(layers, skip)) | {"scaling": scaling, "lags": lags}
         progress = _unreported
 
 
 def _unreported(done: float) -> None:
-    """Later starts are part of the calibration that asks for them."""
+    """Report nothing: a later network is trained during calibration, which reports its own progress."""
+
+
+def _scores_and_bounds(data: Quantities, seen: Int[np.ndarray, " seen"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each event's scores, and the least and the most score that would give its values."""
+    columns = [data.values[seen, channel] for channel in data.channels]
+    scores = np.stack([law.scores(column) for law, column in zip(data.laws, columns, strict=True)])
+    low, high = np.stack([law.bounds(column) for law, column in zip(data.laws, columns, strict=True)], axis=1)
+    margin = np.maximum(SETTINGS.examples.narrowest_bounds - (high - low), 0) / 2
+    return scores, low - margin, high + margin
 
 
 def _random_layers(shape: Shape, inputs: int, channels: int, rng: np.random.Generator) -> Layers:
-    """The components start side by side, and the linear units at 0."""
+    """Random weights, with the components' means spread evenly, and half of the linear units at 0."""
     units, components = shape.units, shape.components
-    curved = (np.arange(units) >= LINEAR_UNITS / 2)[:, None]
+    random = (np.arange(units) >= LINEAR_UNITS / 2)[:, None]
     biases = np.concatenate([np.zeros(components), np.linspace(-1.3, 1.3, components), np.full(components, -1.3)])
     return Layers._make(
         [
-            rng.normal(0, 0.7 / inputs**0.5, (units, inputs)) * curved,
-            rng.normal(0, 0.3, units) * curved[:, 0],
-            rng.normal(0, 0.3 / max(1, channels - 1) ** 0.5, (channels, units, 2)) * curved,
+            rng.normal(0, 0.7 / inputs**0.5, (units, inputs)) * random,
+            rng.normal(0, 0.3, units) * random[:, 0],
+            rng.normal(0, 0.3 / max(1, channels - 1) ** 0.5, (channels, units, 2)) * random,
             rng.normal(0, 0.03, (channels, 3 * components, units)),
             np.tile(biases, (channels, 1)),
         ]
     )
 
 
-def _optimiser(rate: Array | float, decay: Array | float) -> optax.GradientTransformation:
-    decayed = Layers._make([True, True, True, True, False])
-    return optax.chain(optax.clip_by_global_norm(2.0), optax.adamw(rate, b2=0.99, weight_decay=decay, mask=decayed))
+def _with_skip(layers: Layers, skip: Any) -> Layers:
+    return layers._replace(output=layers.output + skip)
+
+
+def _optimiser(settings: TrainingSettings, steps: Array | float, decay: Array | float) -> optax.GradientTransformation:
+    """AdamW with a warm-up and a cosine decay. `steps` is traced, so that traces of any length share one program."""
+    peak, warmup_steps = settings.learning_rate, settings.warmup_steps
+    warmup = optax.linear_schedule(peak / warmup_steps, peak, warmup_steps - 1)
+    cosine = optax.cosine_decay_schedule(peak, decay_steps=1)
+    adamw = optax.adamw(
+        lambda step: jnp.minimum(warmup(step), cosine(jnp.float32(step) / steps)),
+        b2=settings.second_moment_decay,
+        weight_decay=decay,
+        mask=Layers._make([True, True, True, True, False]),
+    )
+    return optax.chain(optax.clip_by_global_norm(settings.gradient_norm), adamw)
 
 
 def _train(
-    layers: Layers, own: np.ndarray, examples: Examples, steps: int, decay: float, progress: Callable[[float], None]
+    layers: Layers, skip: np.ndarray, examples: Examples, steps: int, decay: float, progress: Callable[[float], None]
 ) -> Layers:
-    state = (
-        layers,
-        jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(_optimiser(0.0, 0.0).init, layers)),
-    )
-    for call in range(_CALLS):
-        first, last = steps * call // _CALLS, steps * (call + 1) // _CALLS
-        state = jax.block_until_ready(_descend(state, own, examples, first, last, np.float32(steps), np.float32(decay)))
-        progress((call + 1) / _CALLS)
+    settings = SETTINGS.training
+    shapes = jax.eval_shape(_optimiser(settings, steps, decay).init, layers)
+    state = layers, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)  # `init` itself would compile
+    for report in range(_REPORTS):
+        first, last = steps * report // _REPORTS, steps * (report + 1) // _REPORTS
+        state = _descend(settings, state, skip, examples, first, last, np.float32(steps), np.float32(decay))
+        jax.block_until_ready(state)
+        progress((report + 1) / _REPORTS)
     return jax.device_get(state[0])
 
 
-@functools.partial(Program, options=brisk_options)
-def _descend(state: tuple, own: Array, examples: Examples, first: int, last: int, steps: Array, decay: Array) -> tuple:
+@functools.partial(Program, static_argnums=(0,), options=brisk_options)
+def _descend(
+    settings: TrainingSettings,
+    state: tuple,
+    skip: Array,
+    examples: Examples,
+    first: int,
+    last: int,
+    steps: Array,
+    decay: Array,
+) -> tuple:
+    """Take the optimiser's steps from `first` to `last`. `state` holds the layers and the optimiser's own state."""
+    optimiser = _optimiser(settings, steps, decay)
+
     def step(index: Array, state: tuple) -> tuple:
-        batch = jax.tree.map(lambda array: array[index % _BATCHES], examples)
-        done = index.astype(jnp.float32)
-        rate = _RATE * jnp.minimum((done + 1) / 50, (1 + jnp.cos(np.pi * done / steps)) / 2)
-        updates, moments = _optimiser(rate, decay).update(jax.grad(_surprise)(state[0], own, batch), state[1], state[0])
-        return optax.apply_updates(state[0], updates), moments
+        layers, moments = state
+        batch = jax.tree.map(lambda array: array[index % settings.batches], examples)
+        updates, moments = optimiser.update(jax.grad(_negative_log_likelihood)(layers, skip, batch), moments, layers)
+        return optax.apply_updates(layers, updates), moments
 
     return lax.fori_loop(first, last, step, state)
 
 
-def _surprise(layers: Layers, own: Array, batch: Examples) -> Float[Array, ""]:
-    """Minus the log likelihood that each score falls between the bounds of its value."""
-    hidden = [einsum("ui,il->ul", layers.hidden, batch.inputs) + layers.hidden_bias[:, None]]
-    for given, score in zip(layers.given[:-1], batch.scores[:-1], strict=True):
-        hidden.append(network.informed(hidden[-1], given, score, 1))
-    outputs = [
-        einsum("ou,ul->ol", *pair) for pair in zip(layers.output + own, map(network.activation, hidden), strict=True)
-    ]
-    logits, means, log_scales = jnp.split(jnp.stack(outputs) + layers.output_bias[..., None], 3, axis=1)
-    sharpness = jnp.exp(-jnp.clip(log_scales, *LOG_SCALES))
-    low, high = (jax.nn.sigmoid((bound[:, None] - means) * sharpness) for bound in (batch.low, batch.high))
-    return -jnp.log(jnp.sum(jax.nn.softmax(logits, axis=1) * (high - low), axis=1) + 1e-7).sum(axis=0).mean()
+def _negative_log_likelihood(layers: Layers, skip: Array, batch: Examples) -> Float[Array, ""]:
+    mixture = reference.forward(_with_skip(layers, skip), batch.inputs, batch.scores)
+    return -reference.log_prob(mixture, batch.low, batch.high).sum(axis=0).mean()

@@ -11,30 +11,30 @@ from jtraffic.fitting.default.envelope import fit_envelope
 from jtraffic.fitting.default.network import Shape, trained_networks
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
+from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.fitting.job import Job
 from jtraffic.latent.textured.process import Textured
-from jtraffic.latent.textured.texture import REACH, USUAL, Texture
+from jtraffic.latent.textured.reference import REACH
+from jtraffic.latent.textured.texture import USUAL, Texture
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.transformed import TransformedGaussian
-
-_NUMBERS, _NUMBERS_IF_WIDE = 14_000, 5_000  # in the envelope and the season, at about four bytes each in a file
-_SEASON_NUMBERS = 2400
 
 
 def fit_textured(
     job: Job, tables: tuple[Table, ...], data: Quantities, season: Season, on_draft: Callable[[Model], None]
 ) -> TransformedGaussian:
-    """`on_draft` is shown a model of the result's shapes, before the calibration."""
+    """Fit the envelope, train the texture and calibrate it. `on_draft` is shown the model before its calibration."""
     trace, progress = job.trace, job.stage("order")
     channels, shape = len(data.channels), Shape.for_trace(len(trace), len(data.channels))
     init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
-    period, rows = season.period, min(season.period, _SEASON_NUMBERS // len(data.amounts))
+    period, rows = season.period, min(season.period, SETTINGS.envelope.season_numbers // len(data.amounts))
     row_of = np.arange(period) * rows // period
     factors = np.round(USUAL * np.stack([np.bincount(row_of, row) / np.bincount(row_of) for row in season.factors]))
     season = season._replace(factors=factors[:, row_of] / USUAL)
 
-    numbers = (_NUMBERS if channels <= 4 else _NUMBERS_IF_WIDE) - factors.size
+    wide = channels > SETTINGS.training.wide_channels
+    numbers = (SETTINGS.envelope.numbers_if_wide if wide else SETTINGS.envelope.numbers) - factors.size
     edges = np.tile(np.linspace(-REACH, REACH, shape.cells + 1), (channels, 1))
     meaning = meanings(data, edges)
     envelope = fit_envelope(data, season, numbers)

@@ -1,7 +1,6 @@
-"""Which event follows which: a next-event network, and the meaning of the scores that it draws.
+"""A texture as a model file stores it: a next-event network in whole numbers, and what its drawn scores stand for.
 
-A quantity is a channel's value or its rank, as a whole number. Values come first, for the `totals` channels that have
-them, and then the ranks of all. Arithmetic is exact, as in `network`.
+`reference` explains the terms and computes the network in floats. `kernel/` computes it exactly, from `Tables`.
 """
 
 from typing import NamedTuple
@@ -15,35 +14,29 @@ from jaxtyping import Array, Float, Int
 from jtraffic.engine.parameters import Constant, Part, constant, require
 from jtraffic.engine.xla.lookup import take
 from jtraffic.latent.textured.kernel import network
-from jtraffic.latent.textured.kernel.network import FINE, OCTAVE, SIGMA, Layers
-
-BLOCK = 32
-"""Events in a block of the envelope."""
-
-MEAN = 1024
-"""The mean of a rank, and of a value unless its largest would then pass `LARGEST`."""
+from jtraffic.latent.textured.kernel.exactness import EXACT, largest_sum, narrowed
+from jtraffic.latent.textured.kernel.network import FINE, OCTAVE, SIGMA
+from jtraffic.latent.textured.reference import BLOCK, GRID_STEPS, MEAN, REACH, Layers
 
 LARGEST = 2**24
+"""The largest value that a cell may stand for."""
 
 USUAL = 256
 """A season's factor of 1."""
 
-REACH = 5
-"""Drawn scores lie in equal cells between -REACH and REACH."""
-
-
-_GRID = 4  # bits of `log2` that the table from a value to its cell drops
+_ORDINARY = 1  # standard deviations of an input
+_GRID = (OCTAVE // GRID_STEPS).bit_length() - 1  # bits of `log2` that the table from a value to its cell drops
 _RANKS = np.round(2 * MEAN * scipy.special.ndtr(np.arange(-6 * SIGMA, 6 * SIGMA + 1) / SIGMA)).astype(np.int32)
 
 
 class Tables(NamedTuple):
-    """A texture's arrays."""
+    """A texture's arrays, as the kernel reads them."""
 
     layers: Layers
     scaling: Float[Array, "4 inputs"]
     lags: Int[Array, " lags"]
     meanings: Int[Array, "totals+2*channels cells"]  # each cell's quantities, and then its scores
-    cells: Int[Array, "totals grid"]
+    cells: Int[Array, "totals grid"]  # see `cells_by_value`
 
 
 class Texture(Part):
@@ -74,6 +67,11 @@ class Texture(Part):
             layers, scaling, lags, jnp.concatenate([values, ranks_of(scores), scores]), cells_by_value(values)
         )
 
+    def largest_sum(self, deviations: float = np.inf) -> float:
+        """An upper bound on the kernel's sums, while inputs stay within so many standard deviations of their mean."""
+        layers = Layers._make(np.asarray(getattr(self, name)) for name in Layers._fields)
+        return largest_sum(layers, narrowed(np.asarray(self.scaling), deviations), np.asarray(self.scores))
+
     def check(self) -> None:
         channels, cells = self.scores.shape
         require(cells in (160, 320) and self.edges.shape == (channels, cells + 1), "a texture has 160 or 320 cells")
@@ -81,9 +79,16 @@ class Texture(Part):
         known = type(first) is int and first >= 0 and self.totals == tuple(range(first, channels))[: len(self.totals)]
         require(known and self.values.shape == (len(self.totals), cells), "a texture needs values for its totals")
         require(np.all((np.asarray(self.lags) >= 1) & (np.asarray(self.lags) <= BLOCK)), "a texture's lag is too long")
+        whole = all(np.all(np.asarray(getattr(self, name)) % 1 == 0) for name in Layers._fields)
+        require(whole, "a texture's weights must be whole numbers")
+        # The fitter keeps the bound for all inputs. Files of release 0.3.0 may pass it where every input is at its
+        # extreme at once, which no stream comes near, so a file is held to it only for ordinary inputs.
+        exact = self.largest_sum(_ORDINARY) <= EXACT
+        require(exact, "a texture's weights are too large for its sums to be exact: fit the trace again")
 
 
 def ranks_of(scores: Int[Array, "..."]) -> Int[Array, "..."]:
+    """The ranks, from 0 to 2 * `MEAN`, of scores in `SIGMA` units."""
     return jnp.asarray(_RANKS)[jnp.clip(scores + 6 * SIGMA, 0, 12 * SIGMA)]
 
 
@@ -95,13 +100,16 @@ def cells_by_value(values: Int[Array, "totals cells"]) -> Int[Array, "totals gri
 
 
 def cells_of_values(cells: Int[Array, "totals grid"], values: Int[Array, "totals lanes"]) -> Int[Array, "totals lanes"]:
+    """`reference.cell_reaching`, by a look-up in the table of `cells_by_value`."""
     firsts = np.arange(len(cells), dtype=np.int32)[:, None] * cells.shape[1]
     return take(cells.ravel(), jnp.asarray(firsts) + (network.log2(jnp.clip(values, 1, 2**30)) >> _GRID))
 
 
 def cell_of(score: Int[Array, "..."], cells: int) -> Int[Array, "..."]:
+    """The cell in which a drawn score, in `FINE` units, falls."""
     return jnp.clip((score + REACH * FINE) >> (cell_width(cells).bit_length() - 1), 0, cells - 1)
 
 
 def cell_width(cells: int) -> int:
+    """The width of a cell in `FINE` units, which is a power of two."""
     return 2 * REACH * FINE // cells

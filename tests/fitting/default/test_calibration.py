@@ -1,12 +1,105 @@
+"""Calibration, on networks that are built by hand to be right or wrong in a known way."""
+
+import dataclasses
+
 import numpy as np
+import pytest
+import scipy.signal
+import scipy.special
+import scipy.stats
 
-from jtraffic.fitting.default.calibration import _Trial
+import jtraffic as jt
+from jtraffic.fitting.default import calibration
+from jtraffic.fitting.default.envelope import fit_envelope
+from jtraffic.fitting.default.quantities import Quantities
+from jtraffic.fitting.default.season import Season
+from jtraffic.fitting.default.settings import CalibrationSettings, Settings
+from jtraffic.fitting.default.tables import trace_tables
+from jtraffic.fitting.job import Job
+from jtraffic.latent.textured.kernel.conversion import float_layers, whole_layers
+from jtraffic.latent.textured.process import Textured
+from jtraffic.latent.textured.reference import Inputs, Layers
+from jtraffic.latent.textured.texture import Texture
+
+EVENTS, CELLS, SLOPE = 2**15, 160, -0.6
+EVEN_EDGES = np.linspace(-5, 5, CELLS + 1)[None]
 
 
-def trial(correlation_error, typical_delay, worst_delay):
-    return _Trial(None, {}, np.array([correlation_error]), tuple(np.log([typical_delay, worst_delay])), None)
+@pytest.fixture(autouse=True)
+def short_simulations(monkeypatch):
+    monkeypatch.setattr(calibration, "SETTINGS", Settings(calibration=CalibrationSettings(simulated_events=2**16)))
 
 
-def test_a_queue_decides_between_close_correlations_but_does_not_outvote_distant_ones():
-    assert trial(0.061, 1.04, 1.3).badness() < trial(0.058, 1.12, 1.75).badness()
-    assert trial(0.05, 1.07, 1.3).badness() < trial(0.1, 1.0, 1.0).badness()
+class Source:
+    """Sizes whose Gaussian scores follow an AR(1) process with the coefficient `SLOPE`."""
+
+    def __init__(self):
+        scores = scipy.signal.lfilter(
+            [(1 - SLOPE**2) ** 0.5], [1, -SLOPE], np.random.default_rng(0).normal(size=EVENTS)
+        )
+        self.trace = jt.Trace(("size",), 1000 + 100 * scores[:, None])
+        self.data = Quantities.of(self.trace, trace_tables(self.trace))
+        self.envelope = fit_envelope(self.data, Season(np.ones((2, 1)), np.zeros(EVENTS, int)), 5000)
+
+    def texture(self, slope, spread=(1 - SLOPE**2) ** 0.5, offset=0.0):
+        """At the usual temperature it draws `slope` times the last score, plus noise of this spread and mean."""
+        rows = Inputs.rows(channels=1, totals=1, lags=1, seasonal=False)
+        hidden, output = np.zeros((5, sum(rows))), np.zeros((1, 3, 5))
+        hidden[0, sum(rows[: Inputs._fields.index("past")])], output[0, 1, 0] = 1, slope
+        bias = [[0, offset, np.log(spread * 3**0.5 / np.pi / 0.85)]]
+        layers = whole_layers(Layers(hidden, np.zeros(5), np.zeros((1, 5, 2)), output, np.array(bias)))
+        scaling = np.tile([[-400], [400], [0], [1]], sum(rows))
+        return Texture(**layers, scaling=scaling, lags=[1], **calibration.meanings(self.data, EVEN_EDGES), totals=(0,))
+
+    def process(self, texture):
+        return Textured(self.envelope, texture, np.full((1, 2), 256), 1, 1, np.zeros(1), np.zeros(1), [0])
+
+    def calibrated(self, textures):
+        return calibration.calibrated(self.process(self.texture(0)), textures, self.data, Job((self.trace,))).texture
+
+    def scores(self, texture):
+        """The Gaussian scores of a stream with a fresh seed."""
+        cells = calibration.Simulator(self.process(texture), self.data, self.trace, seed=7)._cells(texture)[0]
+        shares = scipy.special.ndtr(np.asarray(texture.edges)[0] / 1000)
+        return scipy.special.ndtri(np.random.default_rng(0).uniform(shares[cells], shares[cells + 1]))
+
+
+@pytest.fixture(scope="module")
+def source():
+    return Source()
+
+
+def first_correlation(series):
+    return scipy.stats.spearmanr(series[1:], series[:-1]).statistic
+
+
+def test_remapping_makes_lopsided_draws_standard_gaussians(source):
+    lopsided = source.texture(SLOPE, spread=0.4, offset=0.5)
+    assert scipy.stats.kstest(source.scores(lopsided), "norm").statistic > 0.1
+    assert scipy.stats.kstest(source.scores(source.calibrated([lopsided])), "norm").statistic < 0.01
+
+
+def test_a_network_that_draws_too_widely_gets_a_lower_temperature(source, monkeypatch):
+    wide, wanted = source.texture(SLOPE, spread=1.3), first_correlation(source.trace["size"])
+    calibrated = source.calibrated([wide])
+    assert first_correlation(source.scores(calibrated)) == pytest.approx(wanted, abs=0.04)
+    assert float_layers(calibrated).output_bias[0, 2] < float_layers(wide).output_bias[0, 2] + np.log(0.7)
+    one_temperature = dataclasses.replace(calibration.SETTINGS.calibration, temperatures=(0.85,))
+    monkeypatch.setattr(calibration, "SETTINGS", Settings(calibration=one_temperature))
+    assert abs(first_correlation(source.scores(source.calibrated([wide]))) - wanted) > 0.08
+
+
+def test_the_best_network_is_kept_and_none_is_trained_after_one_that_is_close(source):
+    slopes = iter([0.3, SLOPE, 0.0])
+    kept = source.calibrated(source.texture(slope) for slope in slopes)
+    assert float_layers(kept).output[0, 1, 0] == pytest.approx(SLOPE, abs=0.01)
+    assert list(slopes) == [0.0]
+    kept = source.calibrated(source.texture(slope) for slope in (0.3, -0.1, 0.1))
+    assert float_layers(kept).output[0, 1, 0] == pytest.approx(-0.1, abs=0.01)
+
+
+def test_a_temperature_divides_the_logits_and_multiplies_the_scales(source):
+    before = dataclasses.replace(source.texture(SLOPE), output=np.full((1, 3, 5), 100), output_bias=[[60, 70, 80]])
+    after = float_layers(calibration.at_temperatures(before, np.array([0.5])))
+    np.testing.assert_allclose(after.output[0, :, 0] * 256, [200, 100, 100])
+    np.testing.assert_allclose(after.output_bias[0], np.array([120, 70, 80]) / 256 + [0, 0, np.log(0.5)], atol=0.002)

@@ -117,16 +117,16 @@ def test_burstiness_lengthens_the_spells(fitted):
 
 def test_a_long_trace_is_seen_in_pieces_and_fits_as_well(monkeypatch):
     """Every bound that a trace of millions passes is lowered, so that this one passes it."""
-    for name, value in {
-        "fitting.default.examples._PIECE": 512,
-        "fitting.default.examples._PIECES": 12,
-        "fitting.default.envelope._MOST_SPLITS": 20,
-        "fitting.default.calibration._EVENTS": 2**12,
-        "evaluation.order._PIECES": 6,
-        "evaluation.stream_measures._LOOKS": 2**10,
-    }.items():
-        monkeypatch.setattr(f"jtraffic.{name}", value)
-    monkeypatch.setitem(vars(SETTINGS.linear), "surrogate_events", 2**12)
+    monkeypatch.setattr("jtraffic.evaluation.order._PIECES", 6)
+    monkeypatch.setattr("jtraffic.evaluation.stream_measures._LOOKS", 2**10)
+    for group, name, value in (
+        (SETTINGS.examples, "piece_events", 512),
+        (SETTINGS.examples, "pieces", 12),
+        (SETTINGS.envelope, "most_splits", 20),
+        (SETTINGS.calibration, "simulated_events", 2**12),
+        (SETTINGS.linear, "surrogate_events", 2**12),
+    ):
+        monkeypatch.setitem(vars(group), name, value)
     errors = queue_errors(jt.fit(bursty(0)), bursty(0))
     assert np.exp(np.log(errors).mean()) < 1.15 and errors.max() < 1.5
 

@@ -1,4 +1,4 @@
-"""Fill blocks one event at a time, steered by what is left of their totals. Lanes lie along the last axis."""
+"""`reference_blocks.fill` in whole numbers, laid out for speed. The last axis holds the lanes."""
 
 import functools
 from typing import NamedTuple
@@ -14,14 +14,15 @@ from jtraffic.engine.parameters import einsum
 from jtraffic.engine.xla.fusion import joined, stacked, stored
 from jtraffic.engine.xla.lookup import take
 from jtraffic.latent.textured.kernel import network
-from jtraffic.latent.textured.kernel.inputs import block_inputs, event_inputs, remembered
-from jtraffic.latent.textured.kernel.mending import mended
+from jtraffic.latent.textured.kernel.inputs import block_inputs, event_inputs, updated_trend
+from jtraffic.latent.textured.kernel.matching import match_block_totals
 from jtraffic.latent.textured.kernel.network import FINE, SIGMA
-from jtraffic.latent.textured.texture import BLOCK, MEAN, REACH, USUAL, Tables, cell_of, cell_width, cells_of_values
+from jtraffic.latent.textured.reference import BLOCK, MEAN, REACH
+from jtraffic.latent.textured.texture import USUAL, Tables, cell_of, cell_width, cells_of_values
 
 
 class Demand(NamedTuple):
-    """What is asked of consecutive blocks: their rates and those of the next, and the season at each event."""
+    """For consecutive blocks: their rates, those of the next block, and each event's season and random bits."""
 
     rates: Float[Array, "blocks quantities lanes"]
     following: Float[Array, "blocks quantities lanes"]
@@ -29,24 +30,25 @@ class Demand(NamedTuple):
     bits: Int[Array, "blocks block channels lanes"]
 
 
-class _Between(NamedTuple):
-    """What passes from one block to the next."""
+class _Carry(NamedTuple):
+    """What passes from one block to the next. `debt` is how far the totals so far fall short of those asked for."""
 
     scores: Int[Array, "block channels lanes"]
     trend: Int[Array, "2*channels lanes"]
     season: Int[Array, "channels lanes"]
-    owed: Int[Array, "totals lanes"]
+    debt: Int[Array, "totals lanes"]
 
 
 @functools.partial(jax.jit, static_argnames="totals")
 def fill(tables: Tables, demand: Demand, totals: tuple[int, ...]) -> Int[Array, "blocks block channels lanes"]:
-    """Drawn scores, in `FINE` units. The past starts blank, so the first block is only good for warming up."""
+    """Draw scores, in `FINE` units. The past starts blank, so the first block is only good for warming up."""
     blank = jnp.zeros_like(demand.bits[0])
-    start = _Between(blank, jnp.concatenate([blank[0], blank[0]]), blank[0] + USUAL, blank[0, : len(totals)])
+    start = _Carry(blank, jnp.concatenate([blank[0], blank[0]]), blank[0] + USUAL, blank[0, : len(totals)])
     return loops.scan(functools.partial(_fill_block, tables, totals), start, demand)[1]
 
 
-def _fill_block(tables: Tables, totals: tuple[int, ...], before: _Between, asked: Demand) -> tuple[_Between, Array]:
+def _fill_block(tables: Tables, totals: tuple[int, ...], before: _Carry, asked: Demand) -> tuple[_Carry, Array]:
+    """Draw a block's events one by one, and then match its totals."""
     layers, steady, count = tables.layers, 2 * len(asked.rates), len(totals)
     seasonal, weight, season = None, jnp.float32(BLOCK * USUAL), before.season
     if asked.season is not None:
@@ -58,7 +60,7 @@ def _fill_block(tables: Tables, totals: tuple[int, ...], before: _Between, asked
     inputs = network.standardised(inputs, tables.scaling[:, :steady])
     base = einsum("ui,il->ul", layers.hidden[:, :steady], inputs) + layers.hidden_bias[:, None] * SIGMA
     limit = wanted[:count] // 3
-    targets = wanted[:count] + jnp.clip(before.owed, -limit, limit)
+    targets = wanted[:count] + jnp.clip(before.debt, -limit, limit)
     weights, outputs, slack = layers.hidden[:, steady:], list(layers.output), (wanted[:count] >> 2) + 6 * MEAN
 
     def add_event(state: tuple[Array, Array, Array], now: tuple) -> tuple[tuple[Array, Array, Array], Array]:
@@ -68,30 +70,30 @@ def _fill_block(tables: Tables, totals: tuple[int, ...], before: _Between, asked
         hidden = base + einsum("ui,il->ul", weights, network.standardised(inputs, tables.scaling[:, steady:]))
         ceilings = cells_of_values(tables.cells, jnp.maximum(remaining[:count], 0) + slack)
         drawn = _draw_event(tables, outputs, totals, hidden, ceilings, bits)
-        meant = _meaning(tables, totals, drawn)
+        meant = _quantities_and_scores(tables, totals, drawn)
         latest, spent = meant[len(remaining) :], meant[: len(remaining)]
         history = lax.dynamic_update_index_in_dim(history, latest, BLOCK + step, 0)
-        return (history, remembered(trend, latest), remaining - spent), drawn
+        return (history, updated_trend(trend, latest), remaining - spent), drawn
 
     start = jnp.concatenate([before.scores, before.scores]), before.trend, jnp.concatenate([targets, wanted[count:]])
     (history, trend, _), drawn = loops.scan(add_event, start, (np.arange(BLOCK, dtype=np.int32), seasonal, asked.bits))
-    owed = before.owed
+    debt = before.debt
     if totals:
-        scores, reached = mended(tables.meanings[:count], drawn[:, totals[0] : totals[0] + count], targets)
+        scores, reached = match_block_totals(tables.meanings[:count], drawn[:, totals[0] : totals[0] + count], targets)
         drawn = lax.dynamic_update_slice_in_dim(drawn, scores, totals[0], axis=1)
-        owed = jnp.clip(owed + wanted[:count] - reached, -(2**29), 2**29)
-    return _Between(history[BLOCK:], trend, season, owed), drawn
+        debt = jnp.clip(debt + wanted[:count] - reached, -(2**29), 2**29)
+    return _Carry(history[BLOCK:], trend, season, debt), drawn
 
 
 def _draw_event(
     tables: Tables, outputs: list[Array], totals: tuple[int, ...], hidden: Array, ceilings: Array, bits: Array
 ) -> Int[Array, "channels lanes"]:
-    """`ceilings` are the highest cells: a logistic tail would now and then bring a spike that has no room."""
+    """Draw each channel's score in turn. `ceilings` has the highest cell that each channel with a total may take."""
     cells, drawn = tables.meanings.shape[1], list[Array]()
     for channel, output in enumerate(outputs):
         if channel:
             score = stored(take, tables.meanings[channel - 1 - len(outputs)], cell_of(drawn[-1], cells))
-            hidden = network.informed(hidden, tables.layers.given[channel - 1], score.astype(jnp.float32), SIGMA)
+            hidden = network.with_score(hidden, tables.layers.given[channel - 1], score.astype(jnp.float32))
         ceiling = jnp.int32(cells)
         if channel in totals:
             own = ceilings[totals.index(channel)]
@@ -106,7 +108,10 @@ def _draw(mixture: Array, biases: Array, bits: Array, room: Array) -> Int[Array,
     return stored(lambda score, room: jnp.clip(score, -REACH * FINE, room - REACH * FINE - 1), score, room)
 
 
-def _meaning(tables: Tables, totals: tuple[int, ...], drawn: Int[Array, "channels lanes"]) -> Int[Array, "rows lanes"]:
+def _quantities_and_scores(
+    tables: Tables, totals: tuple[int, ...], drawn: Int[Array, "channels lanes"]
+) -> Int[Array, "rows lanes"]:
+    """Look up the event that the drawn scores stand for."""
     rows, cells = tables.meanings.shape
     places = stacked([cell_of(drawn[channel], cells) for channel in (*totals, *2 * list(range(len(drawn))))])
     places = stored(jnp.add, places, np.arange(rows, dtype=np.int32)[:, None] * cells)

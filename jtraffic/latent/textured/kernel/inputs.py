@@ -1,4 +1,4 @@
-"""What the next-event network sees, in training and in generation alike."""
+"""`reference.inputs` in whole numbers, in the units that `conversion` lists."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -6,14 +6,15 @@ from jaxtyping import Array, Float, Int
 from jtraffic.engine.xla.fusion import stacked
 from jtraffic.latent.textured.kernel import network
 from jtraffic.latent.textured.kernel.network import SIGMA
-from jtraffic.latent.textured.texture import BLOCK, MEAN, USUAL, cells_of_values
+from jtraffic.latent.textured.reference import BLOCK, HIGH_SCORE, MEAN, TREND_EVENTS
+from jtraffic.latent.textured.texture import USUAL, cells_of_values
 
-TREND = 3  # a moving average of each score looks back over 2 ** TREND events
-HIGH = SIGMA // 2  # a score over this is high
+_TREND_BITS = TREND_EVENTS.bit_length() - 1
+_HIGH = round(HIGH_SCORE * SIGMA)
 
 
 def block_inputs(rates: Array, following: Array, totals: int) -> list[Int[Array, "_ lanes"]]:
-    """What the network sees that stays the same through a block."""
+    """The inputs that stay the same through a block."""
     return [*network.as_inputs(rates, totals), *network.as_inputs(following, totals)]
 
 
@@ -26,7 +27,7 @@ def event_inputs(
     left: Int[Array, "#lanes"],
     seasonal: tuple[Int[Array, "quantities lanes"], Int[Array, "2*channels lanes"]] | None,
 ) -> list[Int[Array, "_ lanes"]]:
-    """What else it sees. `seasonal` has the season's sum over the events left, and its ranks now and just before."""
+    """The inputs that change with each event. `seasonal` has `season_left` and `season` of `reference.Context`."""
     totals = len(cells)
     weight = (left[None] * USUAL if seasonal is None else seasonal[0]).astype(jnp.float32)
     needed = network.as_inputs(remaining.astype(jnp.float32) * (USUAL / weight), totals)
@@ -46,9 +47,9 @@ def event_inputs(
     ]
 
 
-def remembered(trend: Int[Array, "2*channels lanes"], scores: Int[Array, "channels lanes"]) -> Array:
-    """Moving averages of the scores, and then the events since each was last high, which times batches and frames."""
+def updated_trend(trend: Int[Array, "2*channels lanes"], scores: Int[Array, "channels lanes"]) -> Array:
+    """The `trend` and then the `age` of `reference.Context`, once an event with these scores has passed."""
     average, age = trend.reshape(2, *scores.shape)
     return stacked(
-        [average + scores - (average >> TREND), jnp.where(scores > HIGH, 0, jnp.minimum(age + 1, BLOCK))]
+        [average + scores - (average >> _TREND_BITS), jnp.where(scores > _HIGH, 0, jnp.minimum(age + 1, BLOCK))]
     ).reshape(trend.shape)

@@ -1,11 +1,12 @@
-"""The next-event network: what it sees, and the mixture that it gives for each channel's Gaussian score.
+"""The forward pass and the sampler of `reference`, in whole numbers.
 
-Every array here has the lanes (examples, or runs of events) along its last axis. A draw feeds back into all later
+The last axis of every array holds the lanes, which are independent runs of events. A draw feeds back into all later
 ones, so one different rounding would give another stream. All numbers are therefore whole, in the units below, and
-small enough for float32 to add them exactly in any order.
-"""
+small enough for float32 to add them exactly in any order, which `exactness` checks.
 
-from typing import NamedTuple
+Hidden units are rounded down, which can move a mean by about one cell from the reference's. The fit calibrates the
+kernel's own draws, so that does not reach a stream's laws.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.parameters import einsum
 from jtraffic.engine.xla.fusion import computed_once
+from jtraffic.latent.textured.reference import LOG_SCALES, activation
 
 SIGMA = 64
 """One standard deviation of an input, of a hidden unit, or of a score that is fed back."""
@@ -27,57 +29,36 @@ FINE = 4096
 OCTAVE = 1024
 """A factor of two in `log2`."""
 
-LINEAR_UNITS = 4
-"""Hidden units that pass negative values too, so that a linear predictor costs one unit."""
-
-LOG_SCALES = (-5, 1)
-"""The range of the logarithm of a component's scale."""
-
 # Odd multipliers, the fractions of the roots of the first primes, spread one random word over the components.
 _SCATTER = (np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1 * 2**32).astype(np.uint32) | 1
 _OUTPUT = SIGMA * WEIGHT
 
 
-class Layers(NamedTuple):
-    """One hidden layer. Channels are drawn in turn, and each adds to the hidden units of those after it."""
-
-    hidden: Float[Array, "units inputs"]
-    hidden_bias: Float[Array, " units"]
-    given: Float[Array, "channels units 2"]
-    output: Float[Array, "channels 3*components units"]
-    output_bias: Float[Array, "channels 3*components"]
-
-
 def log2(value: Float[Array, "..."]) -> Int[Array, "..."]:
-    """In `OCTAVE`s, in straight lines between powers of two: the bits of the float, which no back end rounds."""
+    """`reference.linear_log2` in `OCTAVE` units. It is read from the bits of the float, so no back end rounds it."""
     return (lax.bitcast_convert_type(value.astype(jnp.float32), jnp.int32) >> 13) - 127 * OCTAVE
 
 
 def _exp2(exponent: Int[Array, "..."]) -> Float[Array, "..."]:
+    """The inverse of `log2`."""
     return lax.bitcast_convert_type((exponent + 127 * OCTAVE) << 13, jnp.float32)
 
 
 def as_inputs(rates: Float[Array, "quantities lanes"], totals: int) -> list[Int[Array, "_ lanes"]]:
-    """The first `totals` quantities are values, which span decades. The rest are ranks."""
+    """Rates as the network sees them: the logarithms of the first `totals`, which are values, and then the ranks."""
     ranks = jnp.round(jnp.clip(rates[totals:], -512, 2560)).astype(jnp.int32)
     return [log2(jnp.maximum(rates[:totals], 4)), ranks]
 
 
 def standardised(inputs: Int[Array, "inputs lanes"], scaling: Float[Array, "4 inputs"]) -> Float[Array, "inputs lanes"]:
-    """`scaling` has the least and the most that training saw, the centre and the gain."""
+    """The inputs in `SIGMA` units. `scaling` has the least and the most that training saw, the centre and the gain."""
     low, high, centre, gain = scaling[..., None]
     return jnp.round((jnp.clip(inputs.astype(jnp.float32), low, high) - centre) * gain)
 
 
-def activation(hidden: Float[Array, "units lanes"]) -> Float[Array, "units lanes"]:
-    return jnp.maximum(
-        hidden, np.where(np.arange(len(hidden)) < LINEAR_UNITS, -np.inf, 0).astype(hidden.dtype)[:, None]
-    )
-
-
-def informed(hidden: Array, given: Float[Array, "units 2"], score: Float[Array, " lanes"], sigma: int) -> Array:
+def with_score(hidden: Array, given: Float[Array, "units 2"], score: Float[Array, " lanes"]) -> Array:
     """The hidden units once a channel's score is known."""
-    return hidden + given[:, :1] * score[None] + given[:, 1:] * jnp.clip(score, -sigma, sigma)[None]
+    return hidden + given[:, :1] * score[None] + given[:, 1:] * jnp.clip(score, -SIGMA, SIGMA)[None]
 
 
 def mixture(output: Float[Array, "3*components units"], hidden: Float[Array, "units lanes"]) -> Array:
@@ -88,9 +69,9 @@ def mixture(output: Float[Array, "3*components units"], hidden: Float[Array, "un
 def draw(
     outputs: Float[Array, "3*components lanes"], biases: Float[Array, " 3*components"], bits: Int[Array, " lanes"]
 ) -> Int[Array, " lanes"]:
-    """A score, in `FINE` units, from a mixture of logistic laws and 24 random bits."""
+    """Draw a score, in `FINE` units, from a mixture of logistic laws, with 24 random bits."""
     logits, means, log_scales = jnp.split((outputs + biases[:, None] * SIGMA).astype(jnp.int32), 3)
-    chosen = np.arange(len(logits), dtype=np.int32)[:, None] == _component(_race(logits, bits))[None]
+    chosen = np.arange(len(logits), dtype=np.int32)[:, None] == _gumbel_max(_with_gumbel_noise(logits, bits))[None]
     mean, log_scale = (jnp.where(chosen, part, 0).sum(axis=0, dtype=jnp.int32) for part in (means, log_scales))
     odd = bits >> 11 | 1
     logistic = (log2(odd) - log2(2**13 - odd)).astype(jnp.float32)
@@ -101,12 +82,15 @@ def draw(
 
 
 def _in_octaves(output: Int[Array, "..."]) -> Int[Array, "..."]:
+    """Turn a natural logarithm from the output layer into `OCTAVE` units."""
     return output * round(256 * OCTAVE / np.log(2) / _OUTPUT) >> 8
 
 
 @computed_once
-def _race(logits: Int[Array, "components lanes"], bits: Int[Array, " lanes"]) -> Int[Array, "components lanes"]:
-    """Each logit plus Gumbel noise, with the component's number in the last three bits. The largest wins."""
+def _with_gumbel_noise(
+    logits: Int[Array, "components lanes"], bits: Int[Array, " lanes"]
+) -> Int[Array, "components lanes"]:
+    """Each logit plus Gumbel noise, with the component's number in the last three bits."""
 
     def curved_log2(whole: Array) -> Array:  # in 2^-16, within 0.01
         straight = lax.bitcast_convert_type(whole.astype(jnp.float32), jnp.int32) >> 7
@@ -118,5 +102,6 @@ def _race(logits: Int[Array, "components lanes"], bits: Int[Array, " lanes"]) ->
 
 
 @computed_once
-def _component(race: Int[Array, "components lanes"]) -> Int[Array, " lanes"]:
-    return race.max(axis=0) & 7
+def _gumbel_max(noisy_logits: Int[Array, "components lanes"]) -> Int[Array, " lanes"]:
+    """The component whose noisy logit is largest, which is a draw from the softmax of the logits."""
+    return noisy_logits.max(axis=0) & 7

@@ -11,7 +11,8 @@ from jtraffic.engine.control.lanes import over_lanes
 from jtraffic.engine.xla.fusion import stored
 from jtraffic.engine.xla.lookup import take
 from jtraffic.latent.textured.kernel.filling import Demand, fill
-from jtraffic.latent.textured.texture import BLOCK, Tables, cell_of
+from jtraffic.latent.textured.reference import BLOCK
+from jtraffic.latent.textured.texture import Tables, cell_of
 
 RUN = 16 * BLOCK
 """Events that the texture makes in one recursion, after a block of warming up."""
@@ -28,7 +29,10 @@ def drawn_runs(
     runs, span, channels = len(uniform) // RUN, RUN // BLOCK, uniform.shape[1]
 
     def by_run(blocks: Array) -> Array:
-        """Each run's blocks after the last of the run before, whose noise makes the warm-up end much as that did."""
+        """Give each run a lane, and start it with the last block of the run before, as a warm-up.
+
+        That block is drawn again with the same noise, so it ends much as it did there.
+        """
         own = blocks[1:].reshape(runs, span, *blocks.shape[1:])
         return jnp.moveaxis(jnp.concatenate([blocks[:-1:span, None], own], axis=1), 0, -1)
 

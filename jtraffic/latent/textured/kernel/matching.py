@@ -1,4 +1,4 @@
-"""Bring a filled block's totals to their targets."""
+"""Bring a filled block's totals close to their targets."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,20 +8,17 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.xla.fusion import stored
 from jtraffic.engine.xla.lookup import take
 from jtraffic.latent.textured.kernel.network import FINE
-from jtraffic.latent.textured.texture import MEAN, REACH, cell_of
+from jtraffic.latent.textured.reference import MEAN, REACH
+from jtraffic.latent.textured.texture import cell_of
 
-_MEND_HALVINGS = 7
+_HALVINGS = 7
 _TOLERATED = MEAN  # a miss this small is left to the next block
 
 
-def mended(
+def match_block_totals(
     values: Int[Array, "totals cells"], scores: Int[Array, "block totals lanes"], target: Int[Array, "totals lanes"]
 ) -> tuple[Int[Array, "block totals lanes"], Int[Array, "totals lanes"]]:
-    """Shift a block's scores by as little as brings its total nearest the target, and give that total.
-
-    Steering leaves errors of a few per cent, which a queue near saturation would feel. A shift of scores, unlike a
-    factor on values, keeps atoms and bounds. The largest score takes all of it, and one 3 deviations lower none.
-    """
+    """`reference_blocks.match_block_totals` by bisection. It returns the shifted scores and their totals."""
     nearness = jnp.maximum(3 * FINE - (scores.max(axis=0, keepdims=True) - scores), 0) >> 7
     pull, firsts = nearness * nearness, np.arange(len(values), dtype=np.int32)[:, None] * values.shape[1]
 
@@ -39,7 +36,7 @@ def mended(
 
     def halve(halving: Array, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         steps, short, over = bracket
-        tried = steps + (sign << (_MEND_HALVINGS - 1 - halving).astype(jnp.int32))
+        tried = steps + (sign << (_HALVINGS - 1 - halving).astype(jnp.int32))
         reached = total(tried)
         falls_short = sign * (target - reached) > 0
         return (
@@ -48,7 +45,7 @@ def mended(
             jnp.where(falls_short, over, reached),
         )
 
-    steps, short, over = loops.fori_loop(0, _MEND_HALVINGS, halve, (none, first, none - 2**30))
+    steps, short, over = loops.fori_loop(0, _HALVINGS, halve, (none, first, none - 2**30))
     past = abs(over - target) < abs(short - target)
     steps, reached = jnp.where(past, steps + sign, steps), jnp.where(past, over, short)
     return jnp.clip(shifted(jnp.where(reached == first, 0, steps)), -REACH * FINE, REACH * FINE - 1), reached

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 import pytest
 
-from jtraffic.engine.compiling import one_off
+from jtraffic.engine.xla.compiling import one_off
 from tests.release.record import HERE, checkpoint_file, kept_steps, open_stream
 
 CHECKPOINTS = [

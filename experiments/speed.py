@@ -22,7 +22,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from speed_jobs import CAPP, LENGTH, MMPP, STREAMS, TARMA, Job, bulk, in_blocks, inside_jit, race, table
+from benchmarks.speed_jobs import CAPP, LENGTH, MMPP, STREAMS, TARMA, Job, bulk, in_blocks, inside_jit, race, table
 
 import jtraffic as jt
 from jtraffic.engine.noise import Noise
@@ -50,7 +50,7 @@ def require_same_process(job: Job, rival: Job) -> None:
 
 
 def rivals(fitted: jt.Model, shrink: int, rounds: int) -> None:
-    import speed_baselines as baselines
+    from benchmarks import speed_baselines as baselines
 
     def in_new_memory() -> Any:
         memory.forget()

@@ -5,7 +5,7 @@ import sys
 import time
 from pathlib import Path
 
-NOT_EXPERIMENTS = {"public_traces.py", "run_all.py"}
+NOT_EXPERIMENTS = {"public_traces.py", "run_all.py", "source_fits.py"}  # the last checks our fitters, and no paper
 
 
 def main() -> None:

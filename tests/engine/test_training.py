@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.optimize
 
 import jtraffic as jt
-from experiments import train_forecaster, tune_link_rate
+from experiments.training import train_forecaster, tune_link_rate
 
 KEY = jax.random.key(0)
 MODEL = jt.tarma(ar=[0.99], ma=[0.3], polynomial=[1.0, 0.5, 0.1])

@@ -6,9 +6,8 @@ The table has the factors by which queue delay is off, typically and at worst, a
 import time
 import warnings
 
-from train_on_generated import TRACES, gaps_and_sizes
-
 import jtraffic as jt
+from experiments.training.train_on_generated import TRACES, gaps_and_sizes
 
 
 def main() -> None:

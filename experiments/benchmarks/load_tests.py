@@ -1,10 +1,10 @@
 """The figures of docs/guides/load-tests.md.
 
-usage: python experiments/load_tests.py speed [MODEL]     a schedule and a mix beside the plain model, in CPU time
-       python experiments/load_tests.py memory            the peak of an export, for a short and a long stream
-       python experiments/load_tests.py prefixes TRACE    LRU hit rates of a trace with hash_ids, and of its model
-       python experiments/load_tests.py clients           what a queue loses when two players are taken as independent
-       python experiments/load_tests.py groups            fit --by, beside one fit after another
+usage: load_tests.py speed [MODEL]     a schedule and a mix beside the plain model, in CPU time
+       load_tests.py memory            the peak of an export, for a short and a long stream
+       load_tests.py prefixes TRACE    LRU hit rates of a trace with hash_ids, and of its model
+       load_tests.py clients           what a queue loses when two players are taken as independent
+       load_tests.py groups            fit --by, beside one fit after another
 """
 
 import itertools

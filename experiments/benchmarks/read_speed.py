@@ -1,6 +1,6 @@
 """Time and peak memory of reading large traces, and of writing large outputs. Each case runs in its own process.
 
-usage: python experiments/read_speed.py [--rows 10000000] [--samples 1000000000]
+usage: python experiments/benchmarks/read_speed.py [--rows 10000000] [--samples 1000000000]
 
 Exits 1 if a read takes 20 s or 2 GB, or a write takes 1.5 GB. `--samples 0` or `--rows 0` leaves that half out.
 """

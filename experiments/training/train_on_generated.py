@@ -11,9 +11,9 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from papers.public_traces import read
 
 import jtraffic as jt
+from experiments.papers.public_traces import read
 
 TRACES = {
     "Ethernet": "bellcore-aug89-100k.TL",

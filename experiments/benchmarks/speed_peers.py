@@ -5,7 +5,7 @@ dependencies, away from the project:
 
     pip install -e '.[peers]'
     pip install --no-deps --target ../peers stochastic fbm whittlehurst tqdm threadpoolctl
-    PYTHONPATH=../peers python experiments/speed_peers.py
+    PYTHONPATH=../peers python experiments/benchmarks/speed_peers.py
 
 The peers run on one core, as they come, and jtraffic on all; the last column compares processor time instead.
 Compilation is left out, and the best of three rounds counts. A slow peer makes fewer streams, and its rate is compared.

@@ -9,16 +9,16 @@ import numba
 import numpy as np
 import scipy.signal
 import scipy.special
-from speed_jobs import AR, MA, POLYNOMIAL
+from benchmarks.speed_jobs import AR, MA, POLYNOMIAL
 
 import jtraffic as jt
-from jtraffic.legacy.lines import KNOTS
 from jtraffic.marginals.hermite import CELLS, CENTRES, WIDTH
 
 Filler = Callable[[np.random.Generator, np.ndarray], None]
 
 _UNIT_MA = MA / np.sqrt(np.mean(abs(scipy.signal.freqz(MA, AR, 2**14, whole=True)[1]) ** 2))
 _ROWS = 8  # streams to a task, so that its arrays stay in the cache
+_KNOTS = np.linspace(-3.0, 3.0, 9)  # the Gaussian values at which the bank model has its shifts and scales
 
 
 def on_all_cores(fill: Filler, *shape: int) -> np.ndarray:
@@ -108,9 +108,9 @@ def bank_in_scipy(model: jt.TransformedGaussian, length: int) -> Filler:
     slow, fast, tables = _Filters(latent.factor, length), _Filters(latent.carrier, length), latent.prepare(32)[2]
     period = int(latent.period.value)
     triangle = abs(2 * ((np.arange(period + length) + 0.25) / period % 1) - 1)
-    wave = np.float32(np.interp(scipy.special.ndtri(triangle), KNOTS, latent.heights))
+    wave = np.float32(np.interp(scipy.special.ndtri(triangle), _KNOTS, latent.heights))
     stretches, kept = np.lib.stride_tricks.sliding_window_view(wave, length), float(np.hypot(latent.strength, 0.05))
-    through_knots = _lines(KNOTS[0], KNOTS[1] - KNOTS[0], *tables.shifts, *tables.scales)
+    through_knots = _lines(_KNOTS[0], _KNOTS[1] - _KNOTS[0], *tables.shifts, *tables.scales)
     to_gaussian = [_lines(*row) for row in zip(tables.low, tables.step, tables.scores, strict=True)]
     laws: Any = model.marginals
     to_value = [_lines(CENTRES[0], WIDTH, np.interp(np.arange(CELLS), law.cells, law.values)) for law in laws]

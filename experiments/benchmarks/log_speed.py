@@ -1,6 +1,6 @@
 """How long a web access log takes to read, beside CSV files of the same bytes. Each read runs in its own process.
 
-usage: python experiments/log_speed.py [--lines 1000000] [--rounds 3]
+usage: python experiments/benchmarks/log_speed.py [--lines 1000000] [--rounds 3]
 
 One CSV holds the same fields as the log, and the other only times and sizes, in many more rows. Exits 1 if the log
 takes over 1.5 times the processor time of either.

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from papers.public_traces import FOLDER, read
+from public_traces import FOLDER, read
 
 import jtraffic as jt
 

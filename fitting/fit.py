@@ -14,9 +14,9 @@ from jtraffic.fitting.job import Job, Progress
 from jtraffic.fitting.prefixes import with_prefixes
 from jtraffic.models.base import Model, with_origin
 from jtraffic.models.origin import Origin
-from jtraffic.models.wrappers.labelled import Labelled, with_labels
+from jtraffic.models.wrappers.base import Annotation, unwrap
+from jtraffic.models.wrappers.labelled import with_labels
 from jtraffic.models.wrappers.mix import Mix
-from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.scheduled import Scheduled
 from jtraffic.recordings import checked_recordings
 from jtraffic.trace import Trace
@@ -67,9 +67,7 @@ def fit(
     require(init is None or isinstance(init, Model), f"init must be a model, not {type(init).__name__}")
     require(by is not None or groups is None, "groups needs by, the channel that names them")
     require(by is None or init is None, "a fit by groups takes no init")
-    start = init
-    while isinstance(start, Labelled | Prefixed):
-        start = start.model
+    start = None if init is None else unwrap(init, Annotation)
     require(not isinstance(start, Mix | Scheduled), "init is a mix or has a schedule: start from one fitted model")
     if model == "auto" and start is not None:
         model = family_of(start)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Key
 
 from jtraffic.engine.parameters import numbers, parameter, require
 from jtraffic.fitting.losses.base import Loss
-from jtraffic.models.wrappers.labelled import Labelled
+from jtraffic.models.wrappers.base import Annotation, unwrap
 from jtraffic.stats.moments import Order, joint_moments, moment_orders
 from jtraffic.trace import Trace
 
@@ -76,7 +76,7 @@ class JointMomentLoss(Loss):
 
     def errors(self, model: Any) -> Float[Array, " orders"]:
         """The model's moments over the targets, less 1."""
-        model = model.model if isinstance(model, Labelled) else model
+        model = unwrap(model, Annotation)
         require(hasattr(model, "joint_moments"), f"a {type(model).__name__} has no closed form for joint moments")
         return model.joint_moments(self.orders, channel=self.channel, unit=self.unit) / self.target - 1
 

@@ -1,6 +1,12 @@
-"""Figures that have no closed form, measured on streams of a fixed key: the same model gives the same figure."""
+"""Figures that have no closed form, measured on streams of a fixed key: the same model gives the same figure.
 
-from typing import Any
+Correlations follow one rule. Lags under half the streams' length are measured. Events that lie further apart are taken
+to share only the model's drivers, which are quantities whose own correlation is known at any lag. A model with no
+drivers has no correlation there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +14,26 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.parameters import einsum
+from jtraffic.engine.parameters import einsum, is_traced
 
 STREAMS, LENGTH = 32, 2**16
 
-LAGS = LENGTH // 2
-"""Lags under this are measured."""
+_RIDGE = 1e-3  # keeps the regression on drivers that are constant, or copies of each other, solvable
 
 Series = Float[Array, "columns streams steps"]
+
+
+class Drivers(NamedTuple):
+    """Their values at every `stride`-th step of the measured streams, and their correlation at the lags asked for."""
+
+    series: Series
+    correlation: Float[Array, "lags drivers drivers"]
+    stride: int = 1
+
+
+def needs_drivers(lags: Any) -> bool:
+    """Whether some lag may be too long to measure on streams of `LENGTH`."""
+    return is_traced(lags) or bool(np.any(abs(np.asarray(lags)) >= LENGTH // 2))
 
 
 def noises(dtype: Any) -> Noise:
@@ -24,13 +42,15 @@ def noises(dtype: Any) -> Noise:
     return jax.vmap(lambda stream: Noise.of_stream(key, stream, np.dtype(dtype)))(jnp.arange(STREAMS, dtype=jnp.uint32))
 
 
-def streams(process: Any) -> Series:
+def streams(process: Any, advance: Callable[..., Any] | None = None) -> Series:
+    """The process's columns, or those of a function that stands in for its `advance`."""
+    advance = advance or process.advance
     dtype = jnp.result_type(*jax.tree.leaves(process))
     steps = process.granule << ((LENGTH - 1) // process.granule).bit_length() if process.endless else LENGTH
     plan = process.prepare(steps)
 
     def one(noise: Noise) -> Array:
-        return jnp.stack(process.advance(plan, process.start(plan, noise.fork(0)), noise.fork(1), steps)[1])
+        return jnp.stack(advance(plan, process.start(plan, noise.fork(0)), noise.fork(1), steps)[1])
 
     return jax.vmap(one, out_axes=1)(noises(dtype))[..., :LENGTH]
 
@@ -46,9 +66,22 @@ def standardised(series: Series) -> Series:
     )
 
 
-def correlation(series: Series, lags: Int[Array, " lags"]) -> Float[Array, "lags columns columns"]:
-    """Entry [n, i, j] is Corr(Z_i[t + lags[n]], Z_j[t]). Lags beyond `LAGS` are taken as that."""
-    size, lags = LENGTH + LAGS, jnp.clip(lags, -LAGS, LAGS)
-    spectra = jnp.fft.rfft(standardised(series), size)
-    sums = jnp.fft.irfft(einsum("isf,jsf->ijf", spectra, spectra.conj()), size)[..., lags]
-    return jnp.moveaxis(sums, -1, 0) / ((LENGTH - abs(lags)) * STREAMS).astype(sums.dtype)[:, None, None]
+def correlation(
+    series: Series, lags: Int[Array, " lags"], drivers: Drivers | None = None
+) -> Float[Array, "lags columns columns"]:
+    """Entry [n, i, j] is Corr(Z_i[t + lags[n]], Z_j[t])."""
+    scaled, (_, count, length) = standardised(series), series.shape
+    reach = length // 2
+    near, spectra = jnp.clip(lags, -reach, reach), jnp.fft.rfft(scaled, length + reach)
+    sums = jnp.fft.irfft(einsum("isf,jsf->ijf", spectra, spectra.conj()), length + reach)[..., near]
+    measured = jnp.moveaxis(sums, -1, 0) / ((length - abs(near)) * count).astype(sums.dtype)[:, None, None]
+    far = 0 if drivers is None else _through_drivers(scaled, drivers)
+    return jnp.where((abs(lags) < reach)[:, None, None], measured, far)
+
+
+def _through_drivers(scaled: Series, drivers: Drivers) -> Float[Array, "lags columns columns"]:
+    """Regress each column on the drivers at its own step. What they leave is taken to have no distant correlation."""
+    known, seen = (x.reshape(len(x), -1) for x in (standardised(drivers.series), scaled[..., :: drivers.stride]))
+    gram = einsum("qe,re->qr", known, known) / known.shape[1] + _RIDGE * jnp.eye(len(known), dtype=known.dtype)
+    slopes = jnp.linalg.solve(gram, einsum("qe,fe->qf", known, seen) / known.shape[1])
+    return einsum("qf,lqr,rg->lfg", slopes, drivers.correlation, slopes)

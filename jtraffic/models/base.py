@@ -2,7 +2,6 @@
 
 import abc
 import copy
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,9 +12,6 @@ from jtraffic.engine.parameters import require
 from jtraffic.engine.process import Process
 from jtraffic.models import display
 from jtraffic.models.origin import Origin
-
-# By each model's `id`, since Equinox makes any attribute a part of the pytree's structure.
-_ORIGINS: dict[int, Origin] = {}
 
 
 class Model(Process):
@@ -32,6 +28,9 @@ class Model(Process):
         <jtraffic model of value: transformed Gaussian: ARMA(1, 0); marginals: Polynomial>
     """
 
+    # Equinox counts any entry of `__dict__` towards the pytree's structure, and does not look in slots.
+    __slots__ = ("_origin",)
+
     channels: eqx.AbstractVar[tuple[str, ...]]
 
     @property
@@ -43,7 +42,8 @@ class Model(Process):
     def reading(self) -> Mapping[str, Any]:
         """How the model's trace was read, which `read_trace(path, like=model)` repeats.
 
-        It is no part of the pytree, so models of different files still stack, and a transformed copy has none.
+        It survives saving, pickling and copying. It is no part of the pytree, so models of different files still stack
+        and share compiled programs, and a model that a JAX transformation returns has none.
         """
         return origin_of(self).reading
 
@@ -63,6 +63,14 @@ class Model(Process):
         named = isinstance(self.channels, tuple) and all(isinstance(name, str) for name in self.channels)
         require(named and 0 < len(self.channels) == len(set(self.channels)), "channels must be distinct names")
 
+    def __getstate__(self) -> tuple[dict[str, Any], Origin]:
+        return self.__dict__, origin_of(self)
+
+    def __setstate__(self, state: tuple[dict[str, Any], Origin]) -> None:
+        fields, origin = state
+        self.__dict__.update(fields)
+        object.__setattr__(self, "_origin", origin)
+
     def __repr__(self) -> str:
         return display.as_text(self)
 
@@ -71,13 +79,12 @@ class Model(Process):
 
 
 def origin_of(model: Model) -> Origin:
-    return _ORIGINS.get(id(model), Origin())
+    return getattr(model, "_origin", None) or Origin()
 
 
 def with_origin(model: Model, origin: Origin) -> Model:
     """A copy of the model that remembers its trace, outside the pytree's structure."""
     if origin != origin_of(model):
         model = copy.copy(model)
-        _ORIGINS[id(model)] = origin
-        weakref.finalize(model, _ORIGINS.pop, id(model))
+        object.__setattr__(model, "_origin", origin)
     return model

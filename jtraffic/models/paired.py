@@ -93,12 +93,17 @@ class Paired(TransformedGaussian):
 
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
         redrawn = np.isin(np.arange(len(self.channels)), [redraw.text for redraw in self.redraws])
-        measured = self._measured_correlation(jnp.asarray(whole_lags(lags), jnp.int32))
-        return jnp.where((redrawn[:, None] | redrawn)[None], measured, super().correlation(lags))
+        lags = whole_lags(lags)
+        plain = super().correlation(lags)
+        measured = self._measured_correlation(jnp.asarray(lags), plain if simulated.needs_drivers(lags) else None)
+        return jnp.where((redrawn[:, None] | redrawn)[None], measured, plain)
 
     @jax.jit
-    def _measured_correlation(self, lags: Array) -> Array:
-        return simulated.correlation(simulated.streams(self), lags)
+    def _measured_correlation(self, lags: Array, plain: Array | None) -> Array:
+        """The drivers of distant lags are the channels before the redraw, whose correlation is `plain`."""
+        before = TransformedGaussian(self.latent, self.marginals, self.channels)
+        drivers = None if plain is None else simulated.Drivers(simulated.streams(before), plain)
+        return simulated.correlation(simulated.streams(self), lags, drivers)
 
     def summary(self) -> str:
         pairs = (f"{self.channels[redraw.text]} goes with {self.channels[redraw.given]}" for redraw in self.redraws)

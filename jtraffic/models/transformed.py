@@ -28,7 +28,7 @@ class TransformedGaussian(Model):
     """A latent Gaussian vector, and for each channel a map from its Gaussian to its values.
 
     The latent process sets the correlations and the marginals set the laws, neither disturbing the other. Lulls and
-    bursts are mirror images in a Gaussian process, so one-sided bursts need a `Modulated` latent.
+    bursts are mirror images in a Gaussian process, so one-sided bursts need the latent process of `jt.fit`.
 
     Args:
         latent: The Gaussian process, with a column for each channel.

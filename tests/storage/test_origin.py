@@ -1,4 +1,6 @@
+import copy
 import json
+import pickle
 
 import jax
 import numpy as np
@@ -24,6 +26,24 @@ def test_a_scaled_model_keeps_the_count_of_events_outside_its_structure():
     assert origin_of(plain) == Origin()
     for change in ({"rate": 2}, {"burstiness": 2}):
         assert origin_of(jt.scale(fitted, **change)) == Origin(events=300)
+
+
+@pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_a_copy_remembers_too(clone):
+    origin = Origin({"time_unit": "ms"}, 300, 150.0)
+    model = with_origin(jt.tarma(ar=[0.5]), origin)
+    assert origin_of(clone(model)) == origin and clone(model).reading == {"time_unit": "ms"}
+    assert clone(model) == model and clone(jt.tarma()).reading == {}
+
+
+def test_models_of_different_files_stack_and_share_a_compiled_program():
+    models = [with_origin(jt.tarma(ar=[0.5]), Origin({"size": name})) for name in "ab"] + [jt.tarma(ar=[0.2])]
+    traced = []
+    program = jax.jit(lambda model: traced.append(model.channels))
+    for model in models:
+        program(model)
+    assert len(traced) == 1
+    assert {len(leaf) for leaf in jax.tree.leaves(jt.stack(models))} == {3}
 
 
 @pytest.mark.parametrize("entry", [{"events": 0}, {"events": 2.5}, {"events": "9"}, {"seconds": -1}, {"seconds": []}])

@@ -21,12 +21,14 @@ from jtraffic.latent.textured.texture import BLOCK, Tables, Texture
 from jtraffic.marginals.grid import Grid
 from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, Expansion, expand
 
-_TICKS = 4096  # a stream's progress round the ring is counted in this many parts of a block
-_STRETCHES = (0.001, 1000)
-_DISTANT_STRIDE = 37  # a prime just over a block
+_TICKS = 4096  # a stream's progress through the envelope is counted in this many parts of a block
+_STRETCH_RANGE = (0.001, 1000)
+_DRIVER_STRIDE = 37  # a prime just over a block, so that the events sampled fall at every place in blocks and seasons
 
 
 class Plan(NamedTuple):
+    """The process's constants as arrays that are ready for use."""
+
     splits: Splits
     tables: Tables
     edges: Float[Array, "channels cells+1"]
@@ -37,7 +39,7 @@ class Plan(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a stream stands on the ring, and in the season."""
+    """Where a stream stands in the envelope and in the season. `epoch` counts its laps of the envelope's blocks."""
 
     seed: Words
     epoch: UInt32[Array, ""]
@@ -74,23 +76,24 @@ class Textured(Latent):
         return RUN
 
     def prepare(self, steps: int) -> Plan:
-        pace = jnp.round(_TICKS / jnp.clip(self.stretch.value.astype(jnp.float32), *_STRETCHES))
+        pace = jnp.round(_TICKS / jnp.clip(self.stretch.value.astype(jnp.float32), *_STRETCH_RANGE))
         season, period, pace = (array.astype(jnp.int32) for array in (self.season.value.T, self.period.value, pace))
         edges, shares = (array.value.astype(self.emphasis.dtype) for array in (self.texture.edges, self.slow_shares))
         return Plan(self.envelope.prepare(), self.texture.prepare(), edges / 1000, season, period, pace, shares)
 
     def start(self, plan: Plan, noise: Noise) -> tuple[Place, Array, Array]:
-        """A run in hand, and how much of it has gone by, so that no step of a stream is special."""
+        """Generate one run of events and start at a random offset in it, for stationarity."""
         place, run = self._runs(plan, self._random_place(plan, noise.fork(0)), noise.fork(1), RUN)
         return place, run, noise.fork(2).below(RUN)
 
     def advance(self, plan: Plan, state: tuple[Place, Array, Array], noise: Noise, steps: int) -> tuple[Any, Any]:
-        place, in_hand, used = state
+        place, previous, used = state
         place, runs = self._runs(plan, place, noise, steps)
-        values = lax.dynamic_slice_in_dim(jnp.concatenate([in_hand, runs], axis=1), used, steps, axis=1)
+        values = lax.dynamic_slice_in_dim(jnp.concatenate([previous, runs], axis=1), used, steps, axis=1)
         return (place, runs[:, -RUN:], used), tuple(values[channel] for channel in self.columns)
 
     def _runs(self, plan: Plan, place: Place, noise: Noise, steps: int) -> tuple[Place, Float[Array, "channels steps"]]:
+        """Generate whole runs of Gaussian scores from a place, and return the place after them."""
         blocks = steps // BLOCK
         uniform = noise.uniform(steps + BLOCK, len(plan.edges))
         rates, season = self._rates(plan, place, jnp.arange(blocks + 2, dtype=jnp.int32)), None
@@ -132,8 +135,7 @@ class Textured(Latent):
         self, functions: Expansion, columns: tuple[int, ...], lags: Any
     ) -> Float[Array, "lags functions functions"]:
         """Measured on streams of a fixed key, and scaled to the functions' exact variances."""
-        distant = is_traced(lags) or bool(np.any(abs(np.asarray(lags)) >= simulated.LAGS))
-        return self._covariance(functions, columns, jnp.asarray(lags, jnp.int32), distant)
+        return self._covariance(functions, columns, jnp.asarray(lags, jnp.int32), simulated.needs_drivers(lags))
 
     @eqx.filter_jit
     def _covariance(self, functions: Expansion, columns: tuple[int, ...], lags: Array, distant: bool) -> Array:
@@ -142,38 +144,29 @@ class Textured(Latent):
         scores = jax.vmap(lambda place, noise: self._runs(plan, place, noise, simulated.LENGTH)[1])(places, noise)
         values = functions.profile / np.sqrt(MASSES).astype(functions.profile.dtype)[None]
         series = jnp.stack([Grid.through(values[row])(scores[:, self.columns[at]]) for row, at in enumerate(columns)])
-        correlation = simulated.correlation(series, lags)
-        if distant:
-            far = self._distant_correlation(plan, places, simulated.standardised(series), abs(lags))
-            far = jnp.where((lags < 0)[:, None, None], far.swapaxes(1, 2), far)
-            correlation = jnp.where((abs(lags) >= simulated.LAGS)[:, None, None], far, correlation)
+        correlation = simulated.correlation(series, lags, self._drivers(plan, places, lags) if distant else None)
         spread = jnp.sqrt(jnp.sum(functions.profile**2, axis=-1) + 1e-36)
         return correlation * (spread[:, None] * spread[None])[None]
 
-    def _distant_correlation(
-        self, plan: Plan, places: Place, series: Float[Array, "functions streams steps"], lags: Array
-    ) -> Float[Array, "lags functions functions"]:
-        """Events of different runs share only envelope and season, which can be read at any distance."""
-        events = jnp.arange(0, simulated.LENGTH, _DISTANT_STRIDE, dtype=np.int32)
+    def _drivers(self, plan: Plan, places: Place, lags: Int[Array, " lags"]) -> simulated.Drivers:
+        """Distant events share only the rates that envelope and season give them, which can be read at any lag."""
+        events = jnp.arange(0, simulated.LENGTH, _DRIVER_STRIDE, dtype=np.int32)
 
-        def expected(lag: Array) -> Array:
+        def rates_after(lag: Array) -> simulated.Series:
             def of_stream(place: Place) -> Array:
                 rates = self._rates(plan, place, (events + lag % BLOCK) // BLOCK + lag // BLOCK + 1)
                 return rates * self._season(plan, place.phase + BLOCK + events + lag % plan.period).astype(rates.dtype)
 
-            rates = simulated.standardised(jax.vmap(of_stream, out_axes=1)(places).astype(series.dtype))
-            return rates.reshape(len(rates), -1) / rates[0].size ** 0.5
+            return simulated.standardised(jax.vmap(of_stream, out_axes=1)(places).astype(self.emphasis.dtype))
 
-        now, seen = expected(jnp.int32(0)), series[:, :, events].reshape(len(series), -1)
-        gram = einsum("qe,re->qr", now, now) + 1e-3 * jnp.eye(len(now), dtype=now.dtype)
-        slopes = jnp.linalg.solve(gram, einsum("qe,fe->qf", now, seen) / now.shape[1] ** 0.5)
-        between = lax.map(lambda lag: einsum("qe,re->qr", expected(lag), now), lags)
-        return einsum("qf,lqr,rg->lfg", slopes, between, slopes)
+        now = rates_after(jnp.int32(0))
+        ahead = lax.map(lambda lag: einsum("qse,rse->qr", rates_after(lag), now) / now[0].size, abs(lags))
+        return simulated.Drivers(now, jnp.where((lags < 0)[:, None, None], ahead.swapaxes(1, 2), ahead), _DRIVER_STRIDE)
 
     def stretched(self, factor: Any) -> "Textured":
         stretch = self.stretch.value * factor
-        valid = is_traced(stretch) or _STRETCHES[0] <= stretch <= _STRETCHES[1]
-        require(valid, "burstiness must be from {} to {} for a model with an envelope".format(*_STRETCHES))
+        valid = is_traced(stretch) or _STRETCH_RANGE[0] <= stretch <= _STRETCH_RANGE[1]
+        require(valid, "burstiness must be from {} to {} for a model with an envelope".format(*_STRETCH_RANGE))
         return dataclasses.replace(self, stretch=stretch)
 
     def summary(self) -> str:
@@ -199,7 +192,7 @@ class Textured(Latent):
 
 
 def _ahead(plan: Plan, place: Place, blocks: Int[Array, "..."]) -> tuple[Array, Array]:
-    """The count of the ring's blocks, and the ticks beyond it, so many blocks of the stream from now."""
+    """The envelope's block, and the ticks into it, that a stream reaches after so many of its own blocks."""
     whole, part = plan.pace // _TICKS, plan.pace % _TICKS
     ticks = place.ticks + blocks % _TICKS * part
     return place.block + blocks * whole + blocks // _TICKS * part + ticks // _TICKS, ticks % _TICKS

@@ -58,9 +58,8 @@ class Wrapper(Model):
         return self.model.summary()
 
 
-def innermost(model: Model) -> Model:
-    """The model under all its wrappers."""
-    return innermost(model.model) if isinstance(model, Wrapper) else model
+class Annotation(Wrapper):
+    """A wrapper that leaves the inner model's values as they are, and only says more about them."""
 
 
 def layers(model: Model) -> Iterator[Model]:
@@ -68,3 +67,8 @@ def layers(model: Model) -> Iterator[Model]:
     yield model
     if isinstance(model, Wrapper):
         yield from layers(model.model)
+
+
+def unwrap(model: Model, kind: type[Wrapper] = Wrapper) -> Model:
+    """The outermost layer that is no wrapper of this kind. By default that is the model under all its wrappers."""
+    return next(layer for layer in layers(model) if not isinstance(layer, kind))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ PIECES = 256
 
 _TURN = 2.0**32  # places in the cycle and in a tick are integers, whose sums round alike in blocks of any size
 _PIECE = 2**24
+_SPANS = 2**10, 2**14  # events, over which the growth in the variance of elapsed time is measured
 
 
 class Cyclic(Wrapper):
@@ -46,6 +48,13 @@ class Cyclic(Wrapper):
     def advance(
         self, plan: tuple[Any, ...], state: tuple[Any, Array, Array], noise: Noise, steps: int
     ) -> tuple[Any, Columns]:
+        state, columns = self._advance_with_drivers(plan, state, noise, steps)
+        return state, columns[: len(self.channels)]
+
+    def _advance_with_drivers(
+        self, plan: tuple[Any, ...], state: tuple[Any, Array, Array], noise: Noise, steps: int
+    ) -> tuple[Any, Columns]:
+        """The model's columns, then the inner model's, and last the clock's slowness at each event."""
         inner, columns = self.model.advance(plan[0], state[0], noise, steps)
         index, (period, tick, slowness, elapsed) = self.channels.index("gap"), plan[1:]
         even = lax.stop_gradient(columns[index])
@@ -59,7 +68,13 @@ class Cyclic(Wrapper):
         ticks, shares, filled = _wrapped_sums(gap / jnp.where(tick > 0, tick, period), state[2])
         gap = jnp.where(tick > 0, (ticks + (filled < shares).astype(gap.dtype)) * tick, gap)
         gap += columns[index] - even  # on average a second of the inner clock is one of this
-        return (inner, ends[-1], filled[-1]), (*columns[:index], gap, *columns[index + 1 :])
+        return (inner, ends[-1], filled[-1]), (
+            *columns[:index],
+            gap,
+            *columns[index + 1 :],
+            *columns,
+            take(slowness, last),
+        )
 
     @jax.jit
     def variance(self) -> Float[Array, " channels"]:
@@ -67,12 +82,35 @@ class Cyclic(Wrapper):
         return self.model.variance().at[index].set(simulated.streams(self)[index].var())
 
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        return self._correlation(whole_lags(lags))
+        lags = whole_lags(lags)
+        return self._correlation(jnp.asarray(lags), simulated.needs_drivers(lags))
 
-    @jax.jit
-    def _correlation(self, lags: Array) -> Array:
-        series = simulated.streams(self)
-        return to_correlation(simulated.correlation(series, lags), jnp.ones(len(series), series.dtype), lags)
+    @eqx.filter_jit
+    def _correlation(self, lags: Array, distant: bool) -> Array:
+        """The drivers of distant lags are the inner model's channels and the clock's slowness."""
+        width, drivers = len(self.channels), None
+        series, known = jnp.split(simulated.streams(self, self._advance_with_drivers), [width])
+        if distant:
+            between = jnp.pad(self.model.correlation(lags), ((0, 0), (0, 1), (0, 1)))
+            of_cycle = self._slowness_correlation(known[self.channels.index("gap")], lags)
+            drivers = simulated.Drivers(known, between.at[:, -1, -1].set(of_cycle))
+        return to_correlation(simulated.correlation(series, lags, drivers), jnp.ones(width, series.dtype), lags)
+
+    def _slowness_correlation(self, gaps: Float[Array, "streams steps"], lags: Array) -> Float[Array, " lags"]:
+        """The correlation of the clock's slowness, so many of the inner model's `gaps` apart.
+
+        The inner time that passes is taken to be Gaussian, which damps each harmonic of the cycle. Its variance is
+        measured over two spans of events, and continued as a power of the lag.
+        """
+        events, period = abs(lags).astype(gaps.dtype), self.period.value
+        mean = self.model.mean()[self.channels.index("gap")] / period
+        short, long = ((gaps / period - mean).reshape(-1, span).sum(axis=1).var() + 1e-20 for span in _SPANS)
+        power = jnp.clip(jnp.log(long / short) / np.log(_SPANS[1] / _SPANS[0]).item(), 0, 2)
+        variance = long * (jnp.maximum(events, 1) / _SPANS[1]) ** power
+        weights = abs(jnp.fft.rfft(self.lengths.value)[1:]) ** 2
+        angles = 2 * np.pi * jnp.arange(1, len(weights) + 1, dtype=gaps.dtype)[:, None]
+        waves = jnp.cos(angles * (events * mean % 1)[None]) * jnp.exp(-(angles**2) * variance[None] / 2)
+        return jnp.sum(weights[:, None] * waves, axis=0) / (weights.sum() + 1e-30)
 
     def summary(self) -> str:
         rates = np.mean(self.lengths) / np.asarray(self.lengths)

@@ -15,10 +15,10 @@ from jtraffic.engine.parameters import require
 from jtraffic.engine.process import Columns
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
-from jtraffic.models.wrappers.base import Wrapper
+from jtraffic.models.wrappers.base import Annotation
 
 
-class Labelled(Wrapper):
+class Labelled(Annotation):
     """A model some of whose channels hold indices into lists of names, such as frame types.
 
     Training must not turn one name into another, so those channels give their tables no gradient.

@@ -1,7 +1,7 @@
 """Independent sources of events, merged in order of time.
 
-Sources are used up at different paces, so each keeps its own position in its noise, and a ring of events made ahead.
-The merge runs in rounds. Before each, every ring that could run dry in it is topped up by one chunk.
+Sources are used up at different paces, so each keeps its own position in its noise, and a buffer of events made ahead.
+The merge runs in rounds. Before each, every buffer that could run dry in it is topped up by one chunk.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jtraffic import limits
-from jtraffic.engine import tiles
+from jtraffic.engine import simulated, tiles
 from jtraffic.engine.control import loops
 from jtraffic.engine.control.branching import if_needed
 from jtraffic.engine.noise import GRANULE, Noise, Words
@@ -26,21 +26,20 @@ from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers
-from jtraffic.models.wrappers.rings import Rings, Stock
+from jtraffic.models.wrappers.buffers import Buffers, Stock
 from jtraffic.models.wrappers.scaled import at_rate
 from jtraffic.models.wrappers.scheduled import Scheduled
 from jtraffic.naming import tokens
-from jtraffic.stats.correlation import lagged_sums
 from jtraffic.trace import SOURCE
 
-_SLOTS = 4  # chunks in a ring: with fewer, a batch's streams fall out of step sooner, and more is thrown away
+_SLOTS = 4  # chunks in a buffer: with fewer, a batch's streams fall out of step sooner, and more is thrown away
 _MOST_GRANULES = 32  # in a chunk
 _ENTRY = 64  # a source starts among so many of its first events
 _SAMPLE = 32, 8192  # streams and events from which moments are estimated
 
 
 class _Plan(NamedTuple):
-    rings: Rings
+    buffers: Buffers
     sources: tuple[Any, ...]
 
 
@@ -53,7 +52,7 @@ class Mix(Model):
     """`columns` has, for each source, the name that each of its channels has in the mix.
 
     The gap's variance and all correlations have no closed form. They are measured on 32 fixed streams of 8,192 events,
-    and are 0 from lag 4,096 on.
+    and a mix names no drivers, so its correlations are 0 from lag 4,096 on.
     """
 
     sources: tuple[Model, ...] = eqx.field(converter=tuple)
@@ -90,11 +89,11 @@ class Mix(Model):
 
     @property
     def granule(self) -> int:
-        """So that a tile is as large as the sources need."""
+        """The largest of the sources' granules, so that a tile is as large as each needs."""
         return max(source.granule for source in self.sources) if self.endless else GRANULE
 
-    def _rings(self, steps: int) -> Rings:
-        """Where one source must be made in one piece, all are.
+    def _buffers(self, steps: int) -> Buffers:
+        """Choose the size of each source's chunks. If one source must be made in one piece, all are.
 
         Few streams get long tiles. Their chunks are long too, as a source makes the granules of one side by side.
         """
@@ -104,48 +103,48 @@ class Mix(Model):
             least = max(2 * _ENTRY, shared) if self.endless else steps + _ENTRY + 1
             return source.granule << (-(-least // source.granule) - 1).bit_length() if source.endless else least
 
-        return Rings(tuple(map(chunk, self.sources)), _SLOTS if self.endless else 1, self.channels.index("gap"))
+        return Buffers(tuple(map(chunk, self.sources)), _SLOTS if self.endless else 1, self.channels.index("gap"))
 
     def prepare(self, steps: int) -> _Plan:
-        rings = self._rings(steps)
-        return _Plan(rings, tuple(x.prepare(chunk) for x, chunk in zip(self.sources, rings.chunks, strict=True)))
+        buffers = self._buffers(steps)
+        return _Plan(buffers, tuple(x.prepare(chunk) for x, chunk in zip(self.sources, buffers.chunks, strict=True)))
 
     def start(self, plan: _Plan, noise: Noise) -> _State:
         inner = (source.start(plan.sources[index], noise.fork(index)) for index, source in enumerate(self.sources))
-        stock = self._empty(plan.rings, noise) if self.endless else None
+        stock = self._empty(plan.buffers, noise) if self.endless else None
         return _State(tuple((state, noise.position) for state in inner), stock)
 
-    def _empty(self, rings: Rings, noise: Noise) -> Stock:
-        return rings.empty(len(self.channels), jnp.zeros_like(noise.key[0], noise.dtype))
+    def _empty(self, buffers: Buffers, noise: Noise) -> Stock:
+        return buffers.empty(len(self.channels), jnp.zeros_like(noise.key[0], noise.dtype))
 
     def advance(self, plan: _Plan, state: _State, noise: Noise, steps: int) -> tuple[_State, Columns]:
-        length, rings = math.gcd(steps, plan.rings.round) if self.endless else steps, plan.rings
+        length, buffers = math.gcd(steps, plan.buffers.round) if self.endless else steps, plan.buffers
 
         def run_round(state: _State, _: None) -> tuple[_State, Columns]:
             for index in range(len(self.sources)):
-                top_up = functools.partial(self._top_up, index, plan.sources[index], noise, rings)
+                top_up = functools.partial(self._top_up, index, plan.sources[index], noise, buffers)
                 state = if_needed(state.stock.held[index] <= length, top_up, state)
-            stock, columns = rings.merge(state.stock, length)
+            stock, columns = buffers.merge(state.stock, length)
             return _State(state.sources, stock), columns
 
-        stocked = state if self.endless else _State(state.sources, self._empty(rings, noise))
+        stocked = state if self.endless else _State(state.sources, self._empty(buffers, noise))
         moved, columns = loops.scan(run_round, stocked, length=steps // length)
         return moved if self.endless else state, tuple(column.ravel() for column in columns)
 
-    def _top_up(self, index: int, plan: Any, noise: Noise, rings: Rings, state: _State) -> _State:
+    def _top_up(self, index: int, plan: Any, noise: Noise, buffers: Buffers, state: _State) -> _State:
         """Every stream that has room takes the chunk, needed or not, which keeps a batch's streams in step."""
-        source, chunk, (inner, position) = self.sources[index], rings.chunks[index], state.sources[index]
+        source, chunk, (inner, position) = self.sources[index], buffers.chunks[index], state.sources[index]
         own = dataclasses.replace(noise.fork(0).fork(index), position=position)
         inner, columns = source.advance(plan, inner, own, chunk)
         values = jnp.stack([self._column(index, columns, channel).astype(noise.dtype) for channel in self.channels])
-        choose = functools.partial(jnp.where, rings.has_room(state.stock, index))
+        choose = functools.partial(jnp.where, buffers.has_room(state.stock, index))
         moved = jax.tree.map(choose, (inner, own.after(chunk).position), state.sources[index])
-        stock = rings.add(state.stock, index, values)
+        stock = buffers.add(state.stock, index, values)
         fresh, timed = stock.waits[index] < 0, any(isinstance(layer, Scheduled) for layer in layers(source))
 
         def enter(entry: tuple[Array, Array]) -> tuple[Array, Array]:
-            """At a random moment among the first events, or periodic sources would be in phase for ever."""
-            times = jnp.cumsum(values[rings.gap_row, :_ENTRY])
+            """Start a source at a random moment among its first events, or periodic sources would stay in phase."""
+            times = jnp.cumsum(values[buffers.gap_row, :_ENTRY])
             moment = 0.0 if timed else noise.fork(1).fork(index).uniform(1)[0, 0] * times[-1]
             skipped = jnp.sum(times < moment, dtype=jnp.int32)
             return jnp.where(fresh, skipped, entry[0]), jnp.where(fresh, times[skipped] - moment, entry[1])
@@ -189,23 +188,21 @@ class Mix(Model):
     def mean(self) -> Float[Array, " channels"]:
         return self._moments()[0].at[self.channels.index("gap")].set(1 / self.rates().sum())
 
-    @jax.jit
-    def _sampled_covariance(self) -> Float[Array, "lags channels channels"]:
-        (streams, length), reach = _SAMPLE, _SAMPLE[1] // 2
-        values = jnp.stack(tiles.simulate(self, jnp.zeros(2, jnp.uint32), streams, length), axis=-1)
-        values -= values.mean(axis=(0, 1), keepdims=True)
-        pairs = streams * (length - jnp.arange(reach, dtype=values.dtype))
-        return lagged_sums(values, values, reach - 1).sum(axis=0) / pairs[:, None, None]
+    def _simulated(self) -> simulated.Series:
+        return jnp.stack(tiles.simulate(self, jnp.zeros(2, jnp.uint32), *_SAMPLE))
 
+    @jax.jit
     def variance(self) -> Float[Array, " channels"]:
         index = self.channels.index("gap")
-        return self._moments()[1].at[index].set(self._sampled_covariance()[0, index, index])
+        return self._moments()[1].at[index].set(self._simulated()[index].var())
 
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        lags, sampled = jnp.asarray(whole_lags(lags)), self._sampled_covariance()
-        forward = jnp.take(sampled, abs(lags), axis=0, mode="fill", fill_value=0)
-        covariance = jnp.where(lags[:, None, None] < 0, forward.swapaxes(1, 2), forward)
-        return to_correlation(covariance, jnp.diag(sampled[0]), lags)
+        return self._correlation(whole_lags(lags))
+
+    @jax.jit
+    def _correlation(self, lags: Array) -> Array:
+        series = self._simulated()
+        return to_correlation(simulated.correlation(series, lags), jnp.ones(len(series), series.dtype), lags)
 
     def summary(self) -> str:
         rates = zip(self.names, self.rates().tolist(), strict=True)
@@ -250,7 +247,7 @@ def mix(
 
     Example:
         >>> import jtraffic as jt
-        >>> both = jt.mix({"chat": jt.load("llm"), "batch": jt.load("llm-batched")}, rates=[15, 5])
+        >>> both = jt.mix({"chat": jt.load("llm-2"), "batch": jt.load("llm-batched-2")}, rates=[15, 5])
         >>> both.labels["source"], round(1 / float(both.mean()[0]))
         (('chat', 'batch'), 20)
     """

@@ -6,7 +6,7 @@ import equinox as eqx
 
 from jtraffic import limits
 from jtraffic.engine.parameters import count, require
-from jtraffic.models.wrappers.base import Wrapper
+from jtraffic.models.wrappers.base import Annotation
 from jtraffic.naming import tokens
 
 OCTAVES = limits.PREFIX_HISTORY.bit_length()
@@ -24,7 +24,7 @@ class Reuse(NamedTuple):
     turn: int  # 1 if it is the next turn of the parent's conversation
 
 
-class Prefixed(Wrapper):
+class Prefixed(Annotation):
     """The streams are the inner model's. A writer gives each request the reuse of a random example of its length.
 
     `examples[i]` holds the `Reuse` of requests with up to `edges[i]` blocks of `block` tokens, and the last the rest.

@@ -65,7 +65,8 @@ class Ruled(Wrapper):
 
     def _covariance(self, lags: Any) -> Float[Array, "lags channels channels"]:
         spread = jnp.sqrt(self._inner_moments()[1] + 1e-36)
-        inner = self._capped_correlation(lags) if self.caps else self.model.correlation(lags)
+        distant = simulated.needs_drivers(lags)
+        inner = self._capped_correlation(jnp.asarray(lags), distant) if self.caps else self.model.correlation(lags)
         return einsum("oi,lij,pj->lop", self._adding * spread, inner, self._adding * spread)
 
     @jax.jit
@@ -78,16 +79,20 @@ class Ruled(Wrapper):
         kept = (capped.var(axis=(1, 2)) + 1e-36) / (free.var(axis=(1, 2)) + 1e-36)
         return mean + (capped - free).mean(axis=(1, 2)), variance * kept
 
-    @jax.jit
-    def _capped_correlation(self, lags: Array) -> Array:
-        return simulated.correlation(self._simulated()[1], lags)
+    @eqx.filter_jit
+    def _capped_correlation(self, lags: Array, distant: bool) -> Array:
+        free, capped = self._simulated()
+        drivers = simulated.Drivers(free, self.model.correlation(lags)) if distant else None
+        return simulated.correlation(capped, lags, drivers)
 
     def _simulated(self) -> tuple[simulated.Series, simulated.Series]:
+        """The inner model's streams, before and after the caps."""
         free = simulated.streams(self.model)
         return free, jnp.stack(list(self._capped(self.limits.value, free).values()))
 
     @property
     def _adding(self) -> np.ndarray:
+        """The matrix that adds the inner channels up to the outer ones."""
         return np.array([[name in terms for name in self.model.channels] for terms in self.terms], np.float32)
 
     def summary(self) -> str:

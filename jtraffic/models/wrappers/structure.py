@@ -3,7 +3,7 @@
 import numpy as np
 
 from jtraffic.models.base import Model
-from jtraffic.models.wrappers.base import innermost, layers
+from jtraffic.models.wrappers.base import layers, unwrap
 from jtraffic.models.wrappers.mix import Mix
 from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.scaled import Scaled
@@ -28,7 +28,7 @@ def prefix_models(model: Model) -> list[Prefixed | None]:
     """How prompts are shared: one entry for all events, or one for each label of a mix's sources."""
     if own := next((layer for layer in layers(model) if isinstance(layer, Prefixed)), None):
         return [own]
-    if not isinstance(mixed := innermost(model), Mix):
+    if not isinstance(mixed := unwrap(model), Mix):
         return [None]
     found: dict[str, Prefixed | None] = {}
     for index, source in enumerate(mixed.sources):

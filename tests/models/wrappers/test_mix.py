@@ -45,10 +45,10 @@ def test_each_source_keeps_its_own_events_at_its_own_rate():
 
 
 def test_a_lone_stream_takes_long_chunks_and_is_the_same_stream():
-    """Its rings go round several times, one source four times as fast as the other."""
+    """Its buffers go round several times, one source four times as fast as the other."""
     source = jt.arta(scipy.stats.uniform(), ar=[0.9], channel="gap")
     model = jt.mix([source, source], [4, 1])
-    assert model.prepare(2**14).rings.chunks[0] > model.prepare(32).rings.chunks[0]
+    assert model.prepare(2**14).buffers.chunks[0] > model.prepare(32).buffers.chunks[0]
     alone = np.asarray(jt.generate(model, KEY, length=2**14))
     in_blocks = np.concatenate(list(jt.stream(model, KEY, block=32, length=2**14)), axis=1)
     assert_allclose(alone, in_blocks, atol=1e-4)

@@ -1,4 +1,4 @@
-"""Events that a mix's sources have made ahead, in a ring for each, and their merging in order of time."""
+"""Events that a mix's sources have made ahead, in a circular buffer for each, and their merging in order of time."""
 
 import functools
 from dataclasses import dataclass
@@ -17,20 +17,20 @@ from jtraffic.engine.xla.lookup import take
 
 
 class Stock(NamedTuple):
-    """A negative wait marks a source that has made nothing yet."""
+    """The contents of all the buffers. A negative wait marks a source that has made nothing yet."""
 
     events: Float[Array, "channels room"]
-    heads: Int[Array, " sources"]  # where in its ring each source's next event is
+    heads: Int[Array, " sources"]  # where in its buffer each source's next event is
     held: Int[Array, " sources"]
     waits: Float[Array, " sources"]  # seconds until that event
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Rings:
-    """Each source's ring holds `slots` of its chunks, and is followed by a copy of its start, so that no read wraps.
+class Buffers:
+    """Each source's buffer holds `slots` of its chunks, and is followed by a copy of its start, so that no read wraps.
 
-    After the last ring comes room for what is thrown away.
+    After the last buffer comes room for what is thrown away.
     """
 
     chunks: tuple[int, ...]
@@ -39,7 +39,7 @@ class Rings:
 
     @property
     def round(self) -> int:
-        """The most events that may be merged between two chances to top the rings up."""
+        """The most events that may be merged between two chances to top the buffers up."""
         return min(self.chunks) // 2
 
     @property
@@ -61,15 +61,15 @@ class Rings:
 
     def add(self, stock: Stock, source: int, chunk: Float[Array, "channels chunk"]) -> Stock:
         """A chunk that finds no room is thrown away."""
-        start, size, spoil, fits = (
+        start, size, discard, fits = (
             self._starts[source],
             self._sizes[source],
             self._starts[-1],
             self.has_room(stock, source),
         )
         tail = (stock.heads[source] + stock.held[source]) % size
-        events = lax.dynamic_update_slice_in_dim(stock.events, chunk, jnp.where(fits, start + tail, spoil), 1)
-        again = jnp.where(fits & (tail == 0), start + size, spoil)
+        events = lax.dynamic_update_slice_in_dim(stock.events, chunk, jnp.where(fits, start + tail, discard), 1)
+        again = jnp.where(fits & (tail == 0), start + size, discard)
         events = lax.dynamic_update_slice_in_dim(events, chunk[:, : self.round + 1], again, 1)
         return stock._replace(events=events, held=stock.held.at[source].add(fits.astype(jnp.int32) * chunk.shape[1]))
 

@@ -25,7 +25,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from fidelity import MEASURES, print_table, shown
+import scipy.stats
+from fidelity import MEASURES, print_table
 from fidelity_traces import TRACES, load
 
 import jtraffic as jt
@@ -44,9 +45,6 @@ FULL, OTHER_KEY = "nothing", "nothing, with another key"
 IN_KERNEL = ("steering", "carried debt", "matching")
 STAGES = (*IN_KERNEL, "temperature search", "retraining", "remapping")
 STEERING_INPUTS = ("log_needed_values", "needed_ranks", "excess_ranks", "remaining_cell")
-
-# A change in a measure counts if it is over about twice what another key does to it.
-NOTICEABLE = {"typical": 0.03, "worst": 0.15, "law": 0.005, "order": 0.01, "detect": 0.03}
 
 Cell = dict[str, float]
 
@@ -168,14 +166,13 @@ def variants(name: str) -> dict[str, Cell]:
 
 
 def summary_row(stage: str, results: Sequence[dict[str, Cell]]) -> list[str]:
-    row = [stage]
+    """On how many traces the streams differ from the full fit's, and there each measure's mean change and its error."""
+    changed = [cells for cells in results if cells[stage] != cells[FULL]]
+    row = [stage, str(len(changed))]
     for name in MEASURES:
-        figures = np.sort([cells[stage][name] for cells in results])
-        row.append(f"{shown(name, np.median(figures))} ({shown(name, figures[-2:][0])})")
-    changes = np.array(
-        [[(cells[stage][name] - cells[FULL][name]) / NOTICEABLE[name] for name in MEASURES] for cells in results]
-    )
-    return [*row, str(np.sum(changes.max(axis=1) > 1)), str(np.sum(changes.min(axis=1) < -1))]
+        changes = np.array([cells[stage][name] - cells[FULL][name] for cells in changed])
+        row.append(f"{changes.mean():+.3f} ± {scipy.stats.sem(changes):.3f}" if len(changes) > 1 else "")
+    return row
 
 
 def main() -> None:
@@ -194,8 +191,8 @@ def main() -> None:
                 print(f"measuring {name}, after {time.process_time():.0f} processor seconds", file=sys.stderr)
                 path.write_text(json.dumps(variants(name)))
             results.append(json.loads(path.read_text()))
-    rows = (summary_row(stage, results) for stage in (FULL, OTHER_KEY, *STAGES))
-    print_table(["switched off", *MEASURES.values(), "traces worse", "traces better"], rows)
+    rows = (summary_row(stage, results) for stage in (OTHER_KEY, *STAGES))
+    print_table(["switched off", "traces changed", *MEASURES.values()], rows)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -5,6 +6,7 @@ import scipy.signal
 import scipy.stats
 
 import jtraffic as jt
+from jtraffic.engine.xla.compiling import hasty_options
 from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.recordings import checked_recordings
 
@@ -113,6 +115,24 @@ def test_burstiness_lengthens_the_spells(fitted):
 
     assert memory(jt.scale(fitted, burstiness=4), 160) == pytest.approx(memory(fitted, 40), abs=0.03)
     assert memory(fitted, 160) < memory(fitted, 40) / 3
+
+
+def test_a_gradient_through_the_default_fit_matches_finite_differences(fitted):
+    """Along a random direction in each field that moves the gaps. The sizes are whole, and so have no true slope."""
+
+    def loss(model):
+        gaps = jax.numpy.log1p(jt.generate(model, KEY, streams=4, length=1024)[..., 0])
+        return gaps.reshape(-1, 8).mean(axis=1).var() + 0.1 * gaps.mean()
+
+    rng = np.random.default_rng(0)
+    value_and_grad = jax.jit(jax.value_and_grad(loss), compiler_options=hasty_options())
+    gradient = value_and_grad(fitted)[1]
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    for field in (lambda model: model.latent.emphasis, lambda model: model.marginals[0].log_gains):
+        step = 0.01 * rng.uniform(0.5, 1, field(fitted).shape).astype(np.float32)
+        up, down = (value_and_grad(eqx.tree_at(field, fitted, field(fitted) + way * step))[0] for way in (1, -1))
+        assert abs(up - down) > 1e-4
+        assert np.vdot(field(gradient), step) == pytest.approx(float(up - down) / 2, rel=0.02)
 
 
 def test_a_long_trace_is_seen_in_pieces_and_fits_as_well(monkeypatch):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from jtraffic import limits
 from jtraffic.cli import printable
 from jtraffic.cli.fit import check_output
 from jtraffic.errors import InputError
@@ -26,6 +27,11 @@ def command(sources: tuple[str, ...], output: str, rates: tuple[str, ...], names
         given = [float(rate) for listed in rates for rate in listed.split(",")] or None
     except ValueError:
         raise InputError(f"--rates is {','.join(rates)!r}; give a number for each model, as in --rates 15,5") from None
+    if len(sources) > limits.LABELS and (given is None or sum(rate > 0 for rate in given) > limits.LABELS):
+        raise InputError(f"a mix takes at most {limits.LABELS} sources, and these are {len(sources):,}; give fewer")
+    for flag, listed in {"--rates": given, "--names": names and names.split(",")}.items():
+        if listed and len(listed) != len(sources):
+            raise InputError(f"there are {len(sources)} models and {len(listed)} {flag[2:]}; give one each in {flag}")
     check_output(output, sources)
 
     import jtraffic as jt

@@ -1,5 +1,6 @@
 """The model file: versioned JSON that holds numbers and names, and never code."""
 
+import dataclasses
 import json
 import math
 import os
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.parameters import Part, require
+from jtraffic.engine.parameters import Constant, Part, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model, origin_of, with_origin
@@ -22,6 +23,8 @@ from jtraffic.writing.atomic import replacing
 FORMAT, VERSION = "jtraffic model", 1
 MAX_BYTES = 16_000_000
 MAX_DEPTH = 32
+# No fit comes near these. Far past them, squares overflow float32, and a channel goes dead with no sign of why.
+_LARGEST_WEIGHT, _LARGEST_CONSTANT = 1e9, 1e19
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
@@ -141,8 +144,20 @@ def _decode(value: Any, depth: int) -> Any:
     module, name = KINDS[value["kind"]].rsplit(".", 1)
     fields = {field: _decode(item, depth + 1) for field, item in value.items() if field != "kind"}
     part = getattr(import_module(f"jtraffic.{module}"), name)(**fields)
+    _check_magnitudes(part, value["kind"])
     part.check()
     return part
+
+
+def _check_magnitudes(part: Part, kind: str) -> None:
+    """Weights, logits and logarithms have no unit, so they are never huge. A parameter in a channel's unit may be."""
+    for field in dataclasses.fields(part):
+        numbers = getattr(part, field.name)
+        if isinstance(numbers, Constant) or field.metadata.get("unit", False) is None:
+            limit = _LARGEST_CONSTANT if isinstance(numbers, Constant) else _LARGEST_WEIGHT
+            largest = abs(np.asarray(numbers)).max(initial=0)
+            advice = f"where nothing over {limit:g} can be computed with; undo the edit, or fit the model again"
+            require(largest <= limit, f"its {kind} has {largest:g} in `{field.name}`, {advice}")
 
 
 def _rehearse(model: Model) -> None:

@@ -17,13 +17,17 @@ from jtraffic.engine.generate import generate
 from jtraffic.engine.request import key_words
 from jtraffic.engine.stream import stream
 from jtraffic.errors import InputError
+from jtraffic.messages import warn
 from jtraffic.models.base import Model
+from jtraffic.models.wrappers.scheduled import Marked
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
+from jtraffic.writing.anchors import Anchors, Rows
 
 PIECE_SAMPLES = 2**22
 _PIECE_STREAMS = 2**15  # each has a state, however short it is
 _PILOT_STREAMS = 256
+_CHECKED_EVENTS = 4096
 _ROUNDING = 2**-22  # of a float32 gap that has been scaled
 
 
@@ -48,11 +52,25 @@ class Request:
         return scheduled_duration(self.model) is not None
 
     @functools.cached_property
+    def anchored_rows(self) -> Rows | None:
+        """The rows of the model's schedule, if its times need them."""
+        if (whole := scheduled_duration(self.model)) is None:
+            return None
+        return Rows.needing_anchors(self.model, self.duration or max(whole, self.expected_length * self._mean_gap))
+
+    @property
+    def drawn_model(self) -> Model:
+        return self.model if self.anchored_rows is None else Marked(self.model)
+
+    @functools.cached_property
+    def _mean_gap(self) -> float:
+        return float(np.asarray(self.model.mean())[self.model.channels.index("gap")])
+
+    @functools.cached_property
     def expected_length(self) -> float:
         if self.duration is None:
             return float(self.length or 0)
-        gap = float(np.asarray(self.model.mean())[self.model.channels.index("gap")])
-        if not 0 < gap < math.inf:
+        if not 0 < (gap := self._mean_gap) < math.inf:
             raise InputError(f"the model's mean gap is {gap:g} s, so a duration gives no length; use --length")
         return self.duration / gap
 
@@ -84,6 +102,7 @@ class _Clock:
         even = request.duration is not None and not request.scheduled
         self._grace = round((self._end or 0) * min(_ROUNDING, 0.5 / request.expected_length)) if even else 0
         self._whole, self._fraction = 0, 0.0
+        self._anchors = request.anchored_rows and Anchors(request.anchored_rows, self._channel)
 
     def stamp(self, first: int, values: np.ndarray) -> Piece:
         gaps = values[:, :, self._channel]
@@ -104,6 +123,8 @@ class _Clock:
         fractions = self._fraction + np.cumsum(ticks - whole, axis=1)
         times = self._whole + np.cumsum(whole.astype(np.int64), axis=1) + np.rint(fractions).astype(np.int64)
         self._whole, self._fraction = int(times[0, -1]), float(fractions[0, -1] - np.rint(fractions[0, -1]))
+        if self._anchors:
+            values, times = self._anchors.correct(values, times)
         times = np.maximum.accumulate(times, axis=1)
         if self._end is None:
             return Piece(first, values, times, np.full(len(values), values.shape[1]))
@@ -112,8 +133,28 @@ class _Clock:
 
 def pieces(request: Request, *, timed: bool) -> Iterator[Piece]:
     """Every stream is in at least one piece. `timed` asks for times, where the model has gaps."""
+    empty, latest = 0, None
     for piece in _drawn(request, timed):
+        if latest is None:
+            _check_numbers(piece, request.model)
+        empty += int((piece.counts[int(piece.first == latest) :] == 0).sum())  # a stream's later pieces do not count
+        latest = piece.first + len(piece.counts) - 1
         yield piece if request.max_tokens is None else _within_window(piece, request, request.max_tokens)
+    if empty:
+        which = "the stream has" if request.streams == 1 else f"{empty:,} of the {request.streams:,} streams have"
+        warn(
+            f"{which} no events in {request.duration:g} s, where the model has {request.expected_length:.3g} on "
+            "average; give a longer --duration, or a number of events as --length"
+        )
+
+
+def _check_numbers(piece: Piece, model: Model) -> None:
+    """A model whose arithmetic overflows shows it at once, so a look at the first events is enough."""
+    if not (finite := np.isfinite(piece.values[0, :_CHECKED_EVENTS]).all(axis=0)).all():
+        raise InputError(
+            f"the model gives NaN or infinity in the channel {model.channels[finite.argmin()]}, so one of its "
+            "parameters is out of range; undo any edit to it, or fit it again"
+        )
 
 
 def _within_window(piece: Piece, request: Request, window: int) -> Piece:
@@ -132,8 +173,8 @@ def _within_window(piece: Piece, request: Request, window: int) -> Piece:
 
 
 def _drawn(request: Request, timed: bool) -> Iterator[Piece]:
-    model, end = request.model, request.first + request.streams
-    timed = (timed and "gap" in model.channels) or request.duration is not None
+    model, end = request.drawn_model, request.first + request.streams
+    timed = (timed and "gap" in model.channels) or request.duration is not None or request.anchored_rows is not None
     length = request.length or math.ceil(1.25 * request.expected_length) + 64
     room = max(1, PIECE_SAMPLES // len(model.channels))
     if request.length is None and not model.endless:
@@ -180,7 +221,7 @@ def _one_stream(request: Request, number: int, length: int, room: int, timed: bo
     whole = None if request.length is None and request.model.endless else length
     for part in range(1) if request.length is not None else itertools.count():
         key = np.asarray(key_words(request.key)) ^ np.uint32(part * 0x9E3779B9 % 2**32)
-        for values in stream(request.model, key, streams=1, block=block, first=number, length=whole):
+        for values in stream(request.drawn_model, key, streams=1, block=block, first=number, length=whole):
             piece = clock.stamp(number, np.asarray(values)) if clock else _untimed(number, np.asarray(values))
             yield piece
             if piece.counts[0] < piece.values.shape[1]:

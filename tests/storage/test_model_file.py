@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import jax
@@ -71,3 +72,11 @@ def test_a_model_with_nan_leaves_the_old_file(saved):
     with pytest.raises(jt.InputError, match="NaN"):
         jt.save(jax.tree.map(lambda leaf: leaf * np.nan, MODEL), saved)
     assert saved.read_bytes() == before
+
+
+@pytest.mark.parametrize(("sample", "field"), [("bank", "weights"), ("tarma", "ladder"), ("textured", "hidden")])
+def test_a_weight_too_large_to_compute_with_is_named(sample, field, tmp_path):
+    text = (Path(__file__).parent / f"model_files/v1/{sample}.json").read_text()
+    (tmp_path / "a.json").write_text(re.sub(rf'("{field}":{{[^}}]*"data":\[)[^,]*', r"\g<1>-1e30", text, count=1))
+    with pytest.raises(jt.InputError, match=rf"1e\+30 in `{field}`"):
+        jt.load(tmp_path / "a.json")

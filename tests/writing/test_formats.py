@@ -124,3 +124,15 @@ def test_a_duration_keeps_the_busy_streams_of_a_model_made_in_one_piece(tmp_path
     expected = np.mean(sums <= 200)
     assert expected > 0.1
     assert np.mean(counts >= 400) == pytest.approx(expected, abs=3 * np.sqrt(2 * expected / 2000))
+
+
+@pytest.mark.parametrize(("name", "streams", "text"), [("a.csv", 1, "the stream has"), ("a.gaps", 3, "3 of the 3")])
+def test_an_export_with_no_events_says_so(model_of, tmp_path, name, streams, text):
+    with pytest.warns(UserWarning, match=f"{text} .*no events in 0.05 s.* longer duration"):
+        export(model_of(gap=[0.1], size=[1, 2]), tmp_path / name, length=None, duration=0.05, streams=streams)
+
+
+def test_a_model_that_overflows_writes_nothing(tmp_path):
+    with pytest.raises(jt.InputError, match="NaN or infinity in the channel value"):
+        export(jt.tarma(ar=[0.5], polynomial=[3e38, 3e38]), tmp_path / "a.npz")
+    assert not list(tmp_path.iterdir())

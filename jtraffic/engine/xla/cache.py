@@ -1,7 +1,11 @@
 """Keep compiled programs between runs of the command line."""
 
+import contextlib
+import functools
 import os
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -21,3 +25,29 @@ def enable_compilation_cache() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    _replace_damaged_entries()
+
+
+@functools.cache
+def _replace_damaged_entries() -> None:
+    """Delete an entry that cannot be read, so that the program is stored again once it is compiled.
+
+    JAX writes an entry in place, so a full disk or a kill can truncate it, and it never writes over one that exists.
+    It has no public hook for this. If its private function moves, a damaged entry costs a warning and a compilation.
+    """
+    try:
+        cache: Any = import_module("jax._src.compilation_cache")
+        read = cache.get_executable_and_time
+    except (ImportError, AttributeError):
+        return
+
+    def read_or_delete(key: str, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return read(key, *arguments, **keywords)
+        except Exception:  # the decompressor and XLA each have errors of their own
+            with contextlib.suppress(OSError):
+                Path(jax.config.values["jax_compilation_cache_dir"], f"{key}-cache").unlink()
+                return None, None
+            raise
+
+    cache.get_executable_and_time = read_or_delete

@@ -35,7 +35,7 @@ from jtraffic.schedule_faults import first_fault
 _MEMORY = 128, 2**22  # the fewest and the most events in the recent mean gap; float32 could follow no more
 _LEAST_LEVEL = 1e-3  # of the recent mean gap, as a share of the model's: a long batch would take it to 0
 # Events keep clear of a row's time by a share of the mean gap, and by what float32 gaps can drift until then.
-_CLEARANCE, _DRIFT = 0.02, 2e-7
+_CLEARANCE, DRIFT = 0.02, 2e-7
 
 
 class _Plan(NamedTuple):
@@ -93,8 +93,7 @@ class Scheduled(Wrapper):
         total = rates.sum(axis=1)
         opening = jnp.where(total > 0, rates[:, 0] / jnp.where(total > 0, total, 1), 0.5)
         times = self.times.value.astype(spans.dtype)
-        clearance = _CLEARANCE * spans / jnp.maximum(counts, 1) + _DRIFT * times[0, 1:]
-        clearance = jnp.minimum(clearance, spans / 8)
+        clearance = clearances(spans, counts, times[0, 1:])
         gap = self.model.mean()[self.channels.index("gap")].astype(spans.dtype)
         timetable = Timetable.build(counts, self.exact)
         return _Plan(self.model.prepare(steps), gap, times, timetable, opening, clearance, spans - 2 * clearance)
@@ -107,6 +106,12 @@ class Scheduled(Wrapper):
         return self.model.start(plan.inner, noise.fork(0)), place
 
     def advance(self, plan: _Plan, state: tuple[Any, _Place], noise: Noise, steps: int) -> tuple[Any, Columns]:
+        return self.advance_with_marks(plan, state, noise, steps)[:2]
+
+    def advance_with_marks(
+        self, plan: _Plan, state: tuple[Any, _Place], noise: Noise, steps: int
+    ) -> tuple[Any, Columns, Columns]:
+        """`advance`, and then the two columns that `Marked` describes."""
         inner, columns = self.model.advance(plan.inner, state[0], noise.fork(0), steps)
         index, place, table = self.channels.index("gap"), state[1], plan.timetable
         events = place.events + lax.iota(jnp.int32, steps)
@@ -131,9 +136,11 @@ class Scheduled(Wrapper):
         sums, (before, rises) = in_one_kernel(functools.partial(loops.scan, steer), place.sums, inputs)
         gaps, left = _in_seconds(plan, table.locate(segments)[1], before, rises)
         pauses = _delayed(left, place.left) + _between(plan, previous + 1, segments)
-        gaps += jnp.where(opens, pauses + take(plan.clearance, table.locate(segments)[1]), 0)
+        clearance = take(plan.clearance, table.locate(segments)[1])
+        marks = (segments - previous).astype(gaps.dtype), gaps + clearance
+        gaps += jnp.where(opens, pauses + clearance, 0)
         place = _Place(place.events + steps, segments[-1], sums, left[-1], place.dither)
-        return (inner, place), (*columns[:index], gaps, *columns[index + 1 :])
+        return (inner, place), (*columns[:index], gaps, *columns[index + 1 :]), marks
 
     def mean(self) -> Float[Array, " channels"]:
         spans, counts, _ = self._segments()
@@ -172,6 +179,30 @@ class Scheduled(Wrapper):
         times = np.asarray(self.times, np.float64).sum(axis=0)
         require(times[0] == 0 < times[-1] and (np.diff(times) >= 0).all(), "a schedule's times must rise from 0")
         require(isinstance(self.exact, bool), "exact must be true or false")
+
+
+class Marked(Wrapper):
+    """A scheduled model with two more channels, from which an export finds times that float32 gaps are too coarse for.
+
+    The first counts the segments that began since the event before. Where that is not 0, the second holds the seconds
+    since the event's own segment began.
+    """
+
+    model: Scheduled
+
+    @property
+    def channels(self) -> tuple[str, ...]:  # type: ignore[override]
+        return *self.model.channels, "segments begun", "seconds into the segment"
+
+    def advance(self, plan: _Plan, state: tuple[Any, _Place], noise: Noise, steps: int) -> tuple[Any, Columns]:
+        state, columns, marks = self.model.advance_with_marks(plan, state, noise, steps)
+        return state, (*columns, *marks)
+
+
+def clearances(spans: Any, counts: Any, ends: Any) -> Any:
+    """The seconds at each end of a segment that hold no event. It takes NumPy's arrays or JAX's."""
+    xp: Any = np if isinstance(spans, np.ndarray) else jnp
+    return xp.minimum(_CLEARANCE * spans / xp.maximum(counts, 1) + DRIFT * ends, spans / 8)
 
 
 @standard_promotion

@@ -1,5 +1,6 @@
 """One stream as an I/O log of version 3, which fio replays with its times."""
 
+import re
 import shlex
 from collections.abc import Iterable
 from typing import IO
@@ -14,13 +15,16 @@ from jtraffic.writing.settings import Settings
 _FILE = "jtraffic.scratch"  # fio's --replay_redirect names another
 _FILE_BYTES = 2**30
 _PAGE = 4096
-_ACTIONS = {"read": "read", "r": "read", "write": "write", "w": "write"}
+_SECTOR = 512  # direct I/O takes only multiples of it
+_DEPTH, _JOBS = 128, 16
+# The single letters, with their flags, are those of blkparse.
+_ACTIONS = {"read": "reads?|r[asm]*", "write": "writes?|f?w[fsm]*", "trim": "trims?|discard|unmap|t|d[es]*"}
 
 
 def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
     """Times are in microseconds. Offsets are random whole pages of the first GiB, as the model knows no locality."""
     file.write(f"fio version 3 iolog\n0 {_FILE} add\n0 {_FILE} open\n".encode())
-    last, random = 0, None
+    last, random, written = 0, None, 0
     for events in batches:
         random = random or settings.random(events.stream, 0)
         sizes = sizes_of(events, settings, _PAGE)
@@ -28,23 +32,57 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
         if not len(rows := np.flatnonzero(sizes)):
             continue
         stamps, offsets = settings.ticks(events.times[rows], 1_000), pages[rows].astype(np.int64) * _PAGE
-        names = pl.repeat(_FILE, len(rows), eager=True)
-        write_lines(
-            file, stamps=stamps, names=names, actions=_actions(events)[rows], offsets=offsets, sizes=sizes[rows]
-        )
+        names, actions = pl.repeat(_FILE, len(rows), eager=True), _actions(events)[rows]
+        write_lines(file, stamps=stamps, names=names, actions=actions, offsets=offsets, sizes=sizes[rows])
+        trims = int((actions == "trim").sum())
+        written += len(rows) - trims
+        settings.totals.update(trims=trims, unaligned=int(np.count_nonzero(sizes % _SECTOR)))
         last, settings.largest = int(stamps[-1]), max(settings.largest, int(sizes.max()))
     file.write(f"{last} {_FILE} close\n".encode())
+    settings.totals.setdefault("first stream's reads and writes", written)
 
 
 def replay(path: str, settings: Settings) -> list[str]:
-    size = max(_FILE_BYTES, settings.largest)
-    return [f"fallocate -l {size} {_FILE} && fio --name=replay --read_iolog={shlex.quote(path)}"]
+    """Two commands, because no single run of fio both keeps the times of a burst and reports true latencies.
+
+    A job with a deep queue collects completions only when its queue is full, and counts that wait as latency. Jobs
+    that each wait for their own I/O measure it truly, but their clocks drift apart. Both commands write the scratch
+    file first, since a read of an unwritten extent never reaches the device.
+    """
+    mebibytes = -(-max(_FILE_BYTES, settings.largest) // 2**20)
+    fill = f"fio --name=fill --filename={_FILE} --size={mebibytes}m --rw=write --bs=1m --direct=1 --refill_buffers"
+    fill += " --end_fsync=1 --output=/dev/null"
+    edits, remarks = "", ""
+    if settings.totals["trims"]:  # fio's own --replay_skip would drop the time before each trim too
+        edits += '$3 == "trim" {next} '
+        remarks += "; without the trims, which need a block device"
+    if settings.totals["unaligned"]:
+        edits += f"NF == 5 {{$5 += ({_SECTOR} - $5 % {_SECTOR}) % {_SECTOR}}} "
+        remarks += f"; sizes rounded up to {_SECTOR} bytes for direct I/O"
+    source, play = shlex.quote(path), "fio --name=replay --direct=1"
+    # fio takes a colon for the end of a file's name.
+    copied = bool(edits) or ":" in path
+    copy, log = (f"awk '{edits}1' < {source} > {_FILE}.log && ", f"{_FILE}.log") if copied else ("", source)
+    jobs = max(min(_JOBS, settings.totals["first stream's reads and writes"]), 1)
+    # fio does not wait before the line that follows a stamp of 0.
+    deal = f'{edits}$3 == "open" {{$1 = 1}} NF < 5 {{for (j = 0; j < {jobs}; j++) print > (f j); next}} '
+    deal += f"{{print > (f (n++ % {jobs}))}}"
+    return [
+        f"{fill} && {copy}{play} --ioengine=libaio --iodepth={_DEPTH} --disable_lat=1 --disable_clat=1 "
+        f"--read_iolog={log}  # loads the device at the exact times, and reports no latency{remarks}",
+        f"{fill} && awk -v f={_FILE}. '{deal}' < {source} && {play} --numjobs={jobs} --group_reporting "
+        f"--read_iolog=$(seq -s: -f {_FILE}.%g 0 {jobs - 1})  # measures latency, {jobs} I/Os at a time{remarks}",
+    ]
 
 
 def _actions(events: Events) -> pl.Series:
-    """From the first text channel that has such labels as read, W or Write. Everything else is a read."""
-    for channel, labels in events.labels.items():
-        if any(label.casefold() in _ACTIONS for label in labels):
-            actions = pl.Series([_ACTIONS.get(label.casefold(), "read") for label in labels])
-            return actions.gather(events.channels[channel].astype(int))
-    return pl.repeat("read", len(events.times), eager=True)
+    """From the text channel with the most labels such as read, W or Trim. Everything else is a read."""
+    found = {channel: [_action(label) for label in labels] for channel, labels in events.labels.items()}
+    channel = max(found, key=lambda channel: len(set(found[channel]) - {None}), default=None)
+    if channel is None:
+        return pl.repeat("read", len(events.times), eager=True)
+    return pl.Series([action or "read" for action in found[channel]]).gather(events.channels[channel].astype(int))
+
+
+def _action(label: str) -> str | None:
+    return next((action for action, pattern in _ACTIONS.items() if re.fullmatch(pattern, label.casefold())), None)

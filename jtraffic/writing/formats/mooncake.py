@@ -10,19 +10,25 @@ from jtraffic.writing.events import Events
 from jtraffic.writing.hashes import block_size, hashed_requests
 from jtraffic.writing.settings import Settings
 
+_DEFAULT_CONNECTIONS, _MOST_CONNECTIONS = 2_500, 65_000  # AIPerf's default limit, and the highest that it takes
+
 
 def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
     """Times are in milliseconds. Ids stay under 2^53, which every JSON reader holds exactly."""
     for times, requests in hashed_requests(batches, settings, bits=53):
         frame = requests.select(pl.Series("timestamp", settings.ticks(times, 1_000_000)), pl.all())
         settings.totals["sessions"] += "session_id" in frame.columns
+        settings.totals["requests"] += len(frame)
         file.write(frame.write_ndjson().encode())
 
 
 def replay(path: str, settings: Settings) -> list[str]:
+    """Without `ignore_eos` a server ends each answer where its model does, and `output_length` is only a ceiling."""
     block, quoted = block_size(settings.model), shlex.quote(path)
     aiperf = f"aiperf profile --url URL --model MODEL --custom-dataset-type mooncake_trace --isl-block-size {block}"
-    aiperf += " --fixed-schedule --input-file "
+    aiperf += " --extra-inputs ignore_eos:true --fixed-schedule --input-file "
+    if settings.totals["requests"] > _DEFAULT_CONNECTIONS:
+        aiperf = f"AIPERF_HTTP_CONNECTION_LIMIT={min(settings.totals['requests'], _MOST_CONNECTIONS)} {aiperf}"
     if settings.totals["sessions"]:
         plain = shlex.quote(f"{path}.plain.jsonl")
         aiperf = f"""sed 's/,"session_id":"[^"]*"//' {quoted} > {plain} && {aiperf}{plain}"""

@@ -3,6 +3,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
@@ -108,3 +109,31 @@ def test_its_moments():
 def test_a_bad_schedule_is_named(times, rates, complaint):
     with pytest.raises(jt.InputError, match=complaint):
         jt.schedule(EVEN, times, rates)
+
+
+MONTH = 30 * 86_400
+LONG = {
+    "a short spike after a thin month": ([0, MONTH + 0.7, MONTH + 0.7, MONTH + 0.9], [0.002, 0.002, 5000, 5000]),
+    "a spike after a pause": ([MONTH + 0.1, MONTH + 0.15, MONTH + 0.15, MONTH + 9], [9000, 9000, 0, 0]),
+    "a dense start and a long last pause": ([0, 0.5, 0.5, MONTH], [4000, 4000, 0, 0]),
+}
+
+
+@pytest.mark.parametrize("name", LONG)
+def test_an_export_keeps_rows_that_float32_gaps_cannot(name, tmp_path, monkeypatch):
+    times, rates = map(np.array, LONG[name])
+    if "pause" not in name:
+        monkeypatch.setattr("jtraffic.writing.pieces.PIECE_SAMPLES", 2048)  # so that a stream comes in many blocks
+    model = jt.schedule(BURSTY, times, rates, exact=True)
+    table = pl.read_parquet(jt.export(model, KEY, tmp_path / "a.parquet", streams=4)[0])
+    assert table.columns == ["stream", "time", "gap"]
+    expected = np.diff(times) * (rates[1:] + rates[:-1]) / 2
+    for stream in table.partition_by("stream"):
+        assert abs(counts([stream["time"].to_numpy()], times) - expected).max() < 1
+        assert abs(len(stream) - expected.sum()) < 1
+
+
+def test_a_late_spike_fills_its_whole_row(tmp_path):
+    model = jt.schedule(EVEN, [MONTH, MONTH + 1], [1000, 1000], exact=True)
+    times = pl.read_csv(jt.export(model, KEY, tmp_path / "a.csv", streams=1)[0])["time"].to_numpy()
+    assert_allclose(counts([times], MONTH + np.linspace(0, 1, 11))[0], 100, atol=1)

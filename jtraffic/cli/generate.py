@@ -13,6 +13,8 @@ from jtraffic.writing.formats.table import FORMATS
 if TYPE_CHECKING:
     from jtraffic.models.base import Model
 
+_SCHEDULE_OPTIONS = "column", "where", "holds", "stages", "time_unit", "time_format", "time_zone", "decimal"
+
 
 @click.command()
 @click.argument("source", metavar="MODEL")
@@ -21,10 +23,13 @@ if TYPE_CHECKING:
 @click.option("--length", type=int, metavar="T", help="Events in each stream.")
 @click.option("--duration", type=float, metavar="S", help="Seconds in each stream, in place of --length.")
 @click.option("--rate", type=float, metavar="R", help="Events a second. With --schedule, scales it to this mean.")
-@click.option(
-    "--schedule", metavar="FILE", help="CSV of time (s) and rate, or of date-times and counts. Ends at its last row."
-)
+@click.option("--schedule", metavar="FILE", help="CSV of times or durations, and rates, counts or a counter.")
 @click.option("--exact", is_flag=True, help="Give every stream the count of --rate or --schedule, to one event.")
+@click.option("--column", metavar="NAME", help="The schedule's column of load, where it has several.")
+@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="The schedule's rows of one series.")
+@click.option("--holds", metavar="WHAT", help="What that column holds: rate, count, counter or a unit such as req/min.")
+@click.option("--stages", type=click.Choice(["hold", "ramp"]), help="Each stage keeps its rate, or ramps to it.")
+@click.option("--time-unit", metavar="UNIT", help="Unit of the schedule's bare times and durations, such as min.")
 @click.option("--time-format", metavar="FORMAT", help="Layout of the schedule's date-times, such as '%d/%m/%Y %H:%M'.")
 @click.option("--time-zone", metavar="ZONE", help="Zone of the schedule's date-times, such as Europe/Vienna.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark of the schedule, where it is unclear.")
@@ -79,7 +84,7 @@ def command(
     from jtraffic.writing.export import write_streams
 
     enable_compilation_cache()
-    pace = {name: options.pop(name) for name in ("rate", "schedule", "exact", "time_format", "time_zone", "decimal")}
+    pace = {name: options.pop(name) for name in ("rate", "schedule", "exact", *_SCHEDULE_OPTIONS)}
     model = _paced(jt.load(source), options["length"], options["duration"], **pace)
     paths, notes, commands = write_streams(model, jax.random.key(seed), output, distributed=part is not None, **options)
     seconds = options["duration"] or scheduled_duration(model)
@@ -98,7 +103,7 @@ def _paced(
     rate: float | None,
     schedule: str | None,
     exact: bool,
-    **layout: str | None,
+    **layout: Any,
 ) -> "Model":
     """The model at the rate that was asked for. A rate over a duration is a schedule of two rows."""
     import numpy as np
@@ -117,11 +122,10 @@ def _paced(
         if (length or 0) > factor * events + 1 or (duration or 0) > times[-1]:
             click.echo("warning: that is more than the schedule holds, so it starts again at its end", err=True)
         return jt.schedule(model, times, factor * rates, exact=exact)
-    if any(layout.values()) or (exact and rate is None):
-        flag = (
-            "--exact needs --rate or" if exact and rate is None else "--time-format, --time-zone and --decimal are for"
-        )
-        raise InputError(f"{flag} --schedule")
+    if exact and rate is None:
+        raise InputError("--exact needs --rate or --schedule")
+    if given := [name for name, value in layout.items() if value]:
+        raise InputError(f"--{given[0].replace('_', '-')} is for --schedule")
     if rate is None:
         return model
     seconds = length / rate if exact and length is not None else duration

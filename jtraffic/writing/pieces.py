@@ -28,6 +28,7 @@ PIECE_SAMPLES = 2**22
 _PIECE_STREAMS = 2**15  # each has a state, however short it is
 _PILOT_STREAMS = 256
 _CHECKED_EVENTS = 4096
+_TOO_LONG = f"a stream lasts over {limits.OUTPUT_SECONDS:,} s, which is the limit; ask for fewer events"
 _ROUNDING = 2**-22  # of a float32 gap that has been scaled
 
 
@@ -56,21 +57,21 @@ class Request:
         """The rows of the model's schedule, if its times need them."""
         if (whole := scheduled_duration(self.model)) is None:
             return None
-        return Rows.needing_anchors(self.model, self.duration or max(whole, self.expected_length * self._mean_gap))
+        return Rows.needing_anchors(self.model, self.duration or max(whole, self.expected_length * self.mean_gap))
 
     @property
     def drawn_model(self) -> Model:
         return self.model if self.anchored_rows is None else Marked(self.model)
 
     @functools.cached_property
-    def _mean_gap(self) -> float:
+    def mean_gap(self) -> float:
         return float(np.asarray(self.model.mean())[self.model.channels.index("gap")])
 
     @functools.cached_property
     def expected_length(self) -> float:
         if self.duration is None:
             return float(self.length or 0)
-        if not 0 < (gap := self._mean_gap) < math.inf:
+        if not 0 < (gap := self.mean_gap) < math.inf:
             raise InputError(f"the model's mean gap is {gap:g} s, so a duration gives no length; use --length")
         return self.duration / gap
 
@@ -115,9 +116,7 @@ class _Clock:
         ticks = np.minimum(gaps.astype(np.float64), 2 * limits.OUTPUT_SECONDS) * 1e9
         beyond = self._whole + np.cumsum(ticks, axis=1) > limits.OUTPUT_SECONDS * 1e9
         if self._end is None and beyond.any():
-            raise InputError(
-                f"a stream lasts over {limits.OUTPUT_SECONDS:,} s, which is the limit; ask for fewer events"
-            )
+            raise InputError(_TOO_LONG)
         ticks[beyond] = 0
         whole = np.rint(ticks)
         fractions = self._fraction + np.cumsum(ticks - whole, axis=1)
@@ -133,6 +132,10 @@ class _Clock:
 
 def pieces(request: Request, *, timed: bool) -> Iterator[Piece]:
     """Every stream is in at least one piece. `timed` asks for times, where the model has gaps."""
+    timed = timed and "gap" in request.model.channels
+    length = request.length or 0  # a short stream reaches the limit soon enough, and one near it may stay within
+    if timed and length > PIECE_SAMPLES and length * request.mean_gap > 2 * limits.OUTPUT_SECONDS:
+        raise InputError(_TOO_LONG)
     empty, latest = 0, None
     for piece in _drawn(request, timed):
         if latest is None:
@@ -174,7 +177,7 @@ def _within_window(piece: Piece, request: Request, window: int) -> Piece:
 
 def _drawn(request: Request, timed: bool) -> Iterator[Piece]:
     model, end = request.drawn_model, request.first + request.streams
-    timed = (timed and "gap" in model.channels) or request.duration is not None or request.anchored_rows is not None
+    timed = timed or request.duration is not None or request.anchored_rows is not None
     length = request.length or math.ceil(1.25 * request.expected_length) + 64
     room = max(1, PIECE_SAMPLES // len(model.channels))
     if request.length is None and not model.endless:

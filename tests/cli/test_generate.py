@@ -40,6 +40,9 @@ def test_the_seed_is_the_key(model):
         (["--length", "5", "--format", "csv", "-o", "model.json"], "the model itself"),
         (["--length", "5", "-o", "absent/out.csv"], "no such folder"),
         (["--length", "5", "--exact", "-o", "out.csv"], "--exact needs"),
+        (["--length", "5", "--holds", "rate", "-o", "out.csv"], "--holds is for --schedule"),
+        (["--length", "20000000000", "-o", "out.gaps"], "lasts over"),
+        (["--duration", "5e6", "--packet-size", "9", "-o", "out.ns3"], "49 days"),
         (["--length", "5", "--rate", "0", "-o", "out.csv"], "--rate is 0"),
         (["--length", "5", "--max-tokens", "9", "-o", "out.csv"], "input and output tokens"),
         (["--length", "5", "--prefix-reuse", "0.5", "-o", "out.csv"], "needs hash_ids"),
@@ -75,6 +78,20 @@ def test_a_schedule_sets_the_counts_and_the_end(model, tmp_path):
     assert result.stdout == "wrote 1 stream of 180 s to my file\nreplay with:\n  mgen input 'my file'\n"
     times = [float(line.split()[0]) for line in (tmp_path / "my file").read_text().splitlines()]
     assert np.histogram(times, [0, 60, 120, 180, np.inf])[0].tolist() == [300, 0, 70, 0]
+
+
+def test_the_flags_that_a_doubtful_schedule_names_settle_it(model, tmp_path):
+    (tmp_path / "two.csv").write_text("time,host,value\n0,a,60\n0,b,600\n180,a,60\n180,b,600\n")
+    arguments = ["--schedule", "two.csv", "--exact", "-o", "out.gaps"]
+    assert "--where 'host=a'" in generate(*arguments).output
+    assert "--holds 'req/min'" in generate(*arguments, "--where", "host=a").output
+    generate(*arguments, "--where", "host=a", "--holds", "req/min")
+    assert len((tmp_path / "out.gaps").read_text().splitlines()) == 180
+
+
+def test_too_many_sources_are_refused_before_any_is_read(model):
+    result = CliRunner().invoke(main, ["mix", *["absent.json"] * 257, "-o", "all.json"])
+    assert "at most 256 sources" in result.output
 
 
 def test_a_rate_with_a_length_scales_the_model(model):

@@ -1,5 +1,6 @@
 """The printed commands must make each tool measure what the file holds."""
 
+import io
 import shlex
 import subprocess
 
@@ -65,3 +66,11 @@ def test_fio_gets_a_written_file_and_whole_sectors(model_of, tmp_path, labels):
         assert {"--iodepth=128", "--numjobs=16"} & set(replay)
         played = [line.split() for name in names for line in (tmp_path / name).read_text().splitlines()[3:-1]]
         assert sorted(played) == sorted(expected)
+
+
+def test_a_log_of_fio_keeps_its_actions_for_the_writer():
+    actions = ["read", "write", "trim", "read"]
+    lines = "".join(f"{100 * row} a {action} 0 4096\n" for row, action in enumerate(actions))
+    trace = jt.read_trace(io.StringIO(f"fio version 3 iolog\n{lines}"))
+    assert trace.channels == ("gap", "size", "action")
+    assert [trace.labels["action"][int(code)] for code in trace["action"]] == actions[1:]

@@ -36,4 +36,8 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     table.keep(~waits)
     table.notes.append("an event for each read, write and trim")
     table.schema = Schema(time="time" if stamped else None, unit="us", size="length")
+    if table.frame["action"].n_unique() > 1:  # or an export would turn the writes and the trims into reads
+        table.schema.group = "action"
+        if not any(options.mentions("action", at) for at in range(1, 6)):  # the size stays the second channel
+            table.frame = table.frame.select(pl.exclude("action"), "action")
     return table

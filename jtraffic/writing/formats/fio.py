@@ -69,7 +69,7 @@ def replay(path: str, settings: Settings) -> list[str]:
     deal += f"{{print > (f (n++ % {jobs}))}}"
     return [
         f"{fill} && {copy}{play} --ioengine=libaio --iodepth={_DEPTH} --disable_lat=1 --disable_clat=1 "
-        f"--read_iolog={log}  # loads the device at the exact times, and reports no latency{remarks}",
+        f"--read_iolog={log}  # loads the device at the file's times, and reports no latency{remarks}",
         f"{fill} && awk -v f={_FILE}. '{deal}' < {source} && {play} --numjobs={jobs} --group_reporting "
         f"--read_iolog=$(seq -s: -f {_FILE}.%g 0 {jobs - 1})  # measures latency, {jobs} I/Os at a time{remarks}",
     ]

@@ -21,11 +21,11 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
     B frame. So rows count from 1, times start at 1 ms, and B frames are written as P.
     """
     written = 0
+    _check_end(1_000 * (settings.request.duration or 0))
     for events in batches:
         rows, sizes = padded_sizes(events, settings, _HEADER)
         stamps = np.maximum(settings.ticks(events.times[rows], 1_000_000), 1)
-        if stamps.max(initial=0) > _LAST_MILLISECOND:
-            raise InputError("ns-3's trace client counts only 49 days of milliseconds; ask for a shorter stream")
+        _check_end(stamps.max(initial=0))
         types = np.full(len(rows), "P")
         for channel, labels in events.labels.items():
             types[np.isin(events.channels[channel][rows], np.flatnonzero(np.isin(labels, ["I", "IDR"])))] = "I"
@@ -33,3 +33,8 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
         written += len(rows)
     if not written:
         raise InputError("the stream has no frame, and ns-3 refuses an empty trace; ask for a longer stream")
+
+
+def _check_end(milliseconds: float) -> None:
+    if milliseconds > _LAST_MILLISECOND:
+        raise InputError("ns-3's trace client counts only 49 days of milliseconds; ask for a shorter stream")

@@ -1,0 +1,88 @@
+"""A schedule's columns of times and of durations, as seconds."""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from jtraffic.errors import InputError
+from jtraffic.messages import warn
+from jtraffic.naming import vocabulary
+from jtraffic.reading.columns import dates
+from jtraffic.reading.columns import units as clocks
+from jtraffic.reading.options import Options
+from jtraffic.reading.schedule import units
+from jtraffic.reading.schedule.series import names_a_time
+from jtraffic.reading.schedule.sheet import Sheet
+
+_SERIAL_DAYS = 36_526, 73_051  # the years 2000 to 2100, as spreadsheets count days
+_ADVICE = "; give seconds, such as 60, or a time with its unit, such as 30s or 5m"
+
+
+def moments(sheet: Sheet, names: list[str], options: Options) -> tuple[np.ndarray, bool]:
+    """A row of seconds for each column, and whether they were dates. Dates count from the earliest."""
+    frame, name = sheet.table.frame, names[0]
+    if not sheet.is_numeric(name) and (options.time_format or dates.is_readable(frame[name])):
+        stamps = [dates.nanoseconds(frame[each], options, []) for each in names]
+        origin = pl.Series([stamps[0].min() or 0])
+        found = [sheet.numbers(each, column - origin) for each, column in zip(names, stamps, strict=True)]
+        return np.array(found) / 1e9, True
+    values = np.array([sheet.numbers(each, advice=f"{_ADVICE}, or date-times") for each in names])
+    if not sheet.with_units(name):
+        if unit := clocks.epoch_unit(values[0]):
+            if options.unit in (None, unit):
+                return clocks.in_seconds(values - values.min(), unit), True
+        elif _are_serial_days(sheet, name, values[0], options):
+            return np.round((values - values.min()) * 86_400), True
+    seconds = np.array([_with_units(sheet, each, row, options) for each, row in zip(names, values, strict=True)])
+    first, steps = seconds[0, 0], np.diff(seconds[0])
+    even = len(steps) > 1 and steps[0] > 0 and np.ptp(steps) == 0
+    if first > 0 and len(steps) and not (names_a_time(name) or options.unit or (even and not sheet.table.named)):
+        raise InputError(
+            f"{sheet.table.title(name)} may hold times or the lengths of stages; call it time or duration, or give "
+            "--time-unit s for times or --stages 'hold' for lengths"
+        )
+    if first > np.ptp(seconds) > 0:
+        warn(f"the schedule's first time is {first:,g} s, and nothing happens until then")
+    return seconds, False
+
+
+def lengths(sheet: Sheet, name: str, options: Options) -> np.ndarray:
+    """The seconds that each stage lasts."""
+    cells = sheet.table.frame[name].cast(pl.String)
+    if cells.str.contains(r"^[0-9]{1,6}:[0-5][0-9]:[0-5][0-9](\.[0-9]+)?$").fill_null(False).all():
+        return np.array([cell.split(":") for cell in cells], float) @ [3_600, 60, 1]
+    seconds = _with_units(sheet, name, sheet.numbers(name, advice=_ADVICE), options)
+    if (seconds < 0).any():
+        raise sheet.fault(int(seconds.argmin()), name, f"{seconds.min():g}", "; a stage lasts 0 s or more")
+    return seconds
+
+
+def _with_units(sheet: Sheet, name: str, values: np.ndarray, options: Options) -> np.ndarray:
+    """A cell's own unit comes first, then the user's, and then the one in the column's name."""
+    words = [word for word in vocabulary.words(name) if word in units.SECONDS and not re.search("time.of.day", name)]
+    if options.unit:
+        seconds = clocks.in_seconds(values, options.unit)
+    elif unit := vocabulary.unit(name):
+        seconds = clocks.in_seconds(values, unit)
+    else:
+        seconds = values * (units.SECONDS[words[0]] if words else 1)
+    for row, cell in sheet.with_units(name).items():
+        if (found := units.duration(cell)) is None:
+            raise sheet.fault(row, name, cell, _ADVICE)
+        seconds[row] = found
+    return seconds
+
+
+def _are_serial_days(sheet: Sheet, name: str, values: np.ndarray, options: Options) -> bool:
+    """A spreadsheet's dates have the magnitude of seconds since midnight, but they fall on whole seconds."""
+    if not (_SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1]) or vocabulary.unit(name):
+        return False
+    if options.unit or np.ptp(values) > 400 or not (values % 1).any():
+        return options.unit == "d"
+    off = abs(values * 86_400 - np.rint(values * 86_400))
+    if off.max() < 0.5 * (values * 1_000 % 1 > 1e-6).any() and (off.max() < 0.05 or "date" in name.casefold()):
+        return True
+    raise InputError(
+        f"{sheet.table.title(name)} may hold seconds or a spreadsheet's dates; give --time-unit s or --time-unit d"
+    )

@@ -1,12 +1,13 @@
 from . import plots as plots
 from . import stats as stats
+from .backtesting.run import backtest as backtest
 from .engine.generate import generate as generate
 from .engine.stream import stream as stream
 from .errors import InputError as InputError
 from .evaluation.assessment import assess as assess
-from .evaluation.dimension import buffer_size as buffer_size
-from .evaluation.dimension import link_rate as link_rate
-from .evaluation.dimension import server_count as server_count
+from .evaluation.dimension.questions import buffer_size as buffer_size
+from .evaluation.dimension.questions import link_rate as link_rate
+from .evaluation.dimension.questions import server_count as server_count
 from .fitting.descent import minimise as minimise
 from .fitting.design.model import design as design
 from .fitting.fit import fit as fit

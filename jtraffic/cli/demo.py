@@ -7,7 +7,7 @@ import click
 
 from jtraffic.cli import printable
 from jtraffic.cli.fit import fit_and_show
-from jtraffic.cli.trace_options import load_trace
+from jtraffic.cli.options.trace import load_trace
 
 
 @click.command()

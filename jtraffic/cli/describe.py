@@ -1,13 +1,13 @@
 """`jtraffic describe`: how a trace was understood, and its statistics."""
 
-import json
 import textwrap
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from jtraffic.cli import printable
-from jtraffic.cli.trace_options import load_trace, trace_options
+from jtraffic.cli.options.as_json import echo_json, finite, json_option
+from jtraffic.cli.options.trace import load_trace, trace_options
 
 if TYPE_CHECKING:
     import numpy as np
@@ -21,7 +21,7 @@ _COLUMNS = ("mean", "cv", "min", "median", "p99", "max")
 
 @click.command()
 @click.argument("source", metavar="TRACE")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@json_option
 @trace_options
 def command(source: str, as_json: bool, **options: Any) -> None:
     """Show how a trace is read, and its statistics.
@@ -31,7 +31,10 @@ def command(source: str, as_json: bool, **options: Any) -> None:
     are listed.
     """
     summary = _summarise(load_trace(source, **options))
-    click.echo(json.dumps(summary, indent=2, allow_nan=False) if as_json else printable(_as_text(summary)))
+    if as_json:
+        echo_json(summary)
+    else:
+        click.echo(printable(_as_text(summary)))
 
 
 def _summarise(trace: "Trace") -> dict[str, Any]:
@@ -39,7 +42,7 @@ def _summarise(trace: "Trace") -> dict[str, Any]:
 
     with np.errstate(all="ignore"):  # what overflows is shown as missing
         duration = trace["gap"].sum() if "gap" in trace.channels else None
-        return _finite(
+        return finite(
             {
                 "events": len(trace),
                 "duration": duration,
@@ -70,15 +73,6 @@ def _channel(values: "np.ndarray", labels: tuple[str, ...] | None) -> dict[str, 
         summary["autocorrelation"] = {str(lag): centred[lag:] @ centred[:-lag] / len(values) for lag in lags}
         summary["hurst"] = summarise(values)
     return summary
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, float):
-        return float(value) if abs(value) < float("inf") else None
-    return value
 
 
 def _as_text(summary: dict[str, Any]) -> str:

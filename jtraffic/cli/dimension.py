@@ -1,73 +1,104 @@
 """`jtraffic dimension`: the link rate, the buffer or the number of servers that meets a target."""
 
-from typing import Any
+import os
+import textwrap
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from jtraffic.cli import printable
+from jtraffic.cli.options.as_json import echo_json, json_option
+from jtraffic.cli.options.target import take_target, target_options
+from jtraffic.cli.options.trace import load_trace, trace_options
 from jtraffic.errors import InputError
-from jtraffic.naming.vocabulary import work_channel
+
+if TYPE_CHECKING:
+    from jtraffic.evaluation.dimension.estimate import Estimate
+    from jtraffic.evaluation.dimension.target import Target
+    from jtraffic.trace import Trace
+
+_WINDOWS, _SHORTEST_WINDOW = 8, 100  # by default
 
 
 @click.command()
-@click.argument("source", metavar="MODEL")
-@click.option("--delay", type=float, metavar="S", help="Target: seconds in the system. Finds the rate, or the servers.")
-@click.option("--quantile", type=float, default=0.99, show_default=True, help="The share of events within --delay.")
-@click.option("--loss", type=float, metavar="SHARE", help="Target: share of events dropped. Needs --buffer or --rate.")
-@click.option("--buffer", type=float, metavar="SIZE", help="Room in units of size, such as bytes. Finds the rate.")
+@click.argument("source", metavar="MODEL_OR_TRACE")
+@target_options
 @click.option(
-    "--rate", type=float, metavar="SIZE/S", help="What one server does a second. Finds the buffer, or the servers."
+    "--length", type=int, metavar="T", help="The horizon: events in each stream, or in each window of a trace."
 )
-@click.option("--servers", type=int, metavar="N", help="Servers behind the one queue. The rate is that of each.")
-@click.option("--service", metavar="FORMULA", help="Seconds at a server, such as '0.05 + 0.0002*input + output/50'.")
-@click.option("--mean", is_flag=True, help="Aim --delay at the mean, in place of a quantile.")
-@click.option("--streams", type=int, default=64, show_default=True, metavar="N", help="Streams to try.")
-@click.option("--length", type=int, default=100_000, show_default=True, metavar="T", help="Events in each stream.")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="K", help="Seed of the streams.")
-def command(
-    source: str,
-    seed: int,
-    delay: float | None,
-    loss: float | None,
-    buffer: float | None,
-    rate: float | None,
-    servers: int | None,
-    quantile: float,
-    mean: bool,
-    **traffic: Any,
-) -> None:
+@json_option
+@trace_options
+def command(source: str, streams: int | None, length: int | None, seed: int, as_json: bool, **options: Any) -> None:
     """Find the link rate, buffer or number of servers that meets a target.
+
+    For a model it gives the range over streams that are as long as the fitted trace, unless --length sets another
+    horizon. For a trace it gives that trace's own need, as a whole and window by window.
 
     With --delay and the speed of a server (--service or --rate), it finds how many are needed. With --servers as well,
     it finds how fast they must be.
     """
-    timed = traffic["service"] is not None
-    by_delay = delay is not None and loss is None and buffer is None and (rate is None or servers is None)
-    by_loss = loss is not None and delay is None and ((buffer is None) != (rate is None) or (timed and buffer is None))
-    if not (by_delay or by_loss):
-        raise InputError(
-            "give --delay, or --loss with --buffer, or --loss with --rate; --delay takes --rate or --servers, not both"
-        )
-
     import jax
 
     import jtraffic as jt
     from jtraffic.engine.xla.cache import enable_compilation_cache
+    from jtraffic.evaluation.dimension.horizon import estimate
+    from jtraffic.evaluation.dimension.target import Target
 
+    target = Target.implied_by(**take_target(options))
     enable_compilation_cache()
-    model, key, share = jt.load(source), jax.random.key(seed), None if mean else quantile
-    work = "seconds of service" if timed else f"units of {name}" if (name := work_channel(model.channels)) else "events"
-    if delay is not None and servers is None and (timed or rate is not None):
-        need = jt.server_count(model, key, delay=delay, quantile=share, rate=rate, **traffic)
-        click.echo(f"servers: {need.median}; nine streams in ten need from {need.low} to {need.high}")
+    if _is_trace(source):
+        _show_trace(target, load_trace(source, **options), streams, length, as_json)
         return
-    traffic["servers"] = 1 if servers is None else servers
-    if loss is not None and buffer is None:
-        title, unit = "buffer", work
-        need = jt.buffer_size(model, key, rate=1.0 if rate is None else rate, loss=loss, **traffic)
+    model = jt.load(source)
+    for name, value in options.items():
+        if value is not None and value is not False and value != ():
+            raise InputError(f"--{name.replace('_', '-')} says how to read a trace, but {source} is a model")
+    need = estimate(target, model, jax.random.key(seed), streams, length)
+    if as_json:
+        echo_json(need.as_json())
     else:
-        title, unit = ("speed", "times that of --service") if timed else ("rate", f"{work} a second")
-        unit += f" for each of {servers} servers" * (traffic["servers"] > 1)
-        need = jt.link_rate(model, key, delay=delay, quantile=share, loss=loss, buffer=buffer, **traffic)
-    median, low, high = (f"{float(f'{figure:.4g}'):.12g}" for figure in (need.median, need.low, need.high))
-    click.echo(printable(f"{title}: {median} {unit}; nine streams in ten need from {low} to {high}"))
+        click.echo(printable(need))
+
+
+def _is_trace(source: str) -> bool:
+    """Whatever is no plain file, such as the name of a ready model, is taken for a model."""
+    from jtraffic.storage.model_file import FORMAT, MAX_BYTES
+
+    if not os.path.isfile(source):
+        return source == "-"
+    with open(source, "rb") as file:
+        return f'"{FORMAT}"'.encode() not in file.read(MAX_BYTES)
+
+
+def _show_trace(target: "Target", trace: "Trace", streams: int | None, length: int | None, as_json: bool) -> None:
+    from jtraffic.evaluation.dimension.horizon import TooShort, estimate
+
+    whole, windows = estimate(target, trace, None, streams, None), None
+    if length is not None:
+        windows = estimate(target, trace, None, None, length)
+    elif (count := min(_WINDOWS, len(trace) // _SHORTEST_WINDOW)) > 1:
+        with suppress(TooShort):
+            windows = estimate(target, trace, None, None, len(trace) // count)
+    if as_json:
+        echo_json(whole.as_json() | {"windows": windows and windows.as_json()})
+    else:
+        click.echo(printable(whole if windows is None else f"{whole}\n\n{_by_window(windows, trace)}"))
+
+
+def _by_window(windows: "Estimate", trace: "Trace") -> str:
+    from jtraffic.evaluation.dimension.estimate import as_bits, rounded
+
+    rows = range(0, len(windows.needs) * windows.events, windows.events)
+    columns = [["from event", *(f"{row + 1:,}" for row in rows)]]
+    if "gap" in trace.channels:
+        times = trace["gap"].cumsum() - trace["gap"]
+        columns.append(["from second", *(f"{times[row]:.6g}" for row in rows)])
+    columns.append([windows.unit.title, *map(rounded, windows.needs.tolist())])
+    if windows.unit.in_bytes:
+        columns.append(["as bits", *map(as_bits, windows.needs.tolist())])
+    widths = [max(map(len, column)) for column in columns]
+    table = ["  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True)]
+    spread = f"Nine windows in ten need from {rounded(windows.low)} to {rounded(windows.high)}."
+    return "\n".join([*table, "", textwrap.fill(f"{spread} {windows.notes[0]}", 100)])

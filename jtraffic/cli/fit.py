@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jtraffic.cli import printable
-from jtraffic.cli.family_options import FAMILY_OPTIONS
-from jtraffic.cli.trace_options import load_trace, trace_options
+from jtraffic.cli.options.as_json import echo_json, json_option
+from jtraffic.cli.options.family import FAMILY_OPTIONS
+from jtraffic.cli.options.trace import load_trace, trace_options
 from jtraffic.errors import InputError
 from jtraffic.fitting.families.table import FAMILIES
 
@@ -28,8 +29,11 @@ if TYPE_CHECKING:
 @click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="The same seed gives the same model.")
 @click.option("--by", metavar="COL", help="Fit each client of this column on its own. Captures: flow or direction.")
 @click.option("--groups", type=int, metavar="N", help="With --by: how many of the largest get a model; by default 6.")
+@json_option
 @trace_options
-def command(sources: tuple[str, ...], output: str, family: str, init: str | None, seed: int, **options: Any) -> None:
+def command(
+    sources: tuple[str, ...], output: str, family: str, init: str | None, seed: int, as_json: bool, **options: Any
+) -> None:
     """Fit a model to a trace, and compare the two.
 
     Several TRACEs are taken as recordings of one source. With no options, the fit chooses its own structure and aims
@@ -43,7 +47,7 @@ def command(sources: tuple[str, ...], output: str, family: str, init: str | None
 
     earlier = jt.load(init) if init else None
     traces = [load_trace(source, like=earlier, **options) for source in sources]
-    fit_and_show(traces, output, model=family, init=earlier, seed=seed, **own)
+    fit_and_show(traces, output, as_json=as_json, model=family, init=earlier, seed=seed, **own)
 
 
 command.params.sort(key=lambda option: option in FAMILY_OPTIONS)
@@ -57,33 +61,32 @@ def check_output(output: str, inputs: tuple[str, ...]) -> None:
         raise InputError(f"cannot write {output}: name a file in a folder that exists")
 
 
-def fit_and_show(traces: list["Trace"], output: str, **options: Any) -> "Model":
+def fit_and_show(traces: list["Trace"], output: str, *, as_json: bool = False, **options: Any) -> "Model":
     import jtraffic as jt
-    from jtraffic.cli.comparison import comparison
     from jtraffic.engine.xla.cache import enable_compilation_cache
     from jtraffic.evaluation.arrivals import foresee_long_streams
+    from jtraffic.report import summary
 
     enable_compilation_cache()
-    started = time.perf_counter()
-    longest = max((piece for trace in traces for piece in trace.pieces), key=len)
-    with _progress_bar() as progress:  # the comparison's generator is compiled while the fit goes on
-        model = jt.fit(
-            traces, progress=progress, on_draft=lambda draft: foresee_long_streams(draft, len(longest)), **options
-        )
+    started, events = time.perf_counter(), sum(map(len, traces))
+    with progress_bar() as progress:  # the comparison's generator is compiled while the fit goes on
+        model = jt.fit(traces, progress=progress, on_draft=lambda draft: foresee_long_streams(draft, events), **options)
     jt.save(model, output)
-    click.echo(printable(f"model: {model.summary()}"))
-    click.echo(
-        printable(f"wrote {output} ({os.path.getsize(output):,} bytes) in {time.perf_counter() - started:.0f} s\n")
-    )
+    size, seconds = os.path.getsize(output), time.perf_counter() - started
+    if as_json:
+        written = {"output": output, "bytes": size, "seconds": seconds, "model": model.summary()}
+        echo_json(written | summary.as_json(jt.assess(model, traces)))
+        return model
+    click.echo(printable(f"model: {model.summary()}\nwrote {output} ({size:,} bytes) in {seconds:.0f} s\n"))
     if options.get("by") is not None:  # a comparison would compile every group's model again
         click.echo("The groups are taken as independent. `jtraffic report` shows what that does to a queue.")
-        return model
-    click.echo(printable(comparison(jt.assess(model, longest))))
+    else:
+        click.echo(printable(summary.as_text(jt.assess(model, traces))))
     return model
 
 
 @contextmanager
-def _progress_bar() -> Iterator["Progress"]:
+def progress_bar() -> Iterator["Progress"]:
     """A bar for each stage on a terminal, and else a line."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn

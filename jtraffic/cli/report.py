@@ -8,29 +8,36 @@ import click
 
 from jtraffic.cli import printable
 from jtraffic.cli.fit import check_output
-from jtraffic.cli.trace_options import load_trace, trace_options
+from jtraffic.cli.options.as_json import echo_json, json_option
+from jtraffic.cli.options.trace import load_trace, trace_options
 
 
 @click.command()
 @click.argument("model", metavar="MODEL")
-@click.argument("source", metavar="TRACE")
+@click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
 @click.option("-o", "--output", default="report.html", show_default=True, metavar="REPORT.html", help="Page to write.")
 @click.option("--seed", type=int, default=1, show_default=True, metavar="K", help="The same seed gives the same page.")
+@json_option
 @trace_options
-def command(model: str, source: str, output: str, seed: int, **options: Any) -> None:
+def command(model: str, sources: tuple[str, ...], output: str, seed: int, as_json: bool, **options: Any) -> None:
     """Write a page that compares a model with a trace.
 
     A verdict comes first, and then plots of the trace against generated streams. MODEL is a file that `jtraffic fit`
     wrote, or the name of a ready model. The TRACE is read with the options that the fit had, unless others
-    are given.
+    are given. Several are taken as recordings of one source.
     """
-    check_output(output, (model, source))
+    check_output(output, (model, *sources))
 
     import jtraffic as jt
     from jtraffic.engine.xla.cache import enable_compilation_cache
+    from jtraffic.report import summary
 
     enable_compilation_cache()
-    title = f"{os.path.basename(model)} against {'standard input' if source == '-' else os.path.basename(source)}"
+    names = ", ".join("standard input" if source == "-" else os.path.basename(source) for source in sources)
     fitted = jt.load(model)
-    found = jt.write_report(fitted, load_trace(source, like=fitted, **options), output, title=title, seed=seed)
-    click.echo(printable(f"{textwrap.fill(found.verdict, 100)}\nwrote {output}"))
+    traces = [load_trace(source, like=fitted, **options) for source in sources]
+    found = jt.write_report(fitted, traces, output, title=f"{os.path.basename(model)} against {names}", seed=seed)
+    if as_json:
+        echo_json({"output": output, "model": fitted.summary()} | summary.as_json(found))
+    else:
+        click.echo(printable(f"{textwrap.fill(found.verdict, 100)}\nwrote {output}"))

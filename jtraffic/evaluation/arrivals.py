@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Key
 
 from jtraffic.engine.generate import compile_ahead, generate
-from jtraffic.engine.parameters import require
+from jtraffic.engine.parameters import parts_of, require
 from jtraffic.engine.xla.compiling import one_off
+from jtraffic.latent.textured.envelope import Envelope
 from jtraffic.messages import for_caller
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.labelled import Labelled
@@ -24,6 +25,11 @@ _BUDGET = 2**25
 def feeds_a_queue(trace: Trace) -> bool:
     present = [name for name in ("gap", work_channel(trace.channels)) if name in trace.channels]
     return bool(present) and all((trace[name] > 0).any() for name in present if name)
+
+
+def is_replica(model: Model) -> bool:
+    """Whether the model, or a part of it, stores the timeline of its trace."""
+    return any(isinstance(part, Envelope) for part in parts_of(model))
 
 
 def gap_and_work(channels: Sequence[str], columns: Sequence[np.ndarray | Array] | np.ndarray) -> tuple:

@@ -2,8 +2,8 @@
 
 import html
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -12,14 +12,15 @@ from jaxtyping import Float
 
 from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import count, require
-from jtraffic.evaluation import findings
-from jtraffic.evaluation.arrivals import load_channel, long_streams
+from jtraffic.evaluation import findings, freshness
+from jtraffic.evaluation.arrivals import is_replica, load_channel, long_streams
+from jtraffic.evaluation.several import cut_like, joined
 from jtraffic.evaluation.sources import with_model_sources
 from jtraffic.evaluation.stream_measures import Measured, Yardstick
 from jtraffic.evaluation.verdict import Finding, by_chance, grade_of, sentences
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.recordings import MIN_EVENTS, one_recording
+from jtraffic.recordings import MIN_EVENTS
 from jtraffic.stats.pooled import lag_bins, pooled_correlation
 from jtraffic.stats.slots import to_slots
 from jtraffic.trace import Trace
@@ -27,6 +28,8 @@ from jtraffic.trace import Trace
 LAW_FIGURES = ("mean", "CV", "median", "99%", "99.9%")
 
 _SAMPLE = 2**21  # values kept for the laws, and the most events for correlations
+_SEARCHED = 5  # streams in which copies are looked for
+_RANGE = 0.05, 0.95
 
 Batch = Float[np.ndarray, "streams events channels"]
 
@@ -38,7 +41,7 @@ class Pair(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Assessment:
-    """How a model's streams differ from a trace. Printing it gives the verdict.
+    """Whether a trace could be one of a model's streams, and how it differs from them. Printing it gives the verdict.
 
     Attributes:
         grade: "good", "fair" or "poor".
@@ -50,6 +53,8 @@ class Assessment:
         order_error: The same for rank and ordinary correlations together.
         correlation_error: The root mean square error of ordinary correlations, out to a tenth of the trace.
         detection: The AUC of a classifier that tells 8 generated events from 8 real ones; 0.5 is a coin's.
+        replica: Whether the model stores a trace's timeline, and so was judged by closeness alone.
+        recordings: How many recordings were judged.
     """
 
     channels: tuple[str, ...]
@@ -65,6 +70,10 @@ class Assessment:
     detection: float
     law_error: float  # the largest distance of a channel, text ones included
     findings: tuple[Finding, ...]
+    replica: bool = False
+    recordings: int = 1
+    mean_ranges: dict[str, np.ndarray] = field(default_factory=dict)  # the 5th and 95th percentile over the streams
+    delay_ranges: np.ndarray | None = None  # the same, on a leading axis
 
     @property
     def queue_errors(self) -> tuple[float, float]:
@@ -81,7 +90,7 @@ class Assessment:
 
     @property
     def verdict(self) -> str:
-        return sentences(self.findings)
+        return sentences(self.findings, replica=self.replica, recordings=self.recordings)
 
     def __repr__(self) -> str:
         return textwrap.fill(
@@ -96,10 +105,13 @@ class Assessment:
 def as_modelled(model: Model, trace: Trace) -> Trace:
     """The trace in the model's terms: its channels in its order, and in slots if it models load per slot."""
     if isinstance(model, Slotted) and "gap" in trace.channels:
-        return to_slots(trace, slot=model.slot)
+        slots = to_slots(replace(trace, breaks=()), slot=model.slot)
+        times = trace["gap"].cumsum()
+        starts = {int(times[row - 1] / model.slot) for row in trace.breaks}
+        return replace(slots, breaks=tuple(sorted(starts - {0, len(slots)})))
     if isinstance(model, Slotted):
         load = trace[load_channel(trace)]
-        return Trace(model.channels, np.stack([np.full(len(load), model.slot), load], axis=1))
+        return Trace(model.channels, np.stack([np.full(len(load), model.slot), load], axis=1), breaks=trace.breaks)
     missing = [name for name in model.channels if name not in trace.channels]
     advice = "read the trace with the options that the fit had"
     require(
@@ -109,15 +121,19 @@ def as_modelled(model: Model, trace: Trace) -> Trace:
     if trace.channels == model.channels:
         return trace
     labels = {name: names for name, names in trace.labels.items() if name in model.channels}
-    return Trace(model.channels, np.stack([trace[name] for name in model.channels], axis=1), labels)
+    return Trace(
+        model.channels, np.stack([trace[name] for name in model.channels], axis=1), labels, breaks=trace.breaks
+    )
 
 
-def assess(model: Model, trace: Trace, *, seed: int = 1) -> Assessment:
-    """Compare a trace with fresh streams of its length: by a queue, laws, the order of events, and a classifier.
+def assess(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> Assessment:
+    """Ask whether a trace could be one of a model's streams: by a queue, laws, the order of events, and a classifier.
+
+    Streams that copy the trace or are too alike are a fault too, unless the model is a replica.
 
     Args:
         model: Any model with the trace's channels, or some of them.
-        trace: The trace that was fitted, or another to try the model on.
+        trace: The trace that was fitted, or another to try the model on, or a list of recordings.
         seed: Chooses the streams.
 
     Returns:
@@ -134,28 +150,38 @@ def assess(model: Model, trace: Trace, *, seed: int = 1) -> Assessment:
         'good'
     """
     trace, batches = trace_and_streams(model, trace, seed)
-    return judge(trace, batches, model.labels)
+    return judge(trace, batches, model.labels, replica=is_replica(model))
 
 
-def trace_and_streams(model: Model, trace: Trace, seed: int) -> tuple[Trace, Iterator[Batch]]:
+def trace_and_streams(model: Model, trace: Trace | Sequence[Trace], seed: int) -> tuple[Trace, Iterator[Batch]]:
     require(isinstance(model, Model), f"expected a model and then a trace, but the first is {type(model).__name__}")
-    trace = as_modelled(model, one_recording(trace))
+    trace = as_modelled(model, joined(trace))
     require(len(trace) >= MIN_EVENTS, f"the trace is too short: it needs {MIN_EVENTS} slots, and has {len(trace)}")
-    return trace, long_streams(model, jax.random.key(count("seed", seed, 0, 2**32 - 1)), len(trace))
+    batches = long_streams(model, jax.random.key(count("seed", seed, 0, 2**32 - 1)), len(trace))
+    # A replica's timeline already runs through all of its recordings.
+    return trace, batches if is_replica(model) else (cut_like(trace, batch) for batch in batches)
 
 
 def judge(
-    trace: Trace, batches: Iterable[Batch], labels: Mapping[str, tuple[str, ...]], *, allow_for_chance: bool = True
+    trace: Trace,
+    batches: Iterable[Batch],
+    labels: Mapping[str, tuple[str, ...]],
+    *,
+    allow_for_chance: bool = True,
+    replica: bool = False,
 ) -> Assessment:
     """Assess any streams as long as the trace, whose text channels index `labels`.
 
-    Without `allow_for_chance` the classifier's result stands as it is, which saves training it several times.
+    A `replica` is judged only by how close its streams come. So are streams without `allow_for_chance`, as when a fit
+    chooses among candidates; the classifier's result then stands as it is, which saves training it several times.
     """
     yardstick, made, kept = Yardstick(trace), list[Measured](), list[np.ndarray]()
+    heads = list[np.ndarray]()
     for batch in batches:
         batch, first = yardstick.recoded(batch, labels), len(made)
         made += in_parallel(lambda row: yardstick.of_stream(batch[row], first + row), range(len(batch)))  # noqa: B023
         room = -(-(_SAMPLE - sum(map(len, kept))) // len(trace))
+        heads += [stream[:_SAMPLE, yardstick.load_columns] for stream in batch[: _SEARCHED - len(heads)]]
         kept += [stream[:_SAMPLE].copy() for stream in batch[: max(room, 0)]]
     real, means = yardstick.of_trace(), np.mean([each.means for each in made], axis=0)
 
@@ -179,6 +205,14 @@ def judge(
         memory,
         detection,
     ]
+    if allow_for_chance and not replica:
+        found += [
+            *findings.slow_findings(yardstick, real, made),
+            *findings.recording_findings(yardstick, real, made),
+            *freshness.copy_findings(trace.values[:_SAMPLE, yardstick.load_columns], heads),
+            *freshness.spread_findings(yardstick, real, made),
+        ]
+    mean_ranges = np.quantile([each.means for each in made], _RANGE, axis=0).T
     delays = [each.delays for each in made if each.delays is not None]
     return Assessment(
         trace.channels,
@@ -194,6 +228,10 @@ def judge(
         detection=detection.error + 0.5,
         law_error=float(max((each[0] for each in findings.law_distances(real, made)), default=0)),
         findings=tuple(found),
+        replica=replica,
+        recordings=len(trace.breaks) + 1,
+        mean_ranges=dict(zip(trace.channels, mean_ranges, strict=True)),
+        delay_ranges=np.quantile(delays, _RANGE, axis=0) if delays else None,
     )
 
 
@@ -211,7 +249,8 @@ def _long_correlations(trace: Trace, streams: list[np.ndarray]) -> tuple[Pair, F
         else np.zeros(2)
     )
     text = f"correlations out to a tenth of the trace are off by {errors[0]:.2f}"
-    return Pair(each[0], usual), Finding("order", text, float(errors[0]), 0.2, 0.2, by_chance(errors[1:]))
+    finding = Finding("order", text, float(errors[0]), 0.2, 0.2, by_chance(errors[1:]), "long correlations")
+    return Pair(each[0], usual), finding
 
 
 def _law(ordered: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from jtraffic.evaluation.verdict import Finding, by_chance
 from jtraffic.stats.pairing import within_bands
 
 _DETECTION_TRIALS = 8
+_SLOW_PARTS = (16, 64, 256)
 
 
 def queue_findings(real: Measured, made: Sequence[Measured]) -> Iterator[Finding]:
@@ -19,14 +20,25 @@ def queue_findings(real: Measured, made: Sequence[Measured]) -> Iterator[Finding
     misses = np.median(logs[1:], axis=0) - logs
     typical, worst = abs(misses).mean(axis=(1, 2)), abs(misses).max(axis=(1, 2))
     load, figure = np.unravel_index(abs(misses[0]).argmax(), misses[0].shape)
-    text = f"delay is typically off by a factor of {np.exp(typical[0]):.2f}"
+    text = f"the median stream's delay is typically off by a factor of {np.exp(typical[0]):.2f}"
     if worst[0] >= 0.005:
         text += (
             f", and most at {UTILISATIONS[load]:.0%} load, where the {('mean', '99th percentile')[figure]} is "
             f"{np.exp(worst[0]):.2f} times too {'long' if misses[0, load, figure] > 0 else 'short'}"
         )
-    yield Finding("queue", text, typical[0], np.log(1.15), np.log(1.5), by_chance(typical[1:]))
-    yield Finding("queue", text, worst[0], np.log(2), np.log(4), by_chance(worst[1:]))
+    yield Finding(
+        "queue",
+        text,
+        typical[0],
+        np.log(1.15),
+        np.log(1.5),
+        by_chance(typical[1:]),
+        "the typical factor of delay",
+        "factor",
+    )
+    yield Finding(
+        "queue", text, worst[0], np.log(2), np.log(4), by_chance(worst[1:]), "the worst factor of delay", "factor"
+    )
 
 
 def law_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured]) -> Iterator[Finding]:
@@ -35,19 +47,20 @@ def law_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured])
         if name not in trace.labels:
             off = (column[1:].mean() - column) / (abs(trace[name]).mean() or 1)
             text = f"the mean of {name} is off by {off[0]:+.1%}"
-            yield Finding("laws", text, abs(off[0]), 0.05, 0.1, by_chance(abs(off[1:])))
+            yield Finding("laws", text, abs(off[0]), 0.05, 0.1, by_chance(abs(off[1:])), f"the mean of {name}", "share")
     for name, distances in zip(yardstick.varying, law_distances(real, made), strict=True):
         text = f"the distribution of {name} is off by {distances[0]:.3f} (Kolmogorov-Smirnov)"
-        yield Finding("laws", text, distances[0], 0.03, 0.1, by_chance(distances[1:]))
+        yield Finding("laws", text, distances[0], 0.03, 0.1, by_chance(distances[1:]), f"the distribution of {name}")
     for rule, share in zip(yardstick.rules, np.mean([each.broken for each in made], axis=0), strict=True):
         text = f"{share:.1%} of events break {rule}, which every row of the trace keeps"
-        yield Finding("laws", text, share, 0.002, 0.05, 5 / len(trace))
+        yield Finding("laws", text, share, 0.002, 0.05, 5 / len(trace), f"the rule {rule}", "share")
     for index, pairing in enumerate(yardstick.pairings):
         shares = np.array([each.pairs[index] for each in (real, *made)])
         usual, bands = shares[1:].mean(axis=0), shares.sum(axis=2, keepdims=True)
         moved = abs(shares - bands * within_bands(usual)).sum(axis=(1, 2)) / 2
         text = f"in {moved[0]:.0%} of events, {pairing.text} does not go with {pairing.channel} as in the trace"
-        yield Finding("laws", text, float(moved[0]), 0.1, 0.3, by_chance(moved[1:]))
+        name = f"the pairing of {pairing.text} with {pairing.channel}"
+        yield Finding("laws", text, float(moved[0]), 0.1, 0.3, by_chance(moved[1:]), name, "share")
 
 
 def law_distances(real: Measured, made: Sequence[Measured]) -> Iterator[np.ndarray]:
@@ -69,7 +82,57 @@ def order_findings(names: Sequence[str], real: Measured, made: Sequence[Measured
         text = (
             f"the {kind} of {pair} at lag {order.LAGS[lag]} is {usual[at]:.2f}, where the trace has {found[0][at]:.2f}"
         )
-        yield Finding("order", text, errors[0].max(), limit, 2 * limit, by_chance(errors[1:].max(axis=1)))
+        yield Finding(
+            "order", text, errors[0].max(), limit, 2 * limit, by_chance(errors[1:].max(axis=1)), f"the worst {kind}"
+        )
+
+
+def slow_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured]) -> Iterator[Finding]:
+    """How far the load moves from one stretch of events to the next, which correlations near 0 can hide."""
+    profiles, events = np.array([each.profile for each in (real, *made)]), len(yardstick.trace)
+    counts = [count for count in _SLOW_PARTS if count <= profiles.shape[1]]
+    for place, column in enumerate(yardstick.load_columns if counts else ()):
+        name, moves = yardstick.trace.channels[column], []
+        level = abs(profiles[..., place]).mean(axis=1) + 1e-30
+        for count in counts:
+            parts = profiles[:, : profiles.shape[1] // count * count, place].reshape(len(profiles), count, -1).mean(2)
+            moves.append(abs(np.diff(parts)).mean(axis=1) / level + 0.002)  # smaller moves matter to no queue
+        at, miss, chance = _furthest(np.log(moves).T)
+        text = (
+            f"from one stretch of {events // counts[at]:,} events to the next, the mean of {name} moves "
+            f"{np.exp(abs(miss)):.2f} times too {'much' if miss > 0 else 'little'}"
+        )
+        yield Finding("order", text, abs(miss), np.log(1.5), np.log(2.5), chance, f"slow variation in {name}", "factor")
+
+
+def recording_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured]) -> Iterator[Finding]:
+    """Each of several recordings on its own, since a short one that the model misses is lost in the figures of all."""
+    figures, numbers = np.array([each.recordings for each in (real, *made)]), list(yardstick.recordings)
+    for place, column in enumerate(yardstick.load_columns if numbers else ()):
+        name = yardstick.trace.channels[column]
+        means, correlations = figures[:, :, 0, place], figures[:, :, 1, place]
+        if means.min() >= 0:
+            at, miss, chance = _furthest(np.log(means + 1e-3 * means.mean()))
+            text = (
+                f"for recording {numbers[at]}, the streams' mean of {name} is {np.exp(abs(miss)):.2f} times too "
+                f"{'large' if miss > 0 else 'small'}"
+            )
+            title = f"one recording's mean of {name}"
+            yield Finding("recordings", text, abs(miss), np.log(1.15), np.log(1.5), chance, title, "factor")
+        at, miss, chance = _furthest(correlations)
+        text = f"for recording {numbers[at]}, the streams' correlation of {name} at lag 1 is off by {miss:+.2f}"
+        yield Finding("recordings", text, abs(miss), 0.12, 0.24, chance, f"one recording's order of {name}")
+
+
+def _furthest(figures: np.ndarray) -> tuple[int, float, float]:
+    """The column in which the trace, in row 0, lies furthest from the streams for their spread.
+
+    With it come the median stream's excess over the trace there, and the excess that chance gives in some column.
+    """
+    misses, spread = np.median(figures[1:], axis=0) - figures, figures[1:].std(axis=0) + 1e-3
+    scores = abs(misses) / spread
+    at = int(scores[0].argmax())
+    return at, float(misses[0, at]), by_chance(scores[1:].max(axis=1)) * float(spread[at])
 
 
 def detection_finding(real: Measured, made: Sequence[Measured], allow_for_chance: bool) -> Finding:
@@ -87,4 +150,4 @@ def detection_finding(real: Measured, made: Sequence[Measured], allow_for_chance
         f"a classifier tells {order.WINDOW} generated events from {order.WINDOW} real ones with an AUC of "
         f"{error + 0.5:.2f} (0.5 is a coin's)"
     )
-    return Finding("detection", text, error, fair, poor, chance)
+    return Finding("detection", text, error, fair, poor, chance, "the classifier's AUC", "auc")

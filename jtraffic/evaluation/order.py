@@ -1,8 +1,9 @@
 """The order of events: correlations at short lags, and whether a classifier can tell windows of two sources apart."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from jtraffic.evaluation.classifier import held_out_auc
 from jtraffic.trace import Trace
 
 LAGS = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16, 32, 64])
@@ -69,17 +70,7 @@ def windows(ranks: Pieces, rng: np.random.Generator) -> Float[np.ndarray, "windo
 
 def detection(real: np.ndarray, made: np.ndarray, rng: np.random.Generator) -> float:
     """The AUC of boosted trees, on windows that they did not learn from: 0.5 is a coin's, and 1 is never wrong."""
-    from sklearn.ensemble import HistGradientBoostingClassifier
-    from sklearn.metrics import roc_auc_score
-    from threadpoolctl import threadpool_limits
-
     count = min(len(real), len(made))
     if count < _LEAST_WINDOWS or not real.shape[1]:
         return 0.5
-    features = np.stack([real[:count], made[rng.permutation(len(made))[:count]]], axis=1).reshape(2 * count, -1)
-    labels: Int[np.ndarray, " windows"] = np.tile([1, 0], count)
-    learnt = 2 * round(0.6 * count)
-    trees = HistGradientBoostingClassifier(learning_rate=0.2, max_iter=30, early_stopping=False, random_state=0)
-    with threadpool_limits(1, "openmp"):  # on so few rows, threads only wait for each other
-        trees.fit(features[:learnt], labels[:learnt])
-        return float(roc_auc_score(labels[learnt:], trees.decision_function(features[learnt:])))
+    return held_out_auc(real[:count], made[rng.permutation(len(made))[:count]])

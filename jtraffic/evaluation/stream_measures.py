@@ -9,6 +9,8 @@ from jaxtyping import Float
 from jtraffic.evaluation import order
 from jtraffic.evaluation.arrivals import feeds_a_queue, gap_and_work
 from jtraffic.evaluation.queue_figures import FLOOR, stream_figures, stride_for, trace_figures
+from jtraffic.evaluation.several import spans
+from jtraffic.recordings import MIN_EVENTS
 from jtraffic.stats.pairing import find_pairings
 from jtraffic.stats.rules import find_rules
 from jtraffic.trace import Trace
@@ -17,6 +19,8 @@ UTILISATIONS = np.array([0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
 
 _LEVEL = np.array([0.99])
 _LOOKS = 2**15
+_RECORDINGS = 200  # the longest, which are also judged one by one
+_PARTS, _LEAST_PART = 256, 4  # of a profile
 
 
 class Measured(NamedTuple):
@@ -30,10 +34,18 @@ class Measured(NamedTuple):
     broken: Float[np.ndarray, " rules"]
     pairs: list[np.ndarray]  # the shares of each pairing
     delays: Float[np.ndarray, "loads 2"] | None
+    profile: Float[np.ndarray, "parts load_columns"]  # the means of equal parts, in order
+    recordings: Float[
+        np.ndarray, "recordings 2 load_columns"
+    ]  # the mean and the lag-1 correlation, if there are several
 
 
 class Yardstick:
-    """The ranks, rules, pairings and link rates that a trace sets."""
+    """The ranks, rules, pairings and link rates that a trace sets.
+
+    `load_columns` are the channels that stand for the load: gap and work if they vary, or else two others that do.
+    `recordings` has the rows of each that is long enough to judge, by its number, if the trace has several.
+    """
 
     def __init__(self, trace: Trace) -> None:
         self.trace, self.ranks = trace, order.Ranks(trace)
@@ -41,6 +53,13 @@ class Yardstick:
         self.rules = [rule for kind in find_rules(trace) for rule in kind]
         self.pairings = find_pairings(trace)
         self.queue = Queue(trace) if feeds_a_queue(trace) else None
+        numeric = [name for name in self.varying if name not in trace.labels]
+        loads = [name for name in numeric if name in ("gap", trace.work)] or numeric[:2]
+        self.load_columns = [trace.channels.index(name) for name in loads]
+        every = sorted(
+            enumerate(spans(trace) if trace.breaks else [], 1), key=lambda each: each[1].start - each[1].stop
+        )
+        self.recordings = {n: rows for n, rows in every[:_RECORDINGS] if rows.stop - rows.start >= MIN_EVENTS}
 
     def of_trace(self) -> Measured:
         return self._measured(self.trace.values, self.queue.of_trace if self.queue else None, 0)
@@ -58,7 +77,7 @@ class Yardstick:
         return batch
 
     def _measured(self, values: np.ndarray, delays: np.ndarray | None, seed: int) -> Measured:
-        pieces = order.pieces(values)
+        pieces, load = order.pieces(values), values[:, self.load_columns]
         ranks, shares = self.ranks.of(pieces)
         columns = dict(zip(self.trace.channels, np.moveaxis(pieces, -1, 0), strict=True))
         return Measured(
@@ -70,7 +89,22 @@ class Yardstick:
             np.array([rule.broken(columns).mean() for rule in self.rules]),
             [pairing.shares(columns).astype(np.float32) for pairing in self.pairings],
             delays,
+            _profile(load),
+            np.array([_level_and_order(load[rows]) for rows in self.recordings.values()]),
         )
+
+
+def _profile(load: Float[np.ndarray, "events columns"]) -> Float[np.ndarray, "parts columns"]:
+    edges = np.linspace(0, len(load), min(_PARTS, len(load) // _LEAST_PART) + 1).astype(int)
+    return np.add.reduceat(load, edges[:-1], dtype=np.float64) / np.diff(edges)[:, None]
+
+
+def _level_and_order(load: Float[np.ndarray, "events columns"]) -> Float[np.ndarray, "2 columns"]:
+    """The mean, and the lag-1 correlation of lying above the median, which one large value cannot sway."""
+    above = load > np.median(load, axis=0)
+    centred = above - above.mean(axis=0)
+    correlation = (centred[1:] * centred[:-1]).sum(axis=0) / np.maximum(np.square(centred).sum(axis=0), 1e-9)
+    return np.array([load.mean(axis=0, dtype=np.float64), correlation])
 
 
 class Queue:

@@ -39,5 +39,9 @@ class Origin:
         require(seconds is None or timed, "its `seconds` is no length of time")
         return cls(reading, events, seconds)
 
+    def at_rate(self, factor: float | None) -> "Origin":
+        """That of a what-if, which is planned over as many events, but is no model of the file that was read."""
+        return Origin({}, self.events, self.seconds / factor if self.seconds and factor else None)
+
     def for_file(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value}

@@ -1,12 +1,13 @@
 """A trace and many generated streams, measured once for all the plots."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import require
+from jtraffic.evaluation.arrivals import is_replica
 from jtraffic.evaluation.assessment import Assessment, judge, trace_and_streams
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.slotted import Slotted
@@ -32,12 +33,12 @@ class Comparison:
         return f"<a trace beside {self.streams} streams: {self.assessment.verdict}>"
 
 
-def compare(model: Model, trace: Trace, *, seed: int = 1) -> Comparison:
+def compare(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> Comparison:
     """Measure a trace and fresh streams of its length once, for any number of plots.
 
     Args:
         model: Any model with the trace's channels, or some of them.
-        trace: The trace to set beside it.
+        trace: The trace to set beside it, or a list of recordings, which are set end to end.
         seed: Chooses the streams, which are the first of those that `assess` judges.
 
     Returns:
@@ -47,7 +48,8 @@ def compare(model: Model, trace: Trace, *, seed: int = 1) -> Comparison:
         InputError: If the trace has under 32 events, or lacks a channel of the model.
     """
     given = f"{type(model).__name__} and {type(trace).__name__}"
-    require(isinstance(model, Model) and isinstance(trace, Trace), f"expected a model and then a trace, not {given}")
+    valid = isinstance(model, Model) and isinstance(trace, Trace | list | tuple)
+    require(valid, f"expected a model and then a trace, not {given}")
     trace, batches = trace_and_streams(model, trace, seed)
     step = "slot" if isinstance(model, Slotted) else "event"
     wanted, streams = int(np.clip(_VALUES // trace.values.size, *_STREAMS)), list[np.ndarray]()
@@ -57,7 +59,7 @@ def compare(model: Model, trace: Trace, *, seed: int = 1) -> Comparison:
             streams.extend(batch[: wanted - len(streams)])
             yield batch
 
-    assessment = judge(trace, keeping(), model.labels)
+    assessment = judge(trace, keeping(), model.labels, replica=is_replica(model))
     measures = Measures(trace, assessment)
     made = in_parallel(lambda row: measures.of(streams[row], model.labels), range(len(streams)))
     stacked = {key: np.stack([curves[key] for curves in made]) for key in made[0]}

@@ -16,6 +16,7 @@ from jtraffic.plots.panels import Panel
 
 # Black, and two blues of Okabe and Ito's palette: they differ in lightness too, so they survive a grey print.
 TRACE, MODEL, BAND = "#000000", "#0072b2", "#b5ddf5"
+REPLAY = "#d55e00"
 INCHES = 3.6, 2.7
 
 _AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -69,6 +70,14 @@ def _draw(axes: Axes, panel: Panel) -> None:
         axes.plot(panel.trace, places, "o", markersize=4, **trace)
         axes.set_yticks(places, panel.at, **_AS_TYPED)
         axes.set(xlim=(0, 1.08 * max(high.max(), panel.trace.max())), ylim=(len(places) - 0.5, -0.5))
+    elif panel.kind == "ranges":
+        replay, middle, low, high = panel.streams
+        axes.bar(panel.at, high - low, 0.6, low, **band)
+        axes.hlines(middle, panel.at - 0.3, panel.at + 0.3, **model)
+        axes.plot(panel.at - 0.12, replay, "x", color=REPLAY, markersize=6, label="replay")
+        axes.plot(panel.at + 0.12, panel.trace, "o", markersize=5, **trace)
+        axes.use_sticky_edges = False
+        axes.autoscale_view()
     elif panel.kind == "events":
         dots: dict[str, Any] = {"linewidth": 0.6, "marker": ".", "markersize": 4}
         axes.plot(panel.at, panel.trace, **trace | dots)
@@ -95,6 +104,8 @@ def _draw(axes: Axes, panel: Panel) -> None:
     axes.set_axisbelow(True)
     for axis in [axes.xaxis] if panel.kind == "shares" else [axes.xaxis, axes.yaxis]:
         _set_ticks(axis)
+    if panel.kind == "ranges":
+        axes.set_xticks(panel.at[:: -(-len(panel.at) // 10)])
 
 
 def _set_scales(axes: Axes, panel: Panel) -> None:

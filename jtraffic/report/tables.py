@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jtraffic.evaluation.assessment import LAW_FIGURES, Assessment
 from jtraffic.evaluation.stream_measures import UTILISATIONS
+from jtraffic.evaluation.verdict import GRADES
 
 _LAGS = (1, 10, 100)
 
@@ -18,7 +19,7 @@ class Row(NamedTuple):
 def law_rows(found: Assessment) -> list[Row]:
     rows = []
     for name, law in found.laws.items():
-        notes = [""] * (len(LAW_FIGURES) - 1) + [f"KS distance {found.distances[name]:.3f}"]
+        notes = [_range(*found.mean_ranges[name]), "", "", "", f"KS distance {found.distances[name]:.3f}"]
         figures = zip(LAW_FIGURES, *law, notes, strict=True)
         rows += [Row(f"{name} {figure}", f"{real:.4g}", f"{made:.4g}", note) for figure, real, made, note in figures]
     return rows
@@ -41,10 +42,28 @@ def correlation_rows(found: Assessment) -> list[Row]:
 
 
 def delay_rows(found: Assessment) -> list[Row]:
-    if not found.delays:
+    if not found.delays or found.delay_ranges is None:
         return []
     return [
-        Row(f"delay at {load:.0%} load, {figure}", f"{real:.4g}", f"{made:.4g}", f"x {made / real:.2f}")
-        for load, *sides in zip(UTILISATIONS, *found.delays, strict=True)
-        for figure, real, made in zip(("mean", "99%"), *sides, strict=True)
+        Row(
+            f"delay at {load:.0%} load, {figure}", f"{real:.4g}", f"{made:.4g}", f"x {made / real:.2f}; {_range(*ends)}"
+        )
+        for load, *sides in zip(UTILISATIONS, *found.delays, *found.delay_ranges, strict=True)
+        for figure, real, made, *ends in zip(("mean", "99%"), *sides, strict=True)
     ]
+
+
+def check_rows(found: Assessment) -> list[tuple[str, ...]]:
+    """Each finding's error, its limit, what chance gives, and the outcome."""
+    return [
+        (
+            each.title,
+            *map(each.shown, (each.error, each.fair, each.chance)),
+            "by chance" if each.is_excused else GRADES[each.level],
+        )
+        for each in found.findings
+    ]
+
+
+def _range(low: float, high: float) -> str:
+    return f"90% of streams {low:.4g} to {high:.4g}"

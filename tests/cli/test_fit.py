@@ -37,6 +37,16 @@ def test_a_few_hundred_events_of_one_channel_are_fitted_compared_scaled_and_dime
     assert float(answer.split()[1]) == pytest.approx(2 / mean, rel=0.1)
 
 
+def test_fit_prints_one_json_object_about_all_recordings(folder):
+    found = json.loads(run("fit trace.csv trace.csv -o model.json --model mmpp --states 1 --json").stdout)
+    assert (found["events"], found["recordings"], found["replica"]) == (800, 2, False)
+    assert found["bytes"] == (folder / "model.json").stat().st_size
+    assert found["laws"]["gap"]["trace"]["mean"] == pytest.approx(np.loadtxt("trace.csv", skiprows=1).mean())
+    typical = found["checks"][0]
+    assert (typical["name"], typical["fair"]) == ("the typical factor of delay", pytest.approx(1.15))
+    assert len(found["delays"]) == 12 and all(row["low"] <= row["model"] <= row["high"] for row in found["delays"])
+
+
 @pytest.mark.parametrize(
     ("line", "complaint"),
     [

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 from click.testing import CliRunner
 
@@ -17,6 +19,16 @@ def test_report_reads_the_trace_with_its_options(tmp_path, monkeypatch):
     assert "<h1>m.json against t.csv</h1>" in page
     for title in ("Queue at", "Slots of", "Q-Q", "Tail", "ACF", "XCF", "Variance-time", "R/S", "Periodogram"):
         assert f'alt="{title}' in page
+
+
+def test_report_judges_several_recordings_and_prints_json(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jt.save(jt.tarma(channel="x"), "m.json")
+    for name, values in zip("ab", np.random.default_rng(0).normal(size=(2, 200)), strict=True):
+        np.savetxt(name, values, header="x", comments="")
+    found = json.loads(CliRunner().invoke(main, ["report", "m.json", "a", "b", "--json"]).stdout)
+    assert (found["grade"], found["events"], found["recordings"], found["delays"]) == ("good", 400, 2, [])
+    assert "m.json against a, b" in (tmp_path / found["output"]).read_text(encoding="utf-8")
 
 
 def test_report_does_not_overwrite_its_trace(tmp_path):

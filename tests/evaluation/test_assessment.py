@@ -66,5 +66,4 @@ def test_a_model_of_slots_is_assessed_on_a_trace_without_times_and_after_scaling
     model = jt.scale(jt.Slotted(jt.tarma(polynomial=[10, 1]), 0.2), rate=2, size=3)
     trace = jt.Trace(("bytes",), np.random.default_rng(0).normal(30, 3, (4000, 1)))
     assert model.slot == 0.1 and jt.assess(model, trace).grade == "good"
-    with pytest.raises(jt.InputError, match="one trace"):
-        jt.assess(model, [trace, trace])
+    assert jt.assess(model, [trace[:3000], trace[3000:]]).recordings == 2

@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.evaluation.servers import serve, service_weights
+from jtraffic.evaluation.dimension.servers import serve, service_weights
 
 KEY, SIZE = jax.random.key(0), {"streams": 16, "length": 20_000}
 

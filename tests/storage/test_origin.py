@@ -24,8 +24,8 @@ def test_a_scaled_model_keeps_the_count_of_events_outside_its_structure():
     fitted = with_origin(plain, Origin({"time_unit": "ms"}, 300, 150.0))
     assert jax.tree.structure(fitted) == jax.tree.structure(plain)
     assert origin_of(plain) == Origin()
-    for change in ({"rate": 2}, {"burstiness": 2}):
-        assert origin_of(jt.scale(fitted, **change)) == Origin(events=300)
+    for change, seconds in (({"rate": 2}, 75), ({"burstiness": 2}, 150)):
+        assert origin_of(jt.scale(fitted, **change)) == Origin({}, 300, seconds)
 
 
 @pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])

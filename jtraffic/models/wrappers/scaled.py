@@ -74,7 +74,7 @@ def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: flo
         valid = single and (is_traced(value) or 1e-6 <= value <= 1e6)
         require(valid, f"{name} must be a factor from 1e-6 to 1e6, not {value!r}")
     rate, size, burstiness = (value if is_traced(value) else float(value) for value in (rate, size, burstiness))
-    origin = Origin(events=origin_of(model).events)  # so that a what-if is planned over as many events as the fit
+    origin = origin_of(model).at_rate(None if is_traced(rate) else rate)
     if is_traced(burstiness) or burstiness != 1:
         parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Latent))
         if not any(isinstance(part, Latent) for part in parts):

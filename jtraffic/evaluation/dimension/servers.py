@@ -15,6 +15,7 @@ from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model
 from jtraffic.naming import tokens
+from jtraffic.trace import Trace
 
 MAX_SERVERS = 2**14
 Service = Mapping[str, float] | str
@@ -24,7 +25,7 @@ _CONSTANT = "constant"
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
-def service_weights(model: Model, service: Service) -> tuple[Float[np.ndarray, " channels"], float]:
+def service_weights(model: Model | Trace, service: Service) -> tuple[Float[np.ndarray, " channels"], float]:
     """The seconds for a unit of each channel, and those for every event."""
     require(isinstance(service, str | Mapping), f"service must be a formula or a dictionary, not {service!r}")
     places = {name: index for index, name in enumerate(model.channels) if name != "gap" and name not in model.labels}

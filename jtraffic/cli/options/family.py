@@ -2,7 +2,7 @@
 
 import click
 
-from jtraffic.cli import orders
+from jtraffic.cli.options import orders
 
 # Leave each default as None, and start each help text with the families that take the flag.
 FAMILY_OPTIONS: list[click.Option] = [

@@ -1,0 +1,58 @@
+"""`jtraffic backtest`: would a plan from this trace have held?"""
+
+import os
+from typing import Any
+
+import click
+
+from jtraffic.cli import printable
+from jtraffic.cli.fit import check_output, progress_bar
+from jtraffic.cli.options.as_json import echo_json, json_option
+from jtraffic.cli.options.family import FAMILY_OPTIONS
+from jtraffic.cli.options.target import take_target, target_options
+from jtraffic.cli.options.trace import load_trace, trace_options
+from jtraffic.fitting.families.table import FAMILIES
+
+
+@click.command(params=list(FAMILY_OPTIONS))
+@click.argument("source", metavar="TRACE")
+@click.option("--model", "family", type=click.Choice(list(FAMILIES)), default="auto", show_default=True)
+@click.option("--folds", type=int, metavar="N", help="How many parts to predict: 4, or fewer in a short trace.")
+@click.option(
+    "--report", is_flag=False, flag_value="backtest.html", metavar="[PAGE.html]", help="Draw the result on a page."
+)
+@target_options
+@click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="Seed of the fits and the streams.")
+@json_option
+@trace_options
+def command(source: str, family: str, report: str | None, as_json: bool, **options: Any) -> None:
+    """Fit earlier parts of a trace, and score their ranges on later ones.
+
+    Each part's model predicts what the next part needs. The table has the predicted range, the real need, and the need
+    of a replay beside them. The target is that of `jtraffic dimension`; with none, it finds the link rates for three
+    delays that the first part has.
+    """
+    own = {flag.name: value for flag in FAMILY_OPTIONS if flag.name and (value := options.pop(flag.name)) is not None}
+    own |= take_target(options) | {name: options.pop(name) for name in ("folds", "streams", "seed")}
+    if report is not None:
+        check_output(report, (source,))
+    trace = load_trace(source, **options)
+
+    import jtraffic as jt
+    from jtraffic.engine.xla.cache import enable_compilation_cache
+
+    enable_compilation_cache()
+    with progress_bar() as progress:
+        found = jt.backtest(trace, family, progress=progress, **own)
+    if as_json:
+        echo_json(found.as_json())
+    else:
+        click.echo(printable(found))
+    if report is not None:
+        from jtraffic.backtesting.page import write_page
+
+        write_page(found, report, f"Backtest of {'standard input' if source == '-' else os.path.basename(source)}")
+        click.echo(printable(f"wrote {report}"), err=as_json)
+
+
+command.params.sort(key=lambda option: option in FAMILY_OPTIONS)

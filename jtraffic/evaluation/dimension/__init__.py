@@ -1,0 +1,1 @@
+"""The link rate, the buffer or the number of servers that a model or a trace needs to meet a target."""

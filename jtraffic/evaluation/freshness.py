@@ -1,0 +1,125 @@
+"""Whether streams are fresh recordings of a source: they copy neither the trace nor each other, and they differ enough.
+
+The tuned numbers were measured on the simulated sources of experiments/verdict_power.py, and on the public traces.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.fft
+from jaxtyping import Float
+
+from jtraffic.evaluation.stream_measures import Measured, Yardstick
+from jtraffic.evaluation.verdict import Finding
+
+_PIECE = 48  # blocks in a piece that is looked for
+_LONG_PIECE = 192  # or in one of a second size, which shows a fainter copy
+_PIECES = 12
+_MOST_POINTS = 2**16  # in a series that is searched, which leaves out the smallest blocks of a long trace
+_LOWEST = 16  # frequencies that stand for the slow end of a spectrum
+_NEGLIGIBLE = 0.003  # a spread between means, as a share of the mean, that nobody would miss
+
+_COPIED = {"copying of the trace": "the trace", "copying between streams": "one timeline"}
+
+Series = Float[np.ndarray, "events channels"]
+
+
+def copy_findings(trace: Series, streams: Sequence[Series]) -> Iterator[Finding]:
+    """Look for pieces of the streams in the trace, and then in the first stream, at several sizes of block.
+
+    A source may repeat itself, as a cycle does. So the mark to beat is how well pieces of a series match the rest of
+    that same series, and the error is the share of the way from that mark to a perfect match.
+    """
+    events = len(trace)
+    blocks = [4**power for power in range(12) if 3 * _PIECE * 4**power <= events <= _MOST_POINTS * _stride(4**power)]
+    if not trace.size or not blocks or len(streams) < 2:
+        return
+    sums = [np.cumsum(each, axis=0, dtype=np.float64) for each in (trace, *streams)]
+    changes = {block: [_changes(each, block) for each in sums] for block in blocks}
+    for place, (name, copied) in enumerate(_COPIED.items()):
+        found = [
+            _copy_finding(name, copied, block, piece, series[place:])
+            for block, series in changes.items()
+            for piece in sorted({_PIECE, min(_LONG_PIECE, events // (3 * block))})
+        ]
+        if measured := [finding for finding in found if finding is not None]:
+            yield max(measured, key=lambda finding: finding.weakness)
+
+
+def _copy_finding(name: str, copied: str, block: int, piece: int, series: Sequence[Series]) -> Finding | None:
+    own, made = _best_matches(series[0], series[1:], piece * block // _stride(block))
+    if min(len(own), len(made)) < _PIECES // 2:
+        return None
+    room, noise = max(1 - own.mean(), 0.1), np.sqrt(own.var() / len(own) + made.var() / len(made))
+    text = (
+        f"pieces of {piece * block:,} events line up with {copied} at a correlation of {made.mean():.2f}, where "
+        f"{own.mean():.2f} is to be expected"
+    )
+    finding = Finding("freshness", text, max(made.mean() - own.mean(), 0) / room, 0.35, 0.6, 3 * noise / room, name)
+    return finding._replace(text=f"they copy {copied}, as {text.replace(copied, 'it')}") if finding.level else finding
+
+
+def _stride(block: int) -> int:
+    return max(block // 4, 1)
+
+
+def _changes(sums: Series, block: int) -> Series:
+    """The relative changes from one block's totals to the next, from each channel's running sum.
+
+    Changes leave out slow drift, which any two series may share. They are clipped, so that no burst decides a match.
+    """
+    sums, step = sums[:: _stride(block)], block // _stride(block)
+    totals = sums[step:] - sums[:-step]
+    changes = (totals[step:] - totals[:-step]) / (abs(totals[step:]) + abs(totals[:-step]) + 1e-30)
+    changes[abs(changes) < 1e-4] = 0  # rounding
+    return np.clip(changes / (abs(changes).mean(axis=0) + 1e-30), -2, 2).astype(np.float32)
+
+
+def _best_matches(series: Series, others: Sequence[Series], length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The best correlation with the series, over all shifts, of its own pieces and of the others'.
+
+    No piece is matched where it stands in the series itself. Pieces that hardly change are left out.
+    """
+    size = scipy.fft.next_fast_len(len(series), real=True)
+    spectrum, energy = scipy.fft.rfft(series.T, size), np.append(0, np.square(series).sum(axis=1).cumsum(dtype=float))
+    norms = np.sqrt(np.maximum(energy[length:] - energy[:-length], 1))
+    own, made = list[float](), list[float]()
+    for index, start in enumerate(np.linspace(0, len(series) - length, _PIECES).astype(int)):
+        for source, best in ((series, own), (others[index % len(others)], made)):
+            piece = source[start : start + length]
+            if np.count_nonzero(piece) >= length / 4:
+                products = scipy.fft.irfft((spectrum * scipy.fft.rfft(piece.T, size).conj()).sum(axis=0), size)
+                matches = products[: len(norms)] / norms / np.linalg.norm(piece)
+                if source is series:
+                    matches[max(start - length // 2, 0) : start + length // 2] = 0
+                best.append(matches.max())
+    return np.array(own), np.array(made)
+
+
+def spread_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured]) -> Iterator[Finding]:
+    """Whether the means of whole streams differ as much as the slow variation within them, and in the trace, implies.
+
+    The variance of a mean is the spectrum at frequency 0, and the median of the lowest frequencies estimates that from
+    one series without heeding a cycle. Long memory makes the true variance larger, so this is the least to expect.
+    """
+    if len(made) < 4 or len(real.profile) < 4 * _LOWEST:
+        return
+    profiles = np.array([each.profile for each in (real, *made)])
+    power = abs(np.fft.rfft(profiles, axis=1)[:, 1 : _LOWEST + 1] / profiles.shape[1]) ** 2
+    implied = np.sqrt(np.median(power, axis=1) / np.log(2))
+    needed, spread = np.minimum(implied[0], np.median(implied[1:], axis=0)), profiles[1:].mean(axis=1).std(0, ddof=1)
+    # The sample's deviation falls this far short once in a thousand (Wilson and Hilferty's form of chi-squared).
+    ninth = 2 / (9 * (len(made) - 1))
+    chance = -1.5 * np.log(max(1 - ninth - 3.1 * ninth**0.5, 0.01))
+    for column, least, found in zip(yardstick.load_columns, needed, spread, strict=True):
+        name = yardstick.trace.channels[column]
+        unit = abs(yardstick.trace[name]).mean()
+        if least > _NEGLIGIBLE * unit:
+            error = np.log(least / max(found, least / 1000))
+            text = (
+                f"{'the streams are too alike, as ' * bool(error > max(np.log(2), chance))}the mean of {name} differs "
+                f"between streams by {found / unit:.1%}, where its variation in the trace implies {least / unit:.1%} "
+                "or more"
+            )
+            title = f"the lack of spread in {name}"
+            yield Finding("freshness", text, max(error, 0), np.log(2), np.log(4), chance, title, "factor")

@@ -1,0 +1,43 @@
+import json
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from jtraffic.cli import main
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jtraffic.engine.xla.cache.enable_compilation_cache", lambda: None)
+    rows = np.stack([np.full(400, 1000), np.repeat([500, 1000], 200)], axis=1)
+    np.savetxt("trace.csv", rows, "%d", ",", header="gap,bytes", comments="")
+
+
+def run(line):
+    return CliRunner().invoke(main, line.split(), catch_exceptions=False)
+
+
+def test_a_trace_is_read_with_its_options_and_answered_whole_and_by_window():
+    lines = run("dimension trace.csv --time-unit ms --delay 0.5").stdout.splitlines()
+    assert float(lines[0].split()[1]) == pytest.approx(2000, rel=0.003) and "16 kbit/s" in lines[1]
+    assert [line.split()[:2] for line in lines if line.endswith("kbit/s")] == [
+        [str(start + 1), str(start)] for start in (0, 100, 200, 300)
+    ]
+    found = json.loads(run("dimension trace.csv --time-unit ms --delay 0.5 --length 200 --json").stdout)
+    assert found["windows"]["needs"] == pytest.approx([1000, 2000], rel=0.003)
+    assert (found["events"], found["seconds"]) == (400, 400)
+
+
+@pytest.mark.parametrize(
+    ("line", "complaint"),
+    [
+        ("dimension ethernet --delay 1 --port 0", "--port says how to read a trace"),
+        ("dimension absent --delay 1", "the ready models are"),
+        ("dimension trace.csv --delay 1 --length 401", "length"),
+    ],
+)
+def test_bad_input_gets_one_line(line, complaint):
+    result = run(line)
+    assert result.exit_code == 1 and complaint in result.stderr.splitlines()[-1]

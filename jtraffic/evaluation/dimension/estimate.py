@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jtraffic.evaluation.dimension.target import Needs, Target
-from jtraffic.messages import duration
+from jtraffic.messages import counted, duration
 from jtraffic.models.base import Model
 from jtraffic.naming import vocabulary
 from jtraffic.trace import Trace
@@ -109,4 +109,7 @@ def as_bits(bytes_a_second: float) -> str:
 
 
 def span_of(events: int, seconds: float | None, step: str = "event") -> str:
-    return f"{events:,} {step}s" + ("" if seconds is None else f" (about {duration(float(f'{seconds:.3g}'))})")
+    if seconds is None:
+        return counted(events, step)
+    number, unit = duration(seconds).split()
+    return f"{counted(events, step)} (about {float(f'{float(number):.3g}'):g} {unit})"

@@ -12,7 +12,7 @@ from jtraffic.evaluation.arrivals import is_replica
 from jtraffic.evaluation.dimension.estimate import Estimate, Unit, span_of
 from jtraffic.evaluation.dimension.servers import Events, most_at_once
 from jtraffic.evaluation.dimension.target import Needs, Target
-from jtraffic.messages import for_caller
+from jtraffic.messages import counted, for_caller
 from jtraffic.models.base import Model, origin_of
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.trace import Trace
@@ -108,7 +108,7 @@ def _of_windows(target: Target, trace: Trace, length: int | None) -> Estimate:
     else:
         notes = [
             f"The horizon is a window of {span_of(length, usual)}, of which the trace has {windows:,}"
-            + f", with {left:,} events left over" * bool(left)
+            + f", with {counted(left, 'event')} left over" * bool(left)
             + ". Each starts with an empty queue."
         ]
     notes.append("This is what the one recording needed. A fitted model shows what others could need.")

@@ -13,6 +13,7 @@ from jtraffic.models.paired import Paired, Redraw
 from jtraffic.models.periodic import Periodic
 from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.models.wrappers.labelled import with_labels
+from jtraffic.models.wrappers.portion import Portion
 from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.ruled import Ruled
 
@@ -71,6 +72,11 @@ def _paired():
     return with_labels(Paired(_bank().latent, marginals, ("path", "size"), [redraw]), {"path": ("/a", "/b")})
 
 
+def _portion():
+    marginals = jt.Polynomial([1000, 200], low=0.0), jt.Polynomial([0.5, 0.3])
+    return Portion(jt.TransformedGaussian(_bank().latent, marginals, ("input", "cached")), 16.0, "cached", "input")
+
+
 def _ruled():
     cyclic = Cyclic(_bank(), 200.0, 1 + np.sin(np.arange(256) * np.pi / 128).round(2) / 2, 0.0)
     return Ruled(
@@ -89,6 +95,7 @@ def _load_test():
 ZOO = {
     "textured": lambda: jt.load(Path(__file__).parent / "storage/model_files/v1/textured.json"),
     "paired": _paired,
+    "portion": _portion,
     "ruled": _ruled,
     "load_test": _load_test,
     "modulated": _modulated,

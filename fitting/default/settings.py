@@ -164,6 +164,19 @@ class ChannelSettings:
 
 
 @dataclass(frozen=True)
+class RuleSettings:
+    """When a channel that never passes another is fitted as a fraction of it."""
+
+    least_gain: float = 0.05
+    """The nats of dependence that this must save, as much as Gaussians with a correlation of 0.3 have. A choice."""
+    most_cells: int = 8
+    events_per_cell: int = 6
+    """Dependence is measured on a grid of up to so many cells a side, with this many events in each. A choice."""
+    events: int = 2**16
+    """The budget of events on which it is measured."""
+
+
+@dataclass(frozen=True)
 class PairSettings:
     """When labels are drawn again to suit the values beside them."""
 
@@ -295,6 +308,7 @@ class Settings:
     patterns: PatternSettings = PatternSettings()
     linear: LinearSettings = LinearSettings()
     channels: ChannelSettings = ChannelSettings()
+    rules: RuleSettings = RuleSettings()
     pairs: PairSettings = PairSettings()
     envelope: EnvelopeSettings = EnvelopeSettings()
     examples: ExampleSettings = ExampleSettings()

@@ -11,9 +11,9 @@ from scipy.special import xlogy
 from jtraffic.trace import Trace
 
 _ROWS = 2**17
-# Pairs of a band and a label that occur, for all text channels together. Each takes about 8 bytes of a model file,
-# which has less room with over four channels.
-_PAIRS, _PAIRS_IF_WIDE = 2000, 320
+# The budget of pairs of a band and a label that occur, for all text channels together, with up to 8 channels and with
+# 16. Each takes about 8 bytes of a model file, in which more channels leave less room.
+_CHANNELS, _PAIRS = (8, 16), (2000, 320)
 _ROUNDING = 1e-5  # values this close are not cut apart
 
 
@@ -41,21 +41,34 @@ def within_bands(shares: Float[np.ndarray, "bands labels"]) -> Float[np.ndarray,
 
 
 def find_pairings(trace: Trace) -> list[Pairing]:
-    """For each text channel, the numeric one that says most about it, if any says more than chance."""
+    """For each text channel, the numeric one that says most about it, if any says more than chance.
+
+    The text channels share one budget. The one that its bands say most about takes what it needs first, so that a
+    method or a status never costs a path its sizes.
+    """
     rows = np.random.default_rng(0).choice(len(trace), _ROWS) if len(trace) > _ROWS else slice(None)
-    numeric, found = [name for name in trace.channels if name not in trace.labels], []
-    room = _PAIRS if len(trace.channels) <= 4 else _PAIRS_IF_WIDE
-    for text, labels in trace.labels.items():
-        codes, most = trace[text][rows].astype(np.int16), room // len(trace.labels)
-        tried = [(*_bands(trace[name][rows], codes, most), name) for name in numeric]
-        information, cuts, channel = max(tried, key=lambda each: each[0], default=(0.0, np.empty(0), ""))
-        if information:
-            found.append(Pairing(text, len(labels), channel, cuts))
-    return found
+    numeric = {name: trace[name][rows] for name in trace.channels if name not in trace.labels}
+    codes = {text: trace[text][rows].astype(np.int16) for text in trace.labels}
+    room, found = int(np.interp(len(trace.channels), _CHANNELS, _PAIRS)), {}
+    tried = [(_bands(numeric[name], codes[text], room), text, name) for text in codes for name in numeric]
+    for bands, text, name in sorted(tried, key=lambda each: -each[0].information):
+        if text in found:
+            continue
+        if bands.pairs > room:
+            bands = _bands(numeric[name], codes[text], room)
+        if bands.information:
+            found[text], room = Pairing(text, len(trace.labels[text]), name, bands.cuts), room - bands.pairs
+    return [found[text] for text in trace.labels if text in found]
 
 
-def _bands(values: np.ndarray, codes: np.ndarray, most_pairs: int) -> tuple[float, np.ndarray]:
-    """The information that the cuts give in all, and the cuts. The most telling is made first."""
+class _Bands(NamedTuple):
+    information: float  # nats that the band gives about the label, over all rows
+    pairs: int
+    cuts: Float[np.ndarray, " cuts"]
+
+
+def _bands(values: np.ndarray, codes: np.ndarray, most_pairs: int) -> _Bands:
+    """Cut the values into bands, the most telling cut first, for as long as the pairs stay within their budget."""
     order = np.argsort(values, kind="stable")
     values, codes = values[order], codes[order]
     apart = np.diff(values) > _ROUNDING * abs(values[1:])
@@ -74,7 +87,7 @@ def _bands(values: np.ndarray, codes: np.ndarray, most_pairs: int) -> tuple[floa
             cuts.append((values[middle - 1] + values[middle]) / 2)
             consider(low, middle)
             consider(middle, high)
-    return information, np.sort(cuts)
+    return _Bands(information, pairs, np.sort(cuts))
 
 
 class _Cut(NamedTuple):

@@ -25,6 +25,7 @@ KINDS = {
     "phase_type": "marginals.phase_type.PhaseType",
     "pole_bank": "latent.pole_bank.PoleBank",
     "polynomial": "marginals.polynomial.Polynomial",
+    "portion": "models.wrappers.portion.Portion",
     "prefixed": "models.wrappers.prefixed.Prefixed",
     "redraw": "models.paired.Redraw",
     "ruled": "models.wrappers.ruled.Ruled",

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
+from jtraffic.fitting.default.transforms.base import Chain
+from jtraffic.fitting.default.transforms.portions import Fraction, find_fractions
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.ruled import Ruled
 from jtraffic.stats.rules import Cap, Sum, find_rules
@@ -12,17 +14,23 @@ from jtraffic.trace import Trace
 
 
 class Rules(NamedTuple):
-    """A transform: the sums and caps that every event of a trace keeps."""
+    """A transform: the sums and caps that every event of a trace keeps.
+
+    A channel under another is either cut down to it, or drawn as one of the `fractions` of it.
+    """
 
     channels: tuple[str, ...]
     sums: list[Sum]
     caps: list[Cap]
     whole: list[bool]  # for each cap, whether its channel has whole numbers
+    fractions: tuple[Fraction, ...] = ()
 
     @classmethod
     def of(cls, trace: Trace) -> "Rules":
         sums, caps = find_rules(trace)
-        return cls(trace.channels, sums, caps, [bool(np.all(trace[cap.capped] % 1 == 0)) for cap in caps])
+        rules = cls(trace.channels, sums, caps, [bool(np.all(trace[cap.capped] % 1 == 0)) for cap in caps])
+        pairs = [(cap.capped, cap.other) for cap in caps if cap.sign > 0]
+        return rules._replace(fractions=tuple(find_fractions(trace, rules.remove(trace), pairs))) if pairs else rules
 
     def remove(self, trace: Trace) -> Trace:
         """Drop the totals, and replace each value that reaches a cap by one that it might have had without the cap."""
@@ -30,17 +38,20 @@ class Rules(NamedTuple):
             return trace
         columns = {name: trace[name] for name in self.channels if all(name != rule.total for rule in self.sums)}
         rng, seen = np.random.default_rng(0), dict(columns)
-        for cap in self.caps:
+        parts = {fraction.part for fraction in self.fractions}
+        for cap in (cap for cap in self.caps if cap.capped not in parts):
             censored = np.isclose(seen[cap.capped], cap.room(seen), rtol=1e-9, atol=0)
             columns[cap.capped] = np.where(censored, _draws_above(seen[cap.capped], censored, rng), columns[cap.capped])
-        return Trace(tuple(columns), np.stack(list(columns.values()), axis=1), trace.labels)
+        uncapped = Trace(tuple(columns), np.stack(list(columns.values()), axis=1), trace.labels)
+        return Chain(self.fractions).remove(uncapped)
 
     def restore(self, model: Model) -> Model:
-        """Cut the model's values down to the caps, and add up the totals."""
+        """Multiply out the fractions, cut the values down to the caps, and add up the totals."""
         if not (self.sums or self.caps):
             return model
         terms = tuple(dict(self.sums).get(name, (name,)) for name in self.channels)
         caps = tuple((*cap[:3], whole) for cap, whole in zip(self.caps, self.whole, strict=True))
+        model = Chain(self.fractions).restore(model)
         return Ruled(model, [cap.limit for cap in self.caps], caps, self.channels, terms)
 
 

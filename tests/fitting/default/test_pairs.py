@@ -74,6 +74,17 @@ def test_rare_files_keep_their_sizes_and_shares():
     np.testing.assert_allclose(np.bincount(made.astype(int)) / len(made), np.bincount(paths) / 2000, atol=0.005)
 
 
+def test_other_text_columns_cost_a_path_none_of_its_bands():
+    rng, shares = np.random.default_rng(0), 1 / np.arange(1, 201)
+    paths, own = rng.choice(200, 20_000, p=shares / shares.sum()), np.rint(rng.lognormal(8, 1, 200))
+    texts = {"method": paths % 3, "path": paths, "status": paths % 5, "agent": rng.integers(0, 50, len(paths))}
+    labels = {name: tuple(map(str, range(codes.max() + 1))) for name, codes in texts.items()}
+    numbers = {f"number {index}": rng.random(len(paths)) for index in range(11)} | {"size": own[paths]}
+    trace = jt.Trace((*texts, *numbers), np.stack([*texts.values(), *numbers.values()], axis=1), labels)
+    (pairing,) = (pairing for pairing in find_pairings(trace) if pairing.text == "path")
+    assert pairing.channel == "size" and len(pairing.cuts) == len(np.unique(own[paths])) - 1
+
+
 def test_only_labels_change_and_the_verdict_sees_it():
     trace = web_log(3000)
     plain = unrelated(trace)

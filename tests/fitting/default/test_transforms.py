@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 import scipy.stats
 
 import jtraffic as jt
@@ -42,3 +43,25 @@ def test_restoring_compiles_nothing_and_brings_the_structure_back(caplog):
     gap, asked, given, total = np.asarray(jt.generate(model, jax.random.key(0), length=len(trace))[0], float).T
     assert np.all(asked + given == total) and total.max() == 4000
     assert abs(abs(np.exp(2j * np.pi * np.cumsum(gap) / 86_400).mean()) - 0.4) < 0.05  # half the rate's swing
+
+
+def prompts(cached):
+    rng = np.random.default_rng(0)
+    asked = np.ceil(rng.lognormal(6.5, 1, 500))
+    return jt.Trace(("input_tokens", "cached_tokens"), np.stack([asked, cached(asked, rng)], axis=1))
+
+
+@pytest.mark.parametrize("tick", [1, 16])
+def test_cached_tokens_stay_a_portion_of_prompts_of_any_length(tick):
+    """Four prompts in ten have none cached, and the others from 20% to 95%, in whole blocks."""
+    trace = prompts(lambda asked, rng: asked * rng.uniform(0.2, 0.95, 500) * (rng.random(500) > 0.4) // tick * tick)
+    asked, cached = np.asarray(jt.generate(jt.fit(trace), jax.random.key(0), streams=16, length=500)).reshape(-1, 2).T
+    assert np.all(cached <= asked) and np.all(cached % tick == 0)
+    for chosen in (asked < np.median(asked), asked > np.quantile(asked, 0.75)):
+        assert np.mean(cached[chosen] == 0) == pytest.approx(0.4, abs=0.08)
+    assert cached.mean() == pytest.approx(trace["cached_tokens"].mean(), rel=0.1)
+
+
+def test_a_channel_that_is_only_cut_off_by_another_is_no_portion_of_it():
+    rules = Rules.of(prompts(lambda asked, rng: np.minimum(asked, np.round(rng.exponential(300, 500)))))
+    assert rules.caps and not rules.fractions

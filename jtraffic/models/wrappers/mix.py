@@ -210,16 +210,16 @@ class Mix(Model):
 
     def check(self) -> None:
         require(0 < len(self.sources) == len(self.names) == len(self.columns), "a mix needs a name for each source")
+        _check_count(self.sources)
         require(all(isinstance(name, str) and name for name in self.names), "the names of sources must be text")
         require(len(set(self.names)) == len(self.names), f"the names of sources must differ: {', '.join(self.names)}")
+        texts = self.labels
         for source, name, own in zip(self.sources, self.names, self.columns, strict=True):
             fits = len(set(own)) == len(source.channels) == len(own) and all(isinstance(x, str) for x in own)
             require(fits and "gap" in own, f"{name} has no channel gap, so its events have no times to merge by")
             for channel, called in zip(source.channels, own, strict=True):
-                alike = (channel in source.labels) == (called in self.labels)
+                alike = (channel in source.labels) == (called in texts)
                 require(alike, f"{channel!r} holds numbers in {name}, but labels in the mix; rename it in the trace")
-        crowded = len(self.labels[SOURCE]) > limits.LABELS
-        require(not crowded, f"a mix takes at most {limits.LABELS} sources")
 
 
 @standard_promotion
@@ -260,15 +260,24 @@ def mix(
     require(len(names) == len(models), f"there are {len(models)} models and {len(names)} names; give one for each")
     for model, name in zip(models, names, strict=True):
         require("gap" in model.channels, f"{name} has no channel gap; jt.superpose adds up models of load per slot")
+    kept = list(range(len(models)))
     if rates is not None:
         rates = numbers("rates", rates)
         require(rates.shape == (len(models),), f"there are {len(models)} models and {rates.size} rates; give one each")
         require(is_traced(rates) or (rates.min() >= 0 < rates.max()), "rates must be 0 or more, and not all 0")
         kept = [index for index in range(len(models)) if is_traced(rates) or rates[index] > 0]
+    _check_count([models[index] for index in kept])
+    if rates is not None:
         models, names = [at_rate(models[index], rates[index]) for index in kept], [names[index] for index in kept]
     mixed = Mix(models, tuple(names), _common_names(models))
     mixed.check()
     return mixed
+
+
+def _check_count(models: Sequence[Model]) -> None:
+    """A mix within a mix counts with all of its own sources."""
+    count = sum(len(model.labels.get(SOURCE, [""])) for model in models)
+    require(count <= limits.LABELS, f"a mix takes at most {limits.LABELS} sources, and these are {count:,}; give fewer")
 
 
 def _common_names(models: Sequence[Model]) -> tuple[tuple[str, ...], ...]:

@@ -95,7 +95,8 @@ def read_schedule(
         return found
     except InputError as error:
         message = str(error).replace("the trace", "the file")
-        if re.search("empty|no rows", message):
+        message = re.sub(r"\. A trace has one event.*", "", message)
+        if re.search("is empty|no rows", message):
             message += "; line 1 is a header, such as time,rate, and two rows or more follow it"
         raise InputError(f"the schedule {getattr(path, 'name', path)}: {for_caller(message)}") from None
 
@@ -159,6 +160,8 @@ def _stages(
             f"{title} may be held through each stage or reached at its end; give --stages 'hold', or --stages 'ramp' "
             "as k6 does. If it has no unit, confirm with --holds 'rate' that it is events a second, and not users"
         )
+    if sums := [cell for cell in table.frame.row(-1) if str(cell).casefold() in ("total", "sum", "average", "mean")]:
+        raise InputError(f"{table.place(len(ends) - 1)} is a {sums[0]!r} of the stages above it; remove it")
     following = np.append(starts[1:], ends[-1])
     ends = np.where(abs(ends - following) < 1e-6, following, ends)
     if (wrong := (ends < starts) | (ends > following)).any():

@@ -13,7 +13,7 @@ from jtraffic.reading.options import Condition
 from jtraffic.reading.schedule import units
 from jtraffic.reading.schedule.sheet import Sheet
 
-_LENGTH = {"duration", "durations", "dur", "length", "hold", "for", "lasts", "dauer", "runtime", "period", "interval"}
+_LENGTH = {"duration", "durations", "dur", "length", "hold", "for", "lasts", "dauer", "runtime"}
 _START, _END = {"start", "begin", "from", "initial"}, {"end", "stop", "until", "to", "final", "finish"}
 _CLOCK = {"offset", "elapsed", "at", "second", "minute", "hour", "day", "uhrzeit", "datum", *_START}
 _NUMBERING = {"stage", "step", "phase", "no", "nr", "number", "index", "id"}
@@ -61,6 +61,8 @@ def find_columns(sheet: Sheet, column: str | int | None, *, stages: bool) -> Col
     if not clocks and not length:
         clocks = plain[:1] or [name for name in free if units.of_name(name).kind != "rate"][:1] or free[:1]
     clock = next(iter(clocks), None)
+    if clock and clock not in dated and _words(clock) <= _NUMBERING:
+        raise InputError(f"{table.title(clock)} only numbers the rows; add a column named time or duration")
     if stages and not length:
         clock, length = None, clock
     ends = [name for name in plain if clock and _words(clock) & _START and _words(name) & _END and name != clock]

@@ -30,6 +30,8 @@ class Sheet:
     @classmethod
     def parse(cls, text: str, options: Options) -> "Sheet":
         """The units are taken out of the text first, so that the reader of delimited text finds numbers."""
+        if re.match(r"\s*(\{|\[\s*[\[{])", text):
+            raise InputError("it is JSON; save its times and rates as CSV, under a header such as time,rate")
         lines = text.split("\n")
         plain = [(_CELL if re.search(r"[,;|\t]", line) else _WORD).sub(_bare, line) for line in lines]
         table = read_delimited(iter([text := "\n".join(plain)]), options)

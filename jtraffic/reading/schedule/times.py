@@ -23,6 +23,8 @@ def moments(sheet: Sheet, names: list[str], options: Options) -> tuple[np.ndarra
     """A row of seconds for each column, and whether they were dates. Dates count from the earliest."""
     frame, name = sheet.table.frame, names[0]
     if not sheet.is_numeric(name) and (options.time_format or dates.is_readable(frame[name])):
+        if options.time_format is None:
+            _refuse_minutes_or_hours(sheet, name)
         stamps = [dates.nanoseconds(frame[each], options, []) for each in names]
         origin = pl.Series([stamps[0].min() or 0])
         found = [sheet.numbers(each, column - origin) for each, column in zip(names, stamps, strict=True)]
@@ -37,7 +39,13 @@ def moments(sheet: Sheet, names: list[str], options: Options) -> tuple[np.ndarra
     seconds = np.array([_with_units(sheet, each, row, options) for each, row in zip(names, values, strict=True)])
     first, steps = seconds[0, 0], np.diff(seconds[0])
     even = len(steps) > 1 and steps[0] > 0 and np.ptp(steps) == 0
-    if first > 0 and len(steps) and not (names_a_time(name) or options.unit or (even and not sheet.table.named)):
+    evident = names_a_time(name) or options.unit or (even and not sheet.table.named)
+    if first > 0 and (steps < 0).any() and len(frame.columns) == 2:
+        raise InputError(
+            f"{sheet.table.place(int((steps < 0).argmax()) + 1)} is earlier than the row above; sort them, or give "
+            f"--stages 'hold' if {sheet.table.title(name)} holds the lengths of stages"
+        )
+    if first > 0 and len(steps) and not evident:
         raise InputError(
             f"{sheet.table.title(name)} may hold times or the lengths of stages; call it time or duration, or give "
             "--time-unit s for times or --stages 'hold' for lengths"
@@ -86,3 +94,12 @@ def _are_serial_days(sheet: Sheet, name: str, values: np.ndarray, options: Optio
     raise InputError(
         f"{sheet.table.title(name)} may hold seconds or a spreadsheet's dates; give --time-unit s or --time-unit d"
     )
+
+
+def _refuse_minutes_or_hours(sheet: Sheet, name: str) -> None:
+    """Times from 00:00 are as likely a test's minutes as a day's hours, unless they run on into the evening."""
+    cells = sheet.table.frame[name].cast(pl.String)
+    if cells[0] in ("0:00", "00:00") and cells.str.contains("^[01]?[0-9]:[0-9]{2}$").all():
+        raise InputError(
+            f"times such as {cells[-1]!r} may be hours or minutes; give --time-format '%H:%M' or --time-format '%M:%S'"
+        )

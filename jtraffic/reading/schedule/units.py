@@ -90,7 +90,7 @@ def of_name(name: str) -> Meaning:
         return Meaning("rate", multiple / seconds) if seconds and not periods else Meaning(None)
     if found & {"rate", "rates"}:
         return Meaning("rate", multiple)
-    if found & _COUNTER or re.search(r"\w_total\b", name):
+    if found & _COUNTER or re.search(r"\w_total\b", name.casefold()):
         return Meaning("counter", multiple)
     return Meaning("count" if found & (_COUNT | _EVENTS) else None, multiple)
 

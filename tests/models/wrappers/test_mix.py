@@ -93,3 +93,12 @@ def test_a_bad_mix_is_named(options, complaint):
         jt.mix([model(gap=constant(1))] * 2, **options)
     with pytest.raises(jt.InputError, match="no channel gap"):
         jt.mix([jt.tarma()])
+
+
+def test_too_many_sources_are_refused_before_their_rates_are_set(monkeypatch):
+    source = jt.tarma(ar=[0.5], polynomial=[1.0, 0.1], channel="gap")
+    monkeypatch.setattr("jtraffic.models.wrappers.mix.at_rate", lambda *_: pytest.fail("the work began"))
+    with pytest.raises(jt.InputError, match="at most 256 sources, and these are 257"):
+        jt.mix([source] * 257, [1] * 257)
+    with pytest.raises(jt.InputError, match="these are 258"):
+        jt.mix([jt.mix([source] * 2)] * 129)

@@ -4,8 +4,9 @@ usage: python experiments/fuzz_parsers.py TARGET [libFuzzer options, such as -ma
 needs: pip install atheris
 
 The targets text, json, logs, captures, arrays and archives run the whole reader; logs starts from a sample of each
-named format. The targets layout, formats and packets run only the parsers of the header, the tests for a named
-format and the parsers of captures, and are far faster.
+named format. The target log-format takes an input's first line as the format of the rest. The targets layout, formats
+and packets run only the parsers of the header, the tests for a named format and the parsers of captures, and are far
+faster.
 
 An input that fails is saved in the current folder as `crash-*`. It belongs in tests/reading/test_fuzz_findings.py.
 """
@@ -25,6 +26,7 @@ from pathlib import Path
 
 import atheris
 import numpy as np
+import openpyxl
 import polars as pl
 
 with atheris.instrument_imports(include=["jtraffic"]):
@@ -49,6 +51,9 @@ OPTIONS: list[dict] = [
     {"where": "status=200", "group": "method", "end": "10:00:05"},
     {"start": "2024-03-05 10:00:01", "separator": ";"},
     {"where": "src=10.0.0.1", "time_unit": "1/90000"},
+    {"group": ["path", "client"], "size": "duration", "spread_ties": True},
+    {"time_taken": "2:ms", "where": "service=store"},
+    {"log_format": '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent'},
 ]
 LOGS = runpy.run_path(str(Path(__file__).parents[1] / "tests/reading/logs/samples.py"))
 
@@ -67,6 +72,17 @@ def tarred(file: io.BytesIO) -> None:
     with tarfile.open(fileobj=file, mode="w") as archive:
         (entry := tarfile.TarInfo("a.csv")).size = 8
         archive.addfile(entry, io.BytesIO(b"gap\n0.5\n"))
+
+
+def workbook(file: io.BytesIO) -> None:
+    """It is stored without compression, so that a change of a byte changes the XML."""
+    book = openpyxl.Workbook()
+    for row in (["time", "size"], [0.5, 100], [0.75, 40]):
+        book.active.append(row)
+    with zipfile.ZipFile(io.BytesIO(saved(book.save))) as packed, zipfile.ZipFile(file, "w") as plain:
+        for name in packed.namelist():
+            if "theme" not in name and "styles" not in name:
+                plain.writestr(name, packed.read(name))
 
 
 def block(kind: int, body: bytes) -> bytes:
@@ -110,9 +126,18 @@ SEEDS = {
         saved(pl.DataFrame({"gap": [0.5, 1.0]}).write_parquet),
     ],
     "archives": [saved(zipped), gzip.compress(b"gap\n0.5\n"), zstd.compress(b"gap\n0.5\n"), saved(tarred)[:1_020]],
-    "logs": [text.encode() for text in (LOGS["SIZED"] | LOGS["OTHERS"]).values()],
+    "logs": [text.encode() for text in (LOGS["SIZED"] | LOGS["OTHERS"] | LOGS["TIMED"]).values()],
+    "log-format": [
+        b'$host [$time_local] "$request" $bytes_sent ${request_time}\n::1 [05/Mar/2024:10:00:00 +0100] "-" 5 0.1',
+        b"%h [%{%F %T}t.%{msec_frac}t] %U%q %>s %b %D\na [2024-03-05 10:00:00.250] /a 200 - 7",
+        rb"(?P<time>\S+) (?<bytes>\d+)" + b"\n0.5 7",
+    ],
 }
 SEEDS["captures"] += [struct.pack("<IHHiIII4I", 0xA1B2C3D4, 2, 4, 0, 0, 99, 9, 1, 2, 31, 31) + b"\x21" + FRAME[14:]]
+SEEDS["logs"] += [LOGS["gatling_binary"]()]
+SEEDS["arrays"] += [saved(workbook)]
+SEEDS["json"] += [seed for seed in SEEDS["logs"] if seed[:1] in b"[{"]
+SEEDS["text"] += [b"Date,Time,a [x, y],size\n240305,100000,5 ms,1.5 KiB\n240305,100001,2 s,7 B\n240306,1,1 s,0\n"]
 SEEDS |= {"formats": SEEDS["logs"], "layout": SEEDS["text"], "packets": SEEDS["captures"]}
 
 
@@ -123,7 +148,10 @@ def try_one(data: bytes) -> None:
             find_layout(content.decode(errors="replace").replace("\r", "\n") + "\n", [None, ".", ","][choice % 3])
         elif sys.argv[1] == "formats":
             for each in FORMATS:
-                each.module.matches(content.decode(errors="replace"))
+                each.reader.matches(content.decode(errors="replace"))
+        elif sys.argv[1] == "log-format":
+            log_format, _, line = content.partition(b"\n")
+            read_trace(io.BytesIO((line + b"\n") * 3), log_format=log_format.decode(errors="replace"))
         elif sys.argv[1] != "packets":
             read_trace(io.BytesIO(content), **OPTIONS[choice % len(OPTIONS)])
         elif read := {pcapng.MAGIC: pcapng.read_pcapng, **dict.fromkeys(pcap.MAGICS, pcap.read_pcap)}.get(content[:4]):
@@ -140,7 +168,16 @@ def main() -> None:
     for number, seed in enumerate(SEEDS[sys.argv[1]]):
         for choice in range(len(OPTIONS)):
             (corpus / f"seed-{number}-{choice}").write_bytes(bytes([choice]) + seed)
-    atheris.Setup([sys.argv[0], str(corpus), "-max_len=1024", "-timeout=20", *sys.argv[2:]], try_one)
+    atheris.Setup(
+        [
+            sys.argv[0],
+            str(corpus),
+            f"-max_len={max(1_024, *map(len, SEEDS[sys.argv[1]])) + 1}",
+            "-timeout=20",
+            *sys.argv[2:],
+        ],
+        try_one,
+    )
     atheris.Fuzz()
 
 

@@ -20,17 +20,17 @@ _COLUMNS = ("mean", "cv", "min", "median", "p99", "max")
 
 
 @click.command()
-@click.argument("source", metavar="TRACE")
+@click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
 @json_option
 @trace_options
-def command(source: str, as_json: bool, **options: Any) -> None:
+def command(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Show how a trace is read, and its statistics.
 
-    TRACE is a table (text, JSON Lines, Parquet, NumPy), a capture, or the log of a web server, a load test, Zeek,
-    tcpdump, a batch system, fio or a video tool, packed or not; - is standard input. For a capture, the largest flows
-    are listed.
+    TRACE is a table (text, JSON, Excel, Parquet, NumPy), a capture, or the log of a web server, a proxy, a database, a
+    load test, a disk, Zeek, tcpdump, a batch system or a video tool, packed or not; - is standard input. Several files,
+    such as rotated logs, are read as one recording. For a capture, the largest flows are listed.
     """
-    summary = _summarise(load_trace(source, **options))
+    summary = _summarise(load_trace(list(sources) if len(sources) > 1 else sources[0], **options))
     if as_json:
         echo_json(summary)
     else:

@@ -11,7 +11,7 @@ import click
 from jtraffic.cli import printable
 from jtraffic.cli.options.as_json import echo_json, json_option
 from jtraffic.cli.options.family import FAMILY_OPTIONS
-from jtraffic.cli.options.trace import load_trace, trace_options
+from jtraffic.cli.options.trace import load_traces, trace_options
 from jtraffic.errors import InputError
 from jtraffic.fitting.families.table import FAMILIES
 
@@ -46,7 +46,7 @@ def command(
     import jtraffic as jt
 
     earlier = jt.load(init) if init else None
-    traces = [load_trace(source, like=earlier, **options) for source in sources]
+    traces = load_traces(sources, like=earlier, **options)
     fit_and_show(traces, output, as_json=as_json, model=family, init=earlier, seed=seed, **own)
 
 

@@ -58,6 +58,7 @@ class Options:
     time_unit: str | None = None
     time_format: str | None = None
     time_zone: str | None = None
+    log_format: str | None = None
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None

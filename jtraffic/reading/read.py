@@ -1,37 +1,21 @@
-"""`read_trace`: tell the format by the content, and hand over to its reader."""
+"""`read_trace`: check the keywords, get a table from the source, and turn it into a trace."""
 
-import os
-import re
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from jtraffic.errors import InputError
 from jtraffic.messages import for_caller
-from jtraffic.reading import recall
-from jtraffic.reading.arrays import frames, numpy_files
-from jtraffic.reading.capture import tabulate
-from jtraffic.reading.capture.flows import SELECTORS
+from jtraffic.reading import files, recall, rotation
+from jtraffic.reading.arrays import frames
 from jtraffic.reading.columns.events import to_trace
-from jtraffic.reading.logs.formats import find_format
+from jtraffic.reading.logs import tables
 from jtraffic.reading.options import Column, Options
-from jtraffic.reading.source import HEAD_BYTES, ZIP_MAGIC, Source, is_capture, open_source, rereadable, seekable
-from jtraffic.reading.table import RawTable
-from jtraffic.reading.text.decoding import read_chunks, without_comments
-from jtraffic.reading.text.delimited import read_delimited
-from jtraffic.reading.text.json_lines import read_json_lines
+from jtraffic.reading.source import rereadable
 from jtraffic.trace import Trace
-
-# Binary tables, by their first bytes. `logs/formats.py` has the named text formats.
-_ARRAY_FORMATS: list[tuple[bytes | tuple[bytes, ...], Callable[[IO[bytes], Options], RawTable]]] = [
-    (frames.PARQUET_MAGIC, lambda file, options: frames.read_parquet(seekable(file), options.stream)),
-    (numpy_files.NPY_MAGIC, lambda file, options: numpy_files.read_npy(file)),
-    (ZIP_MAGIC, lambda file, options: numpy_files.read_npz(file, options.stream)),
-]
 
 
 def read_trace(
@@ -54,6 +38,7 @@ def read_trace(
     time_unit: str | None = None,
     time_format: str | None = None,
     time_zone: str | None = None,
+    log_format: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -69,13 +54,13 @@ def read_trace(
 ) -> Trace:
     """Read a trace as it is. `trace.notes` says how it was understood, and what is ambiguous raises `InputError`.
 
-    The format is told by the content: delimited text, JSON Lines, Parquet, NumPy, pcap or pcapng, or the log of a web
-    server, a load test, Zeek, tcpdump, a batch system, fio or a video tool. It may be inside gzip, bzip2, xz, zstd, zip
-    or tar. A column is given by its name, or by its position counted from 1.
+    The format is told by the content: delimited text, JSON, an Excel workbook, Parquet, NumPy, pcap or pcapng, or the
+    log of a web server, a proxy, a database, a load test, a disk, Zeek, tcpdump, a batch system or a video tool. It may
+    be inside gzip, bzip2, xz, zstd, zip or tar. A column is given by its name, or by its position counted from 1.
 
     Args:
         source: A path, `"-"` for standard input, an open file, an array, a dictionary of arrays, or a pandas or Polars
-            frame.
+            frame. A list of paths, or a pattern such as `"access.log*"`, is read as one recording.
         time: The column of time stamps. It becomes the channel `gap`, and the first event is dropped.
         gap: The column of times since the previous event.
         gap_to_next: The column of times until the next event.
@@ -94,11 +79,13 @@ def read_trace(
         time_unit: The unit of numeric times: s, ms, us, ns, min, h, d, or a tick in seconds such as "1/90000".
         time_format: The `strftime` layout of date-times.
         time_zone: The zone of date-times that name none, such as "Europe/Vienna".
+        log_format: The layout of a log's lines: nginx's `log_format`, Apache's `LogFormat`, or a regular expression
+            whose named groups are the columns.
         separator: The mark between the cells of delimited text, such as ";", "tab" or "space".
         decimal: "." or ",", where the file leaves it open.
         encoding: The text encoding.
         skip_bad_rows: Skip rows with a missing or unreadable value, instead of refusing them.
-        member: The file to read from a zip or tar archive.
+        member: The file to read from a zip or tar archive, the sheet of a workbook, or the list in a JSON document.
         stream: The stream to read from generated output.
         src: Keep the packets from this address, network, `ADDRESS:PORT` or `:PORT`.
         dst: The same, for the packets to it.
@@ -133,6 +120,7 @@ def read_trace(
         if like is not None and not hasattr(like, "reading"):
             raise InputError(f"like must be a model, not {type(like).__name__}")
         options = Options(**keywords, modelled=() if like is None else like.channels)
+        source = rotation.files_of(source) or source
         if like is None or not like.reading:
             trace = _read(source, options)
         else:
@@ -145,48 +133,14 @@ def read_trace(
 
 
 def _read(source: Any, options: Options) -> Trace:
-    if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
-        with open_source(source, options.member) as opened:
-            table = _read_file(opened, options)
-        table.notes[:0] = opened.notes
+    if files.is_stored(source):
+        table = files.read_table(source, options)
     else:
-        _refuse_selectors(options)
+        files.refuse_selectors(options)
         table = frames.from_object(source)
     names = [table.schema.time] if table.schema else table.frame.columns
+    tables.recognise(table, options)
     reading = options.keywords()
     return replace(
         to_trace(table, options), reading=reading and {**reading, recall.LAYOUT: zlib.crc32(repr(names).encode())}
     )
-
-
-def _refuse_selectors(options: Options) -> None:
-    if flags := options.given(*SELECTORS):
-        raise InputError(f"{flags[0]} selects packets of a capture, but this is a table; select rows with --where")
-
-
-def _read_file(source: Source, options: Options) -> RawTable:
-    if is_capture(source.head):
-        return tabulate.read_capture(source, options)
-    for magic, read in _ARRAY_FORMATS:
-        if source.head.startswith(magic):
-            _refuse_selectors(options)
-            return read(source.stream, options)
-    return _read_text(source, options)
-
-
-def _read_text(source: Source, options: Options) -> RawTable:
-    chunks = read_chunks(source, options.encoding)
-    opening = next(chunks, "\n")
-    chunks, head = chain([opening], chunks), opening[:HEAD_BYTES]
-    if re.match(r'\s*\{\s*"format":\s*"jtraffic model"', head):
-        raise InputError("this is a model file, not a trace; `jtraffic generate` draws streams from it")
-    named = find_format(head, options)
-    if not (named and named.has_packets):
-        _refuse_selectors(options)
-    if named:
-        table = named.read(chunks, options)
-        table.notes.insert(0, named.title)
-        return table
-    if re.match(r"\s*(\{|\[\s*[\[{])", without_comments(head)[0]):
-        return read_json_lines(chunks, options)
-    return read_delimited(chunks, options)

@@ -29,6 +29,7 @@ else:
 
 HEAD_BYTES = 2**16
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+_WORKBOOK = "xl/workbook.xml"
 _TAR_MAGIC = re.compile(rb".{257}ustar(\x0000|  \x00)", re.DOTALL)
 _COMPRESSIONS: list[tuple[bytes, str, Any]] = [
     (rb"\x1f\x8b", "gzip", gzip.open),
@@ -46,6 +47,8 @@ class Source:
     head: bytes
     stream: IO[bytes]
     notes: list[str]
+    member: str | None = None  # a --member that no archive has used, and that may name a part of the content
+    is_workbook: bool = False
 
 
 class _Layer(io.RawIOBase):
@@ -111,7 +114,9 @@ def seekable(stream: IO[bytes]) -> IO[bytes]:
 
 
 @contextmanager
-def open_source(source: str | os.PathLike[str] | IO[Any], member: str | None) -> Iterator[Source]:
+def open_source(
+    source: str | os.PathLike[str] | IO[Any], member: str | None, *, may_be_empty: bool = False
+) -> Iterator[Source]:
     with ExitStack() as stack:
         file, notes, declared = _open(source, stack), list[str](), 0
         layers, streams = [_Layer(file.read, packed=False)], []
@@ -129,7 +134,7 @@ def open_source(source: str | os.PathLike[str] | IO[Any], member: str | None) ->
                 name, layer = stack.enter_context(_open_tar(stream, member))
                 notes.append(f"unpacked {name!r} from a tar archive")
                 layers, member = [*layers, layer], None
-            elif head.startswith(ZIP_MAGIC) and not _is_npz(zipped := open_zip(stream := seekable(stream))):
+            elif head.startswith(ZIP_MAGIC) and _is_archive(zipped := open_zip(stream := seekable(stream))):
                 entry = _choose(stack.enter_context(zipped), member)
                 notes.append(f"unpacked {entry.filename!r} from a zip archive")
                 layers.append(_Layer(stack.enter_context(open_member(zipped, entry)).read, packed=True))
@@ -138,17 +143,15 @@ def open_source(source: str | os.PathLike[str] | IO[Any], member: str | None) ->
                 break
             if len(layers) > limits.ARCHIVE_LAYERS + 1:
                 raise InputError(f"the trace is packed more than {limits.ARCHIVE_LAYERS} times over; unpack it first")
-        if member is not None:
-            raise InputError(f"--member {member!r} picks a file from an archive, but this is none; leave it out")
         for layer in layers:
             if is_capture(head):  # its payloads are never held in memory, and each whole packet stands alone
                 layer.limit = limits.UNPACKED_CAPTURE_BYTES
             else:
                 layer.refuse_cut()
         check_unpacked(declared, layers[-1].limit)
-        if not head:
+        if not (head or may_be_empty):
             raise InputError("the trace is empty")
-        yield Source(head, stream, notes)
+        yield Source(head, stream, notes, member, head.startswith(ZIP_MAGIC) and _WORKBOOK in zipped.namelist())
         if any(layer.cut for layer in layers):
             notes.append("the packed data is cut off; read the whole packets that it holds")
 
@@ -231,13 +234,15 @@ def open_member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> IO[bytes]:
         raise InputError(f"cannot unpack {entry.filename!r} ({reason}); unpack it with another tool") from None
 
 
-def _is_npz(archive: zipfile.ZipFile) -> bool:
-    return bool(archive.namelist()) and all(name.endswith(".npy") for name in archive.namelist())
+def _is_archive(zipped: zipfile.ZipFile) -> bool:
+    """A workbook and NumPy's npz are zip files too, but are read whole."""
+    names = zipped.namelist()
+    return not (_WORKBOOK in names or (names and all(name.endswith(".npy") for name in names)))
 
 
 def _choose(archive: zipfile.ZipFile, member: str | None) -> zipfile.ZipInfo:
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-        raise InputError("this is a spreadsheet or another office document; save the sheet as CSV")
+        raise InputError("this is a spreadsheet or another office document; save the sheet as CSV or .xlsx")
     files = [entry for entry in archive.infolist() if entry.filename and not entry.is_dir()]
     chosen = [entry for entry in files if _is_wanted(entry.filename, member)]
     if len(chosen) != 1:

@@ -1,5 +1,6 @@
 """Columns as a reader found them, before anything is known about their meaning."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -88,6 +89,7 @@ def column_names(header: list[str]) -> list[str]:
     names, seen = [], Counter[str]()
     for position, cell in enumerate(header, 1):
         name = " ".join(cell.split()) or f"column{position}"
+        name = f"({name})" if re.fullmatch(r"\^.*\$|\*", name) else name  # Polars would take it for a pattern
         seen[name] += 1
         while seen[name] > 1:
             name = f"{name}_{position}"

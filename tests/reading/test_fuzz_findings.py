@@ -31,3 +31,7 @@ def test_refused_with_a_message(read, content, message):
 def test_the_times_of_a_capture_as_labels(read):
     content = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 99, 1) + struct.pack("<4I", 1, 0, 0, 60) * 2
     assert read(content, gap=2, group=1, time_unit="s").labels == {"time": ("1",)}
+
+
+def test_a_name_that_looks_like_a_pattern(read):
+    assert read("gap,^a$,*\n0.5,1,2\n0.25,3,5\n").channels == ("gap", "(^a$)", "(*)")

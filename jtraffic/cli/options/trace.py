@@ -1,6 +1,7 @@
 """The options of every command that reads a trace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -35,11 +36,12 @@ _OPTIONS = [
     click.option("--time-unit", metavar="UNIT", help="Unit of numeric times: s, ms, us, ns, min, h, d, or 1/90000."),
     click.option("--time-format", metavar="FORMAT", help="Layout of date-times, such as '%d/%m/%Y %H:%M:%S'."),
     click.option("--time-zone", metavar="ZONE", help="Zone of date-times that name none, such as Europe/Vienna."),
+    click.option("--log-format", metavar="FORMAT", help="nginx's or Apache's format, or a regex with named groups."),
     click.option("--separator", metavar="MARK", help="Mark between cells, such as ',' or ';', or tab or space."),
     click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark, where the file leaves it open."),
     click.option("--encoding", metavar="NAME", help="Text encoding, such as cp1252."),
     click.option("--skip-bad-rows", is_flag=True, help="Skip rows with a missing or unreadable value."),
-    click.option("--member", metavar="NAME", help="File to read from a zip or tar archive that holds several."),
+    click.option("--member", metavar="NAME", help="File in an archive, sheet in a workbook, or list in JSON."),
     click.option("--stream", type=int, metavar="N", help="Stream to read from generated output that holds several."),
     click.option("--src", metavar="ADDR[:PORT]", help="Captures: keep packets from this address, network or :PORT."),
     click.option("--dst", metavar="ADDR[:PORT]", help="Captures: keep packets to this address, network or :PORT."),
@@ -56,12 +58,21 @@ def trace_options(command: Command) -> Command:
     return command
 
 
-def load_trace(source: str, **options: Any) -> "Trace":
+def load_traces(sources: Sequence[str], **options: Any) -> list["Trace"]:
+    """Read each source as a recording. The rotated files of one log are one."""
+    from jtraffic.reading.rotation import recordings
+
+    return [load_trace(source, **options) for source in recordings(sources)]
+
+
+def load_trace(source: str | list[str], **options: Any) -> "Trace":
     """Read a trace and say on standard error how it was understood."""
     from jtraffic.reading.read import read_trace
 
-    trace = read_trace(source, **options)
-    click.echo(understood(source, trace), err=True)
+    trace = read_trace(source if isinstance(source, str) else list(map(Path, source)), **options)
+    click.echo(
+        understood(source if isinstance(source, str) else f"{source[0]} and {len(source) - 1:,} more", trace), err=True
+    )
     return trace
 
 

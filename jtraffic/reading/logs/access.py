@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator
+from itertools import chain
 
 import polars as pl
 
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, Schema
-from jtraffic.reading.text.lines import LINE, filled_lines, joined, records
+from jtraffic.reading.table import Ends, RawTable, Schema
+from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, split_lines
 
 _STAMP = r"(?:[0-9]{1,2}/[A-Za-z]{3}/[0-9]{4}[: ]|[0-9]{4}-[0-9]{2}-[0-9]{2}[T ])[0-9]{2}:[0-9]{2}[^\]]*"
 _AFTER = r"(?P<status>[0-9]{3}|-)\"? +\"?(?P<bytes>[0-9]{1,18}|-)\"?(?:[ \t]|$)"
@@ -26,6 +27,16 @@ _ON_DEMAND = {
     "referer": LINE.str.extract(rf'" [0-9]{{3}} \S+ {_QUOTED}'),
     "agent": LINE.str.extract(rf'" [0-9]{{3}} \S+ "(?:[^"\\]|\\.)*" {_QUOTED}'),
 }
+# Where a duration stands after the standard fields, and how many of its units make a second.
+_REST = r'" [0-9]{3} \S+(?: +(?:"(?:[^"\\]|\\.)*"|[^\s"]+))*?'
+_NGINX_DURATIONS = {
+    r'\b(?:rt|request_time|req_time|reqtime)[=:] ?"?([0-9]{1,6}\.[0-9]+)': 1.0,
+    _REST + r' +"?([0-9]{1,5}\.[0-9]{3})"?(?:[ ,]|$)': 1.0,
+}
+_OTHER_DURATIONS = {
+    r" ([0-9]{1,9})ms$": 1e3,
+    r'" [0-9]{3} \S+(?: ".*")? ([0-9]{1,12})$': 1e6,
+}  # Traefik's, and Apache's %D
 
 
 def matches(head: str) -> bool:
@@ -36,7 +47,13 @@ def matches(head: str) -> bool:
 
 
 def read(chunks: Iterator[str], options: Options) -> RawTable:
-    asked = {name: column for name, column in _ON_DEMAND.items() if options.mentions(name)}
+    opening = next(chunks)
+    sample = split_lines(opening[:200_000]).to_frame().filter(LINE.str.contains(_STAMP))
+    by_nginx, by_others = _duration(sample, _NGINX_DURATIONS), _duration(sample, _OTHER_DURATIONS)
+    offered = _ON_DEMAND | dict.fromkeys(["duration", "request_time"], by_others if by_nginx is None else by_nginx)
+    offered = {name: column for name, column in offered.items() if column is not None}
+    asked = {name: column for name, column in offered.items() if options.mentions(name) or name in options.modelled}
+    asked |= {} if by_nginx is None else {"duration": by_nginx}
 
     def parse(lines: pl.DataFrame) -> pl.DataFrame:
         fields = lines["line"].str.extract_groups(_STRICT).struct.unnest()
@@ -51,11 +68,23 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
             **asked,
         )
 
-    table = joined(records(chunks, parse, record="request"))
+    table = joined(records(chain([opening], chunks), parse, record="request"))
     sized = table.frame["bytes"].count() > 0
     table.frame = table.frame.with_columns(pl.col("bytes").fill_null(0))
-    offer = f"--group keeps one of {', '.join(_ON_DEMAND)}, and --where selects by them; a path has no query"
+    offer = f"--group keeps any of {', '.join(_ON_DEMAND)}, and --where selects by them; a path has no query"
     table.notes.append("a `-` for bytes is 0; " * sized + offer)
-    # A line is written when its response ends, and stamped when its request came.
-    table.schema = Schema(time="time", size="bytes" if sized else None, in_order=False, skips_bad_rows=True)
+    if by_nginx is None and by_others is not None:
+        table.notes.append("'duration' is the last field in seconds; a bare number is taken as Apache's %D")
+    # A line is written when its response ends. nginx stamps that moment, and Apache the one at which the request came.
+    advice = "log $request_time too, or name the fields with --log-format"
+    ends = Ends(None if by_nginx is None else "duration", certain=False, advice=advice)
+    table.schema = Schema(time="time", size="bytes" if sized else None, ends=ends, in_order=False, skips_bad_rows=True)
     return table
+
+
+def _duration(sample: pl.DataFrame, patterns: dict[str, float]) -> pl.Expr | None:
+    """The seconds that each request took, by the first of these patterns that most lines match."""
+    for pattern, per_second in patterns.items():
+        if 2 * sample["line"].str.contains(pattern).sum() > len(sample):
+            return LINE.str.extract(pattern).cast(pl.Float64) / per_second
+    return None

@@ -30,6 +30,8 @@ _Records = dict[str, list[dict[str, Any]]]
 def matches(head: str) -> bool:
     lines = filled_lines(head)
     listed = 2 * sum(bool(re.match(_COMPACT, line)) for line in lines) > len(lines)
+    keyed = [line.partition("=")[0] for line in lines if re.fullmatch(r"[\w:]+=[^|=]*", line)]
+    listed |= len(keyed) == len(lines) and bool({*keyed} & {*_SECONDS, *_TICKS} and {*keyed} & {"size", "pkt_size"})
     return listed or bool(re.match(_JSON, head) or re.search(r"(?m)^\[(PACKET|FRAME)\]$", head) or _is_csv(lines))
 
 
@@ -63,7 +65,10 @@ def _from_json(chunks: Iterator[str]) -> _Records:
 
 
 def _from_lines(chunks: Iterator[str]) -> _Records:
-    """`packet|size=5|flags=K_` on one line, or `[PACKET]` and then a line for each key."""
+    """`packet|size=5|flags=K_` on one line, or `[PACKET]` and then a line for each key.
+
+    With `noprint_wrappers` there are only the keys, and a record ends where one of them comes again.
+    """
     sections: _Records = {"packet": [], "frame": [], "stream": []}
     pairs = re.compile(rf"(?:^|\|)({'|'.join([*_COLUMNS, 'index', 'time_base'])})=([^|]*)")
     block: dict[str, Any] | None = None
@@ -75,6 +80,10 @@ def _from_lines(chunks: Iterator[str]) -> _Records:
                 kind = line.partition("|")[0]
                 if block is not None:
                     block |= found | block
+                elif "|" not in line and "time_base" not in found:
+                    frames = sections["frame"]
+                    frames += [{}] * (not frames or bool(found.keys() & frames[-1].keys()))
+                    frames[-1] |= found
                 else:
                     sections.get(kind if "=" not in kind else "stream" if "time_base" in found else "frame", []).append(
                         found

@@ -3,6 +3,9 @@
 import re
 from collections.abc import Iterator
 
+import polars as pl
+
+from jtraffic.messages import warn
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import RawTable, Schema
 from jtraffic.reading.text.cells import is_number
@@ -13,6 +16,8 @@ from jtraffic.reading.text.lines import filled_lines
 _HEADER = r"time[ _]?stamp,elapsed,"
 _ROW = r"(\d{13}|\d[\d/-]{7,9} \d\d:\d\d:\d\d(\.\d+)?),[^,]*,.* \d+-\d+,(\w*,)?(true|false)(,|$)"
 _THREAD = r" \d+-\d+$"
+_TRANSACTION = "Number of samples in transaction"
+_TELLING = ("label", "responseMessage", "URL")  # these show which rows are no requests
 
 
 def matches(head: str) -> bool:
@@ -31,12 +36,42 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         named = True
         return _names(layout)
 
-    table = read_delimited(chunks, options, names)
+    table = read_delimited(chunks, options, names, needed=_TELLING)
+    if not any(each.column.casefold() == "label" and each.operator == "=" for each in options.conditions):
+        _drop_containers(table)
+    for name in _TELLING:
+        if table.first_of(name) and table.frame[name].dtype == pl.String and not options.mentions(name):
+            table.unusable[name] = "free text"
     # A sample is stamped when it starts, and written when it ends.
     table.schema = Schema(
         time=table.frame.columns[0], size=table.first_of("bytes"), in_order=False, keeps_others=not named
     )
     return table
+
+
+def _drop_containers(table: RawTable) -> None:
+    """A transaction's row sums up its requests, and so does a page's row if its redirects and resources have rows."""
+
+    def text(name: str) -> pl.Series:
+        return (
+            table.frame[name].cast(pl.String)
+            if table.first_of(name)
+            else pl.Series([None] * table.frame.height, dtype=pl.String)
+        )
+
+    transaction = text("responseMessage").str.starts_with(_TRANSACTION).fill_null(False)
+    if table.first_of("dataType") and (text("URL") != "null").any():
+        transaction |= ((text("URL") == "null") & text("dataType").is_null()).fill_null(False)
+    if transaction.all():
+        warn("JMeter saved only transactions, so each is one event; save subresults to get the requests")
+    else:
+        table.drop(transaction, "row", "of transactions, which sum up other rows")
+    # The parts follow their parent at once, under its label and a number.
+    label, time = text("label"), table.frame.to_series()
+    parent = label.shift(-1) == label + "-0"
+    if time.dtype.is_numeric() and table.first_of("elapsed") and table.frame["elapsed"].dtype.is_numeric():
+        parent &= (time.shift(-1) - time).cast(pl.Float64) <= table.frame["elapsed"].cast(pl.Float64)
+    table.drop(parent, "parent row", "whose parts have their own")
 
 
 def _names(layout: Layout) -> list[str]:

@@ -8,7 +8,7 @@ import polars as pl
 
 from jtraffic.errors import InputError
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, Schema
+from jtraffic.reading.table import Ends, RawTable, Schema
 from jtraffic.reading.text.delimited import read_delimited
 from jtraffic.reading.text.json_lines import read_json_lines
 from jtraffic.reading.text.lines import filled_lines, split_lines
@@ -58,18 +58,14 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         follows = ~is_event.shift(-1).fill_null(True)
         table.frame = table.frame.with_columns(pl.when(follows).then(pl.col(value).shift(-1)).alias(_DURATION))
     table.keep(is_event)
-    table.notes.append(f"an event for each value of {event}, which k6 stamps when it ends")
-    if _DURATION in table.frame.columns and table.frame[time].dtype == pl.String:
-        ended = pl.col(time).str.to_datetime("%+", time_unit="ns", strict=False)
-        table.frame = table.frame.with_columns(
-            started=ended
-            - (pl.col(_DURATION).cast(pl.Float64) * 1e6).cast(pl.Int64, strict=False).cast(pl.Duration("ns"))
-        )
-        table.notes.append("--time started takes the times at which the requests were sent")
+    table.notes.append(f"an event for each value of {event}")
+    taken = value if event.endswith("_duration") else table.first_of(_DURATION)
     if not in_json and table.frame[time].dtype.is_numeric() and table.frame[time].cast(pl.Float64).lt(1e10).all():
         table.notes.append("the times are whole seconds; K6_CSV_TIME_FORMAT=unix_micro, or JSON, keeps more")
     sized = event in ("data_sent", "data_received")
-    table.schema = Schema(time=time, size=value if sized else None, in_order=False, skips_bad_rows=True)
+    table.schema = Schema(
+        time=time, size=value if sized else None, ends=Ends(taken, "ms"), in_order=False, skips_bad_rows=True
+    )
     return table
 
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from jtraffic.messages import counted
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import RawTable, Schema
 from jtraffic.reading.text.lines import LINE, joined, records
@@ -35,13 +34,19 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         return cells.select(**numbers).select(pl.all().replace(-1, None))  # -1 is a missing value
 
     table = joined(records(chunks, parse, record="job", ignored=r"^\s*([;#]|$)"))
-    # A job that was swapped out has a line for each of its runs, after the one that sums them up.
-    partial = (
-        table.frame["status"].is_in([float(code) for code in _PARTIAL_RUNS]) & ~table.frame["job"].is_first_distinct()
-    )
-    if partial.any():
-        table.notes.append(f"skipped {counted(int(partial.sum()), 'line')} of partial runs")
-        table.keep(~partial.fill_null(False))
+    _join_partial_runs(table)
     table.frame = table.frame.with_columns(processor_seconds=pl.col("run_time") * pl.col("processors"))
     table.schema = Schema(time="submit_time", unit="s", size="run_time", skips_bad_rows=True)
     return table
+
+
+def _join_partial_runs(table: RawTable) -> None:
+    """A job that was preempted has a line for each of its runs. A line that sums them up may be there too, or not."""
+    partial = pl.col("status").is_in([float(code) for code in _PARTIAL_RUNS]).fill_null(False)
+    if not table.frame.select(partial.any()).item():
+        return
+    summed = (~partial).any().over("job")
+    runs = pl.when(pl.col("run_time").count() > 0).then(pl.col("run_time").sum()).over("job")
+    table.frame = table.frame.with_columns(run_time=pl.when(summed).then("run_time").otherwise(runs))
+    spare = table.frame.select(partial & (summed | ~pl.col("job").is_first_distinct())).to_series()
+    table.drop(spare, "line", "of partial runs, whose time counts towards their job")

@@ -22,7 +22,7 @@ _SIZES = {
     "lengths on the wire": LINE.str.extract(r"(?:ethertype [^,]*|802\.3), length ([0-9]{1,9}):").cast(pl.Int64),
     "lengths of IP packets, without the link's header": pl.coalesce(
         LINE.str.extract(r"\(tos .*?, length:? ([0-9]{1,9})[),]").cast(pl.Int64),
-        LINE.str.extract(r"payload length: ([0-9]{1,9})\)").cast(pl.Int64) + 40,
+        LINE.str.extract(r"payload length:? ([0-9]{1,9})\)").cast(pl.Int64) + 40,
     ),
     "payloads, without any header; tcpdump -e prints lengths on the wire": pl.coalesce(
         LINE.str.extract(r"\blength:? ([0-9]{1,9})"),
@@ -94,7 +94,9 @@ def _clock(table: RawTable) -> pl.Series:
             (stamps.cast(pl.Decimal(38, 9), strict=False) * 10**9).cast(pl.Int64, strict=False).cast(pl.Duration("ns"))
         )
     first = stamps.head(1_000)
-    if not stamps[0].startswith("00:0") or (first < first.shift()).sum() <= 0.15 * len(first):
+    falls, stays = int((first < first.shift()).sum()), int((first == first.shift()).sum())
+    steady = not stamps[0].strip("0:.") and falls + stays > len(first) / 2  # a constant rate has the same gap each time
+    if not stamps[0].startswith("00:0") or (falls <= 0.15 * len(first) and not steady):
         return stamps
     hours, minutes, seconds = stamps.str.splitn(":", 3).struct.unnest().cast(pl.Float64, strict=False)
     table.notes.append("the stamps are times since the packet before (-ttt)")

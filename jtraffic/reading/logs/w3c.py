@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from jtraffic.reading.logs.tables import w3c_schema
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, Schema
+from jtraffic.reading.table import RawTable
 from jtraffic.reading.text.sections import read_sections
 
 _FIELDS = r"(?m)^#Fields:[ \t]*(.*)$"
@@ -29,8 +30,7 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         return lines.str.extract_all(r'"(?:[^"]|"")*"|\S+') if quoted else lines.str.strip_chars().str.split(" ")
 
     table = read_sections(chunks, options, heading=_FIELDS, names=str.split, cells=cells)
-    size = table.first_of("sc-bytes", "bytes", "size")
-    if size is not None and table.frame[size].dtype.is_numeric():
+    table.schema = w3c_schema(table)
+    if (size := table.schema.size) is not None and table.frame[size].dtype.is_numeric():
         table.frame = table.frame.with_columns(pl.col(size).fill_null(0))
-    table.schema = Schema(time="time", size=size, in_order=False, keeps_others=True, skips_bad_rows=True, zone="UTC")
     return table

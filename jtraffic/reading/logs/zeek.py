@@ -19,7 +19,7 @@ _SIZES = [("orig_ip_bytes", "resp_ip_bytes"), ("orig_bytes", "resp_bytes"), ("re
 def matches(head: str) -> bool:
     first = "".join(filled_lines(head, 1))
     if first.startswith("{"):
-        return all(f'"{key}":' in first for key in ("ts", "uid", "id.orig_h"))
+        return any(all(f'"{key}":' in first for key in keys) for keys in (("ts", "uid", "id.orig_h"), ("ts", "fuid")))
     return re.search(r"(?m)^#fields\W(.*\W)?ts\b", head) is not None
 
 

@@ -12,6 +12,8 @@ from jtraffic.reading.source import Source
 CHUNK_CHARACTERS = 2**23
 # A spreadsheet's errors, such as #DIV/0!, are bad values and not comments.
 COMMENT_LINE = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%|//).*", re.MULTILINE)
+_WITH_BODIES = rb"[123] [0-9a-f]{16,} \d+( -?\d+)?\n"  # GoReplay's lines stand between bodies, which may be binary
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,6 +25,10 @@ _MARKS = [
 
 def read_chunks(source: Source, encoding: str | None) -> Iterator[str]:
     """Every chunk ends with a newline, whatever the file uses."""
+    if source.is_workbook or source.head.startswith(_OLD_OFFICE):
+        raise InputError("this is a spreadsheet or another office document; save the sheet as CSV")
+    if has_bodies := re.match(_WITH_BODIES, source.head) is not None:
+        encoding = encoding or "utf-8"
     if encoding is None and (encoding := _detect(source.head)) != "utf-8":
         source.notes.append(f"decoded as {encoding} (--encoding overrides)")
     text = io.TextIOWrapper(source.stream, encoding, errors="replace")
@@ -32,6 +38,8 @@ def read_chunks(source: Source, encoding: str | None) -> Iterator[str]:
             if len(chunk) - chunk.rfind("\n") - 1 + len(rest.rstrip("\n")) > limits.LINE_CHARACTERS:
                 raise InputError(f"a line has over {limits.LINE_CHARACTERS:,} characters; put each event on its own")
             chunk = (chunk + rest).replace("\ufeff", "").rstrip("\x1a")
+            if has_bodies:
+                chunk = chunk.replace("\x00", " ")
             if "\x00" in chunk:
                 raise InputError(
                     "the file holds NUL bytes, so it is damaged or in no format that jtraffic reads (text, Parquet, "

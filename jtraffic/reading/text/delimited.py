@@ -65,7 +65,7 @@ def _cells(
             raise InputError(
                 f"line {lines[surplus.arg_true()[0]]} has more than the {counted(layout.width, 'value')} of the other "
                 "lines; remove what is extra, put quotation marks round a value that holds the separator, or give "
-                "another --separator"
+                "another --separator. If this is a log and no table, describe its lines with --log-format"
             )
         frame = frame.select(frame.columns[:-2])
         blank = frame.select(pl.all_horizontal(pl.all().is_null())).to_series()

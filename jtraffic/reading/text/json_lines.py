@@ -101,9 +101,7 @@ def _check_nesting(data: bytes, numbers: np.ndarray) -> None:
 
 
 def _no_object(number: int, reason: str) -> InputError:
-    return InputError(
-        f"line {number} is no JSON object ({reason}); a trace has one object on each line, as `jq -c '.[]'` writes"
-    )
+    return InputError(f"line {number} is no JSON object ({reason}); a trace has one object on each line")
 
 
 def _load(line: bytes, number: int) -> dict[str, Any]:

@@ -52,7 +52,8 @@ def find_layout(text: str, decimal: str | None, separator: str | None = None) ->
     if start is None:
         raise InputError(
             f"found no rows of numbers; the text starts with {lines[filled[0]][:60]!r}. A trace has one event on each "
-            "line, with its values set apart by commas, semicolons, tabs or spaces"
+            "line, with its values set apart by commas, semicolons, tabs or spaces; "
+            "describe any other log with --log-format"
         )
     above = [number for number in filled if number < start]
     # Rows with a flaw are still data, and must not pass for a title or the header.

@@ -23,14 +23,19 @@ def filled_lines(opening: str, count: int = 40) -> list[str]:
 
 
 def records(
-    chunks: Iterable[str], parse: Callable[[pl.DataFrame], pl.DataFrame], *, record: str, ignored: str = r"^\s*(#|$)"
+    chunks: Iterable[str],
+    parse: Callable[[pl.DataFrame], pl.DataFrame],
+    *,
+    record: str,
+    ignored: str = r"^\s*(#|$)",
+    refuses_none: bool = False,
 ) -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
     """Frames of records, with their line numbers. `parse` gives a row for each line, whose first cell is null if none.
 
     A log is written by a program that may be stopped in the middle of a line. So what is no record, and does not
-    match `ignored`, is skipped with a warning.
+    match `ignored`, is skipped with a warning. With `refuses_none`, a log of no records is an error that shows a line.
     """
-    done, skipped, first = 0, 0, ""
+    done, kept, skipped, first = 0, 0, 0, ""
     for chunk in chunks:
         lines = split_lines(chunk)
         frame = parse(lines.to_frame())
@@ -42,7 +47,10 @@ def records(
                 first = f"line {done + others[0] + 1}, {lines[others[0]][:80]!r}"
             skipped += len(others)
         yield frame.filter(found), (found.arg_true() + done + 1).to_numpy()
+        kept += int(found.sum())
         check_length(done := done + len(lines))
+    if refuses_none and not kept:
+        raise InputError(f"no line holds a whole {record}{first and '; the first is '}{first}")
     if skipped:
         warn(f"skipped {counted(skipped, 'line')} with no whole {record}; the first is {first}")
 

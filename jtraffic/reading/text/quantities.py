@@ -45,12 +45,10 @@ def is_quantity(cell: str) -> bool:
 
 def look_like_quantities(cells: pl.Series) -> bool:
     """Whether most cells have a unit, or some have a multiple such as `1.2 K` among plain numbers."""
-    amounts, units = _split(cells)
+    units = _split(cells)[1]
     known = units.is_in(list(_UNITS)).sum()
-    multiples = units.is_in(["k", "K", "M", "Mil", "Bil"]).sum()
-    return 2 * known > len(cells) or (
-        multiples > 1 and amounts.count() == len(cells) == multiples + (units == "").sum()
-    )
+    multiple = units.is_in(["k", "K", "M", "Mil", "Bil"]).fill_null(False)
+    return 2 * known > len(cells) or (multiple.sum() > 1 and (multiple | units.eq_missing("")).all())
 
 
 def read_quantities(table: RawTable, decimal: str | None, labels: set[str]) -> None:

@@ -1,8 +1,10 @@
+import json
+
 import pytest
 
 import jtraffic as jt
 from jtraffic.reading.text import decoding
-from tests.reading.logs.samples import COMMON, EVENTS, OTHERS, SIZED, rows
+from tests.reading.logs.samples import COMMON, EVENTS, JMETER, OTHERS, SIZED, TIMED, gatling_binary, rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -12,6 +14,18 @@ def test_each_format_gives_the_same_events(read, form):
     trace = read(SIZED[form])
     assert trace.channels == ("gap", "size")
     assert trace.values.tolist() == EVENTS
+
+
+@pytest.mark.parametrize("form", TIMED)
+def test_each_format_gives_the_arrivals(read, form):
+    assert read(TIMED[form])["gap"].tolist() == [2, 1, 4]
+
+
+@pytest.mark.parametrize("form", ["mysql", "goreplay", "mariadb, general"])
+def test_a_record_may_cross_a_chunks_border(read, monkeypatch, form):
+    for characters in range(110, 190, 20):
+        monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", characters + 60 * (form == "mysql"))
+        assert read(TIMED[form])["gap"].tolist() == [2, 1, 4]
 
 
 @pytest.mark.parametrize("form", ["access, common", "w3c", "zeek", "tcpdump -v", "fio", "ffprobe, default"])
@@ -34,6 +48,8 @@ def test_chunk_borders_change_nothing(read, monkeypatch, form):
         ("tcpdump -v", "dst_port!=82"),
         ("swf", "job!=2"),
         ("fio", "size<1500"),
+        *((form, "client!=10.0.0.2") for form in ("haproxy", "aws, application", "aws, network", "s3", "squid")),
+        *((form, "path!=/a2") for form in ("haproxy", "aws, classic", "s3", "envoy", "squid", "docker")),
     ],
 )
 def test_rows_are_selected_by_the_formats_own_names(read, form, where):
@@ -79,9 +95,10 @@ def test_jmeter_keeps_its_measures_and_not_its_codes(read):
 
 @pytest.mark.parametrize(("form", "metric"), [("k6, json", "metric"), ("k6, csv", "metric_name")])
 def test_k6_gives_one_event_for_each_request(read, form, metric):
-    assert read(OTHERS[form]).values.tolist() == [[2], [1], [4]]
-    assert read(OTHERS[form], size="http_req_duration").values.tolist() == EVENTS
-    assert read(OTHERS[form], where="status>201").values.tolist() == [[1], [4]]
+    stamps = "time" if metric == "metric" else "timestamp"
+    assert read(OTHERS[form]).values[:, 0] == pytest.approx([0.6, 2.46, 3.34])  # each end less its size in ms
+    assert read(OTHERS[form], time=stamps, size="http_req_duration").values.tolist() == EVENTS
+    assert read(OTHERS[form], time=stamps, where="status>201").values.tolist() == [[1], [4]]
     assert read(OTHERS[form], where=f"{metric}=data_sent")["size"].tolist() == [72, 73, 74]
 
 
@@ -134,3 +151,97 @@ def test_a_failure_of_several_lines_in_the_first_row(read, content):
 
 def test_k6s_requests_may_be_taken_at_their_start(read):
     assert read(OTHERS["k6, json"], time="started")["gap"] == pytest.approx([0.6, 2.46, 3.34])
+
+
+@pytest.mark.parametrize(
+    "form", ["nginx, stalled", "access, Apache's %D", "haproxy, tcp", "aws, classic", "squid", "postgres", "mysql"]
+)
+def test_durations_are_seconds_under_one_name(read, form):
+    assert read((SIZED | TIMED)[form], size="duration")["size"].tolist() == [7, 6, 2]
+
+
+@pytest.mark.parametrize(("form", "said"), [("w3c", True), ("access, combined", True), ("access, common", False)])
+def test_ends_with_no_duration_are_pointed_out(read, form, said):
+    """The stamps of the last step back, so they are starts."""
+    assert any("no duration" in note for note in read(SIZED[form]).notes) == said
+
+
+def test_the_stamps_may_be_taken_as_they_are(read):
+    with pytest.warns(UserWarning, match="same time"):
+        read(SIZED["squid"], time="time")
+
+
+def test_blkparse_has_offsets_actions_and_other_stages(read):
+    trace = read(TIMED["blkparse"], columns=["size", "offset"], group=["action", "process"])
+    assert trace["size"].tolist() == [75 * 512, 2 * 512, 35 * 512]
+    assert trace["offset"].tolist() == [42 * 512, 43 * 512, 44 * 512]
+    assert trace.labels == {"action": ("write",), "process": ("my db",)}
+    assert read(TIMED["blkparse"], where="event=D")["gap"].tolist() == [1e-9] * 3
+
+
+@pytest.mark.parametrize(
+    ("form", "column", "labels"),
+    [
+        ("gatling 3.4", "name", ("page 2", "page 3", "page 4")),
+        ("gatling 2.3", "user", ("2", "3", "4")),
+        ("goreplay", "path", ("/a2", "/a3", "/a4")),
+        ("postgres", "command", ("SELECT",)),
+        ("postgres", "database", ("shop",)),
+        ("postgres, csvlog", "pid", ("72", "73", "74")),
+        ("mysql", "client", ("h2", "h3", "h4")),
+    ],
+)
+def test_other_fields_are_there_by_name(read, form, column, labels):
+    assert read(TIMED[form], group=column).labels == {column: labels}
+
+
+def test_gatlings_binary_log(read):
+    assert read(gatling_binary(), size="duration").values.tolist() == [[2, 7], [1, 6], [4, 2]]
+    with pytest.warns(UserWarning, match="cut off"):
+        assert read(gatling_binary()[:-3], group="name").labels == {"name": ("home",)}
+    with pytest.raises(jt.InputError, match="damaged"):
+        read(gatling_binary() + b"\x09")
+
+
+def test_jmeters_transactions_and_parents_are_no_requests(read):
+    header, row = OTHERS["jmeter"].partition("\n")[0] + "\n", JMETER.replace("home", "home{i}")
+    total = JMETER.replace("OK", '"Number of samples in transaction : 1, number of failing samples : 0"')
+    parent = row.replace("{n}", "9999")
+    text = rows("\n".join([parent, row.replace("home{i}", "home{i}-0"), total]), header)
+    assert read(text, columns="size").values.tolist() == EVENTS
+    assert read(text, columns="size", where="label=home").values.tolist() == EVENTS
+    with pytest.warns(UserWarning, match="only transactions"):
+        assert read(rows(total, header), columns="size").values.tolist() == EVENTS
+
+
+@pytest.mark.parametrize(
+    "hit",
+    [
+        {"_fromCache": "disk"},
+        {"_fetchType": "Memory Cache"},
+        {"request": {"url": "data:image/png;base64,AA"}},
+        {"response": {"status": 200, "_transferSize": 0}},
+    ],
+)
+def test_a_browsers_own_answers_are_no_requests(read, hit):
+    archive = json.loads(SIZED["har of Chrome"])
+    archive["log"]["entries"].append({"startedDateTime": "2024-03-05T10:00:01.000Z"} | hit)
+    assert read(json.dumps(archive)).values.tolist() == EVENTS
+
+
+def test_the_runs_of_a_preempted_job_add_up(read):
+    run = "{i} %s 5 %s 2 -1 -1 2 900 -1 %s 3 1 -1 1 -1 -1 -1"
+    text = rows(run % ("{t}", 40, 2) + "\n" + run % (-1, "{ip}", 3), "; Version: 2.2\n")
+    assert read(text).values.tolist() == EVENTS
+
+
+def test_locusts_totals_become_counts(read):
+    totals = zip((0, 1, 2, 3), (5, 25, 55, 4), strict=True)  # the statistics are reset before the last
+    text = "".join(f"170963280{t},GET,/a,1\n170963280{t},,Aggregated,{total}\n" for t, total in totals)
+    with pytest.warns(UserWarning, match="schedule"):
+        assert read("Timestamp,Type,Name,Total Request Count\n" + text).values.tolist() == [[1, 20], [1, 30], [1, 4]]
+
+
+def test_tcpdumps_constant_gaps(read):
+    text = "".join(f" 00:00:00.{gap}00000 IP a.1 > b.2: udp 9\n" for gap in (0, 5, 5, 5, 5))
+    assert read(text)["gap"].tolist() == [0.5] * 4

@@ -1,0 +1,124 @@
+"""From one file, or the several of a rotated log, to a table: tell the format by the content, and call its reader."""
+
+import os
+import re
+from collections.abc import Callable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any
+
+from jtraffic.errors import InputError
+from jtraffic.reading.arrays import frames, numpy_files, workbook
+from jtraffic.reading.capture import tabulate
+from jtraffic.reading.capture.flows import SELECTORS
+from jtraffic.reading.logs import containers, gatling
+from jtraffic.reading.logs.formats import find_format
+from jtraffic.reading.options import Options
+from jtraffic.reading.source import HEAD_BYTES, Source, is_capture, open_source, seekable
+from jtraffic.reading.table import RawTable
+from jtraffic.reading.text import decoding, json_records
+from jtraffic.reading.text.delimited import read_delimited
+from jtraffic.reading.text.json_lines import read_json_lines
+
+# Binary formats, by a pattern of their first bytes. `logs/formats.py` has the named text formats.
+_BINARY_FORMATS: dict[bytes, Callable[[IO[bytes], Options], RawTable]] = {
+    frames.PARQUET_MAGIC: lambda file, options: frames.read_parquet(seekable(file), options.stream),
+    numpy_files.NPY_MAGIC: lambda file, options: numpy_files.read_npy(file),
+    rb"PK\x03\x04|PK\x05\x06": lambda file, options: numpy_files.read_npz(file, options.stream),
+    gatling.MAGIC: lambda file, options: gatling.read(file),
+}
+
+
+def is_stored(source: Any) -> bool:
+    """Whether the source is a file, or a list of them from `rotation.files_of`, and no array or frame."""
+    several = isinstance(source, list) and bool(source) and isinstance(source[0], Path)
+    return several or isinstance(source, str | os.PathLike) or hasattr(source, "read")
+
+
+def read_table(source: Any, options: Options) -> RawTable:
+    if isinstance(source, list) and len(source) > 1:
+        _refuse(options, "member", "picks from one archive, but these are several files")
+        table = _read_text(_joined_chunks(source, options), options)
+        names = f"{source[0].name}, {'..., ' * (len(source) > 2)}{source[-1].name}"
+        table.notes.insert(0, f"joined {len(source):,} files ({names}); line numbers run on through them")
+        return table
+    with open_source(source[0] if isinstance(source, list) else source, options.member) as opened:
+        table = _read_file(opened, options)
+    table.notes[:0] = opened.notes
+    return table
+
+
+def refuse_selectors(options: Options) -> None:
+    if flags := options.given(*SELECTORS):
+        raise InputError(f"{flags[0]} selects packets of a capture, but this is a table; select rows with --where")
+
+
+def _refuse(options: Options, keyword: str, reason: str) -> None:
+    if flags := options.given(keyword):
+        raise InputError(f"{flags[0]} {reason}; leave it out")
+
+
+def _is_binary(source: Source) -> bool:
+    return is_capture(source.head) or any(re.match(magic, source.head) for magic in _BINARY_FORMATS)
+
+
+def _read_file(source: Source, options: Options) -> RawTable:
+    if not _is_binary(source):
+        return _read_text(decoding.read_chunks(source, options.encoding), options, source.member)
+    _refuse(options, "log_format", "describes lines of text, but this file is binary")
+    if source.is_workbook:
+        refuse_selectors(options)
+        return workbook.read_workbook(source.stream, source.member, options)
+    _refuse_member(source.member)
+    if is_capture(source.head):
+        return tabulate.read_capture(source, options)
+    refuse_selectors(options)
+    return next(read for magic, read in _BINARY_FORMATS.items() if re.match(magic, source.head))(source.stream, options)
+
+
+def _refuse_member(member: str | None) -> None:
+    if member is not None:
+        raise InputError(f"--member {member!r} picks a file from an archive, but this is none; leave it out")
+
+
+def _joined_chunks(paths: list[Path], options: Options) -> Iterator[str]:
+    """The text of all the files. Small ones share a chunk, since the first chunk decides what each column holds."""
+    held: list[str] = []
+    for path in paths:
+        try:
+            with open_source(path, None, may_be_empty=True) as opened:
+                if _is_binary(opened):
+                    raise InputError("only text is joined into one recording; merge captures with mergecap")
+                for chunk in decoding.read_chunks(opened, options.encoding):
+                    held.append(chunk)
+                    if sum(map(len, held)) >= decoding.CHUNK_CHARACTERS:
+                        yield "".join(held)
+                        held = []
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    if held:
+        yield "".join(held)
+
+
+def _read_text(chunks: Iterator[str], options: Options, member: str | None = None, *, inner: bool = False) -> RawTable:
+    """`member` is a --member that no archive has used. `inner` text has come out of a container's log."""
+    opening = next(chunks, "\n")
+    chunks = chain([opening], chunks)
+    head = re.sub("\n+", "\n", opening[: 16 * HEAD_BYTES])[:HEAD_BYTES] if inner else opening[:HEAD_BYTES]
+    if re.match(r'\s*\{\s*"format":\s*"jtraffic model"', head):
+        raise InputError("this is a model file, not a trace; `jtraffic generate` draws streams from it")
+    if not inner and containers.matches(head, options):
+        _refuse_member(member)
+        return containers.read(chunks, options, lambda text: _read_text(text, options, inner=True))
+    named, plain = find_format(head, options), decoding.without_comments(head)[0]
+    in_json = re.match(r"\s*(\{|\[\s*[\[{]|\[\s*-?[\d.eE+-]+\s*,\s*-?\d)", plain) is not None
+    if not (named and named.has_packets):
+        refuse_selectors(options)
+    if not named and in_json and json_records.is_document(plain):
+        return json_records.read_json_records(chunks, member, options)
+    _refuse_member(member)
+    if named:
+        table = named.reader.read(chunks, options)
+        table.notes.insert(0, named.title)
+        return table
+    return read_json_lines(chunks, options) if in_json else read_delimited(chunks, options)

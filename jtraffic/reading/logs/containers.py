@@ -1,0 +1,120 @@
+"""Take a program's own log out of what a container runtime wraps round it: Docker's JSON, or Kubernetes' CRI lines."""
+
+import re
+from collections.abc import Callable, Iterator
+from itertools import chain
+
+import polars as pl
+
+from jtraffic.errors import InputError
+from jtraffic.messages import counted, warn
+from jtraffic.reading.logs.formats import find_format
+from jtraffic.reading.logs.patterns.line_pattern import LinePattern
+from jtraffic.reading.options import Options
+from jtraffic.reading.source import HEAD_BYTES
+from jtraffic.reading.table import RawTable, Schema
+from jtraffic.reading.text.decoding import without_comments
+from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, split_lines
+
+_CRI = r"^(?P<logged>[0-9]{4}-[0-9-]{5}T\S+) (?P<stream>stdout|stderr) (?P<tag>[FP])(?: (?P<text>.*)|$)"
+_KEY = r'[{,]\s*"%s":\s*'  # quotation marks in the text are escaped, so this finds only the wrapper's keys
+_PIECE_BYTES = 16_000  # Docker cuts a longer line into pieces of 16 KiB
+_LOGGED = "logged"
+_STREAMS = ("stdout", "stderr")
+
+
+def matches(head: str, options: Options) -> bool:
+    """An option that names the wrapper's own columns asks for the file as a plain table."""
+    first = without_comments(head)[0].lstrip().partition("\n")[0]
+    keys = (_KEY % "log" + '"', _KEY % "stream" + '"std(out|err)"', _KEY % "time" + '"')
+    docker = first.startswith("{") and all(re.search(key, first) for key in keys)
+    return bool(re.match(_CRI, first) or (docker and not options.mentions("stream") and not options.mentions("log")))
+
+
+def read(
+    chunks: Iterator[str],
+    options: Options,
+    read_text: Callable[[Iterator[str]], RawTable],
+) -> RawTable:
+    """Read the stream whose text is in a known format. Web servers log requests to stdout, but databases to stderr."""
+    opening = next(chunks)
+    chunks, first = chain([opening], chunks), _unwrapped(split_lines(opening[: 16 * HEAD_BYTES]))
+    heads = {stream: re.sub("\n+", "\n", _text(first, stream))[:HEAD_BYTES] for stream in _STREAMS}
+    stream = next((name for name in _STREAMS if _is_known(heads[name], options)), None)
+    in_json = stream is None
+    if (stream := stream or next((name for name in _STREAMS if _is_timed_json(heads[name])), None)) is None:
+        return _each_line(chunks, options, "stdout" if heads["stdout"].strip() else "stderr")
+    stamps, others, broken = [], 0, 0
+
+    def inner() -> Iterator[str]:
+        nonlocal others, broken
+        for chunk in chunks:
+            lines = _unwrapped(wrapped := split_lines(without_comments(chunk)[0]))
+            broken += int((lines["stream"].is_null() & wrapped.str.contains(r"\S")).sum())
+            others += int((lines["stream"] != stream).sum())
+            if options.log_format or options.mentions(_LOGGED):
+                stamps.append(lines[_LOGGED])
+            yield _text(lines.with_columns(pl.when(pl.col("text").str.starts_with("{" * in_json)).then("text")), stream)
+
+    table = read_text(inner())
+    if broken:
+        warn(f"skipped {counted(broken, 'line')} with no whole record of the container's runtime")
+    if stamps and table.lines is not None and _LOGGED not in table.frame.columns:
+        logged = pl.concat(stamps)
+        table.frame = table.frame.with_columns(logged.gather(table.lines.clip(1, len(logged)) - 1))
+    skipped = f"; skipped {counted(others, 'line')} of the other stream" * bool(others)
+    table.notes.insert(0, f"a container's {stream}{skipped}; --time '{_LOGGED}' takes the runtime's own stamps")
+    return table
+
+
+def _unwrapped(lines: pl.Series) -> pl.DataFrame:
+    """Each line's stamp, stream and text. The pieces of a long line are joined on the row of the last."""
+    if lines.head(100).str.contains(_CRI).any():
+        fields = lines.str.extract_groups(_CRI).struct.unnest().with_columns(partial=pl.col("tag") == "P")
+    else:
+        text = LINE.str.extract(_KEY % "log" + r'("(?:[^"\\]|\\.)*")').str.json_path_match("$")
+        fields = lines.to_frame().select(
+            logged=LINE.str.extract(_KEY % "time" + '"([^"]*)"'),
+            stream=LINE.str.extract(_KEY % "stream" + '"(stdout|stderr)"'),
+            text=text,
+        )
+        text = pl.col("text")
+        fields = fields.with_columns(partial=~text.str.ends_with("\n") & (text.str.len_bytes() > _PIECE_BYTES))
+    partial = pl.col("partial").fill_null(False)
+    if fields["partial"].any():
+        fields = fields.with_columns(line=(~partial).cum_sum(reverse=True).over("stream"))
+        fields = fields.with_columns(pl.when(~partial).then(pl.col("text").str.join("").over("stream", "line")))
+    plain = pl.col("text").str.strip_chars_end("\r\n").str.replace_all(r"[\r\n\x00]|\x1b\[[0-9;]*m", "")
+    return fields.select(_LOGGED, "stream", plain)
+
+
+def _text(lines: pl.DataFrame, stream: str) -> str:
+    """The other stream's lines become blank, which keeps the line numbers."""
+    return lines.select(pl.when(pl.col("stream") == stream).then("text").fill_null("").str.join("\n")).item() + "\n"
+
+
+def _is_known(head: str, options: Options) -> bool:
+    if (found := find_format(head, options)) and isinstance(found.reader, LinePattern):
+        return bool(split_lines(head).str.contains(found.reader.line).any())
+    return found is not None
+
+
+def _is_timed_json(head: str) -> bool:
+    lines = filled_lines(head)
+    timed = sum(bool(re.match(r'(?i)\{.*"(@?time\w*|ts|start\w*|msec)":', line)) for line in lines)
+    return 2 * timed > len(lines)
+
+
+def _each_line(chunks: Iterator[str], options: Options, stream: str) -> RawTable:
+    if options.log_format is not None:
+        raise InputError("no line inside the container's log matches --log-format")
+
+    def parse(lines: pl.DataFrame) -> pl.DataFrame:
+        fields = _unwrapped(lines.to_series())
+        return fields.select(time=_LOGGED, wanted=(pl.col("stream") == stream) & pl.col("text").is_not_null())
+
+    table = joined(records(chunks, parse, record="record"))
+    table.drop(~table.frame["wanted"].fill_null(False), "line", f"that are not on {stream}")
+    table.frame, table.schema = table.frame.select("time"), Schema(time="time", in_order=False, skips_bad_rows=True)
+    warn(f"the container's lines are in no known format, so each on {stream} is an event; --log-format picks requests")
+    return table

@@ -1,0 +1,1 @@
+"""Logs that are one JSON document with nested records."""

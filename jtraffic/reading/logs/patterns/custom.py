@@ -1,0 +1,174 @@
+"""`--log-format`: make a pattern from nginx's `log_format`, Apache's `LogFormat` or a regular expression."""
+
+import re
+from typing import NamedTuple
+
+import polars as pl
+
+from jtraffic.errors import InputError
+from jtraffic.reading.logs.patterns.http import QUOTED, of_request, of_url, seconds, sent
+from jtraffic.reading.logs.patterns.line_pattern import LinePattern
+from jtraffic.reading.table import Ends, Schema, check_width
+
+_ANY, _WORD, _WHOLE, _NUMBER = ".*?", r"\S+", "-|[0-9]+", "-|[0-9.]+"
+_LOCAL_TIME = r"[0-9]{1,2}/[A-Za-z]{3}/[0-9]{4}:[0-9:.]+(?: [+-][0-9]{4})?"
+_NGINX_VARIABLE = r"\$(?:\{(\w+)\}|(\w+))"
+_APACHE_DIRECTIVE = r"%[<>]?(?:!?[0-9]{3}(?:,[0-9]{3})*)?(?:\{([^}]*)\})?[<>]?(\^t[io]|[A-Za-z%])"
+
+
+class _Field(NamedTuple):
+    name: str
+    pattern: str = _ANY
+
+
+_NGINX = {
+    "time_local": _LOCAL_TIME,
+    "time_iso8601": "[0-9T:.+Z-]{19,}",
+    "msec": r"[0-9]+\.[0-9]+",
+    "remote_addr": _WORD,
+}
+_NGINX |= dict.fromkeys(["status", "body_bytes_sent", "bytes_sent", "bytes_received", "request_length"], _WHOLE)
+_NGINX |= dict.fromkeys(["request_time", "session_time"], _NUMBER)
+_APACHE = {
+    "h": _Field("client", _WORD),
+    "a": _Field("client", _WORD),
+    "u": _Field("user"),
+    "r": _Field("request"),
+    "m": _Field("method", _WORD),
+    "U": _Field("uri", r"[^\s?]*"),
+    "q": _Field("query", r"(?:\?\S*)?"),
+    "v": _Field("host", _WORD),
+    "V": _Field("host", _WORD),
+    "s": _Field("status", _WHOLE),
+    "b": _Field("bytes", _WHOLE),
+    "B": _Field("bytes", _WHOLE),
+    "O": _Field("bytes_sent", _WHOLE),
+    "I": _Field("received_bytes", _WHOLE),
+    "D": _Field("duration_us", _NUMBER),
+}
+_PER_SECOND = {"duration_us": 1e6, "duration_ms": 1e3, "request_time": 1.0, "session_time": 1.0, "duration_s": 1.0}
+_TIMES = {"time_usec": "us", "time_msec": "ms", "msec": "s", "time_iso8601": None, "time_local": None, "time": None}
+_TIMES |= {"time_sec": "s"}
+
+
+def from_log_format(text: str) -> tuple[str, LinePattern]:
+    """A title for the format, and its pattern."""
+    if re.search(r"\(\?P?<[A-Za-z_]", text):
+        title, pattern = "a regular expression", _from_expression(text)
+    elif re.search(_NGINX_VARIABLE, text):
+        title, pattern = "nginx's log_format", _from_fields(_nginx_parts(text), stamps_ends=True)
+    elif re.search(_APACHE_DIRECTIVE, text):
+        title, pattern = "Apache's LogFormat", _from_fields(_apache_parts(text), stamps_ends="{end:" in text)
+    else:
+        raise InputError(
+            f"--log-format {text[:80]!r} names no field; give nginx's format with its $variables, Apache's with its % "
+            "directives, or a regular expression with groups such as (?P<time>\\S+). Put it in single quotation marks, "
+            "or the shell removes the variables"
+        )
+    check_width(len(pattern.groups))
+    try:
+        named = pl.Series([""]).str.extract_groups(f"(?P<_found>)(?:{pattern.line})").struct.fields
+    except pl.exceptions.PolarsError as error:
+        reason = next(iter(re.findall(r"error: (.*)", str(error))[::-1]), str(error))[:200]
+        raise InputError(f"--log-format is no usable regular expression: {reason}") from None
+    if not set(pattern.groups) <= set(named) or all(name.startswith("_") for name in pattern.groups):
+        raise InputError("--log-format needs named groups, such as (?P<time>\\S+), whose names start with a letter")
+    return f"a log in the format of {title}", pattern
+
+
+def _from_expression(text: str) -> LinePattern:
+    groups = LinePattern(line=text).groups
+    return LinePattern(line=text, record="match of --log-format", derived={n: sent(n) for n in groups if n == "bytes"})
+
+
+def _nginx_parts(text: str) -> list[str | _Field]:
+    """The text may be the whole directive, whose string is often in several quoted pieces."""
+    if directive := re.fullmatch(r"\s*log_format\s+\w+\s+(?:escape=\w+\s+)?(.*?);?\s*", text, re.DOTALL):
+        text = "".join(a + b for a, b in re.findall(rf"""'([^']*)'|"({QUOTED})\"""", directive[1])) or directive[1]
+    pieces = re.split(_NGINX_VARIABLE, _unescaped(text))
+    parts: list[str | _Field] = [pieces[0]]
+    for braced, bare, after in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True):
+        parts += [_Field(braced or bare, _NGINX.get(braced or bare, _ANY)), after]
+    return parts
+
+
+def _apache_parts(text: str) -> list[str | _Field]:
+    if directive := re.fullmatch(rf'\s*LogFormat\s+"({QUOTED})"(\s+\S+)?\s*', text):
+        text = directive[1]
+    pieces = re.split(_APACHE_DIRECTIVE, _unescaped(text))
+    parts: list[str | _Field] = [pieces[0]]
+    for argument, letter, after in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True):
+        parts += [*_apache_directive(re.sub("^(begin|end):", "", argument or ""), letter), after]
+    return parts
+
+
+def _apache_directive(argument: str, letter: str) -> list[str | _Field]:
+    if letter == "%":
+        return ["%"]
+    if letter == "T":
+        return [_Field(f"duration_{argument or 's'}", _NUMBER)]
+    if letter != "t":
+        header = {"user-agent": "agent"}.get(argument.casefold(), argument.casefold())
+        return [_APACHE.get(letter) or _Field(header or f"field_{letter}")]
+    if not argument:
+        return ["[", _Field("time", _LOCAL_TIME), "]"]
+    if argument in ("sec", "msec", "usec", "msec_frac", "usec_frac"):
+        return [_Field("fraction" if "_" in argument else f"time_{argument}", "[0-9]+")]
+    if argument == "%z":
+        return [_Field("zone", "[+-][0-9]{4}")]
+    shapes = {"%z": "[+-][0-9]{4}", "%T": "[0-9:]{8}", "%F": "[0-9-]{10}", "%b": r"\w{3}"}
+    pieces = [
+        shapes.get(piece) or (_WORD if piece[:1] == "%" else _literal(piece)) for piece in re.split("(%.)", argument)
+    ]
+    return [_Field("time", "".join(pieces))]
+
+
+def _unescaped(text: str) -> str:
+    return text.replace('\\"', '"').replace("\\t", "\t").removesuffix("\\n")
+
+
+def _literal(text: str) -> str:
+    return re.sub(r"[\\.+*?()|\[\]{}^$]", r"\\\g<0>", text)
+
+
+def _from_fields(parts: list[str | _Field], *, stamps_ends: bool) -> LinePattern:
+    pieces, names = [], list[str]()
+    for part in parts:
+        if isinstance(part, str):
+            pieces.append(_literal(part))
+            continue
+        name = re.sub(r"^(?![A-Za-z])", "field_", re.sub(r"[^A-Za-z0-9_]", "_", part.name))
+        pieces.append(f"(?:{part.pattern})" if name in names else f"(?P<{name}>{part.pattern})")
+        names.append(name)
+    if (time := next((name for name in _TIMES if name in names), None)) is None:
+        raise InputError("--log-format has no time; it needs $time_local, $time_iso8601, $msec or Apache's %t")
+    derived = _common_names(names)
+    if time == "time" and "fraction" in names:  # Apache prints fractions of a second as a field of their own
+        derived["time"] = pl.col("time").str.replace(
+            r"(:[0-9]{2})( ?[+-][0-9]{4})?$", "${1}." + pl.col("fraction") + "${2}"
+        )
+    if time == "time" and "zone" in names:
+        derived["time"] = derived.get("time", pl.col("time")) + " " + pl.col("zone")
+    ends = Ends("duration", advice="log $request_time too") if stamps_ends else None
+    schema = Schema(time=time, unit=_TIMES[time], size="bytes", ends=ends, in_order=False, skips_bad_rows=True)
+    line = f"^{''.join(pieces)}\\s*$"
+    return LinePattern(line=line, record="match of --log-format", derived=derived, schema=schema)
+
+
+def _common_names(names: list[str]) -> dict[str, pl.Expr]:
+    """The columns that every web log has, under the names that they have everywhere."""
+
+    def first(*choices: str) -> str | None:
+        return next((name for name in choices if name in names), None)
+
+    derived = of_request(pl.col("request")) if "request" in names else {}
+    if url := first("request_uri", "uri"):
+        derived |= of_url(pl.col(url))
+    aliases = {"client": "remote_addr", "method": "request_method", "agent": "http_user_agent"}
+    derived |= {alias: pl.col(name) for alias, name in aliases.items() if name in names}
+    derived = {name: column for name, column in derived.items() if name not in names}
+    if size := first("bytes", "body_bytes_sent", "bytes_sent"):
+        derived["bytes"] = sent(size)
+    if taken := first(*_PER_SECOND):
+        derived["duration"] = seconds(taken, _PER_SECOND[taken])
+    return derived

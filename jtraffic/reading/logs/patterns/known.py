@@ -1,0 +1,134 @@
+"""The table of logs that are a pattern over lines. To add one, give it a row here and a sample in the tests."""
+
+import polars as pl
+
+from jtraffic.reading.logs.patterns import databases
+from jtraffic.reading.logs.patterns.http import QUOTED, of_request, of_url, seconds, sent
+from jtraffic.reading.logs.patterns.line_pattern import LinePattern
+from jtraffic.reading.options import Options
+from jtraffic.reading.table import Ends, RawTable, Schema
+
+_ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+Z?"
+_BRACKETED = r"[0-9]{2}/[A-Za-z]{3}/[0-9]{4}:[^\]]+"
+_REQUEST = of_request(pl.col("_request"))
+_SECTOR_BYTES = 512
+
+# A line is written when its request ends, so the starts are out of order.
+_STARTS = Schema(time="time", size="bytes", in_order=False, skips_bad_rows=True, zone="UTC")
+_ENDS = Schema(time="time", size="bytes", in_order=False, skips_bad_rows=True, zone="UTC", ends=Ends("duration"))
+
+# What Amazon's classic and application load balancers write after the time.
+_BALANCER = (
+    r"(?P<balancer>\S+) (?P<client>\S+):[0-9]+ (?P<target>\S+) (?P<_in>[-0-9.]+) (?P<_at>[-0-9.]+) (?P<_out>[-0-9.]+) "
+    rf'(?P<status>\S+) \S+ (?P<received_bytes>[0-9]+) (?P<bytes>[0-9]+) "(?P<_request>{QUOTED})"'
+    rf'(?: "(?P<agent>{QUOTED})")?'
+)
+_BALANCED = _REQUEST | {"duration": pl.sum_horizontal(seconds("_in"), seconds("_at"), seconds("_out"))}
+
+
+def _one_stage(table: RawTable, options: Options) -> None:
+    """blkparse has a line for each stage of an I/O. The first stage that the trace has is its arrival."""
+    if any(condition.column.casefold() == "event" for condition in options.conditions):
+        return
+    stages = table.frame["event"].cast(pl.String)
+    first = next((stage for stage in "QGIDC" if (stages == stage).any()), stages[0])
+    table.keep(stages == first)
+    table.notes.append(f"an event for each line of the stage {first}; --where 'event=D' takes what the device got")
+
+
+PATTERNS = {
+    "HAProxy's log": LinePattern(
+        sign=r":\d\d\.\d{3}\] \S+ [^ /]+/\S+ [-+\d]+/",
+        line=rf'^(?:[^"]*\s)?(?P<client>\S+):[0-9]+ \[(?P<time>{_BRACKETED})\] (?P<frontend>\S+) '
+        r"(?P<backend>[^ /]+)/(?P<server>\S+) (?:[-+0-9]+/){2,4}\+?(?P<_ms>-?[0-9]+) "
+        r'(?:(?P<status>-?[0-9]+) )?\+?(?P<bytes>[0-9]+) (?:[^"{]*(?:\{.*\} )?"(?P<_request>[^"]*))?',
+        ignored=r"^\s*(#|$)|\b(Proxy|Server|backend) \S+ (started|stopped|is |has )|\[(NOTICE|WARNING)\]",
+        derived=_REQUEST | {"duration": seconds("_ms", 1e3)},
+        schema=Schema(time="time", size="bytes", in_order=False, skips_bad_rows=True),
+    ),
+    "the log of an AWS application load balancer": LinePattern(
+        sign=r"Z app/",
+        line=rf'^(?P<type>\S+) (?P<end>{_ISO}) {_BALANCER}.*" ?\S+ (?P<time>{_ISO})(?: |$)',
+        derived=_BALANCED,
+        schema=_STARTS,
+    ),
+    "the log of an AWS application load balancer, with no request_creation_time": LinePattern(
+        sign=r"Z app/", line=rf"^(?P<type>\S+) (?P<time>{_ISO}) {_BALANCER}", derived=_BALANCED, schema=_ENDS
+    ),
+    "the log of an AWS classic load balancer": LinePattern(
+        sign=r"\dZ \S+ \S+:\d+ ", line=rf"^(?P<time>{_ISO}) {_BALANCER}", derived=_BALANCED, schema=_STARTS
+    ),
+    "the log of an AWS network load balancer": LinePattern(
+        sign=r" net/",
+        line=rf"^tls [0-9.]+ (?P<time>{_ISO}) (?P<balancer>net/\S+) \S+ (?P<client>\S+):[0-9]+ (?P<target>\S+) "
+        r"(?P<_ms>\S+) \S+ (?P<received_bytes>[0-9]+) (?P<bytes>[0-9]+) ",
+        record="connection",
+        derived={"duration": seconds("_ms", 1e3)},
+        schema=_ENDS,
+    ),
+    "an S3 access log": LinePattern(
+        sign=r" (REST|WEBSITE|BATCH|SOAP|S3)\.[A-Z]",
+        line=rf"^\S+ (?P<bucket>\S+) \[(?P<time>{_BRACKETED})\] (?P<client>\S+) (?P<requester>\S+) \S+ "
+        r'(?P<operation>[A-Z0-9]+\.\S+) (?P<key>\S+) (?:"(?P<_request>.*?)"|-) (?P<status>[0-9]{3}|-) \S+ '
+        r"(?P<bytes>[0-9]+|-) (?P<object_size>[0-9]+|-) (?P<_ms>[0-9]+|-) ",
+        derived=_REQUEST
+        | {"bytes": sent("bytes"), "object_size": sent("object_size"), "duration": seconds("_ms", 1e3)},
+        schema=_STARTS,
+    ),
+    "Envoy's log": LinePattern(
+        sign=r'Z\] "',
+        line=rf'^\[(?P<time>{_ISO})\] "(?P<_request>[^"]*)" (?P<status>[0-9]+) (?P<flags>[-A-Z,]+) '
+        r'(?:\S+ \S+ "[^"]*" |(?:"[^"]*" )*)(?P<received_bytes>[0-9]+) (?P<bytes>[0-9]+) (?P<_ms>[0-9]+) ',
+        derived=_REQUEST | {"duration": seconds("_ms", 1e3)},
+        schema=_STARTS,
+    ),
+    "Squid's log": LinePattern(
+        sign=r" [A-Z_]+/\d{3} ",
+        line=r"^(?:[^\t,;]*: )?\s*(?P<time>[0-9]{9,10}\.[0-9]{3})\s+(?P<_ms>-?[0-9]+)\s+(?P<client>\S+)\s+"
+        r"(?P<result>[A-Z_]+)/(?P<status>[0-9]{3})\s+(?P<bytes>[0-9]+)\s+(?P<method>\S+)\s+(?P<url>\S+)"
+        r"(?:\s+(?P<user>\S+)\s+(?P<peer>\S+)\s+(?P<content_type>\S+))?",
+        derived=of_url(pl.col("url")) | {"duration": seconds("_ms", 1e3)},
+        schema=Schema(time="time", unit="s", size="bytes", in_order=False, skips_bad_rows=True, ends=Ends("duration")),
+    ),
+    # Up to version 2.1 the scenario and the user come first, and a request has four times. They went by version 3.4.
+    "Gatling's simulation.log": LinePattern(
+        sign=r"REQUEST\t",
+        line=r"^(?:[^\t]*\t){0,2}?REQUEST\t(?:[^\t]*\t)*?(?:(?P<user>[0-9]+)\t)?(?P<group>[^\t]*)\t(?P<name>[^\t]*)\t"
+        r"(?P<time>[0-9]{13})\t(?:[0-9]{13}\t[0-9]{13}\t)?(?P<_end>[0-9]{13})\t(?P<status>OK|KO)",
+        ignored=r"^\s*(#|$)|(^|\t)(RUN|USER|GROUP|ERROR|ASSERTION)\t",
+        derived={"duration": (pl.col("_end").cast(pl.Int64) - pl.col("time").cast(pl.Int64)) / 1e3},
+        schema=Schema(time="time", unit="ms", in_order=False),
+    ),
+    "blkparse's text": LinePattern(
+        sign=r"\.\d{9} +\d+ +[A-Z] +[A-Z]+ \d+ \+ ",
+        line=r"^\s*(?P<device>[0-9]+,[0-9]+)\s+(?P<cpu>[0-9]+)\s+[0-9]+\s+(?P<time>[0-9]+\.[0-9]{9})\s+(?P<pid>[0-9]+)"
+        r"\s+(?P<event>[A-Z]{1,2})\s+(?P<rwbs>[A-Z]+)\s+(?P<sector>[0-9]{1,15}) \+ (?P<sectors>[0-9]{1,9})\s"
+        r"(?:[^\[]*\[(?P<process>.*)\])?",
+        record="I/O",
+        # Stages with no sectors, such as plugs and flushes, and the summary at the end.
+        ignored=r"^\s*([^0-9\s]|$|[0-9]+,[0-9]+(\s+[0-9.]+){4}\s+([a-z]|[A-Z]+\s+[A-Z]+\s+([0-9]+ )?[\[(]))",
+        derived={
+            "bytes": pl.col("sectors").cast(pl.Int64) * _SECTOR_BYTES,
+            "offset": pl.col("sector").cast(pl.Int64) * _SECTOR_BYTES,
+            "action": pl.col("rwbs")
+            .str.extract("([RWD])")
+            .replace({"R": "read", "W": "write", "D": "trim"})
+            .fill_null("other"),
+        },
+        needs=("event",),
+        finish=_one_stage,
+        schema=Schema(time="time", unit="s", size="bytes", in_order=False),
+    ),
+    "GoReplay's recording": LinePattern(
+        sign=r"\A[123] [0-9a-f]{16,} \d+( -?\d+)?\s*\n",
+        opens=r"^1 [0-9a-f]{16,} [0-9]{19}\b",
+        above=(r"^1 [0-9a-f]{16,} (?P<time>[0-9]{19})\b",),
+        line=r"^(?P<method>[A-Z]+) (?P<url>\S+) HTTP/[0-9]",
+        ignored="",
+        derived=of_url(pl.col("url")),
+        schema=Schema(time="time", unit="ns", in_order=False),
+    ),
+    "PostgreSQL's log": databases.POSTGRES,
+    "MySQL's slow query log": databases.MYSQL_SLOW,
+    "MySQL's general query log": databases.MYSQL_GENERAL,
+}

@@ -1,0 +1,113 @@
+"""Read a log by a regular expression whose named groups are its columns."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import polars as pl
+
+from jtraffic.reading.options import Options
+from jtraffic.reading.table import ON_REQUEST, RawTable, Schema
+from jtraffic.reading.text.cells import typed_table
+from jtraffic.reading.text.lines import LINE, records, split_lines
+
+_SAMPLE_LINES = 400
+_GROUP = r"\(\?P?<([A-Za-z_][\w.\[\]]*)>"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinePattern:
+    """A format in which each event has one line that matches `line`. Patterns are in the syntax of Rust's regex crate.
+
+    Attributes:
+        line: The pattern of an event's line.
+        sign: A quick test, in Python's syntax, that the start of every such log passes.
+        schema: What the columns mean. With none, all groups are kept and judged as in any table.
+        record: What to call an event in messages.
+        ignored: The lines that are no events and deserve no warning.
+        above: Patterns of earlier lines, whose latest groups go with each event.
+        opens: The pattern of a record's first line. Only the first match of `line` after it counts.
+        derived: Further columns of text or numbers, from the groups.
+        needs: The columns that `finish` reads. Other columns are made only if the schema or an option names them.
+        finish: A last step on the whole table.
+    """
+
+    line: str
+    sign: str = ""
+    schema: Schema | None = None
+    record: str = "request"
+    ignored: str = r"^\s*(#|$)"
+    above: tuple[str, ...] = ()
+    opens: str | None = None
+    derived: Mapping[str, pl.Expr] = field(default_factory=dict)
+    needs: tuple[str, ...] = ()
+    finish: Callable[[RawTable, Options], None] | None = None
+
+    @property
+    def groups(self) -> list[str]:
+        return list(dict.fromkeys(re.findall(_GROUP, "".join((self.line, *self.above)))))
+
+    def matches(self, head: str) -> bool:
+        if not re.search(self.sign, head):
+            return False
+        lines = split_lines(head)
+        found = lines.str.contains(self.line)
+        others = ~found & ~lines.str.contains(self.ignored)
+        return bool(found.any() and 2 * found.head(_SAMPLE_LINES).sum() >= others.head(_SAMPLE_LINES).sum())
+
+    def read(self, chunks: Iterator[str], options: Options) -> RawTable:
+        # A group whose name starts with an underscore only serves the derived columns.
+        names = [name for name in dict.fromkeys([*self.groups, *self.derived]) if not name.startswith("_")]
+        wanted = [name for name in names if self._is_wanted(name, options)]
+        table = typed_table(self._cells(chunks, wanted), ".", needed=self._needed(options))
+        table.frame = table.frame.select(name if name in wanted else pl.lit(None).alias(name) for name in names)
+        table.unusable |= {name: ON_REQUEST for name in names if name not in wanted}
+        table.schema = self.schema and replace(self.schema, size=table.first_of(self.schema.size or ""))
+        if self.finish:
+            self.finish(table, options)
+        return table
+
+    def _needed(self, options: Options) -> Callable[[str, int], bool]:
+        return lambda name, position: self.schema is not None or options.mentions(name, position)
+
+    def _is_wanted(self, name: str, options: Options) -> bool:
+        if self.schema is None or any(str(column).isdecimal() for column in options.role_columns):
+            return True
+        taken = self.schema.ends and self.schema.ends.taken
+        own = (self.schema.time, self.schema.size, taken, *self.needs, *options.modelled)
+        return name in own or options.mentions(name)
+
+    def _cells(self, chunks: Iterator[str], wanted: list[str]) -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
+        columns = {name: self.derived.get(name, pl.col(name)).cast(pl.String) for name in wanted}
+        used = {group for column in columns.values() for group in column.meta.root_names()}
+        line, carried = _capturing(self.line, used), pl.DataFrame()
+
+        def parse(lines: pl.DataFrame) -> pl.DataFrame:
+            nonlocal carried
+            fields = lines.select(LINE.str.extract_groups(f"(?P<_found>)(?:{line})")).unnest("line")
+            if self.above:
+                earlier, carried = self._earlier(lines, fields["_found"], carried)
+                fields = fields.with_columns(earlier)
+            return fields.select("_found", **columns)
+
+        for frame, numbers in records(chunks, parse, record=self.record, ignored=self.ignored, refuses_none=True):
+            yield frame.drop("_found"), numbers
+
+    def _earlier(
+        self, lines: pl.DataFrame, found: pl.Series, carried: pl.DataFrame
+    ) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The groups of the lines above each line, and the last row of those, which the next chunk starts from."""
+        groups = [lines.select(LINE.str.extract_groups(pattern)).unnest("line") for pattern in self.above]
+        opened = pl.when(found.is_not_null()).then(False).when(LINE.str.contains(self.opens or "")).then(True)
+        latest = lines.select(_open=opened).with_columns(column for frame in groups for column in frame)
+        latest = pl.concat([carried if carried.width else latest.clear(1), latest]).select(pl.all().forward_fill())
+        earlier = latest.drop("_open").slice(1)
+        if self.opens:
+            earlier = earlier.with_columns(_found=pl.when(latest["_open"].head(-1)).then(found))
+        return earlier, latest.tail(1)
+
+
+def _capturing(pattern: str, names: set[str]) -> str:
+    """The pattern with only these groups, since each capture costs time and memory."""
+    return re.sub(_GROUP, lambda group: group[0] if group[1] in names else "(?:", pattern)

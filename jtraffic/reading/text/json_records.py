@@ -1,0 +1,135 @@
+"""Find the events in a JSON document of any shape: an array of objects or of rows, at any depth, or named columns."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from jtraffic import limits
+from jtraffic.errors import InputError
+from jtraffic.naming import vocabulary
+from jtraffic.reading.options import Options
+from jtraffic.reading.table import HASHES, RawTable, check_length, check_width, column_names
+from jtraffic.reading.text.json_document import read_documents, to_table
+from jtraffic.reading.text.json_lines import read_json_lines
+
+_Record = dict[str, Any]
+_Found = dict[str, list[tuple[_Record, _Record]]]  # by path: each record, after what the objects round it say
+
+
+def is_document(head: str) -> bool:
+    """Whether text that starts with a bracket is anything but JSON Lines, which has a whole object on each line."""
+    lines = [line.strip() for line in head.split("\n") if line.strip()]
+    if lines[0].startswith("[") or len(lines) == 1:
+        return lines[0].startswith("[") or re.search(r'":\s*[\[{]', head) is not None
+    return not (lines[0].endswith("}") or lines[1].startswith('{"')) or lines[0].endswith(("[", "{"))
+
+
+def read_json_records(chunks: Iterator[str], member: str | None, options: Options) -> RawTable:
+    documents = read_documents(chunks)
+    found: _Found = defaultdict(list)
+    _collect(documents[0] if len(documents) == 1 else documents, (), {}, found)
+    if not found and isinstance(documents[0], dict):
+        found[""] = [({}, documents[0])]
+    if not found:
+        raise InputError("the JSON holds no list of records; a trace has an object or a row for each event")
+    path = _choose(found, member)
+    check_length(len(found[path]))
+    rows = [around | _flat(record) for around, record in found[path]]
+    if any(HASHES in record for _, record in found[path][:1]):
+        lines = [
+            json.dumps(row | {HASHES: record.get(HASHES)}) for row, (_, record) in zip(rows, found[path], strict=True)
+        ]
+        table = read_json_lines(iter(["\n".join([*lines, ""])]), options)
+        table.notes, table.from_text = [], False
+    else:
+        check_width(len(keys := list(dict.fromkeys(key for row in rows for key in row))))
+        if not keys:
+            raise InputError("the JSON's records hold no numbers outside lists")
+        names = column_names(keys)
+        table = to_table({name: [row.get(key) for row in rows] for name, key in zip(names, keys, strict=True)}, options)
+        table.named = not all(re.fullmatch(r"column\d+", key) for key in found[path][0][1])
+    # What the enclosing objects say is the same for many rows, so it is no channel unless it is asked for.
+    own = {key for _, record in found[path][:1_000] for key in _flat(record)}
+    shared = {key for around, _ in found[path] for key in around} - own
+    table.unusable |= {key: "shared by many records" for key in shared if not options.mentions(key)}
+    others = f"; --member picks from {', '.join(map(repr, list(found)[:10]))}" * (len(found) > 1)
+    table.notes.insert(0, f"JSON: the records {f'under {path!r}' if path else 'at the top'}{others}")
+    return table
+
+
+def _collect(value: Any, path: tuple[str, ...], around: _Record, found: _Found, depth: int = 0) -> None:
+    if depth > limits.NESTING:
+        raise InputError(f"the JSON nests deeper than the limit of {limits.NESTING}; flatten it")
+    if isinstance(value, dict):
+        if rows := _from_columns(value) if not found.get(".".join(path)) else None:
+            found[".".join(path)] += [(around, row) for row in rows]
+            return
+        nested = {key: inner for key, inner in value.items() if isinstance(inner, list | dict)}
+        if nested:
+            around = around | _flat(value, ".".join(path[-1:]))
+        for key, inner in nested.items():
+            _collect(inner, (*path, key), around, found, depth + 1)
+    elif isinstance(value, list):
+        if depth == 0 and value and _is_row(value):
+            found[""] = [({}, {"column1": cell}) for cell in value]
+        for item in value:
+            if isinstance(item, dict):
+                found[".".join(path)].append((around, item))
+            elif _is_row(item):
+                found[".".join(path)].append((around, {f"column{at}": cell for at, cell in enumerate(item, 1)}))
+            _collect(item, path, around, found, depth + 1)
+
+
+def _is_row(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and not any(isinstance(cell, list | dict) for cell in value)
+
+
+def _from_columns(value: _Record) -> list[_Record] | None:
+    """Rows from lists of one length, from pandas' objects by row number, or from rows beside a list of names."""
+    names, rows = value.get("columns"), value.get("data", value.get("values"))
+    if isinstance(names, list) and _is_row(names) and isinstance(rows, list) and all(map(_is_row, rows)):
+        return [dict(zip(map(str, names), row, strict=False)) for row in rows]
+    columns = {key: inner for key, inner in value.items() if _is_row(inner)}
+    for key, inner in value.items():
+        if isinstance(inner, dict) and inner and all(map(str.isdecimal, inner)):
+            columns[key] = list(inner.values())
+    length = max(map(len, columns.values()), default=0)
+    columns = {key: cells for key, cells in columns.items() if len(cells) == length}
+    if length < 2 or not any(vocabulary.has_role(key) or vocabulary.mentions_time(key) for key in columns):
+        return None
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _flat(record: _Record, prefix: str = "", depth: int = 0) -> _Record:
+    """The values outside lists, with names such as `usage.tokens`."""
+    flat: _Record = {}
+    for key, value in record.items():
+        name = f"{prefix}.{key}" if prefix else key
+        if isinstance(value, dict) and depth < limits.NESTING:
+            flat |= _flat(value, name, depth + 1)
+        elif not isinstance(value, list | dict):
+            flat[name] = value
+    return flat
+
+
+def _choose(found: _Found, member: str | None) -> str:
+    """The outermost list of several records with a time. Inner lists, such as a request's tokens, are its details."""
+    if member is not None:
+        if member not in found:
+            raise InputError(
+                f"--member {member!r} names no list; the JSON has {', '.join(map(repr, list(found)[:10]))}"
+            )
+        return member
+
+    def merit(path: str) -> tuple[bool, int]:
+        keys = _flat(found[path][0][1])
+        timed = any(vocabulary.is_time(key) or vocabulary.is_gap(key) or vocabulary.is_moment(key) for key in keys)
+        return timed and len(found[path]) > 1, len(found[path])
+
+    timed = [path for path in found if merit(path)[0]]
+    outer = [
+        path for path in timed if not any(path != above and path.startswith(above and f"{above}.") for above in timed)
+    ]
+    return max(outer or found, key=merit)

@@ -34,4 +34,4 @@ def test_the_times_of_a_capture_as_labels(read):
 
 
 def test_a_name_that_looks_like_a_pattern(read):
-    assert read("gap,^a$,*\n0.5,1,2\n0.25,3,5\n").channels == ("gap", "(^a$)", "(*)")
+    assert read("gap,^a$,*\n0.5,1.5,2.5\n0.25,3,5\n").channels == ("gap", "(^a$)", "(*)")

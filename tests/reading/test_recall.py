@@ -61,7 +61,7 @@ def test_a_refit_and_a_report_need_no_flags(tmp_path, monkeypatch, packets):
     jt.save(jt.fit(jt.read_trace("t.csv", size="b", interval=0.5), "cascade"), "m.json")
     seen = []
     monkeypatch.setattr("jtraffic.cli.fit.fit_and_show", lambda traces, *_, **__: seen.extend(traces))
-    monkeypatch.setattr("jtraffic.write_report", lambda _, trace, *__, **___: seen.append(trace))
+    monkeypatch.setattr("jtraffic.write_report", lambda _, traces, *__, **___: seen.extend(traces))
     for arguments in (["fit", "t.csv", "--init", "m.json", "-o", "n.json"], ["report", "m.json", "t.csv"]):
         assert "read as the model's trace was: --interval 0.5 --size 'b'" in CliRunner().invoke(main, arguments).stderr
     assert [trace.channels for trace in seen] == [("gap", "a", "size")] * 2

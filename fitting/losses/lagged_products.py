@@ -1,6 +1,6 @@
 """Correlations of simulated streams at every time scale, which hold a model in place while its queue is refitted.
 
-The closed form of a modulated process costs as much to compile and to differentiate as the simulation itself, while
+The correlation of a default fit costs as much to compile and to differentiate as the simulation itself, while
 these come almost free from streams that are there already.
 """
 

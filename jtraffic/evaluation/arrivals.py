@@ -14,8 +14,7 @@ from jtraffic.engine.xla.compiling import one_off
 from jtraffic.latent.textured.envelope import Envelope
 from jtraffic.messages import for_caller
 from jtraffic.models.base import Model
-from jtraffic.models.wrappers.labelled import Labelled
-from jtraffic.models.wrappers.prefixed import Prefixed
+from jtraffic.models.wrappers.base import Annotation, unwrap
 from jtraffic.naming.vocabulary import work_channel
 from jtraffic.trace import Trace
 
@@ -47,11 +46,14 @@ def gap_and_work(channels: Sequence[str], columns: Sequence[np.ndarray | Array] 
 def long_streams(
     model: Model, key: Key[Array, ""], events: int, budget: int = _BUDGET
 ) -> Iterator[Float[np.ndarray, "streams events channels"]]:
-    """Enough streams for a median, a few at a time, and about `budget` events in all if they are long."""
+    """Enough streams for a median, a few at a time, and about `budget` events in all if they are long.
+
+    Annotations are unwrapped, since they leave the streams as they are, and would make the model compile again.
+    """
     streams, batch = _stream_count(events, budget), batch_size(events)
     for first in range(0, streams, batch):
         with one_off(streams=streams, events=streams * events):
-            values = generate(_bare(model), key, streams=batch, length=events, first=first)
+            values = generate(unwrap(model, Annotation), key, streams=batch, length=events, first=first)
         yield np.asarray(values)
 
 
@@ -62,18 +64,13 @@ def foresee_long_streams(model: Model, events: int) -> None:
         streams = _stream_count(events, _BUDGET)
         # After an interrupt no more threads may start. Any other fault comes again when the streams are made.
         with suppress(Exception), one_off(streams=streams, events=streams * events):
-            compile_ahead(_bare(model), jax.random.key(0), streams=batch_size(events), length=events)
+            compile_ahead(unwrap(model, Annotation), jax.random.key(0), streams=batch_size(events), length=events)
 
     threading.Thread(target=compile_for_draft, name="jtraffic-compile").start()
 
 
 def _stream_count(events: int, budget: int) -> int:
     return int(np.clip(budget // events, 6, 64))
-
-
-def _bare(model: Model) -> Model:
-    """Without the wrappers that leave its streams as they are, but would compile again."""
-    return _bare(model.model) if isinstance(model, Labelled | Prefixed) else model
 
 
 def batch_size(events: int) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from jtraffic.evaluation import order
 from jtraffic.evaluation.stream_measures import UTILISATIONS, Measured, Yardstick
 from jtraffic.evaluation.verdict import Finding, by_chance
-from jtraffic.stats.pairing import within_bands
+from jtraffic.stats.dependence import misplaced
 
 _DETECTION_TRIALS = 8
 _SLOW_PARTS = (16, 64, 256)
@@ -54,13 +54,18 @@ def law_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured])
     for rule, share in zip(yardstick.rules, np.mean([each.broken for each in made], axis=0), strict=True):
         text = f"{share:.1%} of events break {rule}, which every row of the trace keeps"
         yield Finding("laws", text, share, 0.002, 0.05, 5 / len(trace), f"the rule {rule}", "share")
-    for index, pairing in enumerate(yardstick.pairings):
-        shares = np.array([each.pairs[index] for each in (real, *made)])
-        usual, bands = shares[1:].mean(axis=0), shares.sum(axis=2, keepdims=True)
-        moved = abs(shares - bands * within_bands(usual)).sum(axis=(1, 2)) / 2
-        text = f"in {moved[0]:.0%} of events, {pairing.text} does not go with {pairing.channel} as in the trace"
-        name = f"the pairing of {pairing.text} with {pairing.channel}"
-        yield Finding("laws", text, float(moved[0]), 0.1, 0.3, by_chance(moved[1:]), name, "share")
+    if yardstick.grid.pairs:
+        yield _dependence_finding(yardstick.grid.pairs, real, made)
+
+
+def _dependence_finding(pairs: Sequence[tuple[str, str]], real: Measured, made: Sequence[Measured]) -> Finding:
+    """The pair of channels with most events in the wrong cells, beyond those that a typical stream has there."""
+    errors = np.array([misplaced(np.array(tables)) for tables in zip(*(x.joint for x in (real, *made)), strict=True)])
+    excess = np.maximum(errors - errors[:, 1:].mean(axis=1, keepdims=True), 0)
+    (first, second), error = pairs[excess[:, 0].argmax()], float(excess[:, 0].max())
+    text = f"in {error:.0%} of events, {first} does not go with {second} as in the trace"
+    chance = by_chance(excess[:, 1:].max(axis=0))
+    return Finding("laws", text, error, 0.1, 0.3, chance, f"the dependence of {first} and {second}", "share")
 
 
 def law_distances(real: Measured, made: Sequence[Measured]) -> Iterator[np.ndarray]:
@@ -88,7 +93,7 @@ def order_findings(names: Sequence[str], real: Measured, made: Sequence[Measured
 
 
 def slow_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured]) -> Iterator[Finding]:
-    """How far the load moves from one stretch of events to the next, which correlations near 0 can hide."""
+    """How far the load moves from one span of events to the next, which correlations near 0 can hide."""
     profiles, events = np.array([each.profile for each in (real, *made)]), len(yardstick.trace)
     counts = [count for count in _SLOW_PARTS if count <= profiles.shape[1]]
     for place, column in enumerate(yardstick.load_columns if counts else ()):
@@ -99,7 +104,7 @@ def slow_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured]
             moves.append(abs(np.diff(parts)).mean(axis=1) / level + 0.002)  # smaller moves matter to no queue
         at, miss, chance = _furthest(np.log(moves).T)
         text = (
-            f"from one stretch of {events // counts[at]:,} events to the next, the mean of {name} moves "
+            f"from one span of {events // counts[at]:,} events to the next, the mean of {name} moves "
             f"{np.exp(abs(miss)):.2f} times too {'much' if miss > 0 else 'little'}"
         )
         yield Finding("order", text, abs(miss), np.log(1.5), np.log(2.5), chance, f"slow variation in {name}", "factor")

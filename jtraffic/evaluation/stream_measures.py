@@ -11,7 +11,7 @@ from jtraffic.evaluation.arrivals import feeds_a_queue, gap_and_work
 from jtraffic.evaluation.queue_figures import FLOOR, stream_figures, stride_for, trace_figures
 from jtraffic.evaluation.several import spans
 from jtraffic.recordings import MIN_EVENTS
-from jtraffic.stats.pairing import find_pairings
+from jtraffic.stats.dependence import Grid
 from jtraffic.stats.rules import find_rules
 from jtraffic.trace import Trace
 
@@ -32,7 +32,7 @@ class Measured(NamedTuple):
     of_values: Float[np.ndarray, "lags varying varying"]
     windows: Float[np.ndarray, "windows features"]
     broken: Float[np.ndarray, " rules"]
-    pairs: list[np.ndarray]  # the shares of each pairing
+    joint: list[np.ndarray]  # for each pair of channels, the shares of the grid's cells
     delays: Float[np.ndarray, "loads 2"] | None
     profile: Float[np.ndarray, "parts load_columns"]  # the means of equal parts, in order
     recordings: Float[
@@ -41,7 +41,7 @@ class Measured(NamedTuple):
 
 
 class Yardstick:
-    """The ranks, rules, pairings and link rates that a trace sets.
+    """The ranks, rules, grid and link rates that a trace sets.
 
     `load_columns` are the channels that stand for the load: gap and work if they vary, or else two others that do.
     `recordings` has the rows of each that is long enough to judge, by its number, if the trace has several.
@@ -51,7 +51,7 @@ class Yardstick:
         self.trace, self.ranks = trace, order.Ranks(trace)
         self.varying = [trace.channels[column] for column in self.ranks.columns]
         self.rules = [rule for kind in find_rules(trace) for rule in kind]
-        self.pairings = find_pairings(trace)
+        self.grid = Grid(trace)
         self.queue = Queue(trace) if feeds_a_queue(trace) else None
         numeric = [name for name in self.varying if name not in trace.labels]
         loads = [name for name in numeric if name in ("gap", trace.work)] or numeric[:2]
@@ -87,7 +87,7 @@ class Yardstick:
             order.short_correlations(pieces[..., self.ranks.columns]),
             order.windows(ranks, np.random.default_rng(seed)),
             np.array([rule.broken(columns).mean() for rule in self.rules]),
-            [pairing.shares(columns).astype(np.float32) for pairing in self.pairings],
+            self.grid.shares(values),
             delays,
             _profile(load),
             np.array([_level_and_order(load[rows]) for rows in self.recordings.values()]),

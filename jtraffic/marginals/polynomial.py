@@ -134,12 +134,12 @@ class Polynomial(Marginal):
         return np.where(np.isnan(value), np.nan, total)
 
     def _roots(self, value: np.ndarray) -> Iterator[tuple[float, np.ndarray, float]]:
-        """For each monotone stretch: its lowest end, where it passes the value (else the nearer end), its highest."""
+        """For each monotone interval: its lowest end, where it passes the value (else the nearer end), its highest."""
         coefficients = np.asarray(self.coefficients, np.float64)
         turns = polynomial.polyroots(polynomial.polyder(coefficients))
         ends = np.unique([-_FAR, *np.clip(turns[turns.imag == 0].real, -_FAR, _FAR), _FAR])
-        for stretch in zip(ends[:-1], ends[1:], strict=True):
-            lowest, highest = sorted(stretch, key=lambda end: polynomial.polyval(end, coefficients))
+        for interval in zip(ends[:-1], ends[1:], strict=True):
+            lowest, highest = sorted(interval, key=lambda end: polynomial.polyval(end, coefficients))
             under, over = np.full(value.shape, lowest), np.full(value.shape, highest)
             for _ in range(64):
                 middle = (under + over) / 2

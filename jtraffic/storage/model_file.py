@@ -69,7 +69,7 @@ def load(source: str | os.PathLike[str]) -> Model:
 
     Example:
         >>> import jtraffic as jt
-        >>> jt.load("ethernet").channels
+        >>> jt.load("ethernet-2").channels
         ('gap', 'size')
     """
     content = _read(source)

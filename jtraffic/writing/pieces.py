@@ -78,7 +78,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Piece:
-    """Several whole streams from `first` on, or a stretch of one. Only the first `counts[s]` events of a row count.
+    """Several whole streams from `first` on, or a part of one. Only the first `counts[s]` events of a row count.
 
     `times` are nanoseconds since each stream began.
     """

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -33,6 +34,21 @@ def test_the_largest_groups_are_fitted_alone_and_the_rest_as_one(table):
     assert len(parts[30]) == 300
     judged = with_model_sources(jt.read_trace(table, by="client"), model)
     assert np.bincount(judged["source"].astype(int)).tolist() == [1000, 400, 300]
+
+
+def test_a_fit_by_groups_gives_each_client_its_own_rate_sizes_and_rhythm():
+    """A steady client with small requests, beside a Poisson one with large ones."""
+    rng = np.random.default_rng(0)
+    times = np.concatenate([np.arange(500) / 5 + rng.uniform(0, 0.02, 500), rng.uniform(0, 100, 250)])
+    sizes = np.concatenate([rng.integers(100, 200, 500), rng.integers(5000, 7000, 250)])
+    log = pl.DataFrame({"time": times, "size": sizes, "client": ["steady"] * 500 + ["random"] * 250}).sort("time")
+    model = jt.fit(jt.read_trace(log, by="client"), by="client")
+    assert model.labels == {"source": ("steady", "random")}
+    gaps, sizes, sources = np.asarray(jt.generate(model, jax.random.key(0), length=6000)[0], float).T
+    for code, (rate, size, spread) in enumerate([(5, 150, 0.04), (2.5, 6000, 1)]):
+        own = np.diff(np.cumsum(gaps)[sources == code])
+        assert_allclose([1 / own.mean(), sizes[sources == code].mean()], [rate, size], rtol=0.1)
+        assert own.std() / own.mean() == pytest.approx(spread, abs=0.15)
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,11 @@
 """A model whose rate follows a schedule.
 
-Each stretch between two rows gets its count of the inner model's events, and they share its time. Scaling their gaps
-by their sum would need a look ahead without bound, so the sum is steered instead. With n events in the stretch and r
+Each segment between two rows gets its count of the inner model's events, and they share its time. Scaling their gaps
+by their sum would need a look ahead without bound, so the sum is steered instead. With n events in the segment and r
 still to come, an event of gap x, in units of the recent mean, raises a sum V by x·n·Δ(1/r), and comes when the share
-V / (1 + V) of the stretch's expected count is due. Even gaps stay even, zero gaps stay zero, and the last event is
-always in time. Of the powers of 1/r from 0 (a logarithm) to 2, and means over 1 to 3 stretches or for ever, the
-first power and one stretch kept the bursts of ten public traces closest to those under the look ahead.
+V / (1 + V) of the segment's expected count is due. Even gaps stay even, zero gaps stay zero, and the last event is
+always in time. Of the powers of 1/r from 0 (a logarithm) to 2, and means over 1 to 3 segments or for ever, the
+first power and one segment kept the bursts of ten public traces closest to those under the look ahead.
 """
 
 import functools
@@ -65,10 +65,10 @@ class _Place(NamedTuple):
 
 
 class Scheduled(Wrapper):
-    """`times` holds the rows' seconds as a float32 and its remainder, and `rates` the rate at each end of a stretch.
+    """`times` holds the rows' seconds as a float32 and its remainder, and `rates` the rate at each end of a segment.
 
-    The variance and the correlations of `gap` are approximate: they take each stretch at its mean rate, leave pauses
-    out, and hold for lags well within a stretch.
+    The variance and the correlations of `gap` are approximate: they take each segment at its mean rate, leave pauses
+    out, and hold for lags well within a segment.
     """
 
     times: Constant = constant()
@@ -227,7 +227,7 @@ def schedule(model: Model, times: ArrayLike | Any, rates: ArrayLike | Any, *, ex
 
     Example:
         >>> import jax, jtraffic as jt
-        >>> ramp = jt.schedule(jt.load("llm"), [0, 60, 120], [0, 20, 20], exact=True)
+        >>> ramp = jt.schedule(jt.load("llm-2"), [0, 60, 120], [0, 20, 20], exact=True)
         >>> times = jt.generate(ramp, jax.random.key(0), length=1800)[0, :, 0].cumsum()
         >>> int((times < 60).sum())
         600

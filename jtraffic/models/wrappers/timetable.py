@@ -1,6 +1,6 @@
 """Which events of a stream fall between which rows of a schedule.
 
-The stretch between two rows is a segment. Segments are numbered on past the schedule's end, where it starts again.
+The time between two rows is a segment. Segments are numbered on past the schedule's end, where it starts again.
 Float32 can count neither a day's events nor its milliseconds, so counts are an integer and a fraction, and times two
 floats. Event numbers wrap round in int32, and only their differences are used.
 """

@@ -77,8 +77,8 @@ def _start_saving(file: IO[bytes], latest: int) -> None:
 def _longest(request: Request) -> int:
     """An array's shape comes before its data, so streams of one duration are drawn twice."""
     longest, request = 0, dataclasses.replace(request, max_tokens=None)
-    for _, stretches in groupby(pieces(request, timed=True), lambda piece: piece.first):
-        longest = max(longest, int(np.max(sum(piece.counts for piece in stretches))))
+    for _, same_streams in groupby(pieces(request, timed=True), lambda piece: piece.first):
+        longest = max(longest, int(np.max(sum(piece.counts for piece in same_streams))))
     return longest
 
 
@@ -88,9 +88,9 @@ def _padded(request: Request, length: int) -> Iterator[np.ndarray]:
         yield from (piece.values for piece in pieces(request, timed=False))
         return
     step = max(1, PIECE_SAMPLES // len(request.model.channels))
-    for _, stretches in groupby(_rows_within(request, max(1, step // max(length, 1))), lambda piece: piece.first):
+    for _, same_streams in groupby(_rows_within(request, max(1, step // max(length, 1))), lambda piece: piece.first):
         left = length
-        for piece in stretches:
+        for piece in same_streams:
             values = piece.values[:, :left]
             values = np.where((np.arange(values.shape[1]) < piece.counts[:, None])[..., None], values, np.nan)
             left -= values.shape[1]

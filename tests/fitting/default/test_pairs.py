@@ -95,6 +95,13 @@ def test_only_labels_change_and_the_verdict_sees_it():
     assert after.grade == "good"
 
 
+def test_the_verdict_sees_lost_sizes_whatever_bands_the_fit_could_afford(monkeypatch):
+    trace = web_log(3000)
+    monkeypatch.setattr("jtraffic.stats.pairing._PAIRS", (1, 1))
+    assert find_pairings(trace) == []
+    assert "path does not go with size" in jt.assess(with_labels(unrelated(trace), trace.labels), trace).verdict
+
+
 def test_a_redraw_keeps_and_replaces_with_its_chances():
     """Of the labels 0, 1 and 2, with 1/2, 1/4 and 1/4, the first loses two fifths. The others share that as 3 to 1."""
     plain = unrelated(log(np.resize([0, 0, 1, 2], 400), np.arange(400)))

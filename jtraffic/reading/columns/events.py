@@ -11,9 +11,10 @@ from jtraffic.errors import InputError
 from jtraffic.limits import MAHIMAHI_BYTES
 from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
-from jtraffic.reading.columns import arrivals, entities, pauses, prompts, sources, ties, units
+from jtraffic.reading.columns import arrivals, pauses, ties, units
 from jtraffic.reading.columns.bad_rows import good_rows
 from jtraffic.reading.columns.clock import Clock, read_clock
+from jtraffic.reading.columns.identities import entities, prompts, sources
 from jtraffic.reading.columns.joins import join_times
 from jtraffic.reading.columns.roles import Roles, assign_roles, find_column
 from jtraffic.reading.columns.selection import select_rows

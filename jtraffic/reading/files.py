@@ -114,7 +114,7 @@ def _read_text(chunks: Iterator[str], options: Options, member: str | None = Non
     in_json = re.match(r"\s*(\{|\[\s*[\[{]|\[\s*-?[\d.eE+-]+\s*,\s*-?\d)", plain) is not None
     if not (named and named.has_packets):
         refuse_selectors(options)
-    if not named and in_json and json_records.is_document(plain):
+    if not named and in_json and json_records.is_document(opening):
         return json_records.read_json_records(chunks, member, options)
     _refuse_member(member)
     if named:

@@ -40,7 +40,11 @@ _OTHER_DURATIONS = {
 
 
 def matches(head: str) -> bool:
-    lines = filled_lines(head)
+    """A server in a container first prints some dozens of lines about its start."""
+    return _are_requests(filled_lines(head)) or ("] " in head and _are_requests(filled_lines(head, 200)))
+
+
+def _are_requests(lines: list[str]) -> bool:
     line = re.compile(rf'"?(?:[^\[\t;"{{]* )?\[{_STAMP}\] (?:[^"]*".*"|.*[A-Z]{{3,7}} /.*|.*) "?[1-5]\d\d"? "?(\d+|-)')
     requests = sum(bool(re.search(r'[" ][A-Z]{3,7} (/|\*|http)', text)) for text in lines)
     return 2 * sum(bool(line.match(text)) for text in lines) > len(lines) and requests > 0

@@ -65,6 +65,9 @@ def _drop_containers(table: RawTable) -> None:
     if transaction.all():
         warn("JMeter saved only transactions, so each is one event; save subresults to get the requests")
     else:
+        parts = text("responseMessage").str.extract(rf"^{_TRANSACTION} : ([0-9]{{1,9}})").cast(pl.Int64).sum()
+        if parts >= len(transaction):
+            warn(f"the transactions hold {parts:,} samples, which have too few rows; save JMeter's subresults too")
         table.drop(transaction, "row", "of transactions, which sum up other rows")
     # The parts follow their parent at once, under its label and a number.
     label, time = text("label"), table.frame.to_series()

@@ -89,6 +89,8 @@ def _parse(chunk: str, layout: Layout, quoted: bool, line: int) -> pl.DataFrame:
     if quoted and mark != " " and (f'{mark} "' in chunk or '" ' in chunk or chunk.startswith(" ")):
         chunk = re.sub(r'(?:(?<! ) ++)?("[^"]*(?:""[^"]*)*") *', r"\1", chunk)
     data = _single_spaces(chunk.encode(errors="replace")) if mark == " " else chunk.encode(errors="replace")
+    if quoted:  # Polars 1.30 runs on into the next line where a short row ends in a quoted cell
+        data = data.replace(b'"\n', f'"{mark}\n'.encode())
     header = mark.join(f"c{i}" for i in range(layout.width + 2)).encode() + b"\n"
     try:
         frame = pl.read_csv(

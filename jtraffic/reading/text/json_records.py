@@ -13,16 +13,19 @@ from jtraffic.reading.options import Options
 from jtraffic.reading.table import HASHES, RawTable, check_length, check_width, column_names
 from jtraffic.reading.text.json_document import read_documents, to_table
 from jtraffic.reading.text.json_lines import read_json_lines
+from jtraffic.reading.text.layout import is_comment
 
 _Record = dict[str, Any]
 _Found = dict[str, list[tuple[_Record, _Record]]]  # by path: each record, after what the objects round it say
 
 
-def is_document(head: str) -> bool:
+def is_document(opening: str) -> bool:
     """Whether text that starts with a bracket is anything but JSON Lines, which has a whole object on each line."""
-    lines = [line.strip() for line in head.split("\n") if line.strip()]
+    lines = [line.strip() for line in opening.split("\n", 1_000)[:1_000] if line.strip() and not is_comment(line)]
+    if not lines:
+        return False
     if lines[0].startswith("[") or len(lines) == 1:
-        return lines[0].startswith("[") or re.search(r'":\s*[\[{]', head) is not None
+        return lines[0].startswith("[") or re.search(r'":\s*[\[{]', lines[0]) is not None
     return not (lines[0].endswith("}") or lines[1].startswith('{"')) or lines[0].endswith(("[", "{"))
 
 

@@ -245,3 +245,14 @@ def test_locusts_totals_become_counts(read):
 def test_tcpdumps_constant_gaps(read):
     text = "".join(f" 00:00:00.{gap}00000 IP a.1 > b.2: udp 9\n" for gap in (0, 5, 5, 5, 5))
     assert read(text)["gap"].tolist() == [0.5] * 4
+
+
+def test_transactions_whose_samples_were_not_saved(read):
+    total = JMETER.replace("OK", '"Number of samples in transaction : 5, number of failing samples : 0"')
+    with pytest.warns(UserWarning, match="hold 20 samples"):
+        read(rows(total + "\n" + JMETER, OTHERS["jmeter"].partition("\n")[0] + "\n"))
+
+
+def test_requests_after_many_lines_about_the_start(read):
+    with pytest.warns(UserWarning, match="skipped 30 lines"):
+        assert len(read("starting a worker\n" * 30 + rows(COMMON) * 10)) == 39

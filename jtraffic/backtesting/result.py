@@ -41,7 +41,8 @@ class Case(NamedTuple):
     def outcome(self) -> str:
         if self.held:
             return "within"
-        return f"{math.exp(abs(self.excess)):.3g} times {'above' if self.excess > 0 else 'below'}"
+        factor, side = math.exp(abs(self.excess)), "above" if self.excess > 0 else "below"
+        return f"just {side}" if factor < 1.01 else f"far {side}" if factor > 999 else f"{factor:.3g} times {side}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,7 +94,7 @@ class Backtest:
             said = ["The source shows no more drift than the model allows."]
         said.append(f"The range held the real need in {held} of {len(self.cases)} cases, where nine in ten is the aim.")
         if missed:
-            parts = f"part{'s' * (len(missed) > 1)} {', '.join(map(str, missed))}"
+            parts = f"part{'s' * (len(missed) > 1)} {' and '.join(', '.join(map(str, missed)).rsplit(', ', 1))}"
             said.append(f"It clearly missed {parts}{'' if self.fails else ', which chance can give'}.")
         elif held < len(self.cases):
             said.append(f"No part was missed by over {_SLIGHT - 1:.0%} at most of its targets.")
@@ -116,13 +117,15 @@ class Backtest:
     def rows(self) -> list[tuple[str, ...]]:
         """The table as text, with its heads first."""
         show = as_bits if self.cases[0].predicted.unit.in_bytes else rounded
-        rows = [("target", "part", "low", "median", "high", "real", "replay", "real against the range")]
+        rows: list[tuple[str, ...]] = [
+            ("target", "part", "low", "median", "high", "real", "replay", "real against the range")
+        ]
         for target in dict.fromkeys(case.target for case in self.cases):
             for case in (case for case in self.cases if case.target == target):
                 median, low, high = case.predicted
                 figures = [show(figure) for figure in (low, median, high, case.real, case.replay)]
-                rows.append((target, str(case.part), *figures, case.outcome))  # type: ignore[arg-type]
-        return rows  # type: ignore[return-value]
+                rows.append((target, str(case.part), *figures, case.outcome))
+        return rows
 
     def as_json(self) -> dict[str, Any]:
         unit = self.cases[0].predicted.unit

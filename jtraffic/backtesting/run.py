@@ -73,7 +73,9 @@ def backtest(
         >>> jt.backtest(jt.read_trace({"gap": gaps}), "mmpp", states=1, folds=1, delay=0.5).drifts
         True
     """
-    require(report is None or isinstance(report, str | os.PathLike), f"report must name a file, not {report!r}")
+    if report is not None:  # refused now, and not after the fits
+        writable = isinstance(report, str | os.PathLike) and os.path.isdir(os.path.dirname(os.path.abspath(report)))
+        require(writable, f"cannot write {report!r}: name a file in a folder that exists")
     parts = _parts(one_recording(trace), folds)
     given: dict[str, Any] = {
         "delay": delay,

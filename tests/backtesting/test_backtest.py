@@ -25,7 +25,7 @@ def scored(reals, replay=1.0):
         ([1, 1.1, 0.9, 1], False, "in 4 of 4 cases"),
         ([1, 1.3, 0.9, 1], False, "part 3, which chance can give"),
         ([1.19, 1.2, 0.84, 1], False, "No part was missed by over 5%"),
-        ([1.3, 1, 0.7, 1], True, "missed parts 2, 4."),
+        ([1.3, 1, 0.7, 1], True, "missed parts 2 and 4."),
         ([1, 1, 1, 2.35], True, "part 5 needed 2 times the top"),
     ],
 )
@@ -69,7 +69,12 @@ def test_a_steady_source_holds_and_a_step_in_its_rate_is_drift(tmp_path, monkeyp
 
 @pytest.mark.parametrize(
     ("events", "given", "complaint"),
-    [(90, {}, "record a longer one"), (200, {"folds": 9}, "fewer folds"), (200, {"loss": 0.1}, "with buffer")],
+    [
+        (90, {}, "record a longer one"),
+        (200, {"folds": 9}, "fewer folds"),
+        (200, {"loss": 0.1}, "with buffer"),
+        (200, {"report": "absent/page.html"}, "folder that exists"),
+    ],
 )
 def test_bad_input_is_named(events, given, complaint):
     with pytest.raises(jt.InputError, match=complaint):

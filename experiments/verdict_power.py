@@ -77,7 +77,7 @@ def stand_ins(source: Source, trace: np.ndarray, rng: np.random.Generator) -> di
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--events", type=int, default=4000)
-    parser.add_argument("--trials", type=int, default=10)
+    parser.add_argument("--trials", type=int, default=6)
     given, rng = parser.parse_args(), np.random.default_rng(0)
     for place, (name, source) in enumerate(SOURCES.items()):
         good: dict[str, list[bool]] = {}

@@ -209,5 +209,5 @@ _descend_nested = eqx.filter_jit(_descend)
 
 @functools.cache
 def _descend_at_top() -> Callable[..., tuple[Any, Any, Array]]:
-    """Only the outermost compiled call may have options."""
+    """`_descend` compiled with options, which JAX allows only on the outermost compiled call."""
     return eqx.filter_jit(_descend, compiler_options=quick_options())  # type: ignore[call-overload]

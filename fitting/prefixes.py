@@ -84,7 +84,7 @@ def _reuses(prompts: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _weights(lags: np.ndarray, requests: np.ndarray | int) -> np.ndarray:
-    """A lag of d could show in only n - d of n requests, so it weighs more."""
+    """Weigh long lags more, since a lag of d can show in only n - d of n requests."""
     return np.minimum(requests / np.maximum(requests - lags, 1), _MOST_WEIGHT)
 
 

@@ -107,7 +107,7 @@ def _valid(acf: np.ndarray, least: int) -> np.ndarray:
 
 
 def _filter(ar: np.ndarray, ma: np.ndarray) -> Arma:
-    """With every root reflected into the unit circle, which leaves the spectrum's shape as it is."""
+    """Build a stable filter by reflecting every root into the unit circle, which keeps the spectrum's shape."""
 
     def inside(polynomial: np.ndarray, most: float) -> np.ndarray:
         roots = np.roots(polynomial)

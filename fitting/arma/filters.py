@@ -135,7 +135,10 @@ def _fit_filter(job: Job, column: int, marginal: Marginal, recipe: Recipe) -> Ar
 
 
 def _spread(marginal: Marginal, values: np.ndarray) -> float | None:
-    """A CAPP aims at E[Z[t]·Z[t+h]], not at the correlation; they differ where its law misses the variance."""
+    """The trace's standard deviation for a phase-type law, and else None.
+
+    A CAPP aims at E[Z[t]·Z[t+h]], not at the correlation. The two differ where its law misses the trace's variance.
+    """
     return float(values.std()) if isinstance(marginal, PhaseType) else None
 
 

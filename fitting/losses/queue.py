@@ -160,7 +160,7 @@ class QueueLoss(Loss):
         )
 
     def _traced_errors(self, model: Model, key: Key[Array, ""]) -> Float[Array, "streams utilisations 1+levels"]:
-        """What `renewed` keeps for several steps, worked out within one."""
+        """The errors of whole streams, computed within one traced step. `renewed` keeps the same for several steps."""
 
         def measure(stream: Any) -> Array:
             values = generate(model, key, length=self.events, first=stream, dtype=self.target.dtype)
@@ -181,7 +181,7 @@ class QueueLoss(Loss):
 
 
 def _can_speed_up(model: Model) -> bool:
-    """With a gradient. Windows alone must serve for any other model."""
+    """Whether the model's time scales can be shortened with a gradient. Any other is simulated in windows alone."""
     latents = [part for part in parts_of(model) if isinstance(part, Latent)]
     return bool(latents) and not any(isinstance(part, Arma | Mixed | FractionalNoise) for part in latents)
 

@@ -74,7 +74,7 @@ class ModelScaleLoss(Loss):
 
 
 def _allan_variance(totals: Sequence[np.ndarray], size: int) -> tuple[float, float]:
-    """From running sums, over pairs of blocks that overlap; and the number of pairs that would not."""
+    """The Allan variance of overlapping blocks, from running sums, and the number of disjoint pairs of blocks."""
     stride = max(1, size // 4)
     reach = size // stride
     sampled = [total[::stride] for total in totals if len(total) > 2 * size]

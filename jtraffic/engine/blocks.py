@@ -131,7 +131,7 @@ def _share(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @standard_promotion
 def _one_by_one(parts: list[Array], streams: int, axis: int) -> list[Array]:
-    """Each block in memory of its own, so that keeping one does not keep them all."""
+    """Copy each block into memory of its own, so that a user who keeps one does not keep them all."""
     width = parts[0].shape[axis + 1]
     last = lax.slice_in_dim(parts[-1], len(parts) * width - streams, width, axis=axis + 1)
     return [jnp.concatenate(rows, axis) for rows in zip(*map(jnp.unstack, [*parts[:-1], last]), strict=True)]

@@ -117,7 +117,10 @@ class Noise(eqx.Module):
         return low, high << 24
 
     def _pairs(self, law: Callable[[Array, Array], tuple[Array, Array]], steps: int, each: int) -> Array:
-        """For each granule, a row of the two numbers that the law makes of each 64 bits. Both leave one loop."""
+        """Apply the law to each 64 random bits, with a row for each granule.
+
+        Its two results are packed into a complex number, so that XLA computes both in one loop.
+        """
 
         def pairs(key: Words, low: Array, high: Array) -> Array:
             counter = low, high + lax.iota(jnp.uint32, each * GRANULE // 2)
@@ -127,7 +130,7 @@ class Noise(eqx.Module):
 
 
 def _level_and_angle(left: UInt32[Array, "..."], right: UInt32[Array, "..."]) -> tuple[Array, Array]:
-    """Uniform from -1 to 1, and from -π/2 to π/2."""
+    """Turn two words into two uniform numbers: a level from -1 to 1, and an angle from -π/2 to π/2."""
     level = (_to_float(left >> 1) + (_to_float(right & 255) + 0.5) / 256) * 2.0**-31
     return jnp.where(left & 1, level, -level), (_to_float(right >> 8) - (2**23 - 0.5)) * (math.pi * 2.0**-24)
 
@@ -150,5 +153,5 @@ def _uniforms(*words: UInt32[Array, "..."]) -> tuple[Array, Array]:
 
 
 def _to_float(word: UInt32[Array, "..."]) -> Array:
-    """For words under 2^31: processors convert signed integers faster."""
+    """Convert words under 2^31 by way of signed integers, which processors convert faster."""
     return word.astype(jnp.int32).astype(jnp.float32)

@@ -66,7 +66,7 @@ def parameter(*, unit: Callable[[Any], ArrayLike] | None = None, trains: bool = 
 
 
 def _floats(value: Any, dtype: Any = float) -> Array:
-    """`jnp.asarray`, which would compile a program for each new shape of a NumPy array."""
+    """Like `jnp.asarray`, but without compiling a program for each new shape of a NumPy array."""
     if isinstance(value, np.ndarray) and jax.sharding.get_abstract_mesh().empty and not is_traced(jnp.zeros(())):
         return jax.device_put(value.astype(jax.dtypes.canonicalize_dtype(dtype)))
     return jnp.asarray(value, dtype)

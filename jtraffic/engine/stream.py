@@ -186,5 +186,5 @@ def _outline(state: Any) -> Any:
 
 
 def _first_entry(array: Array | np.ndarray) -> int:
-    """Of the part that this process holds."""
+    """The first entry of the part of an array that this process holds."""
     return int(np.asarray(array.addressable_data(0) if isinstance(array, jax.Array) else array)[0])

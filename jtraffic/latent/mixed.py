@@ -188,7 +188,7 @@ class Mixed(Latent):
         return self._systems()[3].correlation(lags)
 
     def _signs(self) -> Float[np.ndarray, " columns"]:
-        """Of each filter's first response, which the textbook form takes to be positive."""
+        """The sign of each filter's first response, which the textbook form takes to be positive."""
         first = np.einsum("ia,ia->i", self._systems()[1][:, : self.ladder.shape[1]], self.ladder)
         return np.where(first < 0, -1.0, 1.0)
 

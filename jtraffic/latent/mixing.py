@@ -63,7 +63,7 @@ def whitened(target: ByLag, filters: Sequence[tuple[np.ndarray, np.ndarray]], si
 
 
 def _two_sided(target: ByLag) -> ByLag:
-    """From lag -M to M, with a zero diagonal."""
+    """Extend correlations at lags 0 to M to the lags -M to M, and set each channel's own to zero."""
     both = np.concatenate([target[:0:-1].swapaxes(1, 2), (target[:1] + target[:1].swapaxes(1, 2)) / 2, target[1:]])
     return both * (1 - np.eye(target.shape[1]))
 

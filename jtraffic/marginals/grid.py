@@ -44,7 +44,10 @@ def _evaluate(grid: Grid, gaussian: Array) -> Array:
 @_evaluate.defjvp
 @standard_promotion
 def _differentiate(primals: tuple[Grid, Array], tangents: tuple[Grid, Array]) -> tuple[Array, Array]:
-    """The true slope is zero on an atom and misses every jump, so an expectation's gradient would be wrong."""
+    """Differentiate with a smoothed slope.
+
+    The true slope is zero on an atom and misses every jump, so the gradient of an expectation would be wrong.
+    """
     (grid, gaussian), (moved, shift) = primals, tangents
     cell, offset = _locate(gaussian)
     of_grid = take(moved.values, cell) + take(moved.rises, cell) * offset

@@ -49,7 +49,7 @@ def quantiles(law: Any, scores: Float[np.ndarray, " points"]) -> Float[np.ndarra
 
 
 def _where_possible(inverse: Any, tails: np.ndarray) -> np.ndarray:
-    """Laws without a formula for their quantiles search for them, and far out the search can fail."""
+    """The quantiles, with NaN where SciPy's search for one fails, as it can far out in a tail."""
     try:
         return inverse(tails) if len(tails) else tails
     except (ValueError, RuntimeError, OverflowError):

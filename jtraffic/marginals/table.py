@@ -94,7 +94,7 @@ class Table(Marginal):
         return fields | {"values": self._gained()} if fields.pop("log_gains").any() else fields
 
     def _gained(self) -> Float[Array, " knots"]:
-        """The knots of an atom all take the gain of its first."""
+        """The values times their trained gains. All knots of an atom take the gain of its first, so it stays flat."""
         dtype, first = self.values.dtype, jnp.append(True, self.values[1:] != self.values[:-1])
         scores = lax.cummax(jnp.where(first, self.cells.value.astype(dtype), 0)) * WIDTH - REACH
         return _times(self.values, jnp.exp(jnp.interp(scores, _GAIN_SCORES.astype(dtype), self.log_gains)))
@@ -122,7 +122,11 @@ def _times(values: Array, gains: Array) -> Array:
 
 @functools.partial(_times.defjvp, symbolic_zeros=True)
 def _differentiate(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    """An optimiser that is handed a whole model would take steps of seconds on the values, so the gains come first."""
+    """Give the gradient to the gains, and to the values only if the gains are held fixed.
+
+    An optimiser that is handed a whole model would otherwise move the values in steps of their own unit, such as
+    seconds.
+    """
     (values, gains), (of_values, of_gains) = primals, tangents
     if not isinstance(of_gains, SymbolicZero):
         return values * gains, values * of_gains
@@ -130,7 +134,10 @@ def _differentiate(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> t
 
 
 def _atoms(ordered: np.ndarray, knots: int) -> np.ndarray:
-    """Every value if there are few, and else the commonest. An atom takes up to four knots."""
+    """Choose the values that get a flat step: all if there are few, and else the commonest.
+
+    Each such atom takes up to four knots.
+    """
     starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf))
     counts = np.diff(starts, append=len(ordered))
     if len(starts) <= min(knots // 2, len(ordered) / 3):

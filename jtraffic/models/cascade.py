@@ -82,7 +82,7 @@ class Cascade(Model):
         return jax.nn.softmax(jnp.exp(self.log_spreads[level]) * gaussians, axis=1)
 
     def _sample(self, level: int) -> Float[Array, "draws size"]:
-        """The same draws every time, so that moments are smooth functions of the parameters."""
+        """Draw one level's factors from a fixed key, so that moments are smooth functions of the parameters."""
         source = 0 if self.pattern == "mirrored" else level
         size, latent = self._sizes(1)[level], self.noises[source]
         noise = Noise.of_stream(jnp.zeros(2, jnp.uint32), jnp.uint32(source), self.load.dtype)

@@ -34,7 +34,10 @@ def with_slope_of(counts: Numbers, mean: Float[Array, ""]) -> Numbers:
 
 
 def _upper_quantile(uniform: Numbers, mean: Numbers, chance: Numbers | float, log_of_none: Numbers) -> Numbers:
-    """A small uniform number gives a large count, so that a chance of 1e-8 a slot is still resolved."""
+    """The count that is exceeded with the chance `uniform`.
+
+    Working from the upper tail resolves a chance as small as 1e-8 a slot.
+    """
     term, above = jnp.exp(log_of_none), -jnp.expm1(log_of_none)
     rounding, odds = 1e-7 * above, 1 / (1 - chance)
     small = jnp.zeros_like(uniform)

@@ -172,7 +172,10 @@ def scene_video(
 
 
 def _cut_covariance(distance: Array, correlation: Array) -> Array:
-    """Of max(distance + Y, 0) at two standard Gaussians. Its later Hermite coefficients are φ·He_(n-2)/√n!."""
+    """The covariance of max(distance + Y, 0) at two standard Gaussians Y, as a Hermite series.
+
+    From the second on, the coefficients are φ·He_(n-2)/√n!.
+    """
 
     def add_term(carry: Any, n: Array) -> tuple[Any, None]:
         lower, hermite, power, total = carry

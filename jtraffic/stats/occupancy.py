@@ -45,7 +45,10 @@ def queue_lengths(
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _distribution(gap: Array, service: Array, most: int, drops: bool, at_arrivals: bool) -> Array:
-    """There are over n events in the system for as long as the one n places before the newest remains."""
+    """The distribution of the number of events in the system, over time or as arrivals find it.
+
+    There are over n for as long as the event n places before the newest has not left.
+    """
 
     def arrive(carry: _Carry, event: tuple[Array, Array]) -> tuple[_Carry, None]:
         before, total, rounding = carry

@@ -133,5 +133,5 @@ def centred(series: Any) -> Float[np.ndarray, "... length"]:
 
 
 def _sizes(least: int, most: int) -> Int[np.ndarray, " sizes"]:
-    """Two to an octave."""
+    """Block sizes from `least` to `most`, two for each doubling."""
     return np.unique(np.round(least * 2 ** np.arange(0, np.log2(most / least) + 0.01, 0.5)).astype(int))

@@ -87,7 +87,7 @@ def _states(levels: tuple[Level, ...], first: Array, pushes: Float[Array, "copie
 
 
 def _powers(drift: Float[Array, "order order"], count: int) -> tuple[Float[Array, "count+1 order order"], Array]:
-    """A^0 to A^count, and the drift of the last."""
+    """The matrices A^0 to A^count, where A is I + `drift`, and the last of them less I."""
 
     def multiply(power: Array, _: None) -> tuple[Array, Array]:
         return power + (drift + einsum("ab,bc->ac", drift, power)), power

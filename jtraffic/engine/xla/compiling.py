@@ -98,7 +98,7 @@ def thread_options() -> dict[str, Any]:
 
 
 def _known(**options: Any) -> dict[str, Any]:
-    """Those that this XLA still takes: its options come and go."""
+    """Keep the options that the installed XLA accepts, since they change between its versions."""
     return {name: value for name, value in options.items() if _takes(name, value)}
 
 

@@ -81,7 +81,7 @@ class Scheduled(Wrapper):
         return float(np.asarray(self.times, np.float64)[:, -1].sum())
 
     def _segments(self) -> tuple[Float[Array, " segments"], Float[Array, " segments"], Float[Array, "segments 2"]]:
-        """Their seconds, counts and rates, valid whatever an optimiser has done."""
+        """The segments' seconds, counts and rates, made valid whatever an optimiser has done."""
         spans = jnp.diff(self.times.value).sum(axis=0).astype(self.rates.dtype)
         rates = jnp.where(self.rates < 0, -self.rates, self.rates)
         counts = jnp.minimum(spans * rates.sum(axis=1) / 2, limits.SCHEDULE_ROW_EVENTS)

@@ -123,7 +123,7 @@ def superpose(*sources: Model, copies: int = 1) -> Model:
 
 
 def _steps_for(source: Model, steps: int) -> int:
-    """An endless source beside one that is made in one piece runs on to a length that it can make."""
+    """The least length, from `steps` on, that a source can make. An endless one needs a power of two granules."""
     return source.granule << (-(-steps // source.granule) - 1).bit_length() if source.endless else steps
 
 

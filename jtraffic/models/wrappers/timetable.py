@@ -105,7 +105,10 @@ class Timetable(NamedTuple):
 
 
 def _uniform(number: Int[Array, "..."], seed: UInt32[Array, ""]) -> Float[Array, "..."]:
-    """Between -1 and 1, by MurmurHash3's finaliser. It runs for every event, where Threefry would be too dear."""
+    """Hash a number to a uniform value between -1 and 1, with MurmurHash3's finaliser.
+
+    This runs for every event, where Threefry would be too slow.
+    """
     bits = number.astype(jnp.uint32) * np.uint32(0x9E3779B9) + seed
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * np.uint32(factor)

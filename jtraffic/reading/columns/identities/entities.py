@@ -31,7 +31,7 @@ def claim_columns(table: RawTable, roles: Roles, options: Options) -> list[str]:
         if name in (roles.clock, roles.size, *roles.groups):
             raise InputError(f"--{role} names {table.title(name)}, which is also the time, the size or a --group")
         roles.left_out.pop(name, None)
-    if (name := claimed.get("address")) is None:
+    if not (name := claimed.get("address", "")):
         return []
     table.frame = table.frame.with_columns(_addresses(table.frame[name], table.title(name)))
     return [name]

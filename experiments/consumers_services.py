@@ -89,12 +89,12 @@ def run(command: str, python: str | None = None) -> None:
 
 
 def check_fio(compare: Compare) -> bool:
-    """The first command, which keeps the times. fio logs each I/O as it issues it."""
+    """The first command, which keeps the times. The log of submission latencies says when each I/O was issued."""
     events, (command, _) = generate("ethernet", "out.iolog")
-    run(f"{command.partition('  #')[0]} --write_iolog=seen.log")
-    lines = [line.split() for line in Path("seen.log").read_text().splitlines() if " read " in line]
+    run(f"{command.partition('  #')[0]} --write_lat_log=seen")
+    log = np.loadtxt("seen_slat.1.log", delimiter=",", usecols=(0, 3))  # milliseconds and bytes
     events[:, 1] = np.ceil(events[:, 1] / 512) * 512
-    return compare("fio, reads", np.array([(int(line[0]) / 1e6, int(line[4])) for line in lines]), events)
+    return compare("fio, reads", log / [1e3, 1], events)
 
 
 def check_locust(compare: Compare, python: str) -> bool:

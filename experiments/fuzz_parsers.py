@@ -1,4 +1,4 @@
-"""Fuzz `read_trace` with atheris. Any input must give a trace or an `InputError`.
+"""Fuzz `read_trace` and `read_schedule` with atheris. Any input must give a result or an `InputError`.
 
 usage: python experiments/fuzz_parsers.py TARGET [libFuzzer options, such as -max_total_time=300]
 needs: pip install atheris
@@ -7,6 +7,8 @@ The targets text, json, logs, captures, arrays and archives run the whole reader
 named format. The target log-format takes an input's first line as the format of the rest. The targets layout, formats
 and packets run only the parsers of the header, the tests for a named format and the parsers of captures, and are far
 faster.
+
+The target schedules runs the reader of schedules.
 
 An input that fails is saved in the current folder as `crash-*`. It belongs in tests/reading/test_fuzz_findings.py.
 """
@@ -34,6 +36,7 @@ with atheris.instrument_imports(include=["jtraffic"]):
     from jtraffic.reading.capture import flows, pcap, pcapng
     from jtraffic.reading.logs.formats import FORMATS
     from jtraffic.reading.read import read_trace
+    from jtraffic.reading.schedule import read_schedule
     from jtraffic.reading.source import zstd
     from jtraffic.reading.text.layout import find_layout
 
@@ -54,6 +57,14 @@ OPTIONS: list[dict] = [
     {"group": ["path", "client"], "size": "duration", "spread_ties": True},
     {"time_taken": "2:ms", "where": "service=store"},
     {"log_format": '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent'},
+]
+SCHEDULE_OPTIONS: list[dict] = [
+    {},
+    {"holds": "counter", "column": 2},
+    {"holds": "req/min", "stages": "ramp"},
+    {"holds": "count", "stages": "hold", "decimal": ","},
+    {"where": "host=a", "time_unit": "min"},
+    {"time_format": "%M:%S"},
 ]
 LOGS = runpy.run_path(str(Path(__file__).parents[1] / "tests/reading/logs/samples.py"))
 
@@ -107,6 +118,15 @@ SEEDS = {
         b"date\n45355.375694\n45355.377083\n",
         b"0.000100 ON 1 UDP DST 127.0.0.1/5000 PERIODIC [1000000 99] COUNT 2\n",
     ],
+    "schedules": [
+        b"time,rate\n0,0\n1m30s,5.5\n120,1.2K req/s\n",
+        b"name;duration;QPM\nwarm;30s;10,5\npeak;PT5M;200\n",
+        b"duration,arrivalRate,rampTo\n00:00:30,10,\n00:05:00,10,20\n",
+        b"start,end,requests\n2025-03-01 09:00,2025-03-01 09:01,600\n2025-03-01 09:02,2025-03-01 09:03,90\n",
+        b"time,host,hits_total\n0,a,900\n0,b,5\n60,a,1500\n60,b,9\n120,a,40\n",
+        b"Timestamp,User Count,Name,Requests/s,Total Request Count\n1740819600,0,/,0,0\n1740819601,5,/,2,8\n",
+        b"00:00 5/s\n00:30 9rpm\n",
+    ],
     "json": [
         b'{"timestamp": 0, "input_length": 5, "output_length": 1, "ids": [0]}\n' * 3,
         b'{"t": 1700000000.000000100, "a": {"bytes": 5, "b": null}}\n{"t": "1700000001", "a": {"bytes": 7}}\n',
@@ -152,6 +172,9 @@ def try_one(data: bytes) -> None:
         elif sys.argv[1] == "log-format":
             log_format, _, line = content.partition(b"\n")
             read_trace(io.BytesIO((line + b"\n") * 3), log_format=log_format.decode(errors="replace"))
+        elif sys.argv[1] == "schedules":
+            times, rates, _ = read_schedule(io.BytesIO(content), **SCHEDULE_OPTIONS[choice % len(SCHEDULE_OPTIONS)])
+            assert len(times) == len(rates) > 1 and rates.min() >= 0 and np.diff(times, prepend=0).min() >= 0
         elif sys.argv[1] != "packets":
             read_trace(io.BytesIO(content), **OPTIONS[choice % len(OPTIONS)])
         elif read := {pcapng.MAGIC: pcapng.read_pcapng, **dict.fromkeys(pcap.MAGICS, pcap.read_pcap)}.get(content[:4]):

@@ -127,6 +127,11 @@ def test_a_doubt_is_an_error_whose_advice_leads_to_the_right_reading(text, way_o
     assert_allclose(read(text, **options)[:2], expected)
 
 
+def test_a_chosen_load_still_needs_times():
+    with pytest.raises(jt.InputError, match="no times"):
+        read("stage,step,rate\n1,1,5\n2,2,9\n", column="rate")
+
+
 def test_one_request_of_a_locust_history():
     assert_allclose(read(LOCUST, where="Name=/b")[:2], ([0, 2], [7, 7]))
     assert_allclose(read(LOCUST, column="Requests/s")[:2], ([0, 1, 3], [0, 0, 5]))

@@ -61,8 +61,8 @@ def find_columns(sheet: Sheet, column: str | int | None, *, stages: bool) -> Col
     if not clocks and not length:
         clocks = plain[:1] or [name for name in free if units.of_name(name).kind != "rate"][:1] or free[:1]
     clock = next(iter(clocks), None)
-    if clock and clock not in dated and _words(clock) <= _NUMBERING:
-        raise InputError(f"{table.title(clock)} only numbers the rows; add a column named time or duration")
+    if not (clock or length) or (clock and clock not in dated and _words(clock) <= _NUMBERING):
+        raise InputError("it only numbers the rows, and gives no times; add a column named time or duration")
     if stages and not length:
         clock, length = None, clock
     ends = [name for name in plain if clock and _words(clock) & _START and _words(name) & _END and name != clock]

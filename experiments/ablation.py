@@ -134,7 +134,10 @@ def fit_with_draft(trace: jt.Trace) -> tuple[jt.Model, Draft]:
 
 
 def process_of(model: jt.Model) -> Textured:
-    return next(part for part in parts_of(model) if isinstance(part, Textured))
+    process = next((part for part in parts_of(model) if isinstance(part, Textured)), None)
+    if process is None:
+        sys.exit("this trace's fit has no texture: leave it out of --traces")
+    return process
 
 
 def with_process(model: jt.Model, process: Textured) -> jt.Model:

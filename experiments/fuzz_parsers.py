@@ -189,7 +189,8 @@ def main() -> None:
     corpus = Path(tempfile.gettempdir(), f"jtraffic-corpus-{sys.argv[1]}")
     corpus.mkdir(exist_ok=True)
     for number, seed in enumerate(SEEDS[sys.argv[1]]):
-        for choice in range(len(OPTIONS)):
+        many = len(SEEDS[sys.argv[1]]) > 20  # then the first pass alone would take minutes
+        for choice in (0, number % len(OPTIONS)) if many else range(len(OPTIONS)):
             (corpus / f"seed-{number}-{choice}").write_bytes(bytes([choice]) + seed)
     atheris.Setup(
         [

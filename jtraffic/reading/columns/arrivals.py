@@ -82,6 +82,12 @@ def move_to_starts(table: RawTable, clock: Clock, ends: Ends, options: Options) 
         )
         return
     title, elapsed = table.title(str(ends.taken)), clock.elapsed()
+    if options.time_taken is None and _is_below_the_tick(elapsed, taken):
+        table.notes.append(
+            f"the stamps are the requests' ends, but whole seconds apart, and none took half a second; "
+            f"--time-taken '{ends.taken}' subtracts the durations all the same"
+        )
+        return
     note = f"the stamps are the requests' ends, so {title} was subtracted"
     table.notes.append(note + f"; --time '{clock.column.name}' takes them as they are" * (options.time_taken is None))
     if unknown := int(np.isnan(taken).sum()):
@@ -104,6 +110,11 @@ def _seconds_taken(table: RawTable, ends: Ends) -> np.ndarray | None:
     seconds = units.in_seconds(column.cast(pl.Float64).to_numpy(), unit)
     sound = (seconds >= 0) & (seconds < _LONGEST_SECONDS)
     return np.where(sound, seconds, np.nan) if sound.any() else None
+
+
+def _is_below_the_tick(elapsed: np.ndarray, taken: np.ndarray) -> bool:
+    """Whether no start would round to another second than its end. Subtracting would then only invent finer gaps."""
+    return bool(np.nanmax(taken) < 0.5 and np.nanmax(elapsed, initial=0) > 0 and not np.nan_to_num(elapsed % 1).any())
 
 
 def _are_starts(elapsed: np.ndarray, taken: np.ndarray | None) -> bool:

@@ -33,7 +33,7 @@ def to_trace(table: RawTable, options: Options) -> Trace:
     if not table.stream_chosen:
         _pick_stream(table, options)
     if options.time == "started" and table.schema and table.schema.ends and table.first_of("started") is None:
-        options = replace(options, time=None)  # a name for the stamps less the durations, which is the default
+        options = replace(options, time=None, time_taken=table.schema.ends.taken)  # the stamps less the durations
     if table.schema is None or table.schema.keeps_others:
         read_quantities(table, options.decimal, _label_columns(table, options))
     join_times(table, options)

@@ -256,3 +256,14 @@ def test_transactions_whose_samples_were_not_saved(read):
 def test_requests_after_many_lines_about_the_start(read):
     with pytest.warns(UserWarning, match="skipped 30 lines"):
         assert len(read("starting a worker\n" * 30 + rows(COMMON) * 10)) == 39
+
+
+def test_durations_far_below_a_coarse_tick_are_not_subtracted(read):
+    text = rows(COMMON + ' "-" "-" 0.{i}00')
+    assert read(text)["gap"].tolist() == [2, 1, 4]
+    assert read(text, time_taken="request_time")["gap"] == pytest.approx([1.9, 0.9, 3.9])
+    assert read(text.replace("0.400", "0.800"))["gap"] == pytest.approx([1.9, 0.9, 3.5])
+
+
+def test_blkparses_actions_are_a_channel_where_they_differ(read):
+    assert read(TIMED["blkparse"].replace("WS 43", "DS 43")).labels == {"action": ("trim", "write")}

@@ -28,6 +28,8 @@ _BALANCED = _REQUEST | {"duration": pl.sum_horizontal(seconds("_in"), seconds("_
 
 def _one_stage(table: RawTable, options: Options) -> None:
     """blkparse has a line for each stage of an I/O. The first stage that the trace has is its arrival."""
+    if table.schema and table.frame["action"].n_unique() > 1:
+        table.schema.group = "action"
     if any(condition.column.casefold() == "event" for condition in options.conditions):
         return
     stages = table.frame["event"].cast(pl.String)
@@ -115,7 +117,7 @@ PATTERNS = {
             .replace({"R": "read", "W": "write", "D": "trim"})
             .fill_null("other"),
         },
-        needs=("event",),
+        needs=("event", "action"),
         finish=_one_stage,
         schema=Schema(time="time", unit="s", size="bytes", in_order=False),
     ),

@@ -40,7 +40,7 @@ from jtraffic.latent.textured.process import Textured
 from jtraffic.latent.textured.reference import REACH, Inputs
 from jtraffic.latent.textured.texture import Texture, cell_of
 
-MODEL = "auto"
+MODEL = "replica"
 FULL, OTHER_KEY = "nothing", "nothing, with another key"
 IN_KERNEL = ("steering", "carried debt", "matching")
 STAGES = (*IN_KERNEL, "temperature search", "retraining", "remapping")

@@ -39,7 +39,8 @@ def fit(
 
     Args:
         trace: A trace, or a list of recordings of one source.
-        model: The family: "auto", "tarma", "arta", "capp", "mmpp", "scene", "mginf", "fgn" or "cascade".
+        model: The family: "auto" models the source, and "replica" keeps this trace's timeline. The others are "tarma",
+            "arta", "capp", "mmpp", "scene", "mginf", "fgn" and "cascade".
         init: An earlier model to start from. With "auto" it also sets the family.
         by: A channel that splits the events into groups. The result is then a `mix` of a model for each of the largest,
             and one for the rest.

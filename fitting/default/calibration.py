@@ -134,7 +134,7 @@ class Simulator:
 
     def meanings(self, texture: Texture) -> dict[str, np.ndarray]:
         """Remap once: the `meanings` under which this texture's draws have the trace's laws."""
-        return meanings(self.data, _edges(self._cells(texture), texture.scores.shape[1]))
+        return meanings(self.data, cell_edges(self._cells(texture), texture.scores.shape[1]))
 
     def trial(self, trained: Texture, temperatures: np.ndarray, start: dict[str, np.ndarray]) -> Trial:
         """Remap from the meanings `start`, and measure the result.
@@ -143,12 +143,14 @@ class Simulator:
         """
         texture = dataclasses.replace(at_temperatures(trained, temperatures), **start)
         texture = dataclasses.replace(texture, **(settled := self.meanings(texture)))
-        edges = _edges(drawn := self._cells(texture), texture.scores.shape[1])
+        edges = cell_edges(drawn := self._cells(texture), texture.scores.shape[1])
         values = _values(self.data, edges)
         queue_errors = self._queue_errors(values, drawn)
         ranks = np.array([law.ranks(row) for law, row in zip(self.data.laws, values, strict=True)])
         head = drawn[:, : SETTINGS.calibration.search_events]
-        ranks, values, scores = (np.take_along_axis(table, head, axis=1) for table in (ranks, values, _middles(edges)))
+        ranks, values, scores = (
+            np.take_along_axis(table, head, axis=1) for table in (ranks, values, cell_middles(edges))
+        )
         of_ranks, of_values = abs(_correlations(ranks, values) - self.wanted).max(axis=(1, 3))
         # A few large values can put ordinary correlations beyond any temperature's reach, and must not outvote ranks.
         errors = np.hypot(of_ranks, np.minimum(of_values, 0.06 + of_values / 10))
@@ -186,13 +188,13 @@ def _correlations(*series: Float[np.ndarray, "channels events"]) -> np.ndarray:
     return np.array([short_correlations(each.T[None]) for each in series])
 
 
-def _edges(drawn: Cells, cells: int) -> Edges:
+def cell_edges(drawn: Cells, cells: int) -> Edges:
     """The Gaussian scores between which each cell has the share of the draws that fell in it."""
     counts = np.stack([np.bincount(row, minlength=cells) for row in drawn])
     return scipy.special.ndtri(np.pad(np.cumsum(counts, axis=1), ((0, 0), (1, 0))) / drawn.shape[1]).clip(-5.5, 5.5)
 
 
-def _middles(edges: Edges) -> Float[np.ndarray, "channels cells"]:
+def cell_middles(edges: Edges) -> Float[np.ndarray, "channels cells"]:
     """The median Gaussian score of each cell."""
     shares = scipy.special.ndtr(edges.astype(np.float64))
     return scipy.special.ndtri((shares[:, 1:] + shares[:, :-1]) / 2)
@@ -200,4 +202,4 @@ def _middles(edges: Edges) -> Float[np.ndarray, "channels cells"]:
 
 def _values(data: Quantities, edges: Edges) -> Float[np.ndarray, "channels cells"]:
     """The value that each cell stands for."""
-    return np.array([law.value_at(row) for law, row in zip(data.laws, _middles(edges), strict=True)])
+    return np.array([law.value_at(row) for law, row in zip(data.laws, cell_middles(edges), strict=True)])

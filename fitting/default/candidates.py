@@ -20,6 +20,7 @@ class Candidate:
 
     model: Model
     job: Job
+    aims: tuple[float, ...]
 
     @functools.cached_property
     def assessment(self) -> Assessment:
@@ -36,7 +37,7 @@ class Candidate:
         found, settings = self.assessment, SETTINGS.selection
         noise = np.array(settings.noise) / found.events**0.5 + settings.least_noise
         errors = *np.log(found.queue_errors), found.rank_error, found.detection - 0.5, found.law_error
-        return np.maximum(errors, 0) / np.maximum(settings.aims, noise)
+        return np.maximum(errors, 0) / np.maximum(self.aims, noise)
 
     @property
     def badness(self) -> float:
@@ -49,10 +50,11 @@ class Remainder:
     """What is left of a job once some transforms are removed. Fit an inner model to `job`, and pass it to `restore`."""
 
     original: Job
+    aims: tuple[float, ...]
     removed: Chain = dataclasses.field(default_factory=Chain)
 
     def without(self, transform: Transform) -> "Remainder":
-        return Remainder(self.original, self.removed.then(transform))
+        return Remainder(self.original, self.aims, self.removed.then(transform))
 
     @functools.cached_property
     def job(self) -> Job:
@@ -65,7 +67,7 @@ class Remainder:
 
     def restore(self, inner: Model) -> Candidate:
         """The whole model. Pairs of labels and values come first, since they are those of the remaining trace."""
-        return Candidate(self.removed.then(self._pairs).restore(inner), self.original)
+        return Candidate(self.removed.then(self._pairs).restore(inner), self.original, self.aims)
 
     @functools.cached_property
     def _pairs(self) -> Pairs:

@@ -1,12 +1,13 @@
 """A trace in the terms of an envelope and a texture: each event's scores, and the quantities that blocks add up."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
 
-from jtraffic.fitting.default.season import Season
+from jtraffic.fitting.default.season import Season, find_season
 from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.fitting.default.tables import quantiles
 from jtraffic.latent.textured.texture import BLOCK, LARGEST, MEAN
@@ -24,8 +25,9 @@ class Law(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, values: np.ndarray) -> "Law":
-        origin = float(values.min())
-        return cls(quantiles(table), origin, max((values.mean() - origin) / MEAN, np.ptp(values) / LARGEST))
+        origin, known = float(values.min()), quantiles(table)
+        span = max(values.max(), known[-1]) - origin
+        return cls(known, origin, max((values.mean() - origin) / MEAN, span / LARGEST) or 1.0)
 
     def value_at(self, scores: np.ndarray) -> np.ndarray:
         """The table's value at each Gaussian score."""
@@ -55,10 +57,12 @@ class Law(NamedTuple):
 
 
 class Quantities(NamedTuple):
-    """The channels that vary, in the order in which they are drawn: labels, the queue's two, and the rest.
+    """The channels in the order in which they are drawn: labels, the queue's two, and the rest.
+
+    Constant channels are left out unless `constant_too` asks for them.
 
     A quantity is a row of `amounts`. The first rows are the values of the channels that `totals` lists, and the others
-    are the ranks of every channel. `queued` has the rows of the gap and of the work, or None for one that is constant.
+    are the ranks of every channel. `queued` has the rows of the gap and of the work, or None for one that is left out.
     """
 
     channels: tuple[int, ...]
@@ -69,10 +73,11 @@ class Quantities(NamedTuple):
     queued: tuple[int | None, int | None]
 
     @classmethod
-    def of(cls, trace: Trace, tables: tuple[Table, ...]) -> "Quantities":
+    def of(cls, trace: Trace, tables: tuple[Table, ...], *, constant_too: bool = False) -> "Quantities":
         queued = "gap", trace.work
-        varying = [name for name, table in zip(trace.channels, tables, strict=True) if np.ptp(quantiles(table)) > 0]
-        names = sorted(varying, key=lambda name: (name not in trace.labels, name != "gap", name not in queued))
+        pairs = zip(trace.channels, tables, strict=True)
+        kept = [name for name, table in pairs if constant_too or np.ptp(quantiles(table)) > 0]
+        names = sorted(kept, key=lambda name: (name not in trace.labels, name != "gap", name not in queued))
         channels = tuple(trace.channels.index(name) for name in names)
         totals = tuple(index for index, name in enumerate(names) if name not in trace.labels)[
             : SETTINGS.channels.most_totals
@@ -85,6 +90,14 @@ class Quantities(NamedTuple):
             amounts[row] = 2 * MEAN * law.ranks(trace[name])
         rows = {names[index]: row for row, index in enumerate(totals)}
         return cls(channels, totals, laws, trace.values, amounts, (rows.get("gap"), rows.get(queued[1] or "")))
+
+    def find_season(self, lengths: Sequence[int]) -> Season:
+        """The season of the quantities that vary, in recordings of these lengths."""
+        varies = np.ptp(self.amounts, axis=1) > 0
+        found = find_season(self.amounts if varies.all() else self.amounts[varies], lengths)
+        factors = np.ones((len(self.amounts), found.period))
+        factors[varies] = found.factors
+        return found._replace(factors=factors)
 
     def queue_inputs(self, rates: Float[np.ndarray, "quantities ..."]) -> tuple[np.ndarray, np.ndarray]:
         """The mean gap and work that the quantities' rates stand for. One that does not vary is taken as 1."""
@@ -107,7 +120,8 @@ class Quantities(NamedTuple):
         """Which channels the place in the season all but determines."""
         ranks, factors = self.amounts[len(self.totals) :], season.factors[len(self.totals) :]
         left = [
-            (row - own[season.phases] * row.mean()).var() / row.var() for row, own in zip(ranks, factors, strict=True)
+            (row - own[season.phases] * row.mean()).var() / row.var() if np.ptp(row) else 1
+            for row, own in zip(ranks, factors, strict=True)
         ]
         return np.array(left) < SETTINGS.channels.settled
 

@@ -143,6 +143,9 @@ class LinearSettings:
     slow_windows: int = 24
     slow_ratio: float = 2.5
     """The least groups in the test for slow variation, and the ratio that chance then passes once in ten thousand."""
+    tested_lags: int = 8
+    false_alarms: float = 0.02
+    """A short trace's channels are related if they are at one of these lags. Chance passes in this share of fits."""
 
 
 @dataclass(frozen=True)

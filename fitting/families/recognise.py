@@ -4,6 +4,7 @@ from jtraffic.engine.parameters import Part, parts_of, require
 from jtraffic.latent.arma import Arma
 from jtraffic.latent.fractional import FractionalNoise
 from jtraffic.latent.mixed import Mixed
+from jtraffic.latent.textured.process import Textured
 from jtraffic.marginals.johnson import Johnson
 from jtraffic.marginals.phase_type import PhaseType
 from jtraffic.marginals.polynomial import Polynomial
@@ -14,9 +15,11 @@ from jtraffic.models.mginf import MGInfinity
 from jtraffic.models.scene import SceneVideo
 from jtraffic.models.wrappers.scaled import Scaled
 from jtraffic.models.wrappers.slotted import Slotted
+from jtraffic.models.wrappers.spread import Respread
 
 # The first of these that is among a model's parts decides.
 _FAMILY_BY_PART: dict[type[Part], str] = {
+    Textured: "replica",
     MarkovArrivals: "mmpp",
     SceneVideo: "scene",
     MGInfinity: "mginf",
@@ -33,5 +36,5 @@ _FAMILY_BY_PART: dict[type[Part], str] = {
 
 def family_of(model: Model) -> str:
     kinds = {type(part) for part in parts_of(model)}
-    require(Scaled not in kinds, "init is a scaled model: start from the one that it was scaled from")
+    require(not kinds & {Respread, Scaled}, "init is a scaled model: start from the one that it was scaled from")
     return next((family for kind, family in _FAMILY_BY_PART.items() if kind in kinds), "auto")

@@ -1,7 +1,8 @@
 """Which module fits each family. It has `fit(job, **options)`, and its keyword arguments are the family's options."""
 
 FAMILIES = {
-    "auto": "default.select",
+    "auto": "default.source.select",
+    "replica": "default.replica",
     "tarma": "families.tarma",
     "arta": "families.arta",
     "capp": "families.capp",

@@ -111,6 +111,7 @@ def _paced(
     import jtraffic as jt
     from jtraffic import limits
     from jtraffic.models.wrappers.scaled import at_rate
+    from jtraffic.models.wrappers.spread import has_spread
 
     if rate is not None and not 1e-9 <= rate <= 1e12:
         raise InputError(f"--rate is {rate:g}; give a positive number of events a second")
@@ -128,7 +129,8 @@ def _paced(
         raise InputError(f"--{given[0].replace('_', '-')} is for --schedule")
     if rate is None:
         return model
-    seconds = length / rate if exact and length is not None else duration
+    # Streams that differ in level would each miss the rate, so they are steered to it even for a count of events.
+    seconds = length / rate if length is not None and (exact or has_spread(model)) else duration
     if seconds is None or not (rate * seconds >= 1 and 0 < rate * seconds <= limits.OUTPUT_SAMPLES):
         return at_rate(model, rate)  # a count that is out of range is for the export to refuse
     rows = math.ceil(1.01 * rate * seconds / limits.SCHEDULE_ROW_EVENTS) + 1

@@ -1,4 +1,4 @@
-"""`jtraffic scale`: a model at another rate, size or burstiness."""
+"""`jtraffic scale`: a model at another rate, size, burstiness or spread."""
 
 import click
 
@@ -11,8 +11,11 @@ from jtraffic.cli import printable
 @click.option("--rate", type=float, default=1.0, metavar="X", help="X times the events a second.")
 @click.option("--size", type=float, default=1.0, metavar="X", help="X times the size of each event.")
 @click.option("--burstiness", type=float, default=1.0, metavar="X", help="Busy and quiet spells X times as long.")
+@click.option(
+    "--spread", type=float, default=1.0, metavar="X", help="X times the variation slower than the trace; 0 removes it."
+)
 def command(source: str, output: str, **factors: float) -> None:
-    """Change a model's rate, size or burstiness."""
+    """Change a model's rate, size, burstiness or spread."""
     import jtraffic as jt
 
     model = jt.scale(jt.load(source), **factors)

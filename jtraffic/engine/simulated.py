@@ -36,23 +36,25 @@ def needs_drivers(lags: Any) -> bool:
     return is_traced(lags) or bool(np.any(abs(np.asarray(lags)) >= LENGTH // 2))
 
 
-def noises(dtype: Any) -> Noise:
+def noises(dtype: Any, count: int = STREAMS) -> Noise:
     """The noise of each stream, along the first axis."""
     key = jnp.zeros(2, np.uint32)
-    return jax.vmap(lambda stream: Noise.of_stream(key, stream, np.dtype(dtype)))(jnp.arange(STREAMS, dtype=jnp.uint32))
+    return jax.vmap(lambda stream: Noise.of_stream(key, stream, np.dtype(dtype)))(jnp.arange(count, dtype=jnp.uint32))
 
 
-def streams(process: Any, advance: Callable[..., Any] | None = None) -> Series:
+def streams(
+    process: Any, advance: Callable[..., Any] | None = None, *, count: int = STREAMS, length: int = LENGTH
+) -> Series:
     """The process's columns, or those of a function that stands in for its `advance`."""
     advance = advance or process.advance
     dtype = jnp.result_type(*jax.tree.leaves(process))
-    steps = process.granule << ((LENGTH - 1) // process.granule).bit_length() if process.endless else LENGTH
+    steps = process.granule << ((length - 1) // process.granule).bit_length() if process.endless else length
     plan = process.prepare(steps)
 
     def one(noise: Noise) -> Array:
         return jnp.stack(advance(plan, process.start(plan, noise.fork(0)), noise.fork(1), steps)[1])
 
-    return jax.vmap(one, out_axes=1)(noises(dtype))[..., :LENGTH]
+    return jax.vmap(one, out_axes=1)(noises(dtype, count))[..., :length]
 
 
 def standardised(series: Series) -> Series:

@@ -12,6 +12,7 @@ from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import numbers, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.latent.arma import Arma
+from jtraffic.latent.banked.process import BankTextured
 from jtraffic.latent.base import Latent
 from jtraffic.latent.textured.process import Textured
 from jtraffic.marginals import law
@@ -106,7 +107,7 @@ class TransformedGaussian(Model):
 
     def summary(self) -> str:
         kinds = dict.fromkeys("Table" if isinstance(each, Table) else type(each).__name__ for each in self.marginals)
-        if isinstance(self.latent, Textured):
+        if isinstance(self.latent, BankTextured | Textured):
             return self.latent.summary()
         return f"transformed Gaussian: {self.latent.summary()}; marginals: {', '.join(kinds)}"
 

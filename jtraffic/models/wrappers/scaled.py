@@ -1,4 +1,4 @@
-"""What-if: a model at another rate, size or burstiness."""
+"""What-if: a model at another rate, size, burstiness or spread."""
 
 from numbers import Real
 from typing import Any
@@ -12,11 +12,13 @@ from jtraffic.engine.parameters import is_traced, parameter, require
 from jtraffic.engine.process import Columns
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.errors import InputError
+from jtraffic.latent.banked.envelope import MOST_SPREAD
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.origin import Origin
 from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.models.wrappers.slotted import Slotted
+from jtraffic.models.wrappers.spread import with_spread
 from jtraffic.naming.vocabulary import work_channel
 
 
@@ -44,7 +46,7 @@ class Scaled(Wrapper):
 
 
 @standard_promotion
-def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: float = 1.0) -> Model:
+def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: float = 1.0, spread: float = 1.0) -> Model:
     """The model with `rate` times the events a second, `size` times the sizes, and spells `burstiness` times as long.
 
     Each factor may be traced, so `jax.vmap` gives a stream for each.
@@ -55,12 +57,14 @@ def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: flo
         size: A factor on the work that each event brings.
         burstiness: A factor on the latent process's time scales, counted in events. It leaves each channel's law as it
             is.
+        spread: A factor from 0 to 10 on a default fit's variation that is slower than its trace, which makes its
+            streams differ in level. 0 removes it. The means stay as they are.
 
     Returns:
         The changed model.
 
     Raises:
-        InputError: If a factor is not from 1e-6 to 1e6, or the model lacks what it would change.
+        InputError: If one of the first three factors is not from 1e-6 to 1e6, or the model lacks what it would change.
 
     Example:
         >>> import jtraffic as jt
@@ -69,17 +73,16 @@ def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: flo
         200
     """
     require(isinstance(model, Model), f"expected a model, not {type(model).__name__}")
-    for name, value in {"rate": rate, "size": size, "burstiness": burstiness}.items():
-        single = isinstance(value, Real) or getattr(value, "shape", None) == ()
-        valid = single and (is_traced(value) or 1e-6 <= value <= 1e6)
-        require(valid, f"{name} must be a factor from 1e-6 to 1e6, not {value!r}")
-    rate, size, burstiness = (value if is_traced(value) else float(value) for value in (rate, size, burstiness))
+    rate, size, burstiness = _factor("rate", rate), _factor("size", size), _factor("burstiness", burstiness)
+    spread = _factor("spread", spread, "0", str(MOST_SPREAD))
     origin = origin_of(model).at_rate(None if is_traced(rate) else rate)
     if is_traced(burstiness) or burstiness != 1:
         parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Latent))
         if not any(isinstance(part, Latent) for part in parts):
             raise InputError(f"burstiness needs a latent process, and this model has none: {model.summary()}")
         model = stretch(model, burstiness)
+    if is_traced(spread) or spread != 1:
+        model = with_spread(model, spread)
     work = work_channel(model.channels) or "size"
     factors = {name: by for name, by in (("gap", 1 / rate), (work, size)) if is_traced(by) or by != 1}
     for name in factors:
@@ -90,6 +93,14 @@ def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: flo
         load = _times(model.model, [size]) if "size" in factors else model.model
         return with_origin(Slotted(load, model.slot / rate), origin)
     return with_origin(_times(model, [factors.get(name, 1.0) for name in model.channels]), origin)
+
+
+def _factor(name: str, value: Any, least: str = "1e-6", most: str = "1e6") -> Any:
+    """A user's factor, checked unless JAX is tracing it. The bounds are given as the error shows them."""
+    single = isinstance(value, Real) or getattr(value, "shape", None) == ()
+    valid = single and (is_traced(value) or float(least) <= value <= float(most))
+    require(valid, f"{name} must be a factor from {least} to {most}, not {value!r}")
+    return value if is_traced(value) else float(value)
 
 
 def mean_gap(model: Model) -> Any:

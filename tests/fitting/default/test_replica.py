@@ -60,14 +60,14 @@ def drafts():
 
 @pytest.fixture(scope="module")
 def fitted(drafts):
-    return jt.fit(bursty(0), on_draft=drafts.append)
+    return jt.fit(bursty(0), "replica", on_draft=drafts.append)
 
 
 def test_a_draft_has_the_shapes_of_the_result(fitted, drafts):
     assert drafts and jax.tree.map(np.shape, drafts[-1]) == jax.tree.map(np.shape, fitted)
 
 
-def test_the_default_predicts_the_queue_and_keeps_the_laws(fitted):
+def test_a_replica_predicts_the_queue_and_keeps_the_laws(fitted):
     trace = bursty(0)
     errors = queue_errors(fitted, trace)
     assert np.exp(np.log(errors).mean()) < 1.15 and errors.max() < 1.5
@@ -117,7 +117,7 @@ def test_burstiness_lengthens_the_spells(fitted):
     assert memory(fitted, 160) < memory(fitted, 40) / 3
 
 
-def test_a_gradient_through_the_default_fit_matches_finite_differences(fitted):
+def test_a_gradient_through_a_replica_matches_finite_differences(fitted):
     """Along a random direction in each field that moves the gaps. The sizes are whole, and so have no true slope."""
 
     def loss(model):
@@ -147,13 +147,13 @@ def test_a_long_trace_is_seen_in_pieces_and_fits_as_well(monkeypatch):
         (SETTINGS.linear, "surrogate_events", 2**12),
     ):
         monkeypatch.setitem(vars(group), name, value)
-    errors = queue_errors(jt.fit(bursty(0)), bursty(0))
+    errors = queue_errors(jt.fit(bursty(0), "replica"), bursty(0))
     assert np.exp(np.log(errors).mean()) < 1.15 and errors.max() < 1.5
 
 
 def test_a_transformed_gaussian_process_is_kept_where_it_passes():
     gaussian = scipy.signal.lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=3000))
-    model = jt.fit(jt.Trace(("size",), np.exp(0.3 * gaussian)[:, None]))
+    model = jt.fit(jt.Trace(("size",), np.exp(0.3 * gaussian)[:, None]), "replica")
     assert isinstance(model.latent, jt.PoleBank)
     np.testing.assert_allclose(model.latent.correlation([1, 2, 5])[:, 0, 0], 0.8 ** np.array([1, 2, 5]), atol=0.05)
 

@@ -1,0 +1,61 @@
+"""A linear model of a short trace, with only the dependence that chance cannot explain.
+
+A few hundred events show correlations of 0.1 by chance, and one outlier can make any ordinary correlation at all. So
+the fit works on ranks, and takes two channels as unrelated unless a test says otherwise.
+"""
+
+import dataclasses
+
+import numpy as np
+import scipy.special
+import scipy.stats
+from jaxtyping import Float
+
+from jtraffic.fitting.arma.bank import fit_bank, starting_bank, tables
+from jtraffic.fitting.default.linear.patterns import find_resonance
+from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.job import Job
+from jtraffic.fitting.losses.correlation import CorrelationLoss
+from jtraffic.latent.pole_bank import PoleBank
+from jtraffic.marginals.table import Table
+from jtraffic.models.transformed import TransformedGaussian
+from jtraffic.stats.pooled import lag_bins, pooled_correlation
+
+
+def fit_short(job: Job, laws: tuple[Table, ...]) -> TransformedGaussian:
+    trace, channels = job.trace, len(job.trace.channels)
+    ranks = scipy.stats.rankdata(trace.values, axis=0) / len(trace)
+    recordings = np.split(ranks, np.cumsum([len(recording) for recording in job.recordings])[:-1])
+    edges = lag_bins(max(map(len, recordings)))
+    correlation = _beyond_chance(pooled_correlation(recordings, edges[-1] - 1), len(trace))
+    if np.count_nonzero(correlation) == channels:
+        return TransformedGaussian(PoleBank([0.0], np.zeros((0, 2)), np.eye(channels)[..., None]), laws, trace.channels)
+
+    target = np.add.reduceat(correlation, edges[:-1]) / np.diff(edges)[:, None, None]
+    # With fewer noises than channels, unrelated channels would have to share one, and be related at some lag.
+    bank = starting_bank(channels, len(trace), job.seed, cycles=[find_resonance(trace.values)], noises=channels)
+    of_ranks = TransformedGaussian(bank, tables(ranks.T), trace.channels)
+    loss, progress = CorrelationLoss.from_bins(edges, target, 1.0), job.stage("correlations")
+    fitted = fit_bank(of_ranks, loss, steps=SETTINGS.linear.steps, progress=progress)
+    return dataclasses.replace(fitted, marginals=laws)
+
+
+def _beyond_chance(correlation: Float[np.ndarray, "lags channels channels"], events: int) -> np.ndarray:
+    """The correlations of related channels, each shrunk by its noise, and 0 for all others."""
+    settings, channels = SETTINGS.linear, correlation.shape[1]
+    tested, itself = correlation[: settings.tested_lags].copy(), np.eye(channels, dtype=bool)
+    tested[0, itself] = 0
+    threshold = -scipy.special.ndtri(settings.false_alarms / (2 * tested.size))
+    has_memory = abs(tested[:, itself]).max(axis=0) > threshold / events**0.5
+
+    # Two channels with memory are correlated by chance more often (Bartlett's formula).
+    own = correlation[1:, itself] * has_memory
+    errors = np.sqrt(np.maximum(1 + 2 * own.T @ own, 1) / events)
+    related = abs(tested).max(axis=0) > threshold * errors
+    related = np.where(itself, has_memory, related | related.T)
+    # A channel's own correlation at a lag is as uncertain as its correlations at the shorter lags make it.
+    earlier = np.cumsum(np.pad(own**2, ((2, 0), (0, 0))), axis=0)[: len(correlation)]
+    errors = np.where(itself, np.sqrt((1 + 2 * earlier) / events)[..., None], errors)
+    kept = related * correlation * np.maximum(1 - (errors / (abs(correlation) + 1e-12)) ** 4, 0)
+    kept[0, itself] = 1
+    return kept

@@ -1,0 +1,98 @@
+"""Fit the default's envelope: the bank's seen and unseen poles, their tuning on a queue, and the curves they drive."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+from jaxtyping import Float
+
+from jtraffic.fitting.default.quantities import Quantities
+from jtraffic.fitting.default.source import bank
+from jtraffic.fitting.default.source.bank import UNSEEN, Octaves, Powers
+from jtraffic.fitting.default.source.blocks import Blocks
+from jtraffic.fitting.default.source.queue_tuning import tuned_to_queue
+from jtraffic.fitting.default.source.scaling import Scaling
+from jtraffic.fitting.default.source.settings import SOURCE
+from jtraffic.latent.banked.curves import KNOTS, Curves, from_logarithm, interpolated, parents, rates_at
+from jtraffic.latent.banked.envelope import BankEnvelope
+from jtraffic.latent.banked.poles import FAST, mean_variance
+from jtraffic.latent.textured.reference import MEAN
+
+
+class FittedEnvelope(NamedTuple):
+    """An envelope in NumPy, which calibration draws from without compiling. Its scores have a variance of 1."""
+
+    rates: Float[np.ndarray, " poles"]
+    weights: Powers
+    curves: Curves
+    gains: Float[np.ndarray, " totals"]
+    totals: tuple[int, ...]
+
+    def part(self) -> BankEnvelope:
+        return BankEnvelope(self.weights, np.ones(()), self.rates, 1, self.gains, *self.curves)
+
+    def pooled_sample(self, streams: int, blocks: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The rates and the scores of independent streams, each of shape (quantities, streams, blocks).
+
+        The scores are replaced by the normal scores of their ranks, which takes most of the chance out of their law.
+        """
+        parts = bank.simulated_poles(self.rates, self.weights, streams, blocks, rng)
+        scores, fast = _evened(parts.sum(axis=0)), _evened(parts[:FAST].sum(axis=0))
+        return self._rates(scores, fast), scores
+
+    def typical_sample(self, streams: int, blocks: int, rng: np.random.Generator) -> np.ndarray:
+        """The rates of streams whose unseen level is the median one."""
+        parts = bank.simulated_poles(self.rates[:-UNSEEN], self.weights[:-UNSEEN], streams, blocks, rng)
+        fast_deviations = np.sqrt(np.sum(self.weights[:FAST] ** 2, axis=(0, 2)))[:, None, None] + 1e-9
+        return self._rates(parts.sum(axis=0), parts[:FAST].sum(axis=0) / fast_deviations)
+
+    def _rates(self, scores: np.ndarray, fast_scores: np.ndarray) -> np.ndarray:
+        rates = rates_at(self.curves, self.totals, scores, fast_scores)
+        rates[: len(self.totals)] *= self.gains[:, None, None]
+        return rates.astype(np.float32)
+
+
+def fit_envelope(blocks: Blocks, data: Quantities, rng: np.random.Generator) -> FittedEnvelope:
+    lengths, count = [scores.shape[1] for scores in blocks.scores], len(data.totals)
+    rates = bank.pole_rates(max(lengths))
+    powers = bank.seen_powers(Octaves.of(blocks.scores), rates)
+    powers[-UNSEEN:] = bank.unseen_power(blocks.scores, powers, rates, _widest_levels(blocks, data)) / UNSEEN
+
+    # What the recordings' grand mean takes away from each pole is the part that their own scores cannot show.
+    shares = np.array(lengths) / sum(lengths)
+    scaling = Scaling(blocks.curves, 1 - shares**2 @ mean_variance(rates, lengths), blocks.pooled_rates[:count].mean(1))
+    powers = scaling.as_seen(tuned_to_queue(powers, rates, scaling, blocks, data, rng))
+    deviations, shifts = np.sqrt(np.diagonal(powers.sum(axis=0))), scaling.shifts(powers)
+
+    shifted = deviations[:, None] * KNOTS + np.append(shifts, np.zeros(len(deviations) - count))[:, None]
+    of_parents, known = shifted[parents(data.totals, len(data.channels))], blocks.curves
+    read = shifted[:count], np.tile(KNOTS, (count, 1)), of_parents, of_parents, shifted[count:]
+    curves = Curves._make(
+        np.round(interpolated(curve, at)).clip(1 - 2**15, 2**15 - 1) for curve, at in zip(known, read, strict=True)
+    )
+    weights = (bank.factors_of(powers) / deviations[:, None]).round(3)
+    means = scaling._replace(curves=curves).means(weights @ weights.swapaxes(1, 2), np.zeros(count))
+    gains = np.clip((scaling.wanted + 1e-6) / (means + 1e-6), 0.1, 10).round(4)
+    return FittedEnvelope(rates, weights, curves, gains, data.totals)
+
+
+def _widest_levels(blocks: Blocks, data: Quantities) -> Float[np.ndarray, " quantities"]:
+    """For each score, the deviation at which the guess of its unseen level stops growing."""
+    settings, count = SOURCE.level, len(data.totals)
+    low, high = from_logarithm(interpolated(blocks.curves.body, np.tile([-1.0, 1.0], (count, 1)))).T
+    # A value is its law's origin plus its rate, so a channel that never comes near 0 changes by a smaller share.
+    origins = np.array([max(law.origin / law.unit, 0) for law in (data.laws[channel] for channel in data.totals)])
+    slopes = np.log((high + origins + MEAN / 50) / (low + origins + MEAN / 50)) / 2
+    share = settings.widest_share / np.sqrt(np.clip(np.sum(slopes > settings.least_slope), 1, 2))
+    of_totals = np.minimum(share / np.maximum(slopes, 1e-9), settings.widest_score)
+    of_ranks = [
+        settings.widest_residual if at in data.totals else settings.widest_label for at in range(len(data.laws))
+    ]
+    return np.append(of_totals, of_ranks)
+
+
+def _evened(scores: Float[np.ndarray, "quantities streams blocks"]) -> np.ndarray:
+    flat, evened = scores.reshape(len(scores), -1), np.empty((len(scores), scores[0].size), np.float32)
+    normal = scipy.special.ndtri((np.arange(flat.shape[1]) + 0.5) / flat.shape[1])
+    np.put_along_axis(evened, flat.argsort(axis=1), normal[None], axis=1)
+    return evened.reshape(scores.shape)

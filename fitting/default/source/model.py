@@ -1,0 +1,84 @@
+"""Fit a model of the source: tables, an envelope that a bank of poles drives, and a texture."""
+
+import numpy as np
+
+from jtraffic.engine.parameters import parts_of
+from jtraffic.fitting.default import season as seasons
+from jtraffic.fitting.default.calibration import meanings
+from jtraffic.fitting.default.network import Shape, trained_networks
+from jtraffic.fitting.default.quantities import Quantities
+from jtraffic.fitting.default.source.blocks import Blocks
+from jtraffic.fitting.default.source.calibration import calibrated
+from jtraffic.fitting.default.source.envelope import FittedEnvelope, fit_envelope
+from jtraffic.fitting.default.source.laws import widened
+from jtraffic.fitting.default.tables import quantiles
+from jtraffic.fitting.job import Job
+from jtraffic.latent.banked.process import BankTextured
+from jtraffic.latent.banked.season import NUMBERS, Season
+from jtraffic.latent.textured.reference import REACH
+from jtraffic.latent.textured.texture import USUAL, Texture
+from jtraffic.marginals.padded import PaddedTable
+from jtraffic.models.transformed import TransformedGaussian
+
+
+def fit_source(
+    job: Job, tables: tuple[PaddedTable, ...], data: Quantities, season: seasons.Season
+) -> TransformedGaussian:
+    """`data` holds every channel, constant ones too, so that the model's shapes depend only on its channels."""
+    trace, rng, channels = job.trace, np.random.default_rng(job.seed), len(data.channels)
+    season, stored_season = _stored(season)
+    blocks = Blocks.of(data, season, [len(recording) for recording in job.recordings], rng)
+    envelope = fit_envelope(blocks, data, rng)
+    tables = _pooled_tables(job, tables, data, blocks, envelope, rng)
+
+    shape = Shape.for_trace(len(trace), channels)
+    shape = shape._replace(cells=Shape.for_trace(2**20, channels).cells, starts=1)
+    meaning = meanings(data, np.tile(np.linspace(-REACH, REACH, shape.cells + 1), (channels, 1)))
+    init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
+    networks = trained_networks(data, season, meaning["values"], shape, job.seed, init, job.stage("order"))
+    trained = Texture(**next(networks), **meaning, totals=data.totals)
+
+    def model(texture: Texture, slopes: np.ndarray, residual: np.ndarray) -> TransformedGaussian:
+        columns = [data.channels.index(column) for column in range(len(tables))]
+        untrained = np.zeros_like(residual), np.zeros_like(slopes)
+        latent = BankTextured(envelope.part(), texture, stored_season, slopes, residual, *untrained, columns)
+        return TransformedGaussian(latent, tables, trace.channels)
+
+    job.show_draft(model(trained, np.zeros((channels, len(data.amounts))), np.eye(channels)))
+    progress = job.stage("laws")
+    laws = [law._replace(quantiles=quantiles(tables[at])) for law, at in zip(data.laws, data.channels, strict=True)]
+    longest = max(len(recording) for recording in job.recordings)
+    found = calibrated(trained, envelope, data._replace(laws=tuple(laws)), season, longest, job.seed)
+    progress(1.0)
+    return model(*found)
+
+
+def _stored(season: seasons.Season) -> tuple[seasons.Season, Season | None]:
+    """The season as a model can hold it, in the fitter's form and in the model's."""
+    if season.period == 1:
+        return season, None
+    rows = min(season.period, NUMBERS // len(season.factors))
+    row_of = np.arange(season.period) * rows // season.period
+    factors = np.stack([np.bincount(row_of, row) / np.bincount(row_of) for row in season.factors])
+    factors = np.round(USUAL * factors).clip(1)
+    return season._replace(factors=factors[:, row_of] / USUAL), Season(factors.T, rows, season.period)
+
+
+def _pooled_tables(
+    job: Job,
+    tables: tuple[PaddedTable, ...],
+    data: Quantities,
+    blocks: Blocks,
+    envelope: FittedEnvelope,
+    rng: np.random.Generator,
+) -> tuple[PaddedTable, ...]:
+    """Widen each numeric channel's law by as much variance of ranks as the envelope adds between streams."""
+    count, trace = len(data.totals), job.trace
+    added = envelope.pooled_sample(2**13, 1, rng)[0][count:].var(axis=(1, 2)) - blocks.pooled_rates[count:].var(axis=1)
+    factors = np.sqrt(1 + np.maximum(added, 0) / (data.amounts[count:].var(axis=1, dtype=np.float64) + 1e-9))
+    return tuple(
+        table
+        if name in trace.labels or not np.ptp(quantiles(table))
+        else widened(table, min(factors[data.channels.index(column)], 1.3), trace[name].mean())
+        for column, (name, table) in enumerate(zip(trace.channels, tables, strict=True))
+    )

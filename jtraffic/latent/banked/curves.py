@@ -1,0 +1,116 @@
+"""From the envelope's Gaussian scores to the rates that a block is asked for.
+
+The rate of a total is a product of two curves. The *body* reads the whole score, so a slow swing moves it. The *excess*
+holds the rare bursts and lulls, and reads only the score of the fast poles, so they are as frequent in a quiet stream
+as in a busy one. A channel's mean rank follows its total: it is a *centre*, plus a *scale* times a *residual* that has
+a score of its own. This keeps the two to combinations that the texture has seen.
+
+`rates_at` is the map in floats, which the fitter uses. `exact_rates` is the same in whole numbers.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jtraffic.engine.xla.fusion import stored
+from jtraffic.engine.xla.lookup import take
+from jtraffic.latent.textured.kernel.network import OCTAVE
+from jtraffic.latent.textured.reference import MEAN, REACH
+
+SCORE = 256
+"""One standard deviation of a score, and of a residual."""
+
+_STEP = 32
+KNOTS = np.arange(-REACH * SCORE, REACH * SCORE + 1, _STEP) / SCORE
+"""The scores at which a curve is stored. It runs in straight lines between them, and is flat beyond."""
+
+FLOOR = 16
+"""This is added to a total's rate before its logarithm is taken, since a block may hold nothing at all."""
+
+MOST_RANK = 5 * MEAN // 2
+
+
+class Curves(NamedTuple):
+    """Whole numbers at each knot. `body` and `excess` are logarithms, as `logarithm` takes them."""
+
+    body: Any  # (totals, knots), as is the next
+    excess: Any
+    centre: Any  # (channels, knots), as are the others
+    scale: Any
+    residual: Any
+
+
+def parents(totals: tuple[int, ...], channels: int) -> list[int]:
+    """For each channel, the quantity whose score its centre and scale read: its total, or else its own rank."""
+    return [totals.index(channel) if channel in totals else len(totals) + channel for channel in range(channels)]
+
+
+def logarithm(rates: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """In `OCTAVE`s, and in straight lines between powers of two, so that the bits of a float invert it exactly."""
+    mantissa, exponent = np.frexp(rates + FLOOR)
+    return OCTAVE * (exponent + 2 * (mantissa - 1))
+
+
+def from_logarithm(logarithms: Any) -> Any:
+    """The inverse of `logarithm`, for an array of NumPy or JAX."""
+    xp: Any = np if isinstance(logarithms, np.ndarray) else jnp
+    octaves = xp.floor(logarithms * (1 / OCTAVE))
+    return xp.maximum(xp.exp2(octaves) * (1 + logarithms * (1 / OCTAVE) - octaves) - FLOOR, 0)
+
+
+def interpolated(curves: Any, scores: Any) -> Any:
+    """Each row of `curves` at the same row of `scores`, for arrays of NumPy or JAX."""
+    xp: Any = np if isinstance(curves, np.ndarray) and isinstance(scores, np.ndarray) else jnp
+    place = xp.clip((scores + REACH) * (SCORE / _STEP), 0, len(KNOTS) - 1.001)
+    knot = place.astype(np.int32)
+    at = knot + (len(KNOTS) * np.arange(len(curves), dtype=np.int32)).reshape(-1, *[1] * (scores.ndim - 1))
+    low, high = curves.ravel()[at], curves.ravel()[at + 1]
+    return low + (high - low) * (place - knot.astype(place.dtype))
+
+
+def total_rates(body: Any, excess: Any, scores: Any, fast_scores: Any) -> Any:
+    """The totals' rates, with the totals along the first axis of every array."""
+    return from_logarithm(interpolated(body, scores) + interpolated(excess, fast_scores))
+
+
+def rates_at(
+    curves: Curves,
+    totals: tuple[int, ...],
+    scores: Float[np.ndarray, "quantities ..."],
+    fast_scores: Float[np.ndarray, "quantities ..."],
+) -> Float[np.ndarray, "quantities ..."]:
+    """Every quantity's rate. Both kinds of score have a variance of 1."""
+    count, of_parents = len(totals), scores[parents(totals, len(curves.centre))]
+    residuals = interpolated(curves.residual, scores[count:]) / SCORE
+    ranks = interpolated(curves.centre, of_parents) + interpolated(curves.scale, of_parents) * residuals
+    values = total_rates(curves.body, curves.excess, scores[:count], fast_scores[:count])
+    return np.concatenate([values, ranks.clip(0, MOST_RANK)])
+
+
+def at_every_score(curves: Curves) -> Int[Array, "curves scores"]:
+    """All curves as the rows of one table, with a column for each whole score, so that one look-up will do."""
+    knots = jnp.concatenate(curves).astype(jnp.int32)
+    rises = jnp.diff(knots)[..., None] * np.arange(_STEP, dtype=np.int32)[None, None]
+    return (knots[:, :-1, None] + (rises + _STEP // 2) // _STEP).reshape(len(knots), -1)
+
+
+def exact_rates(
+    table: Int[Array, "curves scores"],
+    gains: Float[Array, " totals"],
+    totals: tuple[int, ...],
+    scores: Int[Array, "quantities blocks"],
+    fast_scores: Int[Array, "quantities blocks"],
+) -> Float[Array, "quantities blocks"]:
+    """`rates_at` for scores in `SCORE` units, with each total times its gain."""
+    count, channels = len(totals), len(scores) - len(totals)
+    of_parents = scores[np.array(parents(totals, channels))]
+    read = jnp.concatenate([scores[:count], fast_scores[:count], of_parents, of_parents, scores[count:]])
+    firsts = np.arange(len(table), dtype=np.int32)[:, None] * table.shape[1]
+    places = stored(lambda read: jnp.clip(read + REACH * SCORE, 0, table.shape[1] - 1) + firsts, read)
+    ends = np.cumsum([count, count, channels, channels])
+    body, excess, centre, scale, residual = jnp.split(take(table.ravel(), places), ends)
+    powers = ((jnp.clip(body + excess, 0, 26 * OCTAVE) + 127 * OCTAVE) << 13).view(jnp.float32)
+    ranks = jnp.clip(centre + (scale * residual + SCORE // 2) // SCORE, 0, MOST_RANK)
+    return jnp.concatenate([jnp.maximum(powers - FLOOR, 0) * gains[:, None], ranks.astype(jnp.float32)])

@@ -1,0 +1,186 @@
+"""The default fit against sources whose truth is known. All have the same channels, and so share their programs."""
+
+import json
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.stats
+
+import jtraffic as jt
+from jtraffic.engine.xla.compiling import hasty_options
+from tests.fitting.default.test_replica import bursty, lagged, lindley
+
+KEY, EVENTS, STREAMS = jax.random.key(3), 8000, 128
+
+
+def streams_of(model):
+    return np.asarray(jt.generate(model, KEY, streams=STREAMS, length=EVENTS), float)
+
+
+def poisson(seed, pace=1.0):
+    rng = np.random.default_rng(seed)
+    return jt.Trace(("gap", "size"), np.stack([rng.exponential(pace, EVENTS), rng.lognormal(6, 0.5, EVENTS)], axis=1))
+
+
+def drifting(seed):
+    """The logarithm of the pace is a sum of autoregressions, with time scales up to several recordings."""
+    rng, level = np.random.default_rng([seed, 1]), 0
+    for pole in np.exp(-1 / np.geomspace(100, 30_000, 5)):
+        shocks = rng.standard_normal(EVENTS) * np.append(1, np.full(EVENTS - 1, np.sqrt(1 - pole**2)))
+        level += 0.2 * scipy.signal.lfilter([1], [1, -pole], shocks)
+    return poisson(seed, np.exp(level))
+
+
+@pytest.fixture(scope="module")
+def drafts():
+    return []
+
+
+@pytest.fixture(scope="module")
+def fitted(drafts):
+    return jt.fit(bursty(0), on_draft=drafts.append)
+
+
+@pytest.fixture(scope="module")
+def streams(fitted):
+    return streams_of(fitted)
+
+
+@pytest.fixture(scope="module")
+def of_drift():
+    return jt.fit(drifting(0))
+
+
+def log_delays(values):
+    delays = [lindley(values[..., 0], values[..., 1] * load * 0.75 / 325) for load in (0.3, 0.5, 0.7)]
+    return np.log(np.quantile(delays, 0.98, axis=-1))
+
+
+def test_the_range_of_delays_holds_other_recordings_of_the_source(streams):
+    made, others = log_delays(streams), log_delays(np.array([bursty(seed).values for seed in range(1, 41)]))
+    low, high = np.quantile(made, [0.05, 0.95], axis=1, keepdims=True)
+    assert np.mean((low < others) & (others < high)) > 0.65
+    assert np.all(made.std(axis=1) < 2.5 * others.std(axis=1))
+
+
+def test_the_laws_and_the_order_of_events_are_kept(fitted, streams):
+    trace, lags = bursty(0), range(11)
+    np.testing.assert_allclose(fitted.mean(), trace.values.mean(axis=0), rtol=0.003)
+    np.testing.assert_allclose(streams.mean(axis=(0, 1)), fitted.mean(), rtol=0.03)
+    for made, real in zip(streams.reshape(-1, 2).T, trace.values.T, strict=True):
+        assert scipy.stats.ks_2samp(made[::7], real).statistic < 0.03
+    made = np.median([lagged(scipy.stats.rankdata(stream, axis=0), lags) for stream in streams[:32]], axis=0)
+    np.testing.assert_allclose(made, lagged(scipy.stats.rankdata(trace.values, axis=0), lags), atol=0.06)
+    assert jt.assess(fitted, trace).grade == "good"
+
+
+def test_streams_are_stationary_from_their_first_event(fitted):
+    values = np.asarray(jt.generate(fitted, KEY, streams=8000, length=128))
+    for event in (0, 1, 31, 32):
+        for channel in range(2):
+            assert scipy.stats.ks_2samp(values[:, event, channel], values[:, 127, channel]).statistic < 0.03
+
+
+def test_neither_the_streams_nor_the_file_hold_the_timeline(fitted, streams, tmp_path):
+    def best_match(values):
+        real, made = (np.log(each[:, 0].reshape(-1, 32).mean(axis=1)) for each in (bursty(0).values, values))
+        real, made = (scipy.stats.zscore(np.diff(each)) for each in (real, made))
+        return np.fft.irfft(np.fft.rfft(real) * np.fft.rfft(made).conj()).max() / len(real)
+
+    by_chance = np.median([best_match(bursty(seed).values) for seed in range(1, 21)])
+    assert np.median([best_match(stream) for stream in streams[:20]]) < by_chance + 0.03
+    jt.save(fitted, tmp_path / "model.json")
+    assert (tmp_path / "model.json").stat().st_size < 30_000
+    assert '"kind":"envelope"' not in json.dumps(json.loads((tmp_path / "model.json").read_text()), separators=",:")
+    np.testing.assert_array_equal(streams_of(jt.load(tmp_path / "model.json")), streams)
+
+
+def test_a_source_with_nothing_slow_gets_no_invented_spread():
+    made = streams_of(model := jt.fit(poisson(0)))
+    expected = np.array([1, np.sqrt(np.expm1(0.25))]) / np.sqrt(EVENTS)  # of the mean of independent values
+    np.testing.assert_allclose(made.mean(axis=1).std(axis=0) / model.mean(), expected, rtol=0.3)
+    assert abs(lagged(made.reshape(-1, 2), [1, 2, 40, 500])).max() < 0.02
+    assert 0.15 < np.mean(made[..., 1].max(axis=1) > poisson(0)["size"].max()) < 0.9
+
+
+def test_a_drifting_source_gets_about_its_spread(of_drift):
+    true = np.std([np.log(drifting(seed)["gap"].mean()) for seed in range(100)])
+    assert 0.6 * true < np.log(streams_of(of_drift)[..., 0].mean(axis=1)).std() < 1.5 * true
+
+
+def test_several_recordings_teach_the_spread_between_them():
+    levels = 0.3 * scipy.stats.norm.ppf((np.arange(8) + 0.5) / 8)
+    made = streams_of(jt.fit([poisson(seed, np.exp(level)) for seed, level in enumerate(levels)]))[..., 0]
+    assert np.log(made.mean(axis=1)).std() == pytest.approx(levels.std(ddof=1), rel=0.3)
+    within = np.log(made.reshape(STREAMS, 4, -1).mean(axis=2)).std(axis=1, ddof=1)
+    assert np.median(within) < 0.5 * levels.std()
+
+
+def test_spread_multiplies_the_differences_between_streams_and_keeps_the_mean(of_drift):
+    made = {spread: streams_of(jt.scale(of_drift, spread=spread))[..., 0] for spread in (0, 0.5, 1, 1.5)}
+    levels = {spread: np.log(gaps.mean(axis=1)).std() for spread, gaps in made.items()}
+    assert levels[0] < 0.35 * levels[1]
+    assert levels[0.5] == pytest.approx(0.5 * levels[1], rel=0.25)
+    assert levels[1.5] == pytest.approx(1.5 * levels[1], rel=0.2)
+    flat = jt.scale(of_drift, spread=0)
+    np.testing.assert_allclose(flat.mean(), of_drift.mean())
+    assert made[0].mean() == pytest.approx(float(of_drift.mean()[0]), rel=0.02)
+    assert float(flat.variance()[0]) == pytest.approx(made[0].var(), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("model", "spread", "complaint"), [("ethernet-2", 0, "default fit"), ("ethernet-2", -1, "0 to 10")]
+)
+def test_a_spread_that_cannot_be_is_refused(model, spread, complaint):
+    with pytest.raises(jt.InputError, match=complaint):
+        jt.scale(jt.load(model), spread=spread)
+
+
+def test_fits_of_other_traces_have_the_same_shapes(fitted, of_drift, drafts):
+    frames = jt.Trace(("gap", "size"), np.stack([np.full(700, 0.04), poisson(0)["size"][:700].round()], axis=1))
+    for other in (of_drift, jt.fit(frames), drafts[-1]):
+        assert jax.tree.structure(other) == jax.tree.structure(fitted)
+        assert list(map(np.shape, jax.tree.leaves(other))) == list(map(np.shape, jax.tree.leaves(fitted)))
+
+
+def test_the_correlations_agree_with_other_streams_at_every_distance(of_drift):
+    made, lags = streams_of(of_drift), [0, 1, 40, 900, 1100, 4000]
+    scaled = (made - made.mean(axis=(0, 1))) / made.std(axis=(0, 1))
+    measured = [np.mean(scaled[:, lag:, 0] * scaled[:, : EVENTS - lag, 0]) for lag in lags]
+    found = np.asarray(of_drift.correlation([*lags, 10**7]))[:, 0, 0]
+    assert measured[-1] > 0.02 and abs(found[-1]) < 0.002
+    np.testing.assert_allclose(found[:-1], measured, atol=0.02)
+
+
+def test_the_dynamics_have_gradients_near_their_finite_differences(fitted):
+    """The texture's draws have no derivative, and a regression stands in for it, so the two agree only roughly."""
+
+    def memory(model):
+        gaps = jnp.log(jt.generate(model, KEY, streams=256, length=1024)[..., 0] + 0.01)
+        return gaps.reshape(-1, 256).mean(axis=1).var()
+
+    value_and_grad = jax.jit(jax.value_and_grad(memory), compiler_options=hasty_options())
+    gradient = value_and_grad(fitted)[1]
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    slower = np.asarray(fitted.latent.envelope.weights) * np.linspace(-0.3, 0.3, 12)[:, None, None]
+    for field, step in (
+        (lambda model: model.latent.envelope.weights, slower),
+        (lambda model: model.latent.envelope.stretch, 0.2),
+        (lambda model: model.latent.emphasis, 0.02 * np.eye(2, 4)),
+    ):
+        up, down = (
+            value_and_grad(eqx.tree_at(field, fitted, field(fitted) + np.float32(way * step)))[0] for way in (1, -1)
+        )
+        assert up - down > 1e-3
+        assert np.vdot(field(gradient), step) == pytest.approx(float(up - down) / 2, rel=0.35)
+
+
+def test_init_follows_new_data_and_the_same_input_gives_the_same_model(fitted):
+    trace = jt.Trace(("gap", "size"), bursty(1).values * [0.5, 2])
+    first, second = jt.fit(trace, init=fitted), jt.fit(trace, init=fitted)
+    np.testing.assert_allclose(streams_of(first).mean(axis=(0, 1)), trace.values.mean(axis=0), rtol=0.03)
+    assert all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))

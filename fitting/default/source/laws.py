@@ -23,8 +23,7 @@ def with_open_tail(known: Quantiles, sample: Float[np.ndarray, " values"], large
     """The quantiles with a generalised Pareto tail in place of the `largest` values, or None if the tail is closed.
 
     A tail is closed if values pile up at the top, as they do at a limit, or if they thin out as a bounded law's do. The
-    new tail has the mean of the one that it replaces. Its shape comes from probability-weighted moments (Hosking and
-    Wallis, "Parameter and Quantile Estimation for the Generalized Pareto Distribution").
+    new tail has the mean of the one that it replaces.
     """
     settings, largest = SOURCE.tails, min(largest, len(sample) // 4)
     top = np.sort(np.partition(sample, -largest - 1)[-largest - 1 :])
@@ -32,9 +31,7 @@ def with_open_tail(known: Quantiles, sample: Float[np.ndarray, " values"], large
     rounding = 1e-6 * abs(top[-1])
     if np.sum(top >= top[-1] - rounding) >= settings.ties_at_limit or np.mean(excess > rounding) < 0.5:
         return None
-    weighted = np.mean(excess * (1 - (np.arange(largest) + 0.65) / largest))
-    shape = 2 - excess.mean() / max(excess.mean() - 2 * weighted, 1e-9 * excess.mean())
-    if shape < settings.bounded_shape:
+    if (shape := _tail_shape(excess[excess > rounding])) < settings.bounded_shape:
         return None
     shape = (largest * shape + settings.prior_values * settings.usual_shape) / (largest + settings.prior_values)
     share = (largest + 0.5) / len(sample)
@@ -42,6 +39,19 @@ def with_open_tail(known: Quantiles, sample: Float[np.ndarray, " values"], large
     rarity = np.minimum(share / _ABOVE[tail], largest * settings.reach)
     rises, start = scipy.special.boxcox(rarity, min(shape, settings.heaviest_shape)), known[~tail][-1]
     return np.append(known[~tail], start + rises * (MASSES[tail] @ (known[tail] - start)) / (MASSES[tail] @ rises))
+
+
+def _tail_shape(excess: Float[np.ndarray, " values"]) -> float:
+    """The shape of a generalised Pareto law for sorted excesses, as the mean over a grid weighted by the likelihood.
+
+    Zhang and Stephens, "A New and Efficient Estimation Method for the Generalized Pareto Distribution".
+    """
+    points = 20 + int(len(excess) ** 0.5)
+    ratios = (np.sqrt(points / (np.arange(points) + 0.5)) - 1) / (3 * excess[len(excess) // 4]) - 1 / excess[-1]
+    ratios = ratios[ratios != 0]  # of the shape to the scale
+    shapes = np.log1p(ratios[:, None] * excess).mean(axis=1)
+    chances = scipy.special.softmax(len(excess) * (np.log(ratios / shapes) - shapes))
+    return float(np.log1p(chances @ ratios * excess).mean())
 
 
 def source_tables(trace: Trace) -> tuple[PaddedTable, ...]:

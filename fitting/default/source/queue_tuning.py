@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.source import bank
-from jtraffic.fitting.default.source.bank import Octaves, Powers
+from jtraffic.fitting.default.source.bank import UNSEEN, Octaves, Powers
 from jtraffic.fitting.default.source.blocks import Blocks
 from jtraffic.fitting.default.source.scaling import Scaling
 from jtraffic.fitting.default.source.settings import SOURCE
@@ -21,9 +21,9 @@ from jtraffic.latent.banked.curves import total_rates
 from jtraffic.latent.banked.poles import FAST, POLES
 from jtraffic.latent.textured.reference import BLOCK
 
-_BANDS = np.split(np.arange(POLES), [1, 3, FAST - 2, FAST])
-_GAIN_OF_BAND = [0, 1, 2, 3, 3]  # the slow poles are a band apart only because the excess does not read them
-_GAINS = 4
+_BANDS = np.split(np.arange(POLES), [1, 3, FAST - 2, FAST, POLES - UNSEEN])
+# The seen slow poles share a gain with the band before, but the excess does not read them. The unseen ones have none.
+_GAINS, _GAIN_OF_BAND = 4, [0, 1, 2, 3, 3, 4]
 
 
 class _Target(NamedTuple):
@@ -58,8 +58,8 @@ def tuned_to_queue(
 
     def band_gains(steps: np.ndarray) -> Float[np.ndarray, "bands quantities"]:
         """A channel's rank moves with its total."""
-        logs = np.zeros((_GAINS, powers.shape[1]))
-        logs[:, queued] = logs[:, [count + data.totals[row] for row in queued]] = steps.reshape(_GAINS, -1)
+        logs = np.zeros((_GAINS + 1, powers.shape[1]))
+        logs[:-1, queued] = logs[:-1, [count + data.totals[row] for row in queued]] = steps.reshape(_GAINS, -1)
         return np.exp(logs[_GAIN_OF_BAND])
 
     def gained(steps: np.ndarray) -> Powers:
@@ -73,8 +73,8 @@ def tuned_to_queue(
         tried = gained(steps)
         seen, gains = scaling.as_seen(tried), band_gains(steps) / scaling.deviations_seen(tried)
         scaled = bands * gains[:, :count, None, None].astype(np.float32)
-        fast, deviations = scaled[:-1].sum(axis=0), np.sqrt(np.diagonal(seen[:FAST].sum(axis=0))[:count])
-        scores = fast + scaled[-1] + scaling.shifts(seen)[:, None, None]
+        fast, deviations = scaled[:-2].sum(axis=0), np.sqrt(np.diagonal(seen[:FAST].sum(axis=0))[:count])
+        scores = fast + scaled[-2:].sum(axis=0) + scaling.shifts(seen)[:, None, None]
         made = total_rates(scaling.curves.body, scaling.curves.excess, scores, fast / deviations[:, None, None])
         errors = _middle(np.log(delays(made, BLOCK) + target.within)) - target.log_delays
         strain = certainty * (log_octaves(tried) - log_octaves(powers))

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 class TailSettings:
     """Whether a law goes on past its largest value, and how. All are choices, checked on the known sources."""
 
-    values_per_root: float = 0.5
+    values_per_root: float = 0.75
     value_range: tuple[int, int] = (8, 200)
     """A tail is fitted to this many values for each root of the trace's length, within this range."""
     ties_at_limit: int = 3
     """The largest value is a limit if so many rows have it."""
     bounded_shape: float = -0.45
     """A tail is closed if its shape is under this. That of a uniform law is -1, and that of a normal one about -0.2."""
-    usual_shape: float = 0.15
-    prior_values: int = 10
+    usual_shape: float = 0.25
+    prior_values: int = 5
     """The shape is drawn towards the usual one, which counts as so many values."""
     heaviest_shape: float = 0.85
     """At 1 the mean would be infinite."""
@@ -63,12 +63,12 @@ class LevelSettings:
     usual_slope: float = -0.4
     slope_deviation: float = 0.3
     """The prior on the slope of log variance against log width. White noise has -1, and a level that wanders 0."""
-    slopes: tuple[float, float] = (-0.75, -0.4)
-    factors: tuple[float, float] = (0.7, 3.0)
+    slopes: tuple[float, float] = (-0.85, -0.5)
+    factors: tuple[float, float] = (1.5, 3.5)
     """Between these slopes, the level's deviation goes from the first to the second multiple of the power law's."""
-    standard_errors: tuple[float, float] = (2.0, 4.0)
+    standard_errors: tuple[float, float] = (1.5, 3.5)
     """The level fades in as the slow octaves stand so far above white noise."""
-    widest_share: float = 0.25
+    widest_share: float = 0.3
     """The deviation of the logarithm of the load at which the guess levels off."""
     least_slope: float = 0.05
     """A total shares in that if one deviation of its score changes it by this share."""
@@ -103,13 +103,13 @@ class QueueSettings:
     """The tuning on a queue, which takes the typical factor of delay on the corpus from about 1.55 to 1.25."""
 
     loads: tuple[float, ...] = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9)
-    likelihood_weight: float = 0.04
+    likelihood_weight: float = 0.03
     most_count: float = 30
     ridge: float = 0.03
     """What holds the gains back. With a ridge alone, the order of events suffered on the corpus."""
     least_within: float = 0.15
-    steps: int = 3
-    probe: float = 0.15
+    steps: int = 4
+    probe: float = 0.25
     longest_step: float = 0.7
     blocks: int = 2**15
     stream_range: tuple[int, int] = (24, 128)

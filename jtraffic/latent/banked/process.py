@@ -135,9 +135,12 @@ class BankTextured(Latent):
         fine = uniform[(WARM_UP - 1) * BLOCK :].T * 4096
         scores = gaussians(plan.edges, drawn, fine - jnp.floor(fine))
 
-        slow = slow[:, WARM_UP - 1 : -1].astype(scores.dtype) / SCORE
+        whole = slow[:, WARM_UP - 1 : -1]
+        slow = whole.astype(scores.dtype) / SCORE
+        # Under `vmap` a value must be batched wherever its derivative is, so these zeros are made from the results.
+        zeros = (whole * 0).astype(slow.dtype), (states[blocks] * 0).astype(slow.dtype)
         trained = plan.envelope.rates, plan.loadings, state.tangent
-        change, tangent = _change_of_scores(trained, state.poles, shocks, jnp.zeros_like(slow))
+        change, tangent = _change_of_scores(trained, state.poles, shocks, zeros)
         scores = scores.reshape(channels, -1, BLOCK) + _applied(plan.slopes, change)[..., None]
         scores = _applied(plan.from_texture, scores) + _applied(plan.from_envelope, slow + change)[..., None]
         moved = State(states[blocks], tangent, phase, state.offset, scores[:, -1], state.offset < 0)
@@ -247,17 +250,17 @@ def drawn_blocks(
 
 def _applied(matrix: Float[Array, "rows columns"], vectors: Float[Array, "columns ..."]) -> Float[Array, "rows ..."]:
     """A product with a small matrix, written out so that it fuses with its neighbours."""
-    columns = matrix.T.reshape(*matrix.T.shape, *[1] * (vectors.ndim - 1))
-    return functools.reduce(jnp.add, (column * vector[None] for column, vector in zip(columns, vectors, strict=True)))
+    matrix = matrix.reshape(*matrix.shape, *[1] * (vectors.ndim - 1))
+    return functools.reduce(jnp.add, (matrix[:, at] * vectors[at : at + 1] for at in range(len(vectors))))
 
 
 @jax.custom_jvp
-def _change_of_scores(trained: tuple[Array, ...], first: Array, shocks: Array, zeros: Array) -> tuple[Array, Array]:
+def _change_of_scores(trained: tuple[Array, ...], first: Array, shocks: Array, zeros: Any) -> tuple[Array, Array]:
     """Zeros that have the derivatives of the envelope's scores and of its next state, which are whole numbers.
 
     `trained` holds the poles' rates, their loadings, and the zeros that carry the derivative of the state `first`.
     """
-    return zeros, trained[2]
+    return zeros
 
 
 @_change_of_scores.defjvp
@@ -266,8 +269,8 @@ def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     trained, first, shocks, zeros = primals
 
     def in_floats(rates: Array, loadings: Array, tangent: Array) -> tuple[Array, Array]:
-        start = first.astype(zeros.dtype) / STATE + tangent
-        states = poles.float_steps(rates, start, shocks.astype(zeros.dtype) / NORMAL)
+        start = first.astype(tangent.dtype) / STATE + tangent
+        states = poles.float_steps(rates, start, shocks.astype(tangent.dtype) / NORMAL)
         return einsum("pik,bpk->ib", loadings, states[WARM_UP - 1 : -1]), states[-1 - WARM_UP]
 
-    return (zeros, lax.stop_gradient(trained[2])), jax.jvp(in_floats, trained, tangents[0])[1]
+    return zeros, jax.jvp(in_floats, trained, tangents[0])[1]

@@ -1,9 +1,13 @@
 """Give exported files to the tools that they are for, and compare what those send with what was generated.
 
 usage: python experiments/consumers.py [--TOOL-python PYTHON ...] [--tokenizer NAME] [--only NAME ...]
+                                       [--keys MODEL TRACE]
 needs: Linux, and Debian's iproute2, tshark, tcpreplay, mgen, g++, libns3-dev and fio. For each of AIPerf, vLLM,
 GuideLLM, inference-perf, Locust and Vidur, a Python that has it, and for the first four a tokenizer in Hugging Face's
 cache that takes 2,000 tokens, such as HuggingFaceTB/SmolLM2-135M-Instruct.
+
+--keys gives a model that has keys, and its trace. Objects are replayed against nginx by k6 and Locust, addresses by
+fio, and tshark reads flows. That needs nginx and k6, and for other caches' policies a Python that has libcachesim.
 
 The script moves into a network namespace that holds only loopback, so no packet leaves the machine.
 """
@@ -19,6 +23,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import consumers_keys as keys
 import consumers_services as services
 import jax
 import numpy as np
@@ -118,12 +123,28 @@ def check_packets() -> Sequence[bool]:
     ]
 
 
+def check_keys(path: str, trace: str, pythons: dict[str, str | None]) -> Sequence[bool]:
+    reading, results = jt.load(path).reading, []
+    if "object" in reading:
+        results.append(keys.check_web(path, trace, pythons["locust"]))
+    if "address" in reading:
+        results.append(keys.check_addresses(path))
+    if ("object" in reading or "address" in reading) and pythons["libcachesim"]:
+        results.append(keys.check_policies(path, trace, pythons["libcachesim"]))
+    if reading.get("session") == "flow":
+        results.append(keys.check_flows(path))
+    return results
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for tool in PYTHON_TOOLS:
+    for tool in (*PYTHON_TOOLS, "libcachesim"):
         parser.add_argument(f"--{tool}-python", dest=tool, type=os.path.abspath, metavar="PYTHON")
     parser.add_argument("--tokenizer", metavar="NAME")
-    parser.add_argument("--only", nargs="+", choices=["packets", "fio", *PYTHON_TOOLS])
+    parser.add_argument(
+        "--keys", nargs=2, action="append", default=[], type=os.path.abspath, metavar=("MODEL", "TRACE")
+    )
+    parser.add_argument("--only", nargs="+", choices=["packets", "fio", "keys", *PYTHON_TOOLS])
     options = parser.parse_args()
     if "INSIDE_NAMESPACE" not in os.environ:
         command = ["unshare", "--map-root-user", "--net", sys.executable, *sys.argv]
@@ -132,11 +153,13 @@ def main() -> int:
     pythons, results = vars(options), []
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for tool in options.only or ["packets", "fio", *PYTHON_TOOLS]:
+        for tool in options.only or ["packets", "fio", "keys", *PYTHON_TOOLS]:
             if tool == "packets":
                 results += check_packets()
             elif tool == "fio":
                 results.append(services.check_fio(compare))
+            elif tool == "keys":
+                results += [result for pair in options.keys for result in check_keys(*pair, pythons)]
             elif not pythons[tool] or (tool in LLM_TESTERS and not options.tokenizer):
                 print(f"{tool}: not checked; give --{tool}-python{' and --tokenizer' * (tool in LLM_TESTERS)}")
             elif tool in LLM_TESTERS:

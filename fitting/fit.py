@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
 from jtraffic.engine.parameters import count, require
 from jtraffic.engine.promotion import standard_promotion
+from jtraffic.fitting.entities.keyed import with_entities
 from jtraffic.fitting.families.recognise import family_of
 from jtraffic.fitting.families.table import FAMILIES
 from jtraffic.fitting.groups import fit_groups
@@ -77,9 +79,11 @@ def fit(
     for name in options:
         require(name in known, f"the {model} family has no option {name!r}; it has {', '.join(known) or 'none'}")
     recordings = checked_recordings(trace)
+    bare = tuple(replace(recording, entities=None) for recording in recordings)
     if by is None:
-        fitted = fitter(Job(recordings, start, count("seed", seed, 0, 2**31 - 1), progress, on_draft), **options)
+        fitted = fitter(Job(bare, start, count("seed", seed, 0, 2**31 - 1), progress, on_draft), **options)
         fitted = with_labels(fitted, recordings[0].labels)
     else:
-        fitted = fit_groups(recordings, by, groups, lambda part: fit(part, model, seed=seed, **options), progress)
-    return with_origin(with_prefixes(fitted, recordings), Origin.of(recordings))
+        fitted = fit_groups(bare, by, groups, lambda part: fit(part, model, seed=seed, **options), progress)
+    fitted = with_entities(with_prefixes(fitted, recordings), recordings, seed, progress)
+    return with_origin(fitted, Origin.of(recordings))

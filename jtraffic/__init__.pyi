@@ -28,6 +28,8 @@ from .marginals.polynomial import Polynomial as Polynomial
 from .marginals.table import Table as Table
 from .models.base import Model as Model
 from .models.cascade import cascade as cascade
+from .models.entities.generate import generate_keyed as generate_keyed
+from .models.entities.generate import stream_keyed as stream_keyed
 from .models.fgn import fgn as fgn
 from .models.markov.arrivals import markov_arrivals as markov_arrivals
 from .models.markov.arrivals import mmpp as mmpp
@@ -46,6 +48,7 @@ from .models.wrappers.superposition import superpose as superpose
 from .reading.read import read_trace as read_trace
 from .reading.schedule import read_schedule as read_schedule
 from .report.page import write_report as write_report
+from .sharing.anonymise import anonymise as anonymise
 from .storage.model_file import load as load
 from .storage.model_file import save as save
 from .trace import Trace as Trace

@@ -18,6 +18,7 @@ from jtraffic.messages import ON_COMMAND_LINE
 
 # Each name is a module of this package that defines `command`.
 _COMMANDS = [
+    "anonymise",
     "backtest",
     "demo",
     "describe",

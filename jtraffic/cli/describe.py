@@ -1,6 +1,9 @@
 """`jtraffic describe`: how a trace was understood, and its statistics."""
 
+import os
+import re
 import textwrap
+from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,6 +15,7 @@ from jtraffic.cli.options.trace import load_trace, trace_options
 if TYPE_CHECKING:
     import numpy as np
 
+    from jtraffic.models.base import Model
     from jtraffic.trace import Trace
 
 _QUANTILES = {"min": 0.0, "median": 0.5, "p90": 0.9, "p99": 0.99, "p99.9": 0.999, "max": 1.0}
@@ -20,21 +24,55 @@ _COLUMNS = ("mean", "cv", "min", "median", "p99", "max")
 
 
 @click.command()
-@click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
+@click.argument("sources", metavar="TRACE... | MODEL", nargs=-1, required=True)
 @json_option
 @trace_options
 def command(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
-    """Show how a trace is read, and its statistics.
+    """Show a trace's statistics, or what a model reveals.
 
     TRACE is a table (text, JSON, Excel, Parquet, NumPy), a capture, or the log of a web server, a proxy, a database, a
     load test, a disk, Zeek, tcpdump, a batch system or a video tool, packed or not; - is standard input. Several files,
     such as rotated logs, are read as one recording. For a capture, the largest flows are listed.
+
+    For a MODEL, it lists what someone who is given the file can learn from it.
     """
+    if len(sources) == 1 and _is_model(sources[0]):
+        _describe_model(sources[0], as_json)
+        return
     summary = _summarise(load_trace(list(sources) if len(sources) > 1 else sources[0], **options))
     if as_json:
         echo_json(summary)
     else:
         click.echo(printable(_as_text(summary)))
+
+
+def _is_model(source: str) -> bool:
+    """Whether it is a model file or a ready model's name. A pipe is never looked into, as that would use it up."""
+    if not os.path.exists(source):
+        return source.replace("-", "").isalnum() and (resources.files("jtraffic.data") / f"{source}.json").is_file()
+    if not (os.path.isfile(source) and os.access(source, os.R_OK)):
+        return False
+    with open(source, "rb") as file:
+        return re.match(rb'\s*\{\s*"format":\s*"jtraffic model"', file.read(256)) is not None
+
+
+def _describe_model(source: str, as_json: bool) -> None:
+    import jtraffic as jt
+    from jtraffic.sharing.disclosure import disclosures
+
+    model = jt.load(source)
+    if as_json:
+        echo_json({"model": model.summary(), "reveals": disclosures(model)})
+    else:
+        click.echo(printable("\n".join([f"model: {model.summary()}", "the file reveals:", *disclosure_lines(model)])))
+
+
+def disclosure_lines(model: "Model") -> list[str]:
+    from jtraffic.sharing.disclosure import disclosures
+
+    indents: dict[str, Any] = {"initial_indent": "  ", "subsequent_indent": "    ", "break_on_hyphens": False}
+    listed = disclosures(model).items()
+    return [textwrap.fill(f"{title}: {text}", 100, break_long_words=False, **indents) for title, text in listed]
 
 
 def _summarise(trace: "Trace") -> dict[str, Any]:

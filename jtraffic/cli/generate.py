@@ -58,6 +58,11 @@ _SCHEDULE_OPTIONS = "column", "where", "holds", "stages", "time_unit", "time_for
 @click.option(
     "--prefix-reuse", type=float, metavar="SHARE", help="mooncake, guidellm: share of blocks seen in an earlier prompt."
 )
+@click.option("--shared-objects", is_flag=True, help="All streams ask for the same objects or addresses.")
+@click.option("--names", metavar="TRACE", help="Give objects this trace's names, by popularity and size.")
+@click.option(
+    "--cache-bust", is_flag=True, help="With --names: objects beyond the trace's get a query, so caches miss."
+)
 def command(
     source: str, output: str, seed: int, part: tuple[int, int] | None, coordinator: str | None, **options: Any
 ) -> None:
@@ -69,7 +74,7 @@ def command(
     # JAX keeps only 32 bits of a seed, so a larger one would silently repeat another's streams.
     if not 0 <= seed < 2**32:
         raise InputError(f"--seed is {seed}; give a number from 0 to {2**32 - 1}")
-    for title, path in {"model": source, "schedule": options["schedule"]}.items():
+    for title, path in {"model": source, "schedule": options["schedule"], "trace": options["names"]}.items():
         if path and os.path.exists(path) and os.path.exists(output) and os.path.samefile(path, output):
             raise InputError(f"the output {output} is the {title} itself; name another file")
     if part is not None or coordinator is not None:
@@ -82,10 +87,14 @@ def command(
     from jtraffic.messages import counted
     from jtraffic.models.wrappers.structure import scheduled_duration
     from jtraffic.writing.export import write_streams
+    from jtraffic.writing.keys import read_names
 
     enable_compilation_cache()
     pace = {name: options.pop(name) for name in ("rate", "schedule", "exact", *_SCHEDULE_OPTIONS)}
-    model = _paced(jt.load(source), options["length"], options["duration"], **pace)
+    fitted = jt.load(source)
+    if options["names"] is not None:
+        options["names"] = read_names(options["names"], fitted)
+    model = _paced(fitted, options["length"], options["duration"], **pace)
     paths, notes, commands = write_streams(model, jax.random.key(seed), output, distributed=part is not None, **options)
     seconds = options["duration"] or scheduled_duration(model)
     extent = f"{seconds:g} s" if options["length"] is None else counted(options["length"], "event")

@@ -14,8 +14,9 @@ from jtraffic.cli import printable
 @click.option(
     "--spread", type=float, default=1.0, metavar="X", help="X times the variation slower than the trace; 0 removes it."
 )
+@click.option("--objects", type=float, default=1.0, metavar="X", help="X times the objects or addresses.")
 def command(source: str, output: str, **factors: float) -> None:
-    """Change a model's rate, size, burstiness or spread."""
+    """Change a model's rate, size, burstiness, spread or objects."""
     import jtraffic as jt
 
     model = jt.scale(jt.load(source), **factors)

@@ -14,6 +14,7 @@ from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import count, require
 from jtraffic.evaluation import findings, freshness
 from jtraffic.evaluation.arrivals import is_replica, load_channel, long_streams
+from jtraffic.evaluation.keys import KeyCheck, KeyFigures
 from jtraffic.evaluation.several import cut_like, joined
 from jtraffic.evaluation.sources import with_model_sources
 from jtraffic.evaluation.stream_measures import Measured, Yardstick
@@ -74,6 +75,7 @@ class Assessment:
     recordings: int = 1
     mean_ranges: dict[str, np.ndarray] = field(default_factory=dict)  # the 5th and 95th percentile over the streams
     delay_ranges: np.ndarray | None = None  # the same, on a leading axis
+    keys: KeyFigures | None = None
 
     @property
     def queue_errors(self) -> tuple[float, float]:
@@ -129,7 +131,8 @@ def as_modelled(model: Model, trace: Trace) -> Trace:
 def assess(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> Assessment:
     """Ask whether a trace could be one of a model's streams: by a queue, laws, the order of events, and a classifier.
 
-    Streams that copy the trace or are too alike are a fault too, unless the model is a replica.
+    Streams that copy the trace or are too alike are a fault too, unless the model is a replica. Where both have objects
+    or sessions, a cache's hit rate and the sessions' lengths and pauses are judged as well.
 
     Args:
         model: Any model with the trace's channels, or some of them.
@@ -149,8 +152,14 @@ def assess(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> As
         >>> jt.assess(source, trace).grade
         'good'
     """
-    trace, batches = trace_and_streams(model, trace, seed)
-    return judge(trace, batches, model.labels, replica=is_replica(model))
+    modelled, batches = trace_and_streams(model, trace, seed)
+    keys = KeyCheck(model, trace, seed)
+    return with_keys(judge(modelled, keys.laid_over(batches), model.labels, replica=is_replica(model)), keys)
+
+
+def with_keys(found: Assessment, check: KeyCheck) -> Assessment:
+    keys = check.figures()
+    return found if keys is None else replace(found, keys=keys, findings=(*found.findings, *keys.findings()))
 
 
 def trace_and_streams(model: Model, trace: Trace | Sequence[Trace], seed: int) -> tuple[Trace, Iterator[Batch]]:

@@ -12,6 +12,7 @@ ASPECTS = {
     "laws": "the distribution of values",
     "order": "the order of events",
     "detection": "how easily short windows are told apart",
+    "keys": "who asks for what",
     "recordings": "one of the recordings",
     "freshness": "how fresh the streams are",
 }

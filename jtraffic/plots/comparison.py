@@ -8,7 +8,8 @@ import numpy as np
 from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import require
 from jtraffic.evaluation.arrivals import is_replica
-from jtraffic.evaluation.assessment import Assessment, judge, trace_and_streams
+from jtraffic.evaluation.assessment import Assessment, judge, trace_and_streams, with_keys
+from jtraffic.evaluation.keys import KeyCheck
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.plots.measures import Curves, Measures
@@ -50,16 +51,17 @@ def compare(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> C
     given = f"{type(model).__name__} and {type(trace).__name__}"
     valid = isinstance(model, Model) and isinstance(trace, Trace | list | tuple)
     require(valid, f"expected a model and then a trace, not {given}")
-    trace, batches = trace_and_streams(model, trace, seed)
+    recorded, (trace, batches) = trace, trace_and_streams(model, trace, seed)
+    keys = KeyCheck(model, recorded, seed)
     step = "slot" if isinstance(model, Slotted) else "event"
     wanted, streams = int(np.clip(_VALUES // trace.values.size, *_STREAMS)), list[np.ndarray]()
 
     def keeping() -> Iterator[np.ndarray]:
-        for batch in batches:
+        for batch in keys.laid_over(batches):
             streams.extend(batch[: wanted - len(streams)])
             yield batch
 
-    assessment = judge(trace, keeping(), model.labels, replica=is_replica(model))
+    assessment = with_keys(judge(trace, keeping(), model.labels, replica=is_replica(model)), keys)
     measures = Measures(trace, assessment)
     made = in_parallel(lambda row: measures.of(streams[row], model.labels), range(len(streams)))
     stacked = {key: np.stack([curves[key] for curves in made]) for key in made[0]}

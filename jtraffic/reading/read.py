@@ -30,6 +30,9 @@ def read_trace(
     columns: Sequence[Column] | Column | None = None,
     group: Sequence[Column] | Column | None = None,
     by: Column | None = None,
+    object: Column | None = None,
+    address: Column | None = None,
+    session: Column | None = None,
     where: Sequence[str] | str | None = None,
     start: float | str | None = None,
     end: float | str | None = None,
@@ -71,6 +74,9 @@ def read_trace(
         columns: The only columns to keep, besides the time and those named by other keywords.
         group: A column of labels, such as the frame type, or a list of such columns.
         by: A column of clients, or for a capture "flow" or "direction". It becomes the text channel `source`.
+        object: A column that says what each request asks for, such as a path or a cache key, with any number of values.
+        address: A column of offsets on a disk, in place of `object`.
+        session: A column that says who asks, such as a client, or for a capture "flow".
         where: Conditions that a row must all meet, such as `"status=200"`; also `!=`, `<`, `<=`, `>` and `>=`.
         start: Keep the rows from this time on: seconds after the first row, a date-time or a time of day.
         end: Keep the rows before this time.

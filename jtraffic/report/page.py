@@ -10,6 +10,7 @@ from jtraffic.models.base import Model
 from jtraffic.plots import panels
 from jtraffic.plots.comparison import Comparison, compare
 from jtraffic.plots.drawing import BAND, MODEL, TRACE
+from jtraffic.plots.keys import keys
 from jtraffic.plots.measures import MAX_PAIRS
 from jtraffic.report import markup, tables
 from jtraffic.trace import Trace
@@ -53,6 +54,14 @@ _SECTIONS: list[tuple[str, str, list[panels.Plot]]] = [
         [panels.variance_time, panels.rescaled_range, panels.periodogram],
     ),
 ]
+
+_KEYS_SECTION: tuple[str, str, list[panels.Plot]] = (
+    "Who asks for what",
+    "The hit rate is that of a cache that starts empty and drops the least recently used object. Where the model lies "
+    "above the trace, a test would send too little load past the cache. A pause is the time between two events of one "
+    "session.",
+    [keys],
+)
 
 _KEY = (
     f'<div class="key"><span><i style="height:2px;background:{TRACE}"></i>trace</span> '
@@ -100,15 +109,17 @@ def _page(title: str, model: Model, trace: Trace, found: Comparison) -> str:
         "Streams": [f"{found.streams}, each of {found.measures.events:,} {found.step}s like the trace"],
     }
     assessment, heads = found.assessment, ("", "trace", "model", "")
+    keyed = [_KEYS_SECTION] * (assessment.keys is not None)
     body = [
         markup.verdict(assessment.verdict, assessment.grade),
         "<dl>",
         *(f"<dt>{name}</dt><dd>{'<br>'.join(map(markup.text, parts))}</dd>" for name, parts in facts.items()),
         f"</dl>\n<div>{_KEY}",
-        *(_section(heading, guide, plots, found) for heading, guide, plots in _SECTIONS),
+        *(_section(*section, found) for section in [*_SECTIONS[:1], *keyed, *_SECTIONS[1:]]),
         '</div>\n<h2>Figures</h2>\n<div class="tables">',
         markup.table("Checks", ("", "error", "limit", "chance", ""), tables.check_rows(assessment)),
         markup.table(f"Time in the system ({panels.delay_unit(found)})", heads, tables.delay_rows(assessment)),
+        markup.table("Who asks for what", heads, tables.key_rows(assessment)),
         markup.table("Distributions", heads, tables.law_rows(assessment)),
         markup.table("Correlations", heads, tables.correlation_rows(assessment)),
         "</div>",

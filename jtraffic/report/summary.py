@@ -4,13 +4,14 @@ import textwrap
 from typing import Any
 
 from jtraffic.evaluation.assessment import LAW_FIGURES, Assessment
+from jtraffic.evaluation.keys import KeyFigures
 from jtraffic.evaluation.stream_measures import UTILISATIONS
 from jtraffic.evaluation.verdict import GRADES, Finding
-from jtraffic.report.tables import Row, correlation_rows, delay_rows, law_rows
+from jtraffic.report.tables import Row, correlation_rows, delay_rows, key_rows, law_rows
 
 
 def as_text(found: Assessment) -> str:
-    rows = [Row("", "trace", "model"), *law_rows(found), *correlation_rows(found), *delay_rows(found)]
+    rows = [Row("", "trace", "model"), *law_rows(found), *correlation_rows(found), *delay_rows(found), *key_rows(found)]
     width = max(len(row.title) for row in rows)
     table = [f"{title:<{width}}  {real:>10}  {made:>10}  {note}".rstrip() for title, real, made, note in rows]
     return "\n".join([*table, "", textwrap.fill(found.verdict, 100)])
@@ -27,6 +28,7 @@ def as_json(found: Assessment) -> dict[str, Any]:
         "checks": [_check(finding) for finding in found.findings],
         "laws": laws,
         "delays": _delays(found),
+        **({} if found.keys is None else {"keys": _keys(found.keys)}),
     }
 
 
@@ -50,3 +52,8 @@ def _delays(found: Assessment) -> list[dict[str, Any]]:
         for row, load in enumerate(UTILISATIONS.tolist())
         for column, figure in enumerate(("mean", "99%"))
     ]
+
+
+def _keys(keys: KeyFigures) -> dict[str, Any]:
+    figures = {name: {"trace": own.trace.tolist(), "model": own.model.tolist()} for name, own in keys.figures.items()}
+    return figures | ({"cache_sizes": keys.rooms.tolist()} if "hits" in figures else {})

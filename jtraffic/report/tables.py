@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from jtraffic.evaluation.assessment import LAW_FIGURES, Assessment
+from jtraffic.evaluation.keys import SHARES
 from jtraffic.evaluation.stream_measures import UTILISATIONS
 from jtraffic.evaluation.verdict import GRADES
 
@@ -51,6 +52,25 @@ def delay_rows(found: Assessment) -> list[Row]:
         for load, *sides in zip(UTILISATIONS, *found.delays, *found.delay_ranges, strict=True)
         for figure, real, made, *ends in zip(("mean", "99%"), *sides, strict=True)
     ]
+
+
+def key_rows(found: Assessment) -> list[Row]:
+    if found.keys is None:
+        return []
+    figures, rows = found.keys.figures, []
+    if objects := figures.get("objects"):
+        rows.append(Row("different objects", f"{objects.trace:,.0f}", f"{objects.model:,.0f}"))
+        hits, rooms = figures["hits"], found.keys.rooms
+        for at in sorted({len(rooms) // 4, len(rooms) // 2, 3 * len(rooms) // 4, len(rooms) - 1}):
+            rows.append(Row(f"hit rate, LRU of {rooms[at]:,}", f"{hits.trace[at]:.1%}", f"{hits.model[at]:.1%}"))
+    if sequential := figures.get("sequential"):
+        rows.append(Row("sequential requests", f"{sequential.trace:.1%}", f"{sequential.model:.1%}"))
+    if sessions := figures.get("sessions"):
+        rows.append(Row("sessions", f"{sessions.trace:,.0f}", f"{sessions.model:,.0f}"))
+    for name, title in (("lengths", "events in a session"), ("pauses", "pause in a session")):
+        for figure, at in (("median", len(SHARES) // 2), ("90%", 9 * len(SHARES) // 10)) if name in figures else ():
+            rows.append(Row(f"{title}, {figure}", f"{figures[name].trace[at]:.4g}", f"{figures[name].model[at]:.4g}"))
+    return rows
 
 
 def check_rows(found: Assessment) -> list[tuple[str, ...]]:

@@ -1,7 +1,7 @@
 """The events of one stream at a time, for the formats that take a file for each."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO
 
 import numpy as np
@@ -19,6 +19,14 @@ class Events:
     times: np.ndarray
     channels: Mapping[str, np.ndarray]
     labels: Mapping[str, tuple[str, ...]]
+    keys: Mapping[str, np.ndarray] = field(default_factory=dict)  # by role, such as `object` or `session`
+
+    def column(self, channel: str) -> pl.Series:
+        """A channel's numbers, or its labels."""
+        values = self.channels[channel]
+        if channel in self.labels:
+            return pl.Series(channel, self.labels[channel]).gather(values.astype(int))
+        return pl.Series(channel, values)
 
     @property
     def source_count(self) -> int:
@@ -35,9 +43,11 @@ def events_of(request: Request) -> Iterator[Events]:
     names, labels = request.model.channels, request.model.labels
     for piece in pieces(request, timed=True):
         assert piece.times is not None
+        starts = np.cumsum(piece.counts) - piece.counts
         for row, length in enumerate(piece.counts.tolist()):
             channels = dict(zip(names, piece.values[row, :length].T, strict=True))
-            yield Events(piece.first + row, piece.times[row, :length], channels, labels)
+            keys = {role: values[starts[row] :][:length] for role, values in piece.keys.items()}
+            yield Events(piece.first + row, piece.times[row, :length], channels, labels, keys)
 
 
 def write_lines(file: IO[bytes], separator: str = " ", **columns: np.ndarray | pl.Series) -> None:

@@ -7,7 +7,7 @@ import os
 import shlex
 import shutil
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import groupby
 from pathlib import Path
@@ -25,9 +25,11 @@ from jtraffic.messages import counted
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
+from jtraffic.trace import Trace
 from jtraffic.writing.atomic import check_replaceable, replacing, replacing_several, staged
-from jtraffic.writing.events import Events, events_of
+from jtraffic.writing.events import events_of
 from jtraffic.writing.formats.table import FORMATS, module_of
+from jtraffic.writing.keys import notes_on_names, with_keys
 from jtraffic.writing.pieces import Request
 from jtraffic.writing.settings import Settings, whole_number
 
@@ -60,6 +62,9 @@ def export(
     packet_size: int | None = None,
     max_tokens: int | None = None,
     prefix_reuse: float | None = None,
+    shared_objects: bool = False,
+    names: Trace | str | os.PathLike[str] | None = None,
+    cache_bust: bool = False,
 ) -> list[Path]:
     """Write the streams that `generate` would return, and give the paths written. A failure leaves old files intact.
 
@@ -73,8 +78,8 @@ def export(
         streams: How many streams.
         length: Events in each stream.
         duration: Seconds in each stream, in place of `length`. A model with a schedule needs neither.
-        format: csv, parquet, npz, pcap, mahimahi, mgen, ns3, omnet, mooncake, guidellm, azure, vidur or fio. By
-            default the extension decides.
+        format: csv, parquet, npz, pcap, mahimahi, mgen, ns3, omnet, mooncake, guidellm, azure, vidur, fio, k6 or
+            access-log. By default the extension decides.
         first: The number of the first stream, to write a set in parts.
         distributed: Share the streams among the processes of `jax.distributed`, which must all make this call. Each
             writes its own part, such as `out-part-1-of-2.npz`, and no part gets its name until all are written.
@@ -85,6 +90,10 @@ def export(
         max_tokens: The context window. Input and output tokens are cut to fit it together.
         prefix_reuse: For mooncake and guidellm, the share of blocks that an earlier prompt has held. By default it is
             as in the model's trace, or 0 if that had no `hash_ids`.
+        shared_objects: Whether all streams ask for the same objects or addresses. Otherwise each has its own.
+        names: A trace, or a file that is read as the model's trace was. Objects get its names, matched by popularity
+            and size, in CSV, Parquet, k6 and access-log.
+        cache_bust: With `names`, add a query to the name of each object beyond the trace's, so that a cache misses it.
 
     Returns:
         The paths written.
@@ -115,6 +124,9 @@ def write_streams(
     first: int,
     distributed: bool,
     max_tokens: int | None,
+    shared_objects: bool = False,
+    names: Trace | str | os.PathLike[str] | None = None,
+    cache_bust: bool = False,
     **options: Any,
 ) -> Written:
     """`export`, with what the command prints."""
@@ -122,6 +134,7 @@ def write_streams(
     path = Path(path)
     format = _format(path, format)
     request = _request(model, key, streams, first, length, duration, format, max_tokens)
+    request = with_keys(request, format, shared_objects, names, cache_bust)
     settings, writer, notes = Settings(request, **options), module_of(format), []
     if FORMATS[format].tokens or max_tokens is not None:
         purpose = f"the {format} format" if FORMATS[format].tokens else "--max-tokens"
@@ -147,12 +160,12 @@ def write_streams(
                         writer.write(file, request, temporary.parent)
                     ready(paths := [path])
             else:
-                paths = _write_each(request, path, writer.write, settings, ready)
+                paths = _write_each(request, path, writer, settings, ready)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     for change, events in (+settings.changes).items():
         warnings.warn(f"{counted(events, 'event')} {change}", stacklevel=3)
-    notes += _reuse_notes(settings)
+    notes += _reuse_notes(settings) + notes_on_names(request, cache_bust)
     return Written(paths, notes, _commands(paths[0], writer, settings) if paths else [])
 
 
@@ -273,22 +286,27 @@ def _suffixed(path: Path, suffix: str) -> Path:
 def _write_each(
     request: Request,
     path: Path,
-    write: Callable[[IO[bytes], Iterable[Events], Settings], None],
+    writer: ModuleType,
     settings: Settings,
     ready: Callable[[list[Path]], None],
 ) -> list[Path]:
     paths = [_stream_path(path, request.first + index, request) for index in range(request.streams)]
-    if len(paths) == 1:
+    write, scripts = writer.write, paths if hasattr(writer, "script") else []
+    if scripts:
+        paths = [script.with_name(script.stem + writer.DATA_SUFFIX) for script in scripts]
+    elif len(paths) == 1:
         with replacing(paths[0]) as temporary:
             with _opened(temporary, path) as file:
                 write(file, events_of(request), settings)
             ready(paths)
         return paths
-    for target in paths:
+    for target in (*scripts, *paths):
         check_replaceable(target)
     with replacing_several(path.parent) as staging:
         for target, (_, batches) in zip(paths, groupby(events_of(request), lambda events: events.stream), strict=True):
             with _opened(staged(staging, target.name), path) as file:
                 write(file, batches, settings)
-        ready(paths)
-    return paths
+        for script, data in zip(scripts, paths, strict=False):
+            staged(staging, script.name).write_text(writer.script(data.name), encoding="utf-8")
+        ready(scripts + paths)
+    return scripts + paths

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from jtraffic.models.entities.source import NO_KEY
 from jtraffic.writing.pieces import Request, pieces
 
 _ROWS = 2**19
 
 
 def frames(request: Request) -> Iterator[pl.DataFrame]:
-    """One row for each event: its stream, its time in seconds if the model has gaps, and the channels."""
+    """One row for each event: its stream, its time in seconds if the model has gaps, the channels and the keys."""
     channels, labels = request.model.channels, request.model.labels
     stream, time = _unused("stream", channels), _unused("time", channels)
     for piece in pieces(request, timed=True):
@@ -25,8 +26,17 @@ def frames(request: Request) -> Iterator[pl.DataFrame]:
                 columns[name] = pl.Series(labels[name], dtype=pl.Enum(labels[name])).gather(values.astype(int))
             else:
                 columns[name] = pl.Series(values)
+        for role, name in request.keys.columns.items() if request.keys else ():
+            columns[name] = _key_column(request, role, piece.keys[role])
         frame = pl.DataFrame(columns)
         yield from frame.iter_slices(_ROWS) if len(frame) else [frame]
+
+
+def _key_column(request: Request, role: str, keys: np.ndarray) -> pl.Series:
+    if role == "object" and request.names is not None:
+        return request.names.of(keys)
+    column = pl.Series(keys, dtype=pl.Int64)
+    return column.replace(NO_KEY, None) if keys.min(initial=0) == NO_KEY else column
 
 
 def _unused(name: str, taken: tuple[str, ...]) -> str:

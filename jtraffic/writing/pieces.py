@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import jax
@@ -19,10 +19,12 @@ from jtraffic.engine.stream import stream
 from jtraffic.errors import InputError
 from jtraffic.messages import warn
 from jtraffic.models.base import Model
+from jtraffic.models.entities.source import KeySource, KeyStream
 from jtraffic.models.wrappers.scheduled import Marked
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
 from jtraffic.writing.anchors import Anchors, Rows
+from jtraffic.writing.names import Names
 
 PIECE_SAMPLES = 2**22
 _PIECE_STREAMS = 2**15  # each has a state, however short it is
@@ -36,7 +38,8 @@ _ROUNDING = 2**-22  # of a float32 gap that has been scaled
 class Request:
     """Streams `first` to `first + streams - 1`, each of `length` events or of `duration` seconds.
 
-    `changes` counts the events that could not be written as they were, by what was done to them.
+    `changes` counts the events that could not be written as they were, by what was done to them. `keys` is there if the
+    model has any, and `names` if its objects are to have a trace's.
     """
 
     model: Model
@@ -47,6 +50,8 @@ class Request:
     duration: float | None
     max_tokens: int | None = None
     changes: Counter[str] = field(default_factory=Counter)
+    keys: KeySource | None = None
+    names: Names | None = None
 
     @functools.cached_property
     def scheduled(self) -> bool:
@@ -80,13 +85,15 @@ class Request:
 class Piece:
     """Several whole streams from `first` on, or a part of one. Only the first `counts[s]` events of a row count.
 
-    `times` are nanoseconds since each stream began.
+    `times` are nanoseconds since each stream began. `keys` holds, by role, those of the events that count, one stream
+    after the other.
     """
 
     first: int
     values: Float[np.ndarray, "streams length channels"]
     times: Int[np.ndarray, "streams length"] | None
     counts: Int[np.ndarray, " streams"]
+    keys: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def rows(self, start: int, stop: int) -> "Piece":
         times = None if self.times is None else self.times[start:stop]
@@ -137,7 +144,8 @@ def pieces(request: Request, *, timed: bool) -> Iterator[Piece]:
     if timed and length > PIECE_SAMPLES and length * request.mean_gap > 2 * limits.OUTPUT_SECONDS:
         raise InputError(_TOO_LONG)
     empty, latest = 0, None
-    for piece in _drawn(request, timed):
+    drawn = _drawn(request, timed)
+    for piece in drawn if request.keys is None else _with_keys(drawn, request.keys):
         if latest is None:
             _check_numbers(piece, request.model)
         empty += int((piece.counts[int(piece.first == latest) :] == 0).sum())  # a stream's later pieces do not count
@@ -158,6 +166,21 @@ def _check_numbers(piece: Piece, model: Model) -> None:
             f"the model gives NaN or infinity in the channel {model.channels[finite.argmin()]}, so one of its "
             "parameters is out of range; undo any edit to it, or fit it again"
         )
+
+
+def _with_keys(drawn: Iterator[Piece], source: KeySource) -> Iterator[Piece]:
+    channels, keys = source.model.channels, None
+    for piece in drawn:
+        rows = []
+        for row, length in enumerate(piece.counts.tolist()):
+            if keys is None or keys.stream != piece.first + row:
+                keys = KeyStream(source, piece.first + row)
+            rows.append(keys.add(dict(zip(channels, piece.values[row, :length].T, strict=True))))
+        values = piece.values.copy() if "size" in rows[0] else piece.values
+        for row, found in enumerate(rows if "size" in rows[0] else ()):
+            values[row, : piece.counts[row], channels.index("size")] = found.pop("size")
+        joined = rows[0] if len(rows) == 1 else {role: np.concatenate([x[role] for x in rows]) for role in rows[0]}
+        yield dataclasses.replace(piece, values=values, keys=joined)
 
 
 def _within_window(piece: Piece, request: Request, window: int) -> Piece:

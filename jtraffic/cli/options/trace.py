@@ -24,6 +24,9 @@ _OPTIONS = [
     click.option(
         "--group", multiple=True, metavar="COL", help="Column of labels, such as a request's path. Repeatable."
     ),
+    click.option("--object", metavar="COL", help="Column of what is asked for, such as a path: any number of values."),
+    click.option("--address", metavar="COL", help="Column of offsets on a disk, in place of --object."),
+    click.option("--session", metavar="COL", help="Column of who asks, such as a client. Captures: flow."),
     click.option(
         "--where", multiple=True, metavar="'COL=VALUE'", help="Keep rows that meet this; also != < >. Repeatable."
     ),

@@ -15,6 +15,7 @@ from jtraffic.errors import InputError
 from jtraffic.latent.banked.envelope import MOST_SPREAD
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.models.base import Model, origin_of, with_origin
+from jtraffic.models.entities.keyed import with_more_objects
 from jtraffic.models.origin import Origin
 from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.models.wrappers.slotted import Slotted
@@ -46,10 +47,18 @@ class Scaled(Wrapper):
 
 
 @standard_promotion
-def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: float = 1.0, spread: float = 1.0) -> Model:
+def scale(
+    model: Model,
+    *,
+    rate: float = 1.0,
+    size: float = 1.0,
+    burstiness: float = 1.0,
+    spread: float = 1.0,
+    objects: float = 1.0,
+) -> Model:
     """The model with `rate` times the events a second, `size` times the sizes, and spells `burstiness` times as long.
 
-    Each factor may be traced, so `jax.vmap` gives a stream for each.
+    Each factor but `objects` may be traced, so `jax.vmap` gives a stream for each.
 
     Args:
         model: The source.
@@ -59,12 +68,13 @@ def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: flo
             is.
         spread: A factor from 0 to 10 on a default fit's variation that is slower than its trace, which makes its
             streams differ in level. 0 removes it. The means stay as they are.
+        objects: A factor on the number of objects or addresses, among which the same requests are shared.
 
     Returns:
         The changed model.
 
     Raises:
-        InputError: If one of the first three factors is not from 1e-6 to 1e6, or the model lacks what it would change.
+        InputError: If a factor but `spread` is not from 1e-6 to 1e6, or the model lacks what it would change.
 
     Example:
         >>> import jtraffic as jt
@@ -76,6 +86,9 @@ def scale(model: Model, *, rate: float = 1.0, size: float = 1.0, burstiness: flo
     rate, size, burstiness = _factor("rate", rate), _factor("size", size), _factor("burstiness", burstiness)
     spread = _factor("spread", spread, "0", str(MOST_SPREAD))
     origin = origin_of(model).at_rate(None if is_traced(rate) else rate)
+    require(not is_traced(objects), "objects cannot be traced, as keys are made in NumPy")
+    if (objects := _factor("objects", objects)) != 1:
+        model = with_more_objects(model, objects)
     if is_traced(burstiness) or burstiness != 1:
         parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Latent))
         if not any(isinstance(part, Latent) for part in parts):

@@ -39,6 +39,7 @@ def read_capture(source: Source, options: Options) -> RawTable:
         raise InputError("\n  ".join([f"none of the {counted(total, 'packet')} matches {flags}", *listing]))
     notes = [f"{kind} capture: {counted(total, 'packet')}; sizes are lengths on the wire", *listing]
     notes += [f"selected {counted(selected, 'packet')} with {flags}"] * bool(flags)
+    notes += ["--session flow keeps the flows in a fit"] * (options.session is None and len(listing) > 3)
     frame = pl.concat(parts)
     if options.interval is not None:
         return RawTable(frame.drop("time"), notes=notes, schema=Schema(size="size"))

@@ -192,7 +192,10 @@ def _as_numbers(column: pl.Series) -> pl.Series:
 
 def _codes(column: pl.Series, title: str) -> tuple[np.ndarray, tuple[str, ...]]:
     if (distinct := column.n_unique()) > limits.LABELS:
-        raise InputError(f"{title} has {distinct:,} different labels, over the limit of {limits.LABELS}; leave it out")
+        raise InputError(
+            f"{title} has {distinct:,} different labels, over the limit of {limits.LABELS}; leave it out, or give it "
+            "to --object or --session, which take any number"
+        )
     column = _as_numbers(column) if is_countable(column) else column.cast(pl.String)
     labels = tuple(label if isinstance(label, str) else f"{label:.15g}" for label in column.unique().sort())
     return column.rank("dense").to_numpy() - 1.0, labels

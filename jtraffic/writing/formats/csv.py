@@ -21,6 +21,10 @@ def write(file: IO[bytes], request: Request, scratch: Path) -> None:
             if column.name in labels:
                 texts = pl.Series(column.name, [_as_text(label) for label in labels[column.name]])
                 frame = frame.with_columns(texts.gather(column.to_physical()))
+            elif column.dtype == pl.String:
+                name = pl.nth(frame.columns.index(column.name))
+                risky = name.str.contains(r"^\s*[=+\-@]|^[\t\r]")
+                frame = frame.with_columns(pl.when(risky).then("'" + name).otherwise(name).alias(column.name))
             elif column.dtype.is_float() and ((column == column.floor()) & (column.abs() < 2.0**53)).all():
                 frame = frame.with_columns(column.cast(pl.Int64))
         file.write(frame.rename(_as_text).write_csv(include_header=number == 0).encode())

@@ -8,6 +8,7 @@ from typing import IO
 import numpy as np
 import polars as pl
 
+from jtraffic.models.entities.source import NO_KEY
 from jtraffic.writing.events import Events, write_lines
 from jtraffic.writing.packets import sizes_of
 from jtraffic.writing.settings import Settings
@@ -22,7 +23,7 @@ _ACTIONS = {"read": "reads?|r[asm]*", "write": "writes?|f?w[fsm]*", "trim": "tri
 
 
 def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
-    """Times are in microseconds. Offsets are random whole pages of the first GiB, as the model knows no locality."""
+    """Times are in microseconds. Offsets are the model's addresses, or else random whole pages of the first GiB."""
     file.write(f"fio version 3 iolog\n0 {_FILE} add\n0 {_FILE} open\n".encode())
     last, random, written = 0, None, 0
     for events in batches:
@@ -32,6 +33,10 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
         if not len(rows := np.flatnonzero(sizes)):
             continue
         stamps, offsets = settings.ticks(events.times[rows], 1_000), pages[rows].astype(np.int64) * _PAGE
+        if "offset" in events.keys:
+            offsets = np.where(events.keys["offset"][rows] == NO_KEY, offsets, events.keys["offset"][rows])
+            settings.totals.update(misplaced=int(np.count_nonzero(offsets % _SECTOR)))
+            settings.largest = max(settings.largest, int((offsets + sizes[rows]).max()) + _SECTOR)
         names, actions = pl.repeat(_FILE, len(rows), eager=True), _actions(events)[rows]
         write_lines(file, stamps=stamps, names=names, actions=actions, offsets=offsets, sizes=sizes[rows])
         trims = int((actions == "trim").sum())
@@ -59,6 +64,9 @@ def replay(path: str, settings: Settings) -> list[str]:
     if settings.totals["unaligned"]:
         edits += f"NF == 5 {{$5 += ({_SECTOR} - $5 % {_SECTOR}) % {_SECTOR}}} "
         remarks += f"; sizes rounded up to {_SECTOR} bytes for direct I/O"
+    if settings.totals["misplaced"]:
+        edits += f'NF == 5 {{$4 = sprintf("%.0f", $4 - $4 % {_SECTOR})}} '
+        remarks += f"; offsets rounded down to {_SECTOR} bytes"
     source, play = shlex.quote(path), "fio --name=replay --direct=1"
     # fio takes a colon for the end of a file's name.
     copied = bool(edits) or ":" in path

@@ -1,4 +1,4 @@
-"""All streams as NumPy arrays, one for each channel."""
+"""All streams as NumPy arrays, one for each channel and each column of keys."""
 
 import dataclasses
 import json
@@ -15,6 +15,7 @@ from typing import IO
 import numpy as np
 
 from jtraffic.errors import InputError
+from jtraffic.models.entities.source import NO_KEY
 from jtraffic.writing.pieces import PIECE_SAMPLES, Piece, Request, pieces
 
 _ZIP_COMMENT_BYTES = 2**16 - 1
@@ -24,8 +25,11 @@ _RUN_EVENTS, _COPY_BYTES = 2**16, 2**22
 def write(file: IO[bytes], request: Request, scratch: Path) -> None:
     """A zip archive takes one member after another, so all channels but the first wait in temporary files."""
     channels = request.model.channels
+    keys = request.keys.columns if request.keys else {}
     if unfit := [
-        name for name in channels if "\0" in name or "\\" in name or ".." in name.split("/") or name[:1] == "/"
+        name
+        for name in (*channels, *keys.values())
+        if "\0" in name or "\\" in name or ".." in name.split("/") or name[:1] == "/"
     ]:
         raise InputError(f"the channel name {unfit[0]!r} would be a path inside an .npz archive; write CSV or Parquet")
     length = _longest(request) if request.length is None else request.length
@@ -33,9 +37,9 @@ def write(file: IO[bytes], request: Request, scratch: Path) -> None:
     opening = next(blocks)
     header = {"descr": opening.dtype.str, "fortran_order": False, "shape": (request.streams, length)}
 
-    def member(name: str) -> IO[bytes]:
+    def member(name: str, **changes: str) -> IO[bytes]:
         opened = archive.open(f"{name}.npy", "w", force_zip64=True)
-        np.lib.format.write_array_header_1_0(opened, header)
+        np.lib.format.write_array_header_1_0(opened, header | changes)
         return opened
 
     with zipfile.ZipFile(file, "w") as archive, ExitStack() as stack:
@@ -56,6 +60,23 @@ def write(file: IO[bytes], request: Request, scratch: Path) -> None:
                 while chunk := spool.read(_COPY_BYTES):
                     target.write(chunk)
                     _start_saving(file, len(chunk))
+        for role, name in keys.items():
+            with member(name, descr="<i8") as target:
+                _write_keys(target, request, role, length)
+
+
+def _write_keys(target: IO[bytes], request: Request, role: str, length: int) -> None:
+    """The streams are drawn again for each column of keys. After the end of a shorter stream, the keys are -1."""
+    request = dataclasses.replace(request, max_tokens=None)
+    rows = (
+        (piece.first + row, keys)
+        for piece in pieces(request, timed=False)
+        for row, keys in enumerate(np.split(piece.keys[role].astype("<i8"), np.cumsum(piece.counts)[:-1]))
+    )
+    for _, same_stream in groupby(rows, lambda pair: pair[0]):
+        written = sum(target.write(keys.tobytes()) // keys.itemsize for _, keys in same_stream)
+        for start in range(written, length, _RUN_EVENTS):
+            target.write(np.full(min(_RUN_EVENTS, length - start), NO_KEY, "<i8").tobytes())
 
 
 def _deal(block: np.ndarray, targets: list[IO[bytes]], file: IO[bytes]) -> None:
@@ -76,7 +97,7 @@ def _start_saving(file: IO[bytes], latest: int) -> None:
 
 def _longest(request: Request) -> int:
     """An array's shape comes before its data, so streams of one duration are drawn twice."""
-    longest, request = 0, dataclasses.replace(request, max_tokens=None)
+    longest, request = 0, dataclasses.replace(request, max_tokens=None, keys=None)
     for _, same_streams in groupby(pieces(request, timed=True), lambda piece: piece.first):
         longest = max(longest, int(np.max(sum(piece.counts for piece in same_streams))))
     return longest

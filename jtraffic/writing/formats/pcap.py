@@ -1,4 +1,4 @@
-"""One stream as UDP packets over Ethernet, in pcap with nanosecond stamps."""
+"""One stream as packets over Ethernet, in pcap with nanosecond stamps."""
 
 import ipaddress
 import shlex
@@ -13,6 +13,7 @@ from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.reading.capture.pcap import NANOSECOND_MAGIC
 from jtraffic.trace import SOURCE
 from jtraffic.writing.events import Events
+from jtraffic.writing.flows import HEADER_WORDS, Conversations, checksum
 from jtraffic.writing.packets import ETHERNET_MTU, IP_UDP_HEADERS, packets, source_ports
 from jtraffic.writing.settings import Settings
 
@@ -31,12 +32,19 @@ _RECORD = np.dtype(
 )
 _LOCAL_RECEIVER, _LOCAL_SENDER_AND_IPV4 = bytes.fromhex("020000000002"), bytes.fromhex("020000000001 0800")
 _JUMBO_FRAME = 9_238  # the largest that common switches carry: an MTU of 9,216 with a tag and the check sequence
+_LARGEST_IP = 65_535  # a capture on a host has such packets, before its network card cuts them up
 _IP_LENGTH, _IP_CHECKSUM = 1, 5  # positions among the header's 16-bit words
 
 
 def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
-    """A size is the length of the Ethernet frame, as when a capture is read. Payloads are zeros."""
+    """A size is the length of the Ethernet frame, as when a capture is read. Payloads are zeros.
+
+    A model without flows is one flow of UDP, or one for each source of a mix.
+    """
     file.write(struct.pack("<IHHiIII", NANOSECOND_MAGIC, 2, 4, 0, 0, _SNAP_LENGTH, _ETHERNET_LINK))
+    if _has_flows(settings):
+        _write_flows(file, batches, settings)
+        return
     headers = _ETHERNET_HEADER + IP_UDP_HEADERS
     for events in batches:
         ports = source_ports(events)
@@ -50,9 +58,29 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
             file.write(data.data)
 
 
+def _has_flows(settings: Settings) -> bool:
+    return settings.request.keys is not None and "reply" in settings.request.keys.columns
+
+
+def _write_flows(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
+    """Only headers are stored, as zeros on a service's port would be no valid messages of that service."""
+    assert settings.request.keys is not None
+    conversations = Conversations(int(settings.request.keys.session_starts[-1]))
+    for events in batches:
+        for rows, sizes in packets(
+            events, settings, 2 * HEADER_WORDS, _ETHERNET_HEADER + (settings.mtu or _LARGEST_IP)
+        ):
+            settings.largest = max(settings.largest, int(sizes.max()))
+            words, lengths = conversations.headers(events, rows, sizes)
+            stamps = np.stack([*np.divmod(events.times[rows], 10**9), lengths, sizes], axis=1).astype("<u4")
+            records = np.hstack([stamps.view(np.uint8), words.view(np.uint8)])
+            file.write(records[np.arange(records.shape[1]) < stamps[0].nbytes + lengths[:, None]].data)
+
+
 def replay(path: str, settings: Settings) -> list[str]:
     mtu = settings.largest - _ETHERNET_HEADER
-    return [f"tcpreplay -i INTERFACE {shlex.quote(path)}" + f"  # needs an MTU of {mtu}" * (mtu > ETHERNET_MTU)]
+    program = "tcpreplay-edit --fixlen=pad" if _has_flows(settings) else "tcpreplay"
+    return [f"{program} -i INTERFACE {shlex.quote(path)}" + f"  # needs an MTU of {mtu}" * (mtu > ETHERNET_MTU)]
 
 
 def _largest_frames(settings: Settings) -> np.ndarray | int:
@@ -79,22 +107,13 @@ def _records(times: np.ndarray, sizes: np.ndarray, ports: np.ndarray, settings: 
     # Version 4 with no options; do not fragment; 64 hops and UDP.
     ip = np.tile([0x4500, 0, 0, 0x4000, 0x4011, 0, *addresses.tolist()], (len(sizes), 1))
     ip[:, _IP_LENGTH] = sizes - _ETHERNET_HEADER
-    ip[:, _IP_CHECKSUM] = _checksum(ip.sum(axis=1))
+    ip[:, _IP_CHECKSUM] = checksum(ip.sum(axis=1))
     udp = np.tile([0, settings.port, 0, 0], (len(sizes), 1))
     udp[:, 0], udp[:, 2] = ports, ip[:, _IP_LENGTH] - 20
     pseudo_header = int(addresses.sum()) + 17 + udp[:, 2]
-    udp[:, 3] = (
-        _checksum(pseudo_header + udp.sum(axis=1)) - 1
-    ) % 0xFFFF + 1  # 0 would mean none, and is sent as 0xFFFF
+    udp[:, 3] = (checksum(pseudo_header + udp.sum(axis=1)) - 1) % 0xFFFF + 1  # 0 would mean none, and is sent as 0xFFFF
     records = np.zeros(len(sizes), _RECORD)
     records["seconds"], records["nanoseconds"] = np.divmod(times, 10**9)
     records["captured"] = records["length"] = sizes
     records["ethernet"], records["ip"], records["udp"] = _receiver(settings.address) + _LOCAL_SENDER_AND_IPV4, ip, udp
     return records
-
-
-def _checksum(total: np.ndarray) -> np.ndarray:
-    """The Internet checksum of words that add up to `total`."""
-    for _ in range(2):
-        total = (total & 0xFFFF) + (total >> 16)
-    return total ^ 0xFFFF

@@ -61,7 +61,7 @@ def with_entities(trace: Trace, table: RawTable, good: pl.Series, rows: np.ndarr
         parts += _flows(table.frame.select(FLOW_FIELDS).filter(good)[rows]).get_columns()
         columns["session"] = "flow"
     if not parts:
-        return trace
+        return replace(trace, notes=(*trace.notes, *_hints(table)))
     entities, notes = Entities(pl.DataFrame(parts), columns), []
     for role in columns:
         keys, missing = entities.frame[role].drop_nulls().n_unique(), entities.frame[role].null_count()

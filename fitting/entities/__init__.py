@@ -1,0 +1,1 @@
+"""Learn the objects, addresses, sessions and flows of a trace."""

@@ -1,0 +1,1 @@
+"""Handing a model to others: what its file reveals, and how to reveal less."""

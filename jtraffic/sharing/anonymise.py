@@ -1,0 +1,146 @@
+"""Take the names and the single extremes out of a model."""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from jtraffic.engine.parameters import Part, parts_of, require
+from jtraffic.engine.promotion import standard_promotion
+from jtraffic.evaluation.arrivals import is_replica
+from jtraffic.marginals.hermite import CELLS, REACH, WIDTH
+from jtraffic.marginals.table import Table
+from jtraffic.messages import for_caller
+from jtraffic.models.base import Model, origin_of, with_origin
+from jtraffic.models.entities.disk import Disk
+from jtraffic.models.entities.objects import Objects
+from jtraffic.models.entities.population import Population
+from jtraffic.models.origin import Origin
+from jtraffic.models.wrappers.labelled import Labelled
+from jtraffic.models.wrappers.mix import Mix
+from jtraffic.trace import OTHER, SOURCE
+
+_FEW_EVENTS = 5  # a value that fewer events reach is an extreme
+_USUAL_EVENTS = 1000  # taken for the length of the trace, where a model does not remember it
+
+
+@standard_promotion
+def anonymise(model: Model, *, keep: Sequence[str] | str = ()) -> Model:
+    """The model without the text of its trace, and with its extremes blurred, to hand to others.
+
+    Labels and the names of sources become `path-1`, `source-1` and so on, and the options of `read_trace` are dropped.
+    The few largest and smallest values of each table, the sizes of objects and the ends of a disk are cut to two
+    digits. The names of the columns stay, and so do rates, distributions and cycles. This is no formal guarantee of
+    privacy; `jtraffic describe MODEL` lists what is left.
+
+    Args:
+        model: Any model but a replica.
+        keep: Text channels whose labels are harmless and needed, such as an HTTP method.
+
+    Returns:
+        A model whose streams differ from the original's only in their labels and in the blurred values.
+
+    Raises:
+        InputError: If the model is a replica, which holds its trace's timeline, or `keep` names no text channel.
+
+    Example:
+        >>> import jtraffic as jt
+        >>> client = jt.mmpp(rates=[10, 100], switching=[[0, 0.5], [2, 0]])
+        >>> both = jt.mix({"alice": client, "bob": client})
+        >>> jt.anonymise(both).labels["source"]
+        ('source-1', 'source-2')
+    """
+    require(isinstance(model, Model), f"expected a model, not {type(model).__name__}; jt.load reads one from a file")
+    require(
+        not is_replica(model),
+        "this model is a replica: it holds the timeline of its trace, which no renaming hides. Fit the trace again "
+        "with the default model, and anonymise that",
+    )
+    keep = (keep,) if isinstance(keep, str) else tuple(keep)
+    for channel in keep:
+        texts = ", ".join(model.labels) or "none"
+        require(
+            channel in model.labels, for_caller(f"--keep is {channel!r}, but the model's text channels are: {texts}")
+        )
+    origin, aliases = origin_of(model), _aliases(model, keep)
+
+    def changed(part: Part) -> Part:
+        if isinstance(part, Labelled):
+            names = tuple((channel, tuple(aliases[channel][x] for x in labels)) for channel, labels in part.names)
+            return dataclasses.replace(part, names=names)
+        if isinstance(part, Mix):
+            return dataclasses.replace(part, names=tuple(aliases[SOURCE][name] for name in part.names))
+        if isinstance(part, Table):
+            return _blurred_table(part, origin.events or _USUAL_EVENTS)
+        if isinstance(part, Objects):
+            sizes = _two_digits if part.disk is None else lambda size: size  # a disk's sizes are few, and aligned
+            return dataclasses.replace(part, population=_blurred_population(part.population, sizes))
+        if isinstance(part, Disk):
+            return dataclasses.replace(part, low=part.low % part.alignment, places=int(_two_digits(part.places)))
+        return part
+
+    events, seconds = origin.events and int(_two_digits(origin.events)), origin.seconds and _two_digits(origin.seconds)
+    return with_origin(_rebuilt(model, changed), Origin(events=events, seconds=seconds))
+
+
+def _aliases(model: Model, keep: tuple[str, ...]) -> dict[str, dict[str, str]]:
+    """For each text channel, what each label becomes. A label that several sources share stays shared."""
+    aliases: dict[str, dict[str, str]] = defaultdict(dict)
+    for part in parts_of(model):
+        named = part.names if isinstance(part, Labelled) else ((SOURCE, part.names),) if isinstance(part, Mix) else ()
+        for channel, labels in named:
+            for label in labels:
+                stays = channel in keep or (channel, label) == (SOURCE, OTHER)
+                aliases[channel].setdefault(label, label if stays else f"{channel}-{len(aliases[channel]) + 1}")
+    return aliases
+
+
+def _rebuilt(value: Any, change: Callable[[Part], Part]) -> Any:
+    """Apply `change` to every part, from the inside out. The copies remember no trace."""
+    if isinstance(value, tuple) and any(isinstance(item, Part) for item in parts_of(value)):
+        return tuple(_rebuilt(item, change) for item in value)
+    if not isinstance(value, Part):
+        return value
+    inner = [field.name for field in dataclasses.fields(value) if not field.metadata.get("static")]
+    return change(dataclasses.replace(value, **{name: _rebuilt(getattr(value, name), change) for name in inner}))
+
+
+def _two_digits(value: float, rounding: Callable[[float], int] = round) -> float:
+    if value == 0:
+        return value
+    power = math.floor(math.log10(abs(value))) - 1
+    return type(value)(float(f"{rounding(value / 10.0**power)}e{power}"))
+
+
+def _blurred_table(table: Table, events: int) -> Table:
+    """Extremes are rounded inwards, so that none passes a limit. A value that many events have is no extreme."""
+    values = np.asarray(Table.saved_fields(table)["values"], np.float64)  # with any padding
+    below = events * scipy.special.ndtr((np.minimum(np.asarray(table.cells), CELLS) + 0.5) * WIDTH - REACH)
+    few = min(_FEW_EVENTS, events / 4)
+    top, bottom = (
+        values > values[below <= events - few].max(initial=-np.inf),
+        values < values[below >= few].min(initial=np.inf),
+    )
+    for rare, rounding in ((top, math.floor), (bottom, math.ceil)):
+        rare &= ~np.isin(values, _common_values(values, below, few))
+        values[rare] = [_two_digits(value, rounding) for value in values[rare].tolist()]
+    return dataclasses.replace(table, values=np.sort(values), log_gains=np.zeros(table.log_gains.shape))
+
+
+def _common_values(values: np.ndarray, below: np.ndarray, few: float) -> list[float]:
+    return [value for value in np.unique(values) if np.ptp(below[values == value]) >= few]
+
+
+def _blurred_population(population: Population, blur_size: Callable[[float], float]) -> Population:
+    rows = (
+        cohort._replace(
+            counts=tuple((int(_two_digits(requests)), keys) for requests, keys in cohort.counts),
+            traits=tuple((blur_size(size),) for (size,) in cohort.traits),
+        )
+        for cohort in population.cohorts
+    )
+    return dataclasses.replace(population, rows=tuple(map(tuple, rows)))

@@ -1,0 +1,74 @@
+"""What someone who is given a model file can learn from it about the trace."""
+
+import json
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from jtraffic.engine.parameters import parts_of
+from jtraffic.evaluation.arrivals import is_replica
+from jtraffic.marginals.table import Table
+from jtraffic.messages import duration
+from jtraffic.models.base import Model, origin_of
+from jtraffic.models.entities.objects import Objects
+from jtraffic.models.entities.sessions import FlowTraits, Sessions
+from jtraffic.models.entities.source import key_columns
+from jtraffic.models.wrappers.cyclic import Cyclic
+from jtraffic.models.wrappers.prefixed import Prefixed
+from jtraffic.models.wrappers.structure import scheduled_duration
+from jtraffic.reading.recall import LAYOUT
+
+
+def disclosures(model: Model) -> dict[str, str]:
+    """A sentence for each kind of thing that the model's file reveals, by its title. All its text is given in full."""
+    found: dict[str, str] = {}
+    for title, text in _listed(model):
+        found[title] = (
+            f"{found[title]}; {text}" if title in found and text not in found[title] else found.get(title, text)
+        )
+    return found
+
+
+def _listed(model: Model) -> Iterator[tuple[str, str]]:
+    origin, parts = origin_of(model), list(parts_of(model))
+    if is_replica(model):
+        yield "timeline", "the trace's load from moment to moment, since the model is a replica"
+    yield "names of columns", _quoted([*model.channels, *key_columns(model).values()])
+    for channel, labels in model.labels.items():
+        yield f"labels of {channel}", _quoted(labels)
+    if options := {name: value for name, value in origin.reading.items() if name != LAYOUT}:
+        yield "reading options", json.dumps(options, ensure_ascii=False, default=str)
+    if origin.events:
+        yield (
+            "length of the trace",
+            f"{origin.events:,} events" + (f" in {duration(origin.seconds)}" if origin.seconds else ""),
+        )
+    yield "statistics", "the rate, the distribution of each channel, and how they vary over time"
+    for part in parts:
+        if isinstance(part, Table):
+            values = np.asarray(part.values)
+            yield "tables", f"{len(values)} quantiles from {values.min():.9g} to {values.max():.9g}"
+        elif isinstance(part, Cyclic):
+            yield "cycle", "the period and the shape of a cycle in the rate, such as a day's"
+        elif isinstance(part, Prefixed):
+            yield "prompts", "the lengths and the reuse of a sample of requests, but none of their hashes"
+        elif isinstance(part, Objects) and part.disk is not None:
+            span = f"from {part.disk.low:,} to {part.disk.end:,}"
+            yield "addresses", f"their span, {span}, and their alignment and reuse, but no single address"
+        elif isinstance(part, Objects):
+            sizes = [size for cohort in part.population.cohorts for (size,) in cohort.traits]
+            sample = f", and a sample of their sizes up to {max(sizes):.9g}, with those of the most popular" * any(
+                sizes
+            )
+            yield "objects", f"no names, but the popularity and the reuse of {part.population.keys:,}{sample}"
+        elif isinstance(part, Sessions):
+            yield "sessions", f"no names or addresses, but the lengths and the pauses of {part.population.keys:,}"
+            if part.flows:
+                flows = FlowTraits(*np.array([row for each in part.population.cohorts for row in each.traits], int).T)
+                yield "service ports", ", ".join(map(str, np.unique(flows.port).tolist()))
+    if (seconds := scheduled_duration(model)) is not None:
+        yield "schedule", f"every row of a schedule of {duration(seconds)}"
+
+
+def _quoted(texts: Iterable[str]) -> str:
+    return ", ".join(map(repr, texts))

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
 from jtraffic.fitting.default.source.bank import OFFSETS, Scores
-from jtraffic.fitting.default.source.laws import with_open_tail
+from jtraffic.fitting.default.source.laws import Tail
 from jtraffic.fitting.default.source.settings import SOURCE
 from jtraffic.latent.banked.curves import KNOTS, SCORE, Curves, logarithm
 from jtraffic.latent.textured.reference import BLOCK
@@ -42,9 +42,9 @@ class Blocks(NamedTuple):
         ]
         centres, scales, residuals = zip(*ranks, strict=True)
         scores = np.array(total_scores + [_normal_scores(row, rng) for row in residuals])
-        bodies, excesses = np.reshape([_total_curves(row) for row in pooled[:count]], (count, 2, len(KNOTS))).swapaxes(
-            0, 1
-        )
+        tails = [Tail.of_channel(data.values[:, data.channels[channel]]) for channel in data.totals]
+        of_totals = [_total_curves(row, tail) for row, tail in zip(pooled, tails, strict=False)]
+        bodies, excesses = np.reshape(of_totals, (count, 2, len(KNOTS))).swapaxes(0, 1)
         residual = [SCORE * _quantiles(row, KNOTS) for row in residuals]
         curves = Curves(bodies, excesses, np.array(centres), np.array(scales), np.array(residual))
         cuts = np.cumsum([each.shape[1] for each in rates])[:-1]
@@ -61,12 +61,11 @@ def _rates(data: Quantities, season: Season, span: slice) -> Float[np.ndarray, "
 
     The last blocks wrap round to the start, so that every event counts equally and the rates have the trace's mean.
     """
-    step = BLOCK // OFFSETS
     starts = np.round(np.linspace(0, span.stop - span.start, round((span.stop - span.start) / BLOCK) * OFFSETS + 1))
 
     def sums(row: np.ndarray) -> np.ndarray:
         pieces = np.add.reduceat(row, starts[:-1].astype(int), dtype=np.float64)
-        return sum(np.roll(pieces, -later) for later in range(BLOCK // step))
+        return np.sum([np.roll(pieces, -later) for later in range(OFFSETS)], axis=0)
 
     rates = [
         sums(amounts[span]) / sums(factors[season.phases[span]])
@@ -87,11 +86,14 @@ def _quantiles(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return np.interp(scipy.special.ndtr(scores) * len(values) - 0.5, np.arange(len(values)), np.sort(values))
 
 
-def _total_curves(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _total_curves(rates: np.ndarray, of_events: Tail | None) -> tuple[np.ndarray, np.ndarray]:
     """Split the logarithm of the rates' quantiles into a body, which goes on in straight lines, and the excess."""
     settings, known = SOURCE.curves, _quantiles(rates, CENTRES)
-    opened = with_open_tail(known, rates, max(settings.least_tail, int(settings.tail_per_root * len(rates) ** 0.5)))
-    whole = logarithm(np.interp(KNOTS, CENTRES, known if opened is None else opened))
+    largest = max(settings.least_tail, int(settings.tail_per_root * len(rates) ** 0.5))
+    usual = SOURCE.tails.usual_shape if of_events is None else of_events.shape
+    if tail := Tail.of(rates, largest, usual, settings.prior_blocks):
+        known = tail._replace(rarest=tail.rarest * OFFSETS).joined_to(known)
+    whole = logarithm(np.interp(KNOTS, CENTRES, known))
     body = whole.copy()
     for side in (-1, 1):
         middle, inner, edge = np.interp(side * np.array([0, settings.body / 2, settings.body]), KNOTS, whole)

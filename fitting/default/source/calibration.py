@@ -8,6 +8,7 @@ import dataclasses
 import functools
 
 import numpy as np
+import scipy.special
 from jaxtyping import Float, Int
 
 from jtraffic.engine.parallel.threads import in_parallel
@@ -79,7 +80,8 @@ def calibrated(
 
     def drawn_and_edges(texture: Texture) -> tuple[np.ndarray, np.ndarray]:
         cells = pooled.cells(texture).reshape(channels, -1)
-        return cells, cell_edges(cells, texture.scores.shape[1])
+        edges = cell_edges(cells, texture.scores.shape[1])
+        return cells, np.array([_with_straight_tail(row, cells.shape[1]) for row in edges])
 
     first = at_temperatures(trained, np.full(channels, SOURCE.temperatures[0]))
     trained = dataclasses.replace(trained, **meanings(data, drawn_and_edges(first)[1]))
@@ -90,6 +92,22 @@ def calibrated(
     cells, edges = drawn_and_edges(texture)
     drawn = np.take_along_axis(cell_middles(edges).clip(-REACH, REACH), cells, axis=1)
     return dataclasses.replace(texture, edges=np.round(1000 * edges)), *_regression(drawn, scores[..., WARM_UP:-1])
+
+
+def _with_straight_tail(edges: Float[np.ndarray, " cells+1"], draws: int) -> Float[np.ndarray, " cells+1"]:
+    """The edges with a fitted line through the highest draws, which are too few to place each cell by.
+
+    Counted, their chance would move the largest values, which decide a queue. A cell that no draw reached would stand
+    for the very end of the table.
+    """
+    above = draws * scipy.special.ndtr(-edges)
+    first, counted = np.argmax(above < SOURCE.tail_draws), (above < SOURCE.tail_draws) & (above > 0.9)
+    steps = np.arange(len(edges)) - first
+    if counted.sum() < 3:
+        return edges
+    weights = np.sqrt(above[counted])
+    slope = (weights * steps[counted]) @ (edges[counted] - edges[first]) / (weights @ steps[counted] ** 2)
+    return np.where(steps > 0, np.minimum(edges[first] + slope * steps, edges[-1]), edges)
 
 
 def _best_temperatures(

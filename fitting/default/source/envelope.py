@@ -61,7 +61,7 @@ def fit_envelope(blocks: Blocks, data: Quantities, rng: np.random.Generator) -> 
     # What the recordings' grand mean takes away from each pole is the part that their own scores cannot show.
     shares = np.array(lengths) / sum(lengths)
     scaling = Scaling(blocks.curves, 1 - shares**2 @ mean_variance(rates, lengths), blocks.pooled_rates[:count].mean(1))
-    powers = scaling.as_seen(tuned_to_queue(powers, rates, scaling, blocks, data, rng))
+    powers = tuned_to_queue(powers, rates, scaling, blocks, data, rng)
     deviations, shifts = np.sqrt(np.diagonal(powers.sum(axis=0))), scaling.shifts(powers)
 
     shifted = deviations[:, None] * KNOTS + np.append(shifts, np.zeros(len(deviations) - count))[:, None]

@@ -1,5 +1,7 @@
 """The law of all streams together, which is wider than that of the one recording that was seen."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.optimize
 import scipy.special
@@ -19,26 +21,44 @@ _ABOVE = scipy.special.ndtr(-CENTRES)  # the chance of a larger score than each 
 _TAIL_KNOTS = 24
 
 
-def with_open_tail(known: Quantiles, sample: Float[np.ndarray, " values"], largest: int) -> Quantiles | None:
-    """The quantiles with a generalised Pareto tail in place of the `largest` values, or None if the tail is closed.
+class Tail(NamedTuple):
+    """A generalised Pareto tail of this shape stands in for this share of a law."""
 
-    A tail is closed if values pile up at the top, as they do at a limit, or if they thin out as a bounded law's do. The
-    new tail has the mean of the one that it replaces.
-    """
-    settings, largest = SOURCE.tails, min(largest, len(sample) // 4)
-    top = np.sort(np.partition(sample, -largest - 1)[-largest - 1 :])
-    excess = top[1:] - top[0]
-    rounding = 1e-6 * abs(top[-1])
-    if np.sum(top >= top[-1] - rounding) >= settings.ties_at_limit or np.mean(excess > rounding) < 0.5:
-        return None
-    if (shape := _tail_shape(excess[excess > rounding])) < settings.bounded_shape:
-        return None
-    shape = (largest * shape + settings.prior_values * settings.usual_shape) / (largest + settings.prior_values)
-    share = (largest + 0.5) / len(sample)
-    tail = share > _ABOVE
-    rarity = np.minimum(share / _ABOVE[tail], largest * settings.reach)
-    rises, start = scipy.special.boxcox(rarity, min(shape, settings.heaviest_shape)), known[~tail][-1]
-    return np.append(known[~tail], start + rises * (MASSES[tail] @ (known[tail] - start)) / (MASSES[tail] @ rises))
+    shape: float
+    share: float
+    rarest: float  # the chance beyond which it is flat
+
+    @classmethod
+    def of(cls, sample: Float[np.ndarray, " values"], largest: int, usual: float, prior: int) -> "Tail | None":
+        """The tail of the `largest` values, or None if it is closed.
+
+        A tail is closed if values pile up at the top, as they do at a limit, or thin out as a bounded law's do. Its
+        shape is drawn towards the `usual` one, which counts as `prior` values.
+        """
+        settings, largest = SOURCE.tails, min(largest, len(sample) // 4)
+        top = np.sort(np.partition(sample, -largest - 1)[-largest - 1 :])
+        excess, rounding = top[1:] - top[0], 1e-6 * abs(top[-1])
+        if np.sum(top >= top[-1] - rounding) >= settings.ties_at_limit or np.mean(excess > rounding) < 0.5:
+            return None
+        if (shape := _tail_shape(excess[excess > rounding])) < settings.bounded_shape:
+            return None
+        shape = min((largest * shape + prior * usual) / (largest + prior), settings.heaviest_shape)
+        return cls(shape, (largest + 0.5) / len(sample), 1 / (settings.reach * len(sample)))
+
+    @classmethod
+    def of_channel(cls, sample: Float[np.ndarray, " events"]) -> "Tail | None":
+        settings = SOURCE.tails
+        largest = int(np.clip(settings.values_per_root * len(sample) ** 0.5, *settings.value_range))
+        return cls.of(sample, largest, settings.usual_shape, settings.prior_values)
+
+    def joined_to(self, known: Quantiles) -> Quantiles:
+        """The quantiles with this tail in place of their own, whose mean it keeps."""
+        tail = self.share > _ABOVE
+        rises, start = (
+            scipy.special.boxcox(self.share / np.maximum(_ABOVE[tail], self.rarest), self.shape),
+            known[~tail][-1],
+        )
+        return np.append(known[~tail], start + rises * (MASSES[tail] @ (known[tail] - start)) / (MASSES[tail] @ rises))
 
 
 def _tail_shape(excess: Float[np.ndarray, " values"]) -> float:
@@ -63,13 +83,11 @@ def source_tables(trace: Trace) -> tuple[PaddedTable, ...]:
 def _opened(table: Table, sample: Float[np.ndarray, " events"] | None) -> PaddedTable:
     cells, values = np.asarray(table.cells, np.float64), np.asarray(table.values, np.float64)
     lattice = np.asarray(table.lattice) if isinstance(table, TickedTable) else (0, float(table.whole))
-    if sample is not None:
-        largest = int(np.clip(SOURCE.tails.values_per_root * len(sample) ** 0.5, *SOURCE.tails.value_range))
-        known = np.interp(np.arange(CELLS), cells, values)
-        if (opened := with_open_tail(known, sample, largest)) is not None:
-            first, last = np.argmax(opened != known) - 1, np.argmax(opened == opened[-1])
-            cells = np.unique([*cells[cells < first], *np.linspace(first, last, _TAIL_KNOTS).round(), CELLS - 1])
-            values = opened[cells.astype(int)]
+    if sample is not None and (tail := Tail.of_channel(sample)):
+        opened = tail.joined_to(np.interp(np.arange(CELLS), cells, values))
+        first, last = np.argmax(tail.share > _ABOVE) - 1, np.argmax(opened == opened[-1])
+        cells = np.unique([*cells[cells < first], *np.linspace(first, last, _TAIL_KNOTS).round(), CELLS - 1])
+        values = opened[cells.astype(int)]
     return PaddedTable(cells, values, False, table.signed, lattice=lattice)
 
 

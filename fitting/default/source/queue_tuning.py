@@ -1,8 +1,9 @@
-"""Move variance between four bands of time scales, until the median stream delays a queue as the trace does.
+"""Tune the bank until the median stream delays a queue as the trace does.
 
 A Gaussian process makes bursts softer than real ones, even with the right correlations. A few steps of Gauss and
-Newton's method on a queue of whole blocks make up for that. They move at most eight numbers, which cannot store a
-timeline, and the likelihood holds them back where the trace has measured the correlations well.
+Newton's method on a queue of whole blocks make up for that. For the gap and for the work they move a gain for each of
+four bands of time scales and a width, and between the two a tie. So few numbers cannot store a timeline, and the
+likelihood holds them back where the trace has measured the correlations well.
 """
 
 from collections.abc import Callable
@@ -24,6 +25,7 @@ from jtraffic.latent.textured.reference import BLOCK
 _BANDS = np.split(np.arange(POLES), [1, 3, FAST - 2, FAST, POLES - UNSEEN])
 # The seen slow poles share a gain with the band before, but the excess does not read them. The unseen ones have none.
 _GAINS, _GAIN_OF_BAND = 4, [0, 1, 2, 3, 3, 4]
+_TIED = slice(1, 5)  # the bands in which the gap and the work are tied more or less closely
 
 
 class _Target(NamedTuple):
@@ -40,7 +42,7 @@ def tuned_to_queue(
     settings, count = SOURCE.queue, len(data.totals)
     queued = [row for row in data.queued if row is not None and np.ptp(scaling.curves.body[row]) > 0]
     if not queued:
-        return powers
+        return scaling.as_seen(powers)
     gap, work = (max(float(each.mean()), 1e-30) for each in data.queue_inputs(blocks.pooled_rates))
 
     def delays(rates: np.ndarray, events: int) -> np.ndarray:
@@ -56,31 +58,38 @@ def tuned_to_queue(
     shares = bank.change_variance(rates, octaves.widths)
     certainty = settings.likelihood_weight * np.sqrt(np.minimum(octaves.counts, settings.most_count) / 2)[:, None]
 
-    def band_gains(steps: np.ndarray) -> Float[np.ndarray, "bands quantities"]:
-        """A channel's rank moves with its total."""
+    def mixings(steps: np.ndarray) -> Float[np.ndarray, "bands quantities quantities"]:
+        """The matrix that each band's scores are multiplied by. A channel's rank has the gain of its total."""
+        gains, widths, tie = np.split(steps, np.cumsum([_GAINS, 1]) * len(queued))
         logs = np.zeros((_GAINS + 1, powers.shape[1]))
-        logs[:-1, queued] = logs[:-1, [count + data.totals[row] for row in queued]] = steps.reshape(_GAINS, -1)
-        return np.exp(logs[_GAIN_OF_BAND])
-
-    def gained(steps: np.ndarray) -> Powers:
-        gains = band_gains(steps).repeat([len(band) for band in _BANDS], axis=0)
-        return powers * gains[:, :, None] * gains[:, None]
+        logs[:-1, queued] = logs[:-1, [count + data.totals[row] for row in queued]] = gains.reshape(_GAINS, -1)
+        matrices = np.exp(logs[_GAIN_OF_BAND])[..., None] * np.eye(powers.shape[1])
+        if len(tie):
+            for row, column in (queued, queued[::-1]):
+                matrices[_TIED, row, column] = settings.tie_unit * tie[0] * matrices[_TIED, column, column]
+        scales = 1 / scaling.deviations_seen(_mixed(powers, matrices))
+        scales[queued] *= np.exp(settings.width_unit * widths)
+        return scales[:, None] * matrices
 
     def log_octaves(powers: Powers) -> np.ndarray:
-        return np.log(shares @ np.diagonal(scaling.as_seen(powers), axis1=1, axis2=2)[:, queued])
+        return np.log(shares @ np.diagonal(powers, axis1=1, axis2=2)[:, queued])
 
     def residuals(steps: np.ndarray) -> np.ndarray:
-        tried = gained(steps)
-        seen, gains = scaling.as_seen(tried), band_gains(steps) / scaling.deviations_seen(tried)
-        scaled = bands * gains[:, :count, None, None].astype(np.float32)
-        fast, deviations = scaled[:-2].sum(axis=0), np.sqrt(np.diagonal(seen[:FAST].sum(axis=0))[:count])
-        scores = fast + scaled[-2:].sum(axis=0) + scaling.shifts(seen)[:, None, None]
+        tried = _mixed(powers, matrices := mixings(steps))
+        scaled = np.einsum("bij,bjst->bist", matrices[:, :count, :count].astype(np.float32), bands)
+        fast, deviations = scaled[:-2].sum(axis=0), np.sqrt(np.diagonal(tried[:FAST].sum(axis=0))[:count])
+        scores = fast + scaled[-2:].sum(axis=0) + scaling.shifts(tried)[:, None, None]
         made = total_rates(scaling.curves.body, scaling.curves.excess, scores, fast / deviations[:, None, None])
         errors = _middle(np.log(delays(made, BLOCK) + target.within)) - target.log_delays
-        strain = certainty * (log_octaves(tried) - log_octaves(powers))
+        strain = certainty * (log_octaves(tried) - log_octaves(scaling.as_seen(powers)))
         return np.concatenate([errors.ravel() / errors.size**0.5, strain.ravel(), settings.ridge * steps])
 
-    return gained(_gauss_newton(residuals, _GAINS * len(queued)))
+    return _mixed(powers, mixings(_gauss_newton(residuals, (_GAINS + 1) * len(queued) + (len(queued) == 2))))
+
+
+def _mixed(powers: Powers, matrices: Float[np.ndarray, "bands quantities quantities"]) -> Powers:
+    of_poles = matrices.repeat([len(band) for band in _BANDS], axis=0)
+    return of_poles @ powers @ of_poles.swapaxes(1, 2)
 
 
 def _target(blocks: Blocks, data: Quantities, delays: Callable[[np.ndarray, int], np.ndarray]) -> _Target:

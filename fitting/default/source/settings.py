@@ -12,15 +12,15 @@ from dataclasses import dataclass
 class TailSettings:
     """Whether a law goes on past its largest value, and how. All are choices, checked on the known sources."""
 
-    values_per_root: float = 0.75
+    values_per_root: float = 0.5
     value_range: tuple[int, int] = (8, 200)
     """A tail is fitted to this many values for each root of the trace's length, within this range."""
     ties_at_limit: int = 3
     """The largest value is a limit if so many rows have it."""
     bounded_shape: float = -0.45
     """A tail is closed if its shape is under this. That of a uniform law is -1, and that of a normal one about -0.2."""
-    usual_shape: float = 0.25
-    prior_values: int = 5
+    usual_shape: float = 0.15
+    prior_values: int = 10
     """The shape is drawn towards the usual one, which counts as so many values."""
     heaviest_shape: float = 0.85
     """At 1 the mean would be infinite."""
@@ -90,6 +90,9 @@ class CurveSettings:
     tail_per_root: float = 2
     least_tail: int = 16
     """The overlapping blocks to which a total's tail is fitted. Choices."""
+    prior_blocks: int = 120
+    """How many of them the shape of the events' own tail counts as. Where the two tails disagree, the known source with
+    heavy sizes gets up to three times its true spread."""
     knots_per_root: float = 0.7
     knot_range: tuple[int, int] = (3, 12)
     rank_reach: float = 2.6
@@ -107,8 +110,11 @@ class QueueSettings:
     most_count: float = 30
     ridge: float = 0.03
     """What holds the gains back. With a ridge alone, the order of events suffered on the corpus."""
+    width_unit: float = 0.1
+    tie_unit: float = 0.2
+    """How far the width of a total's scores and the tie between two totals move for the cost of a gain of e."""
     least_within: float = 0.15
-    steps: int = 4
+    steps: int = 3
     probe: float = 0.25
     longest_step: float = 0.7
     blocks: int = 2**15
@@ -132,6 +138,8 @@ class SourceSettings:
     margin: float = 0.005
     """Unless the first temperature brings every rank correlation so close, a channel takes another that is better by
     the margin."""
+    tail_draws: int = 150
+    """So many of the highest simulated draws are smoothed. A choice."""
     pooled_runs: int = 1024
     typical_events: int = 2**18
     """The budgets of the runs that set the laws, and of the events that choose a temperature."""

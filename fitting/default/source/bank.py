@@ -108,15 +108,15 @@ def _without_chance(octaves: Octaves) -> Float[np.ndarray, "octaves quantities q
 
 
 def unseen_power(
-    recordings: Sequence[Scores], powers: Powers, rates: Float[np.ndarray, " poles"], widest: np.ndarray
+    recordings: Sequence[Scores], powers: Powers, rates: Float[np.ndarray, " poles"], slopes: np.ndarray
 ) -> Float[np.ndarray, "quantities quantities"]:
     """The covariance of the level that differs from one recording to the next.
 
-    One recording can only suggest it, by how its slowest octaves run on. That guess levels off at the deviations
-    `widest`, and counts as one more recording beside those that show the differences directly.
+    One recording can only suggest it, by how its slowest octaves run on. That guess counts as one more recording beside
+    those that show the differences directly. `slopes` say by what share each total changes with its score.
     """
     blocks = [scores.shape[1] for scores in recordings]
-    guess = _continued(recordings, max(blocks), widest)
+    guess = _continued(recordings, max(blocks), slopes)
     if len(recordings) == 1:
         return guess
     means = np.array([scores.mean(axis=(1, 2)) for scores in recordings])
@@ -125,7 +125,7 @@ def unseen_power(
     return (guess + (len(recordings) - 1) * between) / len(recordings)
 
 
-def _continued(recordings: Sequence[Scores], blocks: int, widest: np.ndarray) -> np.ndarray:
+def _continued(recordings: Sequence[Scores], blocks: int, total_slopes: np.ndarray) -> np.ndarray:
     """Fit a power law to each quantity's slowest octaves, and read it at the recording's length."""
     settings = SOURCE.level
     octaves = Octaves.of(recordings, sorted({max(1, blocks >> octave) for octave in range(1, settings.octaves + 1)}))
@@ -141,7 +141,11 @@ def _continued(recordings: Sequence[Scores], blocks: int, widest: np.ndarray) ->
     errors = (over_white - 1) * np.sqrt(octaves.counts.sum() / 2)
     evidence = np.interp(errors, settings.standard_errors, (0, 1))
     deviations = evidence * factors * np.exp(np.sum(chances * np.log(at_length), axis=0) / 2)
-    deviations /= np.hypot(1, deviations / widest)
+    count = len(total_slopes)
+    deviations /= np.hypot(
+        1, deviations / np.where(np.arange(len(deviations)) < count, settings.widest_total, settings.widest_rank)
+    )
+    deviations[:count] /= np.hypot(1, np.linalg.norm(deviations[:count] * total_slopes) / settings.widest_share)
     ties = np.tensordot(counts / counts.sum(), _correlation(octaves.covariances), 1)
     return np.where(np.eye(len(ties)), 1, settings.tie_share * ties) * np.outer(deviations, deviations)
 

@@ -12,11 +12,9 @@ from jtraffic.fitting.default.source.bank import UNSEEN, Octaves, Powers
 from jtraffic.fitting.default.source.blocks import Blocks
 from jtraffic.fitting.default.source.queue_tuning import tuned_to_queue
 from jtraffic.fitting.default.source.scaling import Scaling
-from jtraffic.fitting.default.source.settings import SOURCE
-from jtraffic.latent.banked.curves import KNOTS, Curves, from_logarithm, interpolated, parents, rates_at
+from jtraffic.latent.banked.curves import FLOOR, KNOTS, Curves, from_logarithm, interpolated, parents, rates_at
 from jtraffic.latent.banked.envelope import BankEnvelope
 from jtraffic.latent.banked.poles import FAST, mean_variance
-from jtraffic.latent.textured.reference import MEAN
 
 
 class FittedEnvelope(NamedTuple):
@@ -56,12 +54,12 @@ def fit_envelope(blocks: Blocks, data: Quantities, rng: np.random.Generator) -> 
     lengths, count = [scores.shape[1] for scores in blocks.scores], len(data.totals)
     rates = bank.pole_rates(max(lengths))
     powers = bank.seen_powers(Octaves.of(blocks.scores), rates)
-    powers[-UNSEEN:] = bank.unseen_power(blocks.scores, powers, rates, _widest_levels(blocks, data)) / UNSEEN
+    powers[-UNSEEN:] = bank.unseen_power(blocks.scores, powers, rates, _total_slopes(blocks, data)) / UNSEEN
 
     # What the recordings' grand mean takes away from each pole is the part that their own scores cannot show.
     shares = np.array(lengths) / sum(lengths)
     scaling = Scaling(blocks.curves, 1 - shares**2 @ mean_variance(rates, lengths), blocks.pooled_rates[:count].mean(1))
-    powers = tuned_to_queue(powers, rates, scaling, blocks, data, rng)
+    powers = tuned_to_queue(scaling.as_seen(powers), rates, scaling, blocks, data, rng)
     deviations, shifts = np.sqrt(np.diagonal(powers.sum(axis=0))), scaling.shifts(powers)
 
     shifted = deviations[:, None] * KNOTS + np.append(shifts, np.zeros(len(deviations) - count))[:, None]
@@ -76,19 +74,12 @@ def fit_envelope(blocks: Blocks, data: Quantities, rng: np.random.Generator) -> 
     return FittedEnvelope(rates, weights, curves, gains, data.totals)
 
 
-def _widest_levels(blocks: Blocks, data: Quantities) -> Float[np.ndarray, " quantities"]:
-    """For each score, the deviation at which the guess of its unseen level stops growing."""
-    settings, count = SOURCE.level, len(data.totals)
-    low, high = from_logarithm(interpolated(blocks.curves.body, np.tile([-1.0, 1.0], (count, 1)))).T
+def _total_slopes(blocks: Blocks, data: Quantities) -> Float[np.ndarray, " totals"]:
+    """The change of each total's logarithm for one standard deviation of its score."""
+    low, high = from_logarithm(interpolated(blocks.curves.body, np.tile([-1.0, 1.0], (len(data.totals), 1)))).T
     # A value is its law's origin plus its rate, so a channel that never comes near 0 changes by a smaller share.
     origins = np.array([max(law.origin / law.unit, 0) for law in (data.laws[channel] for channel in data.totals)])
-    slopes = np.log((high + origins + MEAN / 50) / (low + origins + MEAN / 50)) / 2
-    share = settings.widest_share / np.sqrt(np.clip(np.sum(slopes > settings.least_slope), 1, 2))
-    of_totals = np.minimum(share / np.maximum(slopes, 1e-9), settings.widest_score)
-    of_ranks = [
-        settings.widest_residual if at in data.totals else settings.widest_label for at in range(len(data.laws))
-    ]
-    return np.append(of_totals, of_ranks)
+    return np.log((high + origins + FLOOR) / (low + origins + FLOOR)) / 2
 
 
 def _evened(scores: Float[np.ndarray, "quantities streams blocks"]) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 A Gaussian process makes bursts softer than real ones, even with the right correlations. A few steps of Gauss and
 Newton's method on a queue of whole blocks make up for that. For the gap and for the work they move a gain for each of
-four bands of time scales and a width, and between the two a tie. So few numbers cannot store a timeline, and the
-likelihood holds them back where the trace has measured the correlations well.
+four bands of time scales, and between the two a tie. So few numbers cannot store a timeline, and the likelihood
+holds them back where the trace has measured the correlations well.
 """
 
 from collections.abc import Callable
@@ -39,10 +39,11 @@ class _Target(NamedTuple):
 def tuned_to_queue(
     powers: Powers, rates: np.ndarray, scaling: Scaling, blocks: Blocks, data: Quantities, rng: np.random.Generator
 ) -> Powers:
+    """The powers come and go with a variance of 1 within a stream. Those of the unseen poles do not change."""
     settings, count = SOURCE.queue, len(data.totals)
     queued = [row for row in data.queued if row is not None and np.ptp(scaling.curves.body[row]) > 0]
     if not queued:
-        return scaling.as_seen(powers)
+        return powers
     gap, work = (max(float(each.mean()), 1e-30) for each in data.queue_inputs(blocks.pooled_rates))
 
     def delays(rates: np.ndarray, events: int) -> np.ndarray:
@@ -60,16 +61,15 @@ def tuned_to_queue(
 
     def mixings(steps: np.ndarray) -> Float[np.ndarray, "bands quantities quantities"]:
         """The matrix that each band's scores are multiplied by. A channel's rank has the gain of its total."""
-        gains, widths, tie = np.split(steps, np.cumsum([_GAINS, 1]) * len(queued))
+        gains, tie = np.split(steps, [_GAINS * len(queued)])
         logs = np.zeros((_GAINS + 1, powers.shape[1]))
         logs[:-1, queued] = logs[:-1, [count + data.totals[row] for row in queued]] = gains.reshape(_GAINS, -1)
         matrices = np.exp(logs[_GAIN_OF_BAND])[..., None] * np.eye(powers.shape[1])
         if len(tie):
             for row, column in (queued, queued[::-1]):
                 matrices[_TIED, row, column] = settings.tie_unit * tie[0] * matrices[_TIED, column, column]
-        scales = 1 / scaling.deviations_seen(_mixed(powers, matrices))
-        scales[queued] *= np.exp(settings.width_unit * widths)
-        return scales[:, None] * matrices
+        matrices[:-1] /= scaling.deviations_seen(_mixed(powers, matrices))[:, None]
+        return matrices
 
     def log_octaves(powers: Powers) -> np.ndarray:
         return np.log(shares @ np.diagonal(powers, axis1=1, axis2=2)[:, queued])
@@ -81,10 +81,10 @@ def tuned_to_queue(
         scores = fast + scaled[-2:].sum(axis=0) + scaling.shifts(tried)[:, None, None]
         made = total_rates(scaling.curves.body, scaling.curves.excess, scores, fast / deviations[:, None, None])
         errors = _middle(np.log(delays(made, BLOCK) + target.within)) - target.log_delays
-        strain = certainty * (log_octaves(tried) - log_octaves(scaling.as_seen(powers)))
+        strain = certainty * (log_octaves(tried) - log_octaves(powers))
         return np.concatenate([errors.ravel() / errors.size**0.5, strain.ravel(), settings.ridge * steps])
 
-    return _mixed(powers, mixings(_gauss_newton(residuals, (_GAINS + 1) * len(queued) + (len(queued) == 2))))
+    return _mixed(powers, mixings(_gauss_newton(residuals, _GAINS * len(queued) + (len(queued) == 2))))
 
 
 def _mixed(powers: Powers, matrices: Float[np.ndarray, "bands quantities quantities"]) -> Powers:

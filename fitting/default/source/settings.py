@@ -20,7 +20,7 @@ class TailSettings:
     bounded_shape: float = -0.45
     """A tail is closed if its shape is under this. That of a uniform law is -1, and that of a normal one about -0.2."""
     usual_shape: float = 0.15
-    prior_values: int = 10
+    prior_values: int = 14
     """The shape is drawn towards the usual one, which counts as so many values."""
     heaviest_shape: float = 0.85
     """At 1 the mean would be infinite."""
@@ -64,19 +64,16 @@ class LevelSettings:
     slope_deviation: float = 0.3
     """The prior on the slope of log variance against log width. White noise has -1, and a level that wanders 0."""
     slopes: tuple[float, float] = (-0.85, -0.5)
-    factors: tuple[float, float] = (1.5, 3.5)
+    factors: tuple[float, float] = (2.0, 3.5)
     """Between these slopes, the level's deviation goes from the first to the second multiple of the power law's."""
     standard_errors: tuple[float, float] = (1.5, 3.5)
     """The level fades in as the slow octaves stand so far above white noise."""
-    widest_share: float = 0.3
+    widest_share: float = 0.27
     """The deviation of the logarithm of the load at which the guess levels off."""
-    least_slope: float = 0.05
-    """A total shares in that if one deviation of its score changes it by this share."""
-    widest_score: float = 1.0
-    widest_residual: float = 0.4
-    widest_label: float = 0.4
-    """The same limit on the scores of totals, of their ranks, and of other channels. Choices."""
-    tie_share: float = 0.5
+    widest_total: float = 1.0
+    widest_rank: float = 0.4
+    """The same limit on the score of a total, and on that of a rank. Choices."""
+    tie_share: float = 0.25
     """The levels of two quantities get this share of the correlation of their slow octaves. A choice."""
 
 
@@ -110,9 +107,8 @@ class QueueSettings:
     most_count: float = 30
     ridge: float = 0.03
     """What holds the gains back. With a ridge alone, the order of events suffered on the corpus."""
-    width_unit: float = 0.1
     tie_unit: float = 0.2
-    """How far the width of a total's scores and the tie between two totals move for the cost of a gain of e."""
+    """How far the tie between the gap and the work moves for the cost of a gain of e."""
     least_within: float = 0.15
     steps: int = 3
     probe: float = 0.25

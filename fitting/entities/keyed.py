@@ -73,7 +73,14 @@ def _in_model_terms(trace: Trace, name: str, model: Model) -> np.ndarray:
 
 
 def _samples(model: Model, events: int, seed: int) -> list[Channels]:
-    """Made by the program that makes a verdict's streams, so that it is compiled only once."""
-    streams = int(np.clip(-(-_SAMPLE_EVENTS // events), 2, _MOST_SAMPLES))
-    values = next(long_streams(model, jax.random.key(seed), events))[:streams]
-    return [dict(zip(model.channels, row.T.copy(), strict=True)) for row in values]
+    """A few streams, made by the program that makes a verdict's so that it is compiled only once.
+
+    Streams can differ much in their level. So these are spread evenly over a batch, in order of mean size or gap.
+    """
+    batch = next(long_streams(model, jax.random.key(seed), events))
+    streams = min(int(np.clip(-(-_SAMPLE_EVENTS // events), 2, _MOST_SAMPLES)), len(batch))
+    column = model.channels.index("size") if "size" in model.channels else 0
+    ranks = ((np.arange(streams) + 0.5) * len(batch) / streams).astype(int)
+    ranks = ranks[np.argsort(abs(2 * ranks + 1 - len(batch)), kind="stable")]  # the most typical first
+    rows = np.argsort(batch[:, :, column].mean(axis=1))[ranks]
+    return [dict(zip(model.channels, batch[row].T.copy(), strict=True)) for row in rows]

@@ -10,7 +10,7 @@ from jtraffic.engine.parameters import Part, require
 from jtraffic.models.entities.catalogue import Catalogue
 from jtraffic.models.entities.disk import Disk, Head, Layout
 from jtraffic.models.entities.population import Population
-from jtraffic.models.entities.routing import Router, Routing
+from jtraffic.models.entities.routing import Router, Routing, SteadyRouter
 from jtraffic.models.entities.walk import Walk
 
 
@@ -55,6 +55,7 @@ class ObjectStream:
     def __init__(self, catalogue: ObjectCatalogue, stream: int, owner: int = 0) -> None:
         self._catalogue, self._walk = catalogue, Walk(catalogue, stream)
         self._head = None if catalogue.layout is None else Head(catalogue.layout, owner)
+        self._router = SteadyRouter(catalogue.router, catalogue.periods) if self._head else catalogue.router
         self.address_bytes = 0 if catalogue.layout is None else catalogue.layout.disk.unit
 
     def ask(self, channels: Mapping[str, np.ndarray], events: int) -> Asked:
@@ -65,7 +66,7 @@ class ObjectStream:
         if sizes is None and len(catalogue.periods) == 1:
             slots, generations = self._walk.take(np.zeros(events, np.int64))
         else:
-            lanes, sized = catalogue.router.route(channels, self._walk.random.random(events))
+            lanes, sized = self._router.route(channels, self._walk.random.random(events))
             slots, generations = self._walk.take(lanes)
             sizes = None if sizes is None else np.where(sized, catalogue.sizes[slots].astype(sizes.dtype), sizes)
         addresses = None if self._head is None else self._head.addresses(slots, generations, sizes)

@@ -19,8 +19,9 @@ from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
 from jtraffic.fitting.default.source.envelope import FittedEnvelope
 from jtraffic.fitting.default.source.settings import SOURCE
+from jtraffic.latent.banked.kernel.filling import fill
 from jtraffic.latent.banked.process import WARM_UP
-from jtraffic.latent.textured.kernel.filling import Demand, fill
+from jtraffic.latent.textured.kernel.filling import Demand
 from jtraffic.latent.textured.kernel.network import FINE
 from jtraffic.latent.textured.kernel.runs import RUN
 from jtraffic.latent.textured.reference import BLOCK, REACH

@@ -38,6 +38,27 @@ def in_one_kernel(function: Callable[..., Tree], *arguments: Any) -> Tree:
     return set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")
 
 
+def safely_in_one_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
+    """`in_one_kernel` for a function that may ignore an argument, at which XLA would abort the process.
+
+    A branch that never runs reads every argument. Empty arrays cannot be read, so they are made inside.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    full = [leaf for leaf in leaves if leaf.size]
+
+    @jax.jit
+    def call(*full: Array) -> Array:
+        given = iter(full)
+        every = [next(given) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+        return function(*jax.tree.unflatten(structure, every))
+
+    def never(*full: Array) -> Array:
+        zeros = zeros_like_result(call, *full)()
+        return zeros + sum(leaf[(0,) * leaf.ndim].astype(zeros.dtype) for leaf in full)
+
+    return in_one_kernel(lambda *full: lax.cond(lax.optimization_barrier(jnp.bool(True)), call, never, *full), *full)
+
+
 def real_and_imaginary(pairs: Array, axis: int) -> Array:
     """Both parts, along a new axis. This selects them, as the CPU back end does not vectorise a concatenation."""
     pairs = jnp.expand_dims(pairs, axis)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.parameters import Constant, Part, constant, einsum, parameter, require
+from jtraffic.engine.xla.fusion import stored
 from jtraffic.latent.banked import poles
 from jtraffic.latent.banked.curves import KNOTS, SCORE, Curves, at_every_score, exact_rates, total_rates
 from jtraffic.latent.banked.poles import FAST, POLES, STATE
@@ -121,14 +122,24 @@ def block_rates(
     plan: Plan, totals: tuple[int, ...], states: Int[Array, "blocks poles quantities"]
 ) -> tuple[Float[Array, "quantities blocks"], Int[Array, "quantities blocks"]]:
     """Each block's rates, and its scores in `SCORE` units."""
-    coarse = jnp.clip((states + STATE // SCORE // 2) // (STATE // SCORE), -7 * SCORE, 7 * SCORE)
-    products = plan.weights.transpose(1, 0, 2)[:, None] * coarse[None]
+    coarse = stored(_coarse, states.reshape(len(states), -1))
+    weights, split = plan.weights.transpose(1, 0, 2).reshape(states.shape[2], 1, -1), FAST * states.shape[2]
     fast, slow = (
-        jnp.sum(part, axis=(2, 3), dtype=jnp.int32) for part in (products[:, :, :FAST], products[:, :, FAST:])
+        stored(
+            lambda weights, coarse: jnp.sum(weights * coarse[None], axis=2, dtype=jnp.int32),
+            weights[..., part],
+            coarse[:, part],
+        )
+        for part in (slice(split), slice(split, None))
     )
     slow = jnp.round(_divided(slow, plan.norms).astype(jnp.float32) * plan.spread).astype(jnp.int32)
     scores = _divided(fast, plan.norms) + slow
     return exact_rates(plan.table, plan.gains, totals, scores, _divided(fast, plan.fast_norms)), scores
+
+
+def _coarse(states: Int[Array, "..."]) -> Int[Array, "..."]:
+    """Round states to `SCORE` units."""
+    return jnp.clip(states + STATE // SCORE // 2 >> (STATE // SCORE).bit_length() - 1, -7 * SCORE, 7 * SCORE)
 
 
 def _divided(sums: Int[Array, "quantities blocks"], norms: Int[Array, " quantities"]) -> Array:

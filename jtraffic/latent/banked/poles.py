@@ -47,8 +47,9 @@ def steps(
     rates: Float[Array, " poles"], first: Int[Array, "poles quantities"], shocks: Int[Array, "blocks poles quantities"]
 ) -> Int[Array, "blocks+1 poles quantities"]:
     """The state `first`, and then the state after each of the innovations `shocks`."""
-    rates = shortened(lax.stop_gradient(rates))[:, None]
-    pushes = _rounded_product(shocks, shortened(_gains(rates))[None] * (STATE / NORMAL))
+    rates = jnp.repeat(shortened(lax.stop_gradient(rates)), first.shape[1])  # one long axis vectorises
+    gains = shortened(_gains(rates))[None] * (STATE / NORMAL)
+    pushes = stored(_rounded_product, shocks.reshape(len(shocks), -1), gains)
 
     def step(rates: Array, state: Array, push: Array) -> tuple[Array, Array]:
         return state - _rounded_product(state, rates) + push, state
@@ -56,7 +57,7 @@ def steps(
     def run(rates: Array, first: Array, pushes: Array) -> Array:
         return loops.scan(functools.partial(step, rates), first, pushes)[1]
 
-    return in_one_kernel(run, rates, first, jnp.concatenate([pushes, pushes[:1]]))
+    return in_one_kernel(run, rates, first.ravel(), jnp.concatenate([pushes, pushes[:1]])).reshape(-1, *first.shape)
 
 
 def float_steps(

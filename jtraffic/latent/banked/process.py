@@ -17,13 +17,15 @@ from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, einsum, is_traced, parameter, require
 from jtraffic.engine.process import whole_lags
 from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.xla.fusion import stored
 from jtraffic.latent.banked import envelope, poles
 from jtraffic.latent.banked.curves import KNOTS, SCORE
 from jtraffic.latent.banked.envelope import STRETCHES, BankEnvelope, block_rates
+from jtraffic.latent.banked.kernel.filling import fill
 from jtraffic.latent.banked.poles import FAST, NORMAL, STATE
 from jtraffic.latent.banked.season import Cycle, Season
 from jtraffic.latent.base import Latent
-from jtraffic.latent.textured.kernel.filling import Demand, fill
+from jtraffic.latent.textured.kernel.filling import Demand
 from jtraffic.latent.textured.kernel.runs import RUN, gaussians
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.latent.textured.texture import Tables, Texture
@@ -133,9 +135,9 @@ class BankTextured(Latent):
         uniform = noise.fork(1).uniform(events, channels)
         drawn = drawn_blocks(plan.tables, self.texture.totals, rates, season, uniform)
         fine = uniform[(WARM_UP - 1) * BLOCK :].T * 4096
-        scores = gaussians(plan.edges, drawn, fine - jnp.floor(fine))
+        scores = stored(gaussians, plan.edges, drawn, stored(lambda fine: fine - jnp.floor(fine), fine))
 
-        whole = slow[:, WARM_UP - 1 : -1]
+        whole = stored(lambda slow: slow[:, WARM_UP - 1 : -1], slow)
         slow = whole.astype(scores.dtype) / SCORE
         # Under `vmap` a value must be batched wherever its derivative is, so these zeros are made from the results.
         zeros = (whole * 0).astype(slow.dtype), (states[blocks] * 0).astype(slow.dtype)

@@ -4,7 +4,8 @@ Three things bring a block to the totals that the envelope asks for:
 
 1. Steering. The network sees what remains of the totals, and no event may take much more than that.
 2. Matching. The scores of the full block are shifted until its totals are close.
-3. Carried debt. What is still missing is added to the totals of the next block.
+3. Carried debt. What is still missing is added to the totals of the next block. The replica does this, and the
+   default, whose kernel is `banked/kernel/`, does not.
 """
 
 from typing import NamedTuple
@@ -46,6 +47,7 @@ def fill(
     totals: tuple[int, ...],
     rates: Float[Array, "blocks+1 quantities batch"],
     season: Float[Array, "blocks block quantities batch"] | None = None,
+    carries_debt: bool = True,
 ) -> Float[Array, "blocks block channels batch"]:
     """Draw the scores of consecutive blocks. The memory starts blank, so the first block is only good for warming up.
 
@@ -87,7 +89,8 @@ def fill(
 
         (memory, _), drawn = lax.scan(add_event, (memory, targets), jnp.arange(BLOCK))
         matched = match_block_totals(network.values, drawn[:, valued], targets[:count])
-        debt = debt + wanted[:count] - looked_up(network.values, matched).sum(axis=0)
+        if carries_debt:
+            debt = debt + wanted[:count] - looked_up(network.values, matched).sum(axis=0)
         return (memory, debt), drawn.at[:, valued].set(matched)
 
     return lax.scan(fill_block, (Memory.blank(channels, batch), jnp.zeros((count, batch))), jnp.arange(blocks))[1]

@@ -102,7 +102,12 @@ def cells_by_value(values: Int[Array, "totals cells"]) -> Int[Array, "totals gri
 def cells_of_values(cells: Int[Array, "totals grid"], values: Int[Array, "totals lanes"]) -> Int[Array, "totals lanes"]:
     """`reference.cell_reaching`, by a look-up in the table of `cells_by_value`."""
     firsts = np.arange(len(cells), dtype=np.int32)[:, None] * cells.shape[1]
-    return take(cells.ravel(), jnp.asarray(firsts) + (network.log2(jnp.clip(values, 1, 2**30)) >> _GRID))
+    return take(cells.ravel(), jnp.asarray(firsts) + grid_step(values))
+
+
+def grid_step(values: Int[Array, "..."]) -> Int[Array, "..."]:
+    """The column of the table of `cells_by_value` in which each value is looked up."""
+    return network.log2(jnp.clip(values, 1, 2**30)) >> _GRID
 
 
 def cell_of(score: Int[Array, "..."], cells: int) -> Int[Array, "..."]:

@@ -20,7 +20,7 @@ from jtraffic.latent.textured.kernel.matching import match_block_totals
 from jtraffic.latent.textured.kernel.network import FINE, SIGMA
 from jtraffic.latent.textured.process import Textured
 from jtraffic.latent.textured.reference import BLOCK, MEAN, Context
-from jtraffic.latent.textured.texture import USUAL, Texture
+from jtraffic.latent.textured.texture import USUAL, Texture, cells_of_values
 
 BLOCKS, LANES = 9, 512
 
@@ -66,6 +66,12 @@ def filled(source):
     return np.asarray(fixed)[1:] / FINE, np.asarray(floats)[1:]
 
 
+def lagged_correlations(drawn):
+    series = scipy.stats.zscore(drawn.reshape(-1, *drawn.shape[2:]), axis=(0, 2))
+    pairs = (np.einsum("tal,tbl->tabl", series[lag:], series[: len(series) - lag]) for lag in (0, 1, 2, 3, 12, 32))
+    return np.array([products.mean(axis=(0, 3)) for products in pairs])
+
+
 def random_context(source, rng):
     rates, channels, left = source.rates[0], len(source.network.scores), rng.integers(1, BLOCK + 1, LANES)
     season_left = np.round(left * rng.uniform(0.7, 1.4, rates.shape) * USUAL) / USUAL
@@ -90,10 +96,9 @@ def standardised_inputs(floats, context):
 
 def test_the_kernel_sees_the_inputs_that_training_saw(source):
     @quickly
-    def seen(tables, rates, following, past, trend, *rest):
-        groups = block_inputs(rates, following, len(tables.cells)) + event_inputs(
-            tables.cells, past, trend, rates, *rest
-        )
+    def seen(tables, rates, following, past, trend, remaining, *rest):
+        cell = cells_of_values(tables.cells, remaining[: len(tables.cells)])
+        groups = block_inputs(rates, following, len(cell)) + event_inputs(cell, past, trend, rates, remaining, *rest)
         return network.standardised(jax.numpy.concatenate(groups), tables.scaling)
 
     context = random_context(source, np.random.default_rng(0))
@@ -146,13 +151,7 @@ def test_the_kernel_draws_from_the_references_law(source):
 
 def test_whole_blocks_have_the_references_laws_and_order(source, filled):
     """Over 2^17 events, with the same totals on both sides, chance moves these figures by about 0.005."""
-
-    def correlations(drawn):
-        series = scipy.stats.zscore(drawn.reshape(-1, *drawn.shape[2:]), axis=(0, 2))
-        pairs = (np.einsum("tal,tbl->tabl", series[lag:], series[: len(series) - lag]) for lag in (0, 1, 2, 3, 12, 32))
-        return np.array([products.mean(axis=(0, 3)) for products in pairs])
-
-    np.testing.assert_allclose(*map(correlations, filled), atol=0.02)
+    np.testing.assert_allclose(*map(lagged_correlations, filled), atol=0.02)
     for channel in range(len(source.network.scores)):
         assert scipy.stats.ks_2samp(*(drawn[:, :, channel].ravel() for drawn in filled)).statistic < 0.02
 

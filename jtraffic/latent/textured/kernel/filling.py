@@ -1,7 +1,7 @@
 """`reference_blocks.fill` in whole numbers, laid out for speed. The last axis holds the lanes."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,10 +63,13 @@ def _fill_block(tables: Tables, totals: tuple[int, ...], before: _Carry, asked: 
     targets = wanted[:count] + jnp.clip(before.debt, -limit, limit)
     weights, outputs, slack = layers.hidden[:, steady:], list(layers.output), (wanted[:count] >> 2) + 6 * MEAN
 
+    def seen(cells: Array, past: Array, trend: Array, rates: Array, remaining: Array, *timing: Any) -> list[Array]:
+        return event_inputs(cells_of_values(cells, remaining[:count]), past, trend, rates, remaining, *timing)
+
     def add_event(state: tuple[Array, Array, Array], now: tuple) -> tuple[tuple[Array, Array, Array], Array]:
         (history, trend, remaining), (step, season, bits) = state, now
         past = take(history, BLOCK + step - tables.lags).reshape(-1, history.shape[-1])
-        inputs = joined(event_inputs, tables.cells, past, trend, asked.rates, remaining, BLOCK - step[None], season)
+        inputs = joined(seen, tables.cells, past, trend, asked.rates, remaining, BLOCK - step[None], season)
         hidden = base + einsum("ui,il->ul", weights, network.standardised(inputs, tables.scaling[:, steady:]))
         ceilings = cells_of_values(tables.cells, jnp.maximum(remaining[:count], 0) + slack)
         drawn = _draw_event(tables, outputs, totals, hidden, ceilings, bits)

@@ -7,7 +7,7 @@ from jtraffic.engine.xla.fusion import stacked
 from jtraffic.latent.textured.kernel import network
 from jtraffic.latent.textured.kernel.network import SIGMA
 from jtraffic.latent.textured.reference import BLOCK, HIGH_SCORE, MEAN, TREND_EVENTS
-from jtraffic.latent.textured.texture import USUAL, cells_of_values
+from jtraffic.latent.textured.texture import USUAL
 
 _TREND_BITS = TREND_EVENTS.bit_length() - 1
 _HIGH = round(HIGH_SCORE * SIGMA)
@@ -19,7 +19,7 @@ def block_inputs(rates: Array, following: Array, totals: int) -> list[Int[Array,
 
 
 def event_inputs(
-    cells: Int[Array, "totals grid"],
+    remaining_cell: Int[Array, "totals lanes"],
     past: Int[Array, "lags*channels lanes"],
     trend: Int[Array, "2*channels lanes"],
     rates: Float[Array, "quantities lanes"],
@@ -28,7 +28,7 @@ def event_inputs(
     seasonal: tuple[Int[Array, "quantities lanes"], Int[Array, "2*channels lanes"]] | None,
 ) -> list[Int[Array, "_ lanes"]]:
     """The inputs that change with each event. `seasonal` has `season_left` and `season` of `reference.Context`."""
-    totals = len(cells)
+    totals = len(remaining_cell)
     weight = (left[None] * USUAL if seasonal is None else seasonal[0]).astype(jnp.float32)
     needed = network.as_inputs(remaining.astype(jnp.float32) * (USUAL / weight), totals)
     excess = remaining[totals:] - (rates * weight * (1 / USUAL)).astype(jnp.int32)[totals:]
@@ -41,7 +41,7 @@ def event_inputs(
         ages,
         *needed,
         excess,
-        cells_of_values(cells, remaining[:totals]),
+        remaining_cell,
         timing,
         *season,
     ]

@@ -30,7 +30,7 @@ OCTAVE = 1024
 """A factor of two in `log2`."""
 
 # Odd multipliers, the fractions of the roots of the first primes, spread one random word over the components.
-_SCATTER = (np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1 * 2**32).astype(np.uint32) | 1
+SCATTER = (np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1 * 2**32).astype(np.uint32) | 1
 _OUTPUT = SIGMA * WEIGHT
 
 
@@ -39,7 +39,7 @@ def log2(value: Float[Array, "..."]) -> Int[Array, "..."]:
     return (lax.bitcast_convert_type(value.astype(jnp.float32), jnp.int32) >> 13) - 127 * OCTAVE
 
 
-def _exp2(exponent: Int[Array, "..."]) -> Float[Array, "..."]:
+def exp2(exponent: Int[Array, "..."]) -> Float[Array, "..."]:
     """The inverse of `log2`."""
     return lax.bitcast_convert_type((exponent + 127 * OCTAVE) << 13, jnp.float32)
 
@@ -73,15 +73,20 @@ def draw(
     logits, means, log_scales = jnp.split((outputs + biases[:, None] * SIGMA).astype(jnp.int32), 3)
     chosen = np.arange(len(logits), dtype=np.int32)[:, None] == _gumbel_max(_with_gumbel_noise(logits, bits))[None]
     mean, log_scale = (jnp.where(chosen, part, 0).sum(axis=0, dtype=jnp.int32) for part in (means, log_scales))
+    return logistic_score(mean, log_scale, bits)
+
+
+def logistic_score(mean: Int[Array, " lanes"], log_scale: Int[Array, " lanes"], bits: Int[Array, " lanes"]) -> Array:
+    """Draw a score, in `FINE` units, from one component, with the first 13 of 24 random bits."""
     odd = bits >> 11 | 1
     logistic = (log2(odd) - log2(2**13 - odd)).astype(jnp.float32)
     # Turns octaves into `FINE` units, less the 4% by which straight lines lie above the exponential.
     shift = round(OCTAVE * np.log2(FINE / OCTAVE * np.log(2) / 1.04))
-    scale = _exp2(_in_octaves(jnp.clip(log_scale, *(limit * _OUTPUT for limit in LOG_SCALES))) + shift)
+    scale = exp2(in_octaves(jnp.clip(log_scale, *(limit * _OUTPUT for limit in LOG_SCALES))) + shift)
     return (scale * logistic).astype(jnp.int32) + (mean >> 2)
 
 
-def _in_octaves(output: Int[Array, "..."]) -> Int[Array, "..."]:
+def in_octaves(output: Int[Array, "..."]) -> Int[Array, "..."]:
     """Turn a natural logarithm from the output layer into `OCTAVE` units."""
     return output * round(256 * OCTAVE / np.log(2) / _OUTPUT) >> 8
 
@@ -96,9 +101,9 @@ def _with_gumbel_noise(
         straight = lax.bitcast_convert_type(whole.astype(jnp.float32), jnp.int32) >> 7
         return straight - (127 << 16) + (((straight & 65535) * (~straight & 65535) >> 16) * 89 >> 8)
 
-    uniform = (bits[None].astype(jnp.uint32) * _SCATTER[: len(logits), None] >> 16).astype(jnp.int32) | 1
+    uniform = (bits[None].astype(jnp.uint32) * SCATTER[: len(logits), None] >> 16).astype(jnp.int32) | 1
     gumbel = -curved_log2(jnp.maximum((16 << 16) - curved_log2(uniform), 1)) >> 6
-    return (_in_octaves(logits) + gumbel << 3) + np.arange(len(logits), dtype=np.int32)[:, None]
+    return (in_octaves(logits) + gumbel << 3) + np.arange(len(logits), dtype=np.int32)[:, None]
 
 
 @computed_once

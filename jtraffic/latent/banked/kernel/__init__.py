@@ -1,0 +1,1 @@
+"""The default model's texture in fixed-point arithmetic, as loops over lanes that compile into one function."""

@@ -16,8 +16,8 @@ from jtraffic.latent.textured import reference_blocks
 from jtraffic.latent.textured.kernel import network
 from jtraffic.latent.textured.kernel.filling import Demand
 from jtraffic.latent.textured.kernel.network import FINE, SIGMA, WEIGHT
-from jtraffic.latent.textured.reference import BLOCK, MEAN, REACH
-from jtraffic.latent.textured.texture import USUAL
+from jtraffic.latent.textured.reference import BLOCK, MEAN, REACH, Inputs, Layers
+from jtraffic.latent.textured.texture import USUAL, Tables
 from tests.latent.textured.test_kernel import BLOCKS, LANES, Source, lagged_correlations
 
 quickly = functools.partial(jax.jit, compiler_options=hasty_options())
@@ -114,3 +114,13 @@ def test_matching_reaches_the_totals_that_the_reference_does(source, filled):
 def test_draws_depend_on_neither_the_optimiser_nor_the_other_lanes(source, demand, filled):
     few = jax.tree.map(lambda array: array[..., 201:220], demand)
     np.testing.assert_array_equal(filling.fill(source.tables, few, source.totals)[1:], filled[0][..., 201:220] * FINE)
+
+
+def test_a_texture_with_no_totals_and_no_weights_draws_from_its_biases():
+    inputs, cells = sum(Inputs.rows(channels=1, totals=0, lags=1, seasonal=False)), 160
+    layers = Layers(*map(np.zeros, [(5, inputs), 5, (1, 5, 2), (1, 3, 5)]), np.array([[0, 0.5, -1]]) * WEIGHT)
+    whole = np.ones(1), np.zeros((2, cells)), np.zeros((0, 9))
+    tables = Tables(*jax.tree.map(np.float32, (layers, np.ones((4, inputs)))), *map(np.int32, whole))
+    rates, bits = np.ones((2, 1, 200), np.float32), np.random.default_rng(0).integers(2**24, size=(2, BLOCK, 1, 200))
+    drawn = quickly(filling.fill, static_argnums=2)(tables, Demand(rates, rates, None, np.int32(bits)), ())
+    assert scipy.stats.kstest(np.ravel(drawn) / FINE, scipy.stats.logistic(0.5, np.exp(-1)).cdf).statistic < 0.025

@@ -2,9 +2,11 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from contextvars import ContextVar
 
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+PROGRESS = ContextVar[Callable[[str, float], None] | None]("progress", default=None)
 
 _SWITCHES = "skip-bad-rows", "spread-ties"
 
@@ -41,6 +43,12 @@ def for_caller(message: str) -> str:
         return f"{name.replace('-', '_')}{sign}{'True' if name in _SWITCHES else value}"
 
     return message if ON_COMMAND_LINE.get() else _FLAG.sub(keyword, message)
+
+
+def report_progress(stage: str, done: float) -> None:
+    """Say what share of a stage is done, in case a command is showing it."""
+    if (report := PROGRESS.get()) is not None:
+        report(stage, done)
 
 
 def warn(message: str) -> None:

@@ -1,5 +1,7 @@
 """The `jtraffic` command. Each command's file imports heavy libraries inside its function, so `--help` is instant."""
 
+import atexit
+import gc
 import signal
 import sys
 import threading
@@ -59,7 +61,7 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         before = ON_COMMAND_LINE.set(True)
         try:
-            with _warnings_as_lines(), _cleanup_on_termination():
+            with _warnings_as_lines(), _cleanup_on_termination(), _fewer_collections():
                 return super().invoke(ctx)
         except BrokenPipeError:
             raise  # click ends quietly, as `| head` expects
@@ -107,6 +109,18 @@ def _cleanup_on_termination() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+@contextmanager
+def _fewer_collections() -> Iterator[None]:
+    """Importing and tracing make many objects that live on, and each collection of garbage would walk them all."""
+    previous = gc.get_threshold()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # as would the last one, when Python ends
+    try:
+        yield
+    finally:
+        gc.set_threshold(*previous)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})

@@ -6,11 +6,12 @@ from typing import Any
 import click
 
 from jtraffic.cli import printable
-from jtraffic.cli.fit import check_output, progress_bar
+from jtraffic.cli.fit import check_output
 from jtraffic.cli.options.as_json import echo_json, json_option
 from jtraffic.cli.options.family import FAMILY_OPTIONS
 from jtraffic.cli.options.target import take_target, target_options
 from jtraffic.cli.options.trace import load_trace, trace_options
+from jtraffic.cli.progress import fitting_progress
 from jtraffic.fitting.families.table import FAMILIES
 
 
@@ -42,7 +43,7 @@ def command(source: str, family: str, report: str | None, as_json: bool, **optio
     from jtraffic.engine.xla.cache import enable_compilation_cache
 
     enable_compilation_cache()
-    with progress_bar() as progress:
+    with fitting_progress() as progress:
         found = jt.backtest(trace, family, progress=progress, **own)
     if as_json:
         echo_json(found.as_json())

@@ -11,6 +11,7 @@ from jtraffic.cli import printable
 from jtraffic.cli.options.as_json import echo_json, json_option
 from jtraffic.cli.options.target import take_target, target_options
 from jtraffic.cli.options.trace import load_trace, trace_options
+from jtraffic.cli.progress import passing_progress
 from jtraffic.errors import InputError
 
 if TYPE_CHECKING:
@@ -55,7 +56,8 @@ def command(source: str, streams: int | None, length: int | None, seed: int, as_
     for name, value in options.items():
         if value is not None and value is not False and value != ():
             raise InputError(f"--{name.replace('_', '-')} says how to read a trace, but {source} is a model")
-    need = estimate(target, model, jax.random.key(seed), streams, length)
+    with passing_progress():
+        need = estimate(target, model, jax.random.key(seed), streams, length)
     if as_json:
         echo_json(need.as_json())
     else:

@@ -2,8 +2,6 @@
 
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,11 +10,12 @@ from jtraffic.cli import printable
 from jtraffic.cli.options.as_json import echo_json, json_option
 from jtraffic.cli.options.family import FAMILY_OPTIONS
 from jtraffic.cli.options.trace import load_traces, trace_options
+from jtraffic.cli.progress import fitting_progress, passing_progress
 from jtraffic.errors import InputError
 from jtraffic.fitting.families.table import FAMILIES
 
 if TYPE_CHECKING:
-    from jtraffic.fitting.job import Progress
+    from jtraffic.evaluation.assessment import Assessment
     from jtraffic.models.base import Model
     from jtraffic.trace import Trace
 
@@ -69,38 +68,22 @@ def fit_and_show(traces: list["Trace"], output: str, *, as_json: bool = False, *
 
     enable_compilation_cache()
     started, events = time.perf_counter(), sum(map(len, traces))
-    with progress_bar() as progress:  # the comparison's generator is compiled while the fit goes on
+    with fitting_progress() as progress:  # the comparison's generator is compiled while the fit goes on
         model = jt.fit(traces, progress=progress, on_draft=lambda draft: foresee_long_streams(draft, events), **options)
     jt.save(model, output)
     size, seconds = os.path.getsize(output), time.perf_counter() - started
+
+    def assessed() -> "Assessment":
+        with passing_progress():
+            return jt.assess(model, traces)
+
     if as_json:
         written = {"output": output, "bytes": size, "seconds": seconds, "model": model.summary()}
-        echo_json(written | summary.as_json(jt.assess(model, traces)))
+        echo_json(written | summary.as_json(assessed()))
         return model
     click.echo(printable(f"model: {model.summary()}\nwrote {output} ({size:,} bytes) in {seconds:.0f} s\n"))
     if options.get("by") is not None:  # a comparison would compile every group's model again
         click.echo("The groups are taken as independent. `jtraffic report` shows what that does to a queue.")
     else:
-        click.echo(printable(summary.as_text(jt.assess(model, traces))))
+        click.echo(printable(summary.as_text(assessed())))
     return model
-
-
-@contextmanager
-def progress_bar() -> Iterator["Progress"]:
-    """A bar for each stage on a terminal, and else a line."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    columns = "{task.description:<14}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=console, disable=not console.is_terminal) as bars:
-        stages: dict[str, Any] = {}
-
-        def report(stage: str, done: float) -> None:
-            if stage not in stages:
-                stages[stage] = bars.add_task(stage, total=1.0)
-                if not console.is_terminal:
-                    click.echo(f"fitting: {stage}", err=True)
-            bars.update(stages[stage], completed=done)
-
-        yield report

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jtraffic.cli import printable
+from jtraffic.cli.progress import passing_progress
 from jtraffic.errors import InputError
 from jtraffic.writing.formats.table import FORMATS
 
@@ -95,7 +96,9 @@ def command(
     if options["names"] is not None:
         options["names"] = read_names(options["names"], fitted)
     model = _paced(fitted, options["length"], options["duration"], **pace)
-    paths, notes, commands = write_streams(model, jax.random.key(seed), output, distributed=part is not None, **options)
+    with passing_progress():
+        key = jax.random.key(seed)
+        paths, notes, commands = write_streams(model, key, output, distributed=part is not None, **options)
     seconds = options["duration"] or scheduled_duration(model)
     extent = f"{seconds:g} s" if options["length"] is None else counted(options["length"], "event")
     files = paths[0] if len(paths) == 1 else f"{paths[0]} ... {paths[-1].name}"

@@ -35,7 +35,9 @@ def command(sources: tuple[str, ...], output: str, rates: tuple[str, ...], names
     check_output(output, sources)
 
     import jtraffic as jt
+    from jtraffic.engine.xla.cache import enable_compilation_cache
 
+    enable_compilation_cache()
     stems = [Path(source).stem for source in sources]
     numbered = [
         f"{stem} {stems[:index].count(stem) + 1}" if stems.count(stem) > 1 else stem for index, stem in enumerate(stems)

@@ -10,6 +10,7 @@ from jtraffic.cli import printable
 from jtraffic.cli.fit import check_output
 from jtraffic.cli.options.as_json import echo_json, json_option
 from jtraffic.cli.options.trace import load_traces, trace_options
+from jtraffic.cli.progress import passing_progress
 
 
 @click.command()
@@ -36,7 +37,8 @@ def command(model: str, sources: tuple[str, ...], output: str, seed: int, as_jso
     names = ", ".join("standard input" if source == "-" else os.path.basename(source) for source in sources)
     fitted = jt.load(model)
     traces = load_traces(sources, like=fitted, **options)
-    found = jt.write_report(fitted, traces, output, title=f"{os.path.basename(model)} against {names}", seed=seed)
+    with passing_progress():
+        found = jt.write_report(fitted, traces, output, title=f"{os.path.basename(model)} against {names}", seed=seed)
     if as_json:
         echo_json({"output": output, "model": fitted.summary()} | summary.as_json(found))
     else:

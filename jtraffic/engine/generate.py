@@ -1,7 +1,6 @@
 """Whole streams in one array."""
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
 from threading import get_ident
 from typing import Any, NamedTuple
 
@@ -151,13 +150,12 @@ def compile_ahead(model: Process, key: Key[Array, ""], *, streams: int, length: 
 
 
 def _compile_side_by_side(model: Process, key: Array, piece: _Piece, tiling: Tiling) -> None:
-    """Trace each of the three programs while the one before it compiles. Later calls find them in JAX's cache."""
-    with ThreadPoolExecutor(threads.cores()) as pool:
-
-        def compiled(lowered: jax.stages.Lowered) -> Any:
-            pool.submit(lowered.compile)
-            return lowered.out_info
-
-        model, plan = compiled(tiles.prepare.lower(model, tiling))
-        cursor = compiled(tiles.start.lower(model, plan, key, np.uint32(0), piece.width, tiling))
-        compiled(_advance_on_host.lower(model, plan, cursor, piece.tiles, tiling, piece.array))
+    """Later calls find the three programs ready. The longest is traced while the other two compile."""
+    first = np.uint32(0)
+    shapes = jax.eval_shape(lambda model: tiles.prepare(model, tiling), model)
+    cursor = jax.eval_shape(lambda *given: tiles.start(*given, key, first, piece.width, tiling), *shapes)
+    work = [
+        lambda: _advance_on_host.compile(*shapes, cursor, piece.tiles, tiling, piece.array),
+        lambda: (tiles.prepare.compile(model, tiling), tiles.start.compile(*shapes, key, first, piece.width, tiling)),
+    ]
+    threads.in_parallel(lambda index: work[index](), range(2))

@@ -1,6 +1,7 @@
 """The protocol that the engine drives."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,6 +27,14 @@ class Process(Part):
     def granule(self) -> int:
         """An endless process advances by this many steps times a power of two. A multiple of 32."""
         return GRANULE
+
+    def map_cores(self, change: Callable[["Process"], Any]) -> Any:
+        """The process with each of its cores changed, in the order of their states.
+
+        What lies round a core takes its values in order, from the start, and uses nothing else of it but its mean. So
+        `small.py` can run the two as separate programs. A process that wraps no other is its own core.
+        """
+        return change(self)
 
     def prepare(self, steps: int) -> Any:
         """The plan: arrays that follow from the parameters, worked out once for all streams and blocks."""

@@ -1,5 +1,6 @@
 """What traces and models bring to a queue."""
 
+import contextvars
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -8,11 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jtraffic.engine import small
 from jtraffic.engine.generate import compile_ahead, generate
 from jtraffic.engine.parameters import parts_of, require
 from jtraffic.engine.xla.compiling import one_off
 from jtraffic.latent.textured.envelope import Envelope
-from jtraffic.messages import for_caller
+from jtraffic.messages import for_caller, report_progress
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import Annotation, unwrap
 from jtraffic.naming.vocabulary import work_channel
@@ -50,10 +52,12 @@ def long_streams(
 
     Annotations are unwrapped, since they leave the streams as they are, and would make the model compile again.
     """
-    streams, batch = _stream_count(events, budget), batch_size(events)
+    streams, batch, model = _stream_count(events, budget), batch_size(events), unwrap(model, Annotation)
+    draw = small.generate if small.suits(model, streams, events) else generate
     for first in range(0, streams, batch):
+        report_progress("comparing", first / streams)
         with one_off(streams=streams, events=streams * events):
-            values = generate(unwrap(model, Annotation), key, streams=batch, length=events, first=first)
+            values = draw(model, key, streams=batch, length=events, first=first)
         yield np.asarray(values)
 
 
@@ -61,12 +65,15 @@ def foresee_long_streams(model: Model, events: int) -> None:
     """Compile for `long_streams` in the background, from a draft that has the shapes of the model to come."""
 
     def compile_for_draft() -> None:
-        streams = _stream_count(events, _BUDGET)
+        streams, draft = _stream_count(events, _BUDGET), unwrap(model, Annotation)
         # After an interrupt no more threads may start. Any other fault comes again when the streams are made.
         with suppress(Exception), one_off(streams=streams, events=streams * events):
-            compile_ahead(unwrap(model, Annotation), jax.random.key(0), streams=batch_size(events), length=events)
+            if small.suits(draft, streams, events):
+                small.compile_ahead(draft)
+            else:
+                compile_ahead(draft, jax.random.key(0), streams=batch_size(events), length=events)
 
-    threading.Thread(target=compile_for_draft, name="jtraffic-compile").start()
+    threading.Thread(target=contextvars.copy_context().run, args=[compile_for_draft], name="jtraffic-compile").start()
 
 
 def _stream_count(events: int, budget: int) -> int:

@@ -37,8 +37,7 @@ def stack(models: Sequence[Model]) -> Model:
     """
     valid = isinstance(models, list | tuple) and models and all(isinstance(model, Model) for model in models)
     require(valid, "stack takes a list of one model or more")
-    knots = max((len(part.values) for part in parts_of(models) if isinstance(part, Table)), default=0)
-    padded = jax.tree.map(lambda part: part.padded(knots) if _is_table(part) else part, models, is_leaf=_is_table)
+    padded = with_equal_tables(models)
     for index, model in enumerate(padded):
         if _shapes(model) != _shapes(padded[0]):
             pairs = zip(_outline(padded[0]), _outline(model), strict=False)
@@ -46,6 +45,12 @@ def stack(models: Sequence[Model]) -> Model:
             advice = "choose among such models with jax.lax.switch"
             raise InputError(f"the models do not stack: model 0 has {first} where model {index} has {other}; {advice}")
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
+
+
+def with_equal_tables(models: Sequence[Model]) -> Sequence[Model]:
+    """The models with all their tables padded to the size of the largest."""
+    knots = max((len(part.values) for part in parts_of(models) if isinstance(part, Table)), default=0)
+    return jax.tree.map(lambda part: part.padded(knots) if _is_table(part) else part, models, is_leaf=_is_table)
 
 
 def _is_table(part: Any) -> bool:

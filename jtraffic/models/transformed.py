@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import numbers, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.xla.compiling import closed_form
 from jtraffic.latent.arma import Arma
 from jtraffic.latent.banked.process import BankTextured
 from jtraffic.latent.base import Latent
@@ -72,7 +73,7 @@ class TransformedGaussian(Model):
             for channel, marginal in enumerate(self.marginals)
         )
 
-    @jax.jit
+    @closed_form
     def mean(self) -> Float[Array, " channels"]:
         return expansions(self.marginals).mean
 

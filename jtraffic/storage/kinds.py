@@ -17,6 +17,7 @@ KINDS = {
     "johnson": "marginals.johnson.Johnson",
     "keyed": "models.entities.keyed.Keyed",
     "labelled": "models.wrappers.labelled.Labelled",
+    "large_mix": "models.wrappers.mix.LargeMix",
     "markov_arrivals": "models.markov.arrivals.MarkovArrivals",
     "markov_counts": "models.markov.counts.MarkovCounts",
     "mginf": "models.mginf.MGInfinity",

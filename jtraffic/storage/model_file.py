@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jtraffic.engine import small
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, Part, require
 from jtraffic.engine.promotion import standard_promotion
@@ -139,7 +140,7 @@ def _decode(value: Any, depth: int) -> Any:
         require(all(type(number) in (int, float) for number in value["data"]), "it has a parameter that is no number")
         array = np.array(value["data"], np.float64).reshape(value["shape"])
         require(np.all(abs(array) <= np.finfo(np.float32).max), "it has a parameter that is NaN or out of range")
-        return jax.numpy.asarray(array, float)
+        return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(float)))
     require(value["kind"] in KINDS, f"it has a part of kind {value['kind']!r}, perhaps from a newer jtraffic")
     module, name = KINDS[value["kind"]].rsplit(".", 1)
     fields = {field: _decode(item, depth + 1) for field, item in value.items() if field != "kind"}
@@ -162,6 +163,8 @@ def _check_magnitudes(part: Part, kind: str) -> None:
 
 def _rehearse(model: Model) -> None:
     """Trace the model without running it, which finds fields whose shapes disagree."""
+    if small.has_run(model):
+        return
 
     def run(model: Model, key: jax.Array) -> Any:
         noise, plan = Noise.of_stream(key, key[0], np.dtype(jax.numpy.result_type(float))), model.prepare(model.granule)
@@ -169,3 +172,4 @@ def _rehearse(model: Model) -> None:
 
     columns = jax.eval_shape(run, model, np.zeros(2, np.uint32))
     require(len(columns) == len(model.channels), f"it names {len(model.channels)} channels but has {len(columns)}")
+    small.note_run(model)

@@ -13,11 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from jtraffic import limits
+from jtraffic.engine import small
 from jtraffic.engine.generate import generate
 from jtraffic.engine.request import key_words
 from jtraffic.engine.stream import stream
 from jtraffic.errors import InputError
-from jtraffic.messages import warn
+from jtraffic.messages import report_progress, warn
 from jtraffic.models.base import Model
 from jtraffic.models.entities.source import KeySource, KeyStream
 from jtraffic.models.wrappers.scheduled import Marked
@@ -143,7 +144,7 @@ def pieces(request: Request, *, timed: bool) -> Iterator[Piece]:
     length = request.length or 0  # a short stream reaches the limit soon enough, and one near it may stay within
     if timed and length > PIECE_SAMPLES and length * request.mean_gap > 2 * limits.OUTPUT_SECONDS:
         raise InputError(_TOO_LONG)
-    empty, latest = 0, None
+    empty, latest, events = 0, None, 0
     drawn = _drawn(request, timed)
     for piece in drawn if request.keys is None else _with_keys(drawn, request.keys):
         if latest is None:
@@ -151,12 +152,22 @@ def pieces(request: Request, *, timed: bool) -> Iterator[Piece]:
         empty += int((piece.counts[int(piece.first == latest) :] == 0).sum())  # a stream's later pieces do not count
         latest = piece.first + len(piece.counts) - 1
         yield piece if request.max_tokens is None else _within_window(piece, request, request.max_tokens)
+        events += int(piece.counts.sum())
+        report_progress("writing", _share_done(request, piece, events))
     if empty:
         which = "the stream has" if request.streams == 1 else f"{empty:,} of the {request.streams:,} streams have"
         warn(
             f"{which} no events in {request.duration:g} s, where the model has {request.expected_length:.3g} on "
             "average; give a longer --duration, or a number of events as --length"
         )
+
+
+def _share_done(request: Request, piece: Piece, events: int) -> float:
+    """Once this piece is written, which brings the count to so many events."""
+    if request.duration is None or piece.times is None:
+        return events / (request.streams * request.expected_length)
+    whole = piece.first + len(piece.counts) - 1 - request.first
+    return (whole + float(piece.times[-1, -1]) / 1e9 / request.duration) / request.streams
 
 
 def _check_numbers(piece: Piece, model: Model) -> None:
@@ -205,14 +216,16 @@ def _drawn(request: Request, timed: bool) -> Iterator[Piece]:
     room = max(1, PIECE_SAMPLES // len(model.channels))
     if request.length is None and not model.endless:
         length = _ample_length(request, length, room)
+    is_small = small.suits(model, request.streams, length)
+    draw = small.generate if is_small else generate
     if length > room:
         for number in range(request.first, end):
-            yield from _one_stream(request, number, length, room, timed)
+            yield from _one_stream(request, number, length, room, timed, is_small)
         return
     batch = math.ceil(request.streams / math.ceil(request.streams / min(room // length, _PIECE_STREAMS)))
     for start in range(request.first, end, batch):
         overlap = max(0, start + batch - end)  # the last batch keeps the shape that is already compiled
-        values = np.asarray(generate(model, request.key, streams=batch, length=length, first=start - overlap))[overlap:]
+        values = np.asarray(draw(model, request.key, streams=batch, length=length, first=start - overlap))[overlap:]
         piece = _Clock(request).stamp(start, values) if timed else _untimed(start, values)
         # With a duration, a stream that used up all its events may have more to come.
         unfinished = np.flatnonzero(piece.counts == length).tolist() if request.length is None else []
@@ -220,7 +233,8 @@ def _drawn(request: Request, timed: bool) -> Iterator[Piece]:
             if row > previous + 1:
                 yield piece.rows(previous + 1, row)
             if row < len(values):
-                yield from _one_stream(request, start + row, 2 * length if model.endless else length, room, timed)
+                longer = 2 * length if model.endless else length
+                yield from _one_stream(request, start + row, longer, room, timed, is_small)
 
 
 def _untimed(first: int, values: np.ndarray) -> Piece:
@@ -241,13 +255,14 @@ def _ample_length(request: Request, length: int, room: int) -> int:
         length *= 2
 
 
-def _one_stream(request: Request, number: int, length: int, room: int, timed: bool) -> Iterator[Piece]:
+def _one_stream(request: Request, number: int, length: int, room: int, timed: bool, is_small: bool) -> Iterator[Piece]:
     """A rare stream that is made in one piece, and still falls short of its duration, goes on with a fresh piece."""
     clock, block = _Clock(request) if timed else None, min(length, max(1, room // 4))
     whole = None if request.length is None and request.model.endless else length
     for part in range(1) if request.length is not None else itertools.count():
         key = np.asarray(key_words(request.key)) ^ np.uint32(part * 0x9E3779B9 % 2**32)
-        for values in stream(request.drawn_model, key, streams=1, block=block, first=number, length=whole):
+        blocks = small.stream if is_small else functools.partial(stream, streams=1, block=block)
+        for values in blocks(request.drawn_model, key, first=number, length=whole):
             piece = clock.stamp(number, np.asarray(values)) if clock else _untimed(number, np.asarray(values))
             yield piece
             if piece.counts[0] < piece.values.shape[1]:

@@ -9,6 +9,10 @@ from typing import Any
 
 import jax
 
+from jtraffic.engine.xla import store
+
+_MOST_BYTES = 2**28  # of our entries, and as much again of JAX's. The programs of a default fit take about 5 MB.
+
 
 def enable_compilation_cache() -> None:
     """Cache under the user's cache folder, unless JAX has a cache already or the folder cannot be written.
@@ -24,8 +28,21 @@ def enable_compilation_cache() -> None:
         if not os.access(folder, os.W_OK):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        trim(folder, "*-cache")
+    trim(Path(jax.config.values["jax_compilation_cache_dir"]), f"*{store.SUFFIX}")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # which only a profile of a program would show
     _replace_damaged_entries()
+
+
+def trim(folder: Path, pattern: str, most: int = _MOST_BYTES) -> None:
+    """Delete the oldest of the entries that match, until the others take at most so many bytes."""
+    with contextlib.suppress(OSError):  # another run may be trimming too
+        entries = sorted(((path.stat(), path) for path in folder.glob(pattern)), key=lambda entry: -entry[0].st_mtime)
+        for status, path in entries:
+            most -= status.st_size
+            if most < 0:
+                path.unlink()
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """What the compiler may be asked for, and when."""
 
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jtraffic.engine.parameters import is_traced
+from jtraffic.engine.xla import store
 
 Result = TypeVar("Result")
 
@@ -32,9 +34,10 @@ def one_off(*, streams: float, events: float) -> Iterator[None]:
 
 
 class Program(Generic[Result]):
-    """`jax.jit`, which spares the optimiser in a `one_off` that has few of the unit that the cost `grows_with`.
+    """`jax.jit` with options for the CPU's compiler, whose work the command line keeps between runs.
 
-    With `options` it cannot be called under another transformation.
+    It spares the optimiser in a `one_off` that has few of the unit that the cost `grows_with`. Under another
+    transformation, or on another back end, it takes no options. It may decorate a method.
     """
 
     def __init__(
@@ -42,28 +45,75 @@ class Program(Generic[Result]):
         function: Callable[..., Result],
         static_argnums: Sequence[int] = (),
         *,
-        grows_with: str = "events",
+        grows_with: str | None = "events",
         options: Callable[[], dict[str, Any]] = dict,
         donate_argnums: Sequence[int] = (),
     ) -> None:
-        @functools.cache  # not at import, which must start no back end
-        def jitted(hasty: bool) -> Any:
-            chosen = options() | (hasty_options() if hasty else {})
-            return jax.jit(
-                function, static_argnums=static_argnums, donate_argnums=donate_argnums, compiler_options=chosen or None
-            )
+        self._function, self._grows_with, self._options = function, grows_with, options
+        self._static, self._donated = tuple(static_argnums), tuple(donate_argnums)
+        self._traceable = jax.jit(function, static_argnums=static_argnums, donate_argnums=donate_argnums)
+        self._jitted = functools.cache(self._jit)  # not at import, which must start no back end
+        self._kept: dict[str, jax.stages.Compiled] = {}
+        self._locks: dict[str, threading.Lock] = {}
+        functools.update_wrapper(self, function, updated=())
 
-        self._jitted, self._grows_with = jitted, grows_with
+    def __get__(self, instance: Any, owner: Any = None) -> Callable[..., Result]:
+        return self if instance is None else functools.partial(self, instance)
 
     def __call__(self, *arguments: Any) -> Result:
-        return self._chosen(arguments)(*arguments)
+        if is_being_traced(arguments):
+            return self._traceable(*arguments)
+        if store.folder() is None or any(map(_is_on_a_mesh, jax.tree.leaves(arguments))):
+            return self._jitted(self._is_hasty())(*arguments)
+        return self._from_store(arguments)(*self._dynamic(arguments))
 
-    def lower(self, *arguments: Any) -> jax.stages.Lowered:
-        return self._chosen(arguments).lower(*arguments)
+    def compile(self, *arguments: Any) -> Any:
+        """Get ready for a call with arguments of these shapes, and give the shapes of its result."""
+        if store.folder() is None:
+            return self._jitted(self._is_hasty()).lower(*arguments).compile().out_info
+        return self._from_store(arguments).out_info
 
-    def _chosen(self, arguments: tuple[Any, ...]) -> Any:
-        few = self._grows_with in _few.get()
-        return self._jitted(few and jax.default_backend() == "cpu" and not is_being_traced(arguments))
+    def _is_hasty(self) -> bool:
+        return self._grows_with in _few.get()
+
+    def _chosen(self, hasty: bool) -> dict[str, Any] | None:
+        return self._options() | (hasty_options() if hasty else {}) or None
+
+    def _jit(self, hasty: bool) -> Any:
+        if (options := self._chosen(hasty)) is None:
+            return self._traceable
+        return jax.jit(
+            self._function, static_argnums=self._static, donate_argnums=self._donated, compiler_options=options
+        )
+
+    def _dynamic(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(None if place in self._static else argument for place, argument in enumerate(arguments))
+
+    def _from_store(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
+        hasty, static = self._is_hasty(), {place: arguments[place] for place in self._static}
+        names = [(each.__module__, each.__qualname__) for each in (self._function, self._options)]
+        name = store.key(names, self._donated, hasty, static, arguments=self._dynamic(arguments))
+
+        def jitted(label: str) -> Any:
+            def bound(*dynamic: Any) -> Result:
+                return self._function(*(static.get(place, argument) for place, argument in enumerate(dynamic)))
+
+            bound.__name__ = f"{self._function.__name__}_{label}"
+            return jax.jit(bound, donate_argnums=self._donated, compiler_options=self._chosen(hasty))
+
+        with self._locks.setdefault(name, threading.Lock()):  # a second thread waits for the first one's work
+            if name not in self._kept:
+                self._kept[name] = store.program(name, jitted, self._dynamic(arguments))
+        return self._kept[name]
+
+
+def closed_form(formula: Callable[..., Result]) -> Program[Result]:
+    """`jax.jit` for a formula that takes far longer to compile than to run."""
+    return Program(formula, grows_with=None, options=hasty_options)
+
+
+def _is_on_a_mesh(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding)
 
 
 def is_one_off() -> bool:
@@ -98,14 +148,18 @@ def thread_options() -> dict[str, Any]:
 
 
 def _known(**options: Any) -> dict[str, Any]:
-    """Keep the options that the installed XLA accepts, since they change between its versions."""
-    return {name: value for name, value in options.items() if _takes(name, value)}
+    """Keep the options that the installed XLA accepts, since they change between its versions. All are for a CPU."""
+    if jax.default_backend() != "cpu":
+        return {}
+    if _takes(*options.items()):
+        return options
+    return {name: value for name, value in options.items() if _takes((name, value))}
 
 
 @functools.cache
-def _takes(name: str, value: Any) -> bool:
+def _takes(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options={name: value})()
+        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Key
 
+from jtraffic.engine import small
 from jtraffic.engine.generate import generate
 from jtraffic.engine.parameters import count, require
 from jtraffic.errors import InputError
@@ -12,7 +13,7 @@ from jtraffic.evaluation.arrivals import is_replica
 from jtraffic.evaluation.dimension.estimate import Estimate, Unit, span_of
 from jtraffic.evaluation.dimension.servers import Events, most_at_once
 from jtraffic.evaluation.dimension.target import Needs, Target
-from jtraffic.messages import counted, for_caller
+from jtraffic.messages import counted, for_caller, report_progress
 from jtraffic.models.base import Model, origin_of
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.trace import Trace
@@ -64,8 +65,10 @@ def _of_streams(target: Target, model: Model, key: Any, streams: int | None, len
         streams = int(np.clip(_EVENTS // length, _FEWEST_STREAMS, _STREAMS))
     streams = count("streams", streams, 1, 2**31 - 1)
     batch, parts = min(streams, max(_AT_ONCE // length, 1)), []
+    draw = small.generate if small.suits(model, streams, length) else generate
     for first in range(0, streams, batch):
-        values = np.asarray(generate(model, key, streams=batch, length=length, first=first))
+        report_progress("streams", first / streams)
+        values = np.asarray(draw(model, key, streams=batch, length=length, first=first))
         gap, work = target.traffic(model, values[: streams - first])
         if target.finds == "servers" and length < 10 * (busy := int(np.median(_most_busy(target, gap, work)))):
             raise TooShort(f"up to {busy:,} servers are busy: make length ten times that or more")

@@ -1,12 +1,13 @@
 """A model built round another."""
 
-from collections.abc import Iterator, Mapping
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.process import Columns
+from jtraffic.engine.process import Columns, Process
 from jtraffic.models.base import Model
 
 
@@ -35,6 +36,9 @@ class Wrapper(Model):
     def latent(self) -> Any:
         """The inner model's latent process, where it has one."""
         return self.model.latent  # type: ignore[attr-defined]
+
+    def map_cores(self, change: Callable[[Process], Any]) -> Any:
+        return dataclasses.replace(self, model=self.model.map_cores(change))
 
     def prepare(self, steps: int) -> Any:
         return self.model.prepare(steps)

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,10 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.control.lanes import over_streams
 from jtraffic.engine.xla.fusion import in_one_kernel, stored
 from jtraffic.engine.xla.lookup import take
+
+Source = int | Int[Array, ""]
+
+_MOST_UNROLLED = 16  # sources whose waits are compared one by one
 
 
 class Stock(NamedTuple):
@@ -56,17 +60,12 @@ class Buffers:
             jnp.broadcast_to(zero, (channels, room)), zeros.astype(jnp.int32), zeros.astype(jnp.int32), zeros - 1
         )
 
-    def has_room(self, stock: Stock, source: int) -> Bool[Array, ""]:
-        return stock.held[source] <= self._sizes[source] - self.chunks[source]
+    def has_room(self, stock: Stock, source: Source) -> Bool[Array, ""]:
+        return stock.held[source] <= _entry(self._sizes - np.array(self.chunks, np.int32), source)
 
-    def add(self, stock: Stock, source: int, chunk: Float[Array, "channels chunk"]) -> Stock:
-        """A chunk that finds no room is thrown away."""
-        start, size, discard, fits = (
-            self._starts[source],
-            self._sizes[source],
-            self._starts[-1],
-            self.has_room(stock, source),
-        )
+    def add(self, stock: Stock, source: Source, chunk: Float[Array, "channels chunk"], fits: Bool[Array, ""]) -> Stock:
+        """A chunk that does not fit is thrown away."""
+        start, size, discard = _entry(self._starts, source), _entry(self._sizes, source), self._starts[-1]
         tail = (stock.heads[source] + stock.held[source]) % size
         events = lax.dynamic_update_slice_in_dim(stock.events, chunk, jnp.where(fits, start + tail, discard), 1)
         again = jnp.where(fits & (tail == 0), start + size, discard)
@@ -78,6 +77,10 @@ class Buffers:
         merged = functools.partial(_merged, gap_row=self.gap_row, length=length)
         waits, used, columns = over_streams(merged, stock.events, stock.waits, self._starts[:-1] + stock.heads)
         return Stock(stock.events, (stock.heads + used) % self._sizes, stock.held - used, waits), columns
+
+
+def _entry(table: np.ndarray, source: Source) -> Any:
+    return table[source] if isinstance(source, int) else jnp.asarray(table)[source]
 
 
 def _merged(
@@ -108,6 +111,10 @@ def _merged(
 
 
 def _soonest(waits: Float[Array, "sources streams"], places: Int[Array, "sources streams"]) -> tuple[Array, Array]:
+    """The least wait, and the place of the first source that has it. Places rise with the source."""
+    if len(waits) > _MOST_UNROLLED:
+        gap = waits.min(axis=0)
+        return gap, jnp.where(waits == gap[None], places, np.iinfo(np.int32).max).min(axis=0)
     gap, place = waits[0], places[0]
     for source in range(1, len(waits)):
         gap, place = jnp.minimum(gap, waits[source]), jnp.where(waits[source] < gap, places[source], place)

@@ -2,31 +2,35 @@
 
 Sources are used up at different paces, so each keeps its own position in its noise, and a buffer of events made ahead.
 The merge runs in rounds. Before each, every buffer that could run dry in it is topped up by one chunk.
+Sources of one structure form a group, which a loop takes in turn, so that they share one program.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtraffic import limits
 from jtraffic.engine import simulated, tiles
-from jtraffic.engine.control import loops
+from jtraffic.engine.control import alike, loops
+from jtraffic.engine.control.alike import Group
 from jtraffic.engine.control.branching import if_needed
 from jtraffic.engine.noise import GRANULE, Noise, Words
 from jtraffic.engine.parameters import is_traced, numbers, require
-from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.process import Columns, Process, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.xla.compiling import Program, closed_form, hasty_options
 from jtraffic.models.base import Model
+from jtraffic.models.stack import with_equal_tables
 from jtraffic.models.wrappers.base import layers
-from jtraffic.models.wrappers.buffers import Buffers, Stock
+from jtraffic.models.wrappers.buffers import Buffers, Source, Stock
 from jtraffic.models.wrappers.scaled import at_rate
 from jtraffic.models.wrappers.scheduled import Scheduled
 from jtraffic.naming import tokens
@@ -34,13 +38,23 @@ from jtraffic.trace import SOURCE
 
 _SLOTS = 4  # chunks in a buffer: with fewer, a batch's streams fall out of step sooner, and more is thrown away
 _MOST_GRANULES = 32  # in a chunk
+_FEW = 16  # sources; more make a `LargeMix`
 _ENTRY = 64  # a source starts among so many of its first events
 _SAMPLE = 32, 8192  # streams and events from which moments are estimated
 
 
+class _Member(NamedTuple):
+    """A source and all that belongs to it, or a group of those, stacked."""
+
+    source: Model
+    plan: Any
+    index: Int[Array, ""]
+    codes: dict[str, Int[Array, " labels"]]  # for each text channel, the mix's code for each of the source's
+
+
 class _Plan(NamedTuple):
     buffers: Buffers
-    sources: tuple[Any, ...]
+    groups: tuple[_Member, ...]
 
 
 class _State(NamedTuple):
@@ -92,6 +106,9 @@ class Mix(Model):
         """The largest of the sources' granules, so that a tile is as large as each needs."""
         return max(source.granule for source in self.sources) if self.endless else GRANULE
 
+    def map_cores(self, change: Callable[[Process], Any]) -> Any:
+        return dataclasses.replace(self, sources=[source.map_cores(change) for source in self.sources])
+
     def _buffers(self, steps: int) -> Buffers:
         """Choose the size of each source's chunks. If one source must be made in one piece, all are.
 
@@ -105,73 +122,117 @@ class Mix(Model):
 
         return Buffers(tuple(map(chunk, self.sources)), _SLOTS if self.endless else 1, self.channels.index("gap"))
 
+    @property
+    def _groups(self) -> tuple[Group, ...]:
+        return alike.groups_of(self.sources, self.columns)
+
+    def _stored(self, by_group: Sequence[Any]) -> tuple[Any, ...]:
+        """The groups' states as a checkpoint holds them."""
+        return alike.scattered(by_group, self._groups)
+
+    def _by_group(self, stored: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(alike.gathered(stored, group) for group in self._groups)
+
     def prepare(self, steps: int) -> _Plan:
         buffers = self._buffers(steps)
-        return _Plan(buffers, tuple(x.prepare(chunk) for x, chunk in zip(self.sources, buffers.chunks, strict=True)))
+        numbers = {channel: {label: code for code, label in enumerate(own)} for channel, own in self.labels.items()}
+
+        def members(group: Group) -> _Member:
+            sources, chunk = alike.gathered(self.sources, group), buffers.chunks[group[0]]
+
+            def table(entry: Callable[[int], Any]) -> Array:
+                return jnp.asarray(np.array([*map(entry, group)] if len(group) > 1 else entry(group[0]), np.int32))
+
+            def codes(channel: str) -> Array:
+                return table(lambda index: [numbers[channel][label] for label in self.labels_of(index, channel)])
+
+            plans = alike.for_each(lambda source: source.prepare(chunk), group, sources)
+            return _Member(sources, plans, table(int), {channel: codes(channel) for channel in numbers})
+
+        return _Plan(buffers, tuple(map(members, self._groups)))
 
     def start(self, plan: _Plan, noise: Noise) -> _State:
-        inner = (source.start(plan.sources[index], noise.fork(index)) for index, source in enumerate(self.sources))
-        stock = self._empty(plan.buffers, noise) if self.endless else None
-        return _State(tuple((state, noise.position) for state in inner), stock)
+        def start_one(member: _Member) -> tuple[Any, Words]:
+            return member.source.start(member.plan, noise.fork(member.index)), noise.position
+
+        states = [alike.for_each(start_one, *pair) for pair in zip(self._groups, plan.groups, strict=True)]
+        return _State(self._stored(states), self._empty(plan.buffers, noise) if self.endless else None)
 
     def _empty(self, buffers: Buffers, noise: Noise) -> Stock:
         return buffers.empty(len(self.channels), jnp.zeros_like(noise.key[0], noise.dtype))
 
     def advance(self, plan: _Plan, state: _State, noise: Noise, steps: int) -> tuple[_State, Columns]:
         length, buffers = math.gcd(steps, plan.buffers.round) if self.endless else steps, plan.buffers
+        groups = self._groups
 
         def run_round(state: _State, _: None) -> tuple[_State, Columns]:
-            for index in range(len(self.sources)):
-                top_up = functools.partial(self._top_up, index, plan.sources[index], noise, buffers)
-                state = if_needed(state.stock.held[index] <= length, top_up, state)
-            stock, columns = buffers.merge(state.stock, length)
-            return _State(state.sources, stock), columns
+            moved, stock = [], state.stock
+            for group, members, own in zip(groups, plan.groups, state.sources, strict=True):
+                own, stock = self._top_up(group, members, noise, buffers, length, own, stock)
+                moved.append(own)
+            stock, columns = buffers.merge(stock, length)
+            return _State(tuple(moved), stock), columns
 
-        stocked = state if self.endless else _State(state.sources, self._empty(buffers, noise))
+        stocked = _State(self._by_group(state.sources), state.stock if self.endless else self._empty(buffers, noise))
         moved, columns = loops.scan(run_round, stocked, length=steps // length)
-        return moved if self.endless else state, tuple(column.ravel() for column in columns)
+        after = _State(self._stored(moved.sources), moved.stock) if self.endless else state
+        return after, tuple(column.ravel() for column in columns)
 
-    def _top_up(self, index: int, plan: Any, noise: Noise, buffers: Buffers, state: _State) -> _State:
-        """Every stream that has room takes the chunk, needed or not, which keeps a batch's streams in step."""
-        source, chunk, (inner, position) = self.sources[index], buffers.chunks[index], state.sources[index]
-        own = dataclasses.replace(noise.fork(0).fork(index), position=position)
-        inner, columns = source.advance(plan, inner, own, chunk)
-        values = jnp.stack([self._column(index, columns, channel).astype(noise.dtype) for channel in self.channels])
-        choose = functools.partial(jnp.where, buffers.has_room(state.stock, index))
-        moved = jax.tree.map(choose, (inner, own.after(chunk).position), state.sources[index])
-        stock = buffers.add(state.stock, index, values)
-        fresh, timed = stock.waits[index] < 0, any(isinstance(layer, Scheduled) for layer in layers(source))
+    def _top_up(
+        self, group: Group, members: _Member, noise: Noise, buffers: Buffers, length: int, states: Any, stock: Stock
+    ) -> tuple[Any, Stock]:
+        """Give a chunk to each source of a group that could run dry within `length` events.
 
-        def enter(entry: tuple[Array, Array]) -> tuple[Array, Array]:
-            """Start a source at a random moment among its first events, or periodic sources would stay in phase."""
-            times = jnp.cumsum(values[buffers.gap_row, :_ENTRY])
-            moment = 0.0 if timed else noise.fork(1).fork(index).uniform(1)[0, 0] * times[-1]
-            skipped = jnp.sum(times < moment, dtype=jnp.int32)
-            return jnp.where(fresh, skipped, entry[0]), jnp.where(fresh, times[skipped] - moment, entry[1])
+        Every stream that has room takes the chunk, needed or not, which keeps a batch's streams in step.
+        """
+        first, channels = group[0], self.channels
+        chunk, names = buffers.chunks[first], self.columns[first]
+        timed = any(isinstance(layer, Scheduled) for layer in layers(self.sources[first]))
 
-        skipped, wait = if_needed(fresh, enter, (jnp.zeros_like(stock.held[index]), stock.waits[index]))
-        heads, held = stock.heads.at[index].add(skipped), stock.held.at[index].add(-skipped)
-        stock = Stock(stock.events, heads, held, stock.waits.at[index].set(wait))
-        return _State((*state.sources[:index], moved, *state.sources[index + 1 :]), stock)
+        def drawn(member: _Member, state: tuple[Any, Words], fits: Array) -> tuple[Any, Array, Array]:
+            own = dataclasses.replace(noise.fork(0).fork(member.index), position=state[1])
+            inner, columns = member.source.advance(member.plan, state[0], own, chunk)
+            rows = [_column(dict(zip(names, columns, strict=True)), name, member.codes) for name in channels]
+            moved = jax.tree.map(functools.partial(jnp.where, fits), (inner, own.after(chunk).position), state)
+            return moved, jnp.stack([row.astype(noise.dtype) for row in rows]), fits
 
-    def _column(self, index: int, columns: Columns, channel: str) -> Array:
-        own = self.columns[index]
-        values = columns[own.index(channel)] if channel in own else jnp.zeros_like(columns[0])
-        if channel in self.labels:
-            codes = np.array([self.labels[channel].index(label) for label in self.labels_of(index, channel)])
-            return jnp.take(codes, values.astype(jnp.int32), mode="clip")
-        return jnp.maximum(values, 0) if channel == "gap" else values
+        def add(stock: Stock, index: Source, values: Array, fits: Array) -> Stock:
+            stock = buffers.add(stock, index, values, fits)
+            return _entered(stock, index, values[buffers.gap_row], None if timed else noise.fork(1).fork(index))
+
+        def alone(before: tuple[Any, Stock]) -> tuple[Any, Stock]:
+            state, values, fits = drawn(members, before[0], buffers.has_room(before[1], first))
+            return state, add(before[1], first, values, fits)
+
+        def in_turn(stock: Stock, one: tuple[_Member, Any]) -> tuple[Stock, Any]:
+            """The buffers stay outside the branch, which would copy them all for each member."""
+            (member, state), nothing = one, (jnp.zeros((len(channels), chunk), noise.dtype), jnp.bool(False))
+            needed, fits = stock.held[member.index] <= length, buffers.has_room(stock, member.index)
+            untouched = loops.varying_like((state, *nothing), stock)
+            state, values, fits = if_needed(needed, lambda before: drawn(member, before[0], fits), untouched)
+            return add(stock, member.index, values, fits), state
+
+        if len(group) == 1:
+            return if_needed(stock.held[first] <= length, alone, (states, stock))
+        return loops.scan(in_turn, stock, (members, states))[::-1]
 
     def rates(self) -> Float[Array, " sources"]:
         """Each source's events a second."""
-        return 1 / jnp.stack([source.mean()[source.channels.index("gap")] for source in self.sources])
+        return 1 / self._by_source("mean")[:, self.channels.index("gap")]
 
+    @functools.partial(Program, static_argnums=(1,), grows_with=None, options=hasty_options)
     def _by_source(self, moment: str) -> Float[Array, "sources channels"]:
         """Each source's `mean` or `variance` under the mix's channels."""
-        rows = [
-            dict(zip(own, getattr(x, moment)(), strict=True)) for x, own in zip(self.sources, self.columns, strict=True)
-        ]
-        return jnp.array([[row.get(channel, 0.0) for channel in self.channels] for row in rows])
+
+        def rows(group: Group) -> Array:
+            def row(source: Model) -> Array:
+                own = dict(zip(self.columns[group[0]], getattr(source, moment)(), strict=True))
+                return jnp.array([own.get(channel, 0.0) for channel in self.channels])
+
+            return alike.for_each(row, group, alike.gathered(self.sources, group)).reshape(len(group), -1)
+
+        groups = self._groups
+        return jnp.concatenate([*map(rows, groups)])[np.argsort(np.concatenate(groups))]
 
     def _moments(self) -> tuple[Float[Array, " channels"], Float[Array, " channels"]]:
         """The mean and variance of every channel but `gap`. Codes are exact where a source's stay in a row."""
@@ -184,7 +245,7 @@ class Mix(Model):
         mean = jnp.sum(shares * means, axis=0)
         return mean, jnp.sum(shares * (variances + (means - mean[None]) ** 2), axis=0)
 
-    @jax.jit
+    @closed_form
     def mean(self) -> Float[Array, " channels"]:
         return self._moments()[0].at[self.channels.index("gap")].set(1 / self.rates().sum())
 
@@ -205,7 +266,8 @@ class Mix(Model):
         return to_correlation(simulated.correlation(series, lags), jnp.ones(len(series), series.dtype), lags)
 
     def summary(self) -> str:
-        rates = zip(self.names, self.rates().tolist(), strict=True)
+        gaps = [float(np.asarray(source.mean())[source.channels.index("gap")]) for source in self.sources]
+        rates = zip(self.names, 1 / np.array(gaps), strict=True)
         return "mix, in events a second, of " + "; ".join(f"{name} at {rate:.4g}" for name, rate in rates)
 
     def check(self) -> None:
@@ -220,6 +282,42 @@ class Mix(Model):
             for channel, called in zip(source.channels, own, strict=True):
                 alike = (channel in source.labels) == (called in texts)
                 require(alike, f"{channel!r} holds numbers in {name}, but labels in the mix; rename it in the trace")
+
+
+class LargeMix(Mix):
+    """A mix whose state holds the sources of each group stacked, so that its programs do not grow with their number."""
+
+    def _stored(self, by_group: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(by_group)
+
+    def _by_group(self, stored: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(stored)
+
+
+def _column(columns: Mapping[str, Array], channel: str, codes: Mapping[str, Array]) -> Array:
+    """A source's values in one of the mix's channels."""
+    values = columns[channel] if channel in columns else jnp.zeros_like(columns["gap"])
+    if channel in codes:
+        return jnp.take(codes[channel], values.astype(jnp.int32), mode="clip")
+    return jnp.maximum(values, 0) if channel == "gap" else values
+
+
+def _entered(stock: Stock, index: Source, gaps: Array, noise: Noise | None) -> Stock:
+    """Start a source that is new at a random moment among its first events, or periodic sources would stay in phase.
+
+    With no noise it starts at its beginning.
+    """
+    fresh = stock.waits[index] < 0
+
+    def enter(entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        times = jnp.cumsum(gaps[:_ENTRY])
+        moment = 0.0 if noise is None else noise.uniform(1)[0, 0] * times[-1]
+        skipped = jnp.sum(times < moment, dtype=jnp.int32)
+        return jnp.where(fresh, skipped, entry[0]), jnp.where(fresh, times[skipped] - moment, entry[1])
+
+    skipped, wait = if_needed(fresh, enter, (jnp.zeros_like(stock.held[index]), stock.waits[index]))
+    heads, held = stock.heads.at[index].add(skipped), stock.held.at[index].add(-skipped)
+    return Stock(stock.events, heads, held, stock.waits.at[index].set(wait))
 
 
 @standard_promotion
@@ -267,9 +365,12 @@ def mix(
         require(is_traced(rates) or (rates.min() >= 0 < rates.max()), "rates must be 0 or more, and not all 0")
         kept = [index for index in range(len(models)) if is_traced(rates) or rates[index] > 0]
     _check_count([models[index] for index in kept])
+    models, names, large = [models[index] for index in kept], [names[index] for index in kept], len(kept) > _FEW
+    if large and not is_traced(models):
+        models = with_equal_tables(models)
     if rates is not None:
-        models, names = [at_rate(models[index], rates[index]) for index in kept], [names[index] for index in kept]
-    mixed = Mix(models, tuple(names), _common_names(models))
+        models = [at_rate(model, rates[index]) for model, index in zip(models, kept, strict=True)]
+    mixed = (LargeMix if large else Mix)(models, tuple(names), _common_names(models))
     mixed.check()
     return mixed
 

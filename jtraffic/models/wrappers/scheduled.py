@@ -8,7 +8,9 @@ always in time. Of the powers of 1/r from 0 (a logarithm) to 2, and means over 1
 first power and one segment kept the bursts of ten public traces closest to those under the look ahead.
 """
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,8 +23,9 @@ from jtraffic import limits
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, is_traced, numbers, parameter, require
-from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.process import Columns, Process, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.xla.compiling import closed_form
 from jtraffic.engine.xla.fusion import in_one_kernel, stored
 from jtraffic.engine.xla.lookup import take
 from jtraffic.errors import InputError
@@ -79,6 +82,10 @@ class Scheduled(Wrapper):
     def duration(self) -> float:
         """Seconds until the last row."""
         return float(np.asarray(self.times, np.float64)[:, -1].sum())
+
+    def map_cores(self, change: Callable[[Process], Any]) -> Any:
+        """All that lies within is one core, since the plan needs its mean, which a wrapper may have to measure."""
+        return dataclasses.replace(self, model=change(self.model))
 
     def _segments(self) -> tuple[Float[Array, " segments"], Float[Array, " segments"], Float[Array, "segments 2"]]:
         """The segments' seconds, counts and rates, made valid whatever an optimiser has done."""
@@ -143,8 +150,7 @@ class Scheduled(Wrapper):
         return (inner, place), (*columns[:index], gaps, *columns[index + 1 :]), marks
 
     def mean(self) -> Float[Array, " channels"]:
-        spans, counts, _ = self._segments()
-        return self.model.mean().at[self.channels.index("gap")].set(spans.sum() / counts.sum())
+        return _with_mean_gap(dataclasses.replace(self, model=None), self.model.mean(), self.channels.index("gap"))
 
     def _paces(self) -> tuple[Array, Array, Array]:
         """Over events, the mean, mean square and variance of the factor on the inner model's gaps."""
@@ -197,6 +203,13 @@ class Marked(Wrapper):
     def advance(self, plan: _Plan, state: tuple[Any, _Place], noise: Noise, steps: int) -> tuple[Any, Columns]:
         state, columns, marks = self.model.advance_with_marks(plan, state, noise, steps)
         return state, (*columns, *marks)
+
+
+@closed_form
+def _with_mean_gap(rows: Scheduled, means: Array, index: int) -> Array:
+    """`rows` is a schedule without its model, so that one program serves all models."""
+    spans, counts, _ = rows._segments()
+    return means.at[index].set(spans.sum() / counts.sum())
 
 
 def clearances(spans: Any, counts: Any, ends: Any) -> Any:

@@ -1,0 +1,99 @@
+"""Show on a terminal that long work goes on: a bar for each stage, and a line while a program is compiled."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jtraffic.messages import PROGRESS
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+_COMPILING = "/jax/core/compile/"  # JAX's events for tracing, lowering and compiling all start so
+
+
+@contextmanager
+def fitting_progress() -> Iterator[Callable[[str, float], None]]:
+    """A function that a fit reports to. Its bars stay on a terminal, and elsewhere each stage gets a line."""
+    if _is_terminal():
+        with _bars(transient=False) as report:
+            yield report
+        return
+    begun: set[str] = set()
+
+    def announce(stage: str, done: float) -> None:
+        if stage not in begun:
+            begun.add(stage)
+            click.echo(f"fitting: {stage}", err=True)
+
+    yield announce
+
+
+@contextmanager
+def passing_progress() -> Iterator[None]:
+    """Show what the work within tells `report_progress`, on a terminal only, and clear it at the end."""
+    if not _is_terminal():
+        yield
+        return
+    with _bars(transient=True) as report:
+        before = PROGRESS.set(report)
+        try:
+            yield
+        finally:
+            PROGRESS.reset(before)
+
+
+def _is_terminal() -> bool:
+    from rich.console import Console
+
+    return Console(stderr=True).is_terminal
+
+
+@contextmanager
+def _bars(*, transient: bool) -> Iterator[Callable[[str, float], None]]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+    columns = "{task.description:<14}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    # Results go to standard output, which may be a pipe or a file.
+    bars = Progress(*columns, console=Console(stderr=True), transient=transient, redirect_stdout=False)
+    stages: dict[str, Any] = {}
+
+    def report(stage: str, done: float) -> None:
+        if stage not in stages:
+            stages[stage] = bars.add_task(stage, total=1.0)
+        bars.update(stages[stage], completed=done)
+
+    with bars, _showing_compilation(bars):
+        yield report
+
+
+@contextmanager
+def _showing_compilation(bars: "Progress") -> Iterator[None]:
+    """JAX reports the start of each step as a scalar, and its end as a duration. Steps nest and overlap."""
+    from jax import monitoring
+
+    task, lock, under_way = bars.add_task("compiling", total=None, visible=False), threading.Lock(), 0
+
+    def listener(change: int) -> Callable[..., None]:
+        def note(event: str, *_: Any, **__: Any) -> None:
+            nonlocal under_way
+            if event.startswith(_COMPILING):
+                with lock:
+                    under_way = max(0, under_way + change)  # a step may have begun before we listened
+                    bars.update(task, visible=under_way > 0)
+
+        return note
+
+    began, ended = listener(1), listener(-1)
+    monitoring.register_scalar_listener(began)
+    monitoring.register_event_duration_secs_listener(ended)
+    try:
+        yield
+    finally:
+        monitoring.unregister_scalar_listener(began)
+        monitoring.unregister_event_duration_listener(ended)
+        bars.update(task, visible=False)

@@ -1,0 +1,248 @@
+"""Small jobs that run once, for which compiling would take longer than the work.
+
+Streams are made one by one, in tiles of one shape, so the same programs serve any length and any number of streams.
+A model's cores run apart from its shell, which is all that lies round them: a schedule, a mix or a change of scale. So
+a new shell compiles only itself, and cores of one structure share their programs.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, Key, UInt32
+
+from jtraffic.engine import request
+from jtraffic.engine.noise import Noise, Words
+from jtraffic.engine.parallel import threads
+from jtraffic.engine.parameters import count
+from jtraffic.engine.process import Columns, Process
+from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.xla import store
+from jtraffic.engine.xla.compiling import Program, brisk_options, hasty_options, thread_options
+
+STEPS = 4096
+"""The steps in a tile, unless a model's granule is longer."""
+
+# A default fit's tile takes about 4 ms of one core, so this many take as long as compiling it for speed.
+_MOST_TILES = 2048
+_MOST_CORES = 16  # each has a window in the shell's state, and makes at least a tile for each stream
+
+Tiles = Iterator[Float[np.ndarray, "steps channels"]]
+
+
+def suits(model: Process, streams: int, length: float) -> bool:
+    """Whether a job of this size in all is done soonest here."""
+    few = streams * -(-length // STEPS) <= _MOST_TILES
+    return few and model.endless and threads.on_host(model) and not jax.config.values["jax_enable_x64"]
+
+
+@standard_promotion
+def generate(
+    model: Process, key: Key[Array, ""], *, streams: int, length: int, first: int = 0
+) -> Float[np.ndarray, "streams length channels"]:
+    """What `jt.generate` gives, to rounding."""
+    first = count("first", first, 0, 2**32 - streams)
+    tiles_of, words = _source(model), np.asarray(request.key_words(key))
+
+    def whole(number: int) -> np.ndarray:
+        tiles = tiles_of(*_noises(words, np.uint32(number)))
+        return np.concatenate([next(tiles) for _ in range(0, length, _steps(model))])[:length]
+
+    # The first stream compiles the programs, which two threads would do twice.
+    return np.stack([whole(first), *threads.in_parallel(whole, range(first + 1, first + streams))])
+
+
+@standard_promotion
+def stream(
+    model: Process, key: Key[Array, ""], *, first: int, length: int | None
+) -> Iterator[Float[np.ndarray, "1 steps channels"]]:
+    """The stream numbered `first`, tile by tile. With no length it has no end."""
+    tiles = _source(model)(*_noises(np.asarray(request.key_words(key)), np.uint32(first)))
+    if length is None:
+        return (tile[None] for tile in tiles)
+    return (next(tiles)[None, : length - done] for done in range(0, length, _steps(model)))
+
+
+def compile_ahead(model: Process) -> None:
+    """Compile what `generate` will need for the cores of a model of these shapes, whatever their numbers."""
+    for core in _cores(model):
+        generate(core, np.zeros(2, np.uint32), streams=1, length=1)
+
+
+def has_run(model: Process) -> bool:
+    """Whether a model of these shapes is known to run, since `note_run` was told so in this run or an earlier one."""
+    return store.folder() is not None and store.read(store.key("runs", arguments=model)) is not None
+
+
+def note_run(model: Process) -> None:
+    if store.folder() is not None:
+        store.write(store.key("runs", arguments=model))
+
+
+def _steps(model: Process) -> int:
+    return model.granule << ((STEPS - 1) // model.granule).bit_length()
+
+
+def _cores(model: Process) -> list[Any]:
+    cores: list[Process] = []
+
+    def note(core: Process) -> Process:
+        cores.append(core)
+        return core
+
+    model.map_cores(note)
+    return cores
+
+
+def _source(model: Process) -> Callable[[Noise, Noise], Tiles]:
+    """A function from the noises of a stream's start and of its steps to its tiles."""
+    cores = _cores(model)
+    return _Core(model).tiles if cores[0] is model or len(cores) > _MOST_CORES else _Shell(model, cores).tiles
+
+
+class _Core:
+    def __init__(self, process: Process) -> None:
+        self._process, self._steps = process, _steps(process)
+        self._plan = _prepare(process, self._steps)
+        self._is_noted = False
+
+    def tiles(self, opening: Noise, noise: Noise) -> Tiles:
+        state = _start(self._process, self._plan, opening)
+        while True:
+            state, noise, values = _advance_core(self._process, self._plan, state, noise, self._steps)
+            if not self._is_noted:
+                note_run(self._process)
+                self._is_noted = True
+            yield np.stack(jax.device_get(values), axis=1)
+
+
+class _Feed(NamedTuple):
+    """The state of a `_StandIn`: the core's next values, how many were taken, and the keys that it was handed."""
+
+    window: Float[Array, "room channels"]
+    taken: Int[Array, ""]
+    opening_key: Words
+    key: Words
+
+
+class _StandIn(Process):
+    """Takes a core's place in its shell, and hands on the values that its state holds."""
+
+    means: Float[Array, " channels"]
+    channels: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
+    least_steps: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, core: Any) -> "_StandIn":
+        return cls(core.mean(), core.channels, tuple(core.labels.items()), core.granule)
+
+    @property
+    def labels(self) -> Mapping[str, tuple[str, ...]]:
+        return dict(self.names)
+
+    @property
+    def granule(self) -> int:
+        return self.least_steps
+
+    def mean(self) -> Float[Array, " channels"]:
+        return self.means
+
+    def start(self, plan: None, noise: Noise) -> _Feed:
+        return _Feed(self.means[None], jnp.zeros((), jnp.int32), noise.key, noise.key)
+
+    def advance(self, plan: None, state: _Feed, noise: Noise, steps: int) -> tuple[_Feed, Columns]:
+        values = lax.dynamic_slice_in_dim(state.window, state.taken, steps)
+        return state._replace(taken=state.taken + steps, key=noise.key), tuple(values.T)
+
+    def correlation(self, lags: Any) -> Any:
+        raise NotImplementedError("a stand-in only hands on values")
+
+
+class _Shell:
+    """Runs a shell over stand-ins, whose windows it fills from the cores.
+
+    How much a tile takes of each core, and with which noise, shows only once it has run. So a tile that took more than
+    there was is run again with more. Until then the core's means stand for the missing values.
+    """
+
+    def __init__(self, model: Process, cores: list[Process]) -> None:
+        self._shell, self._steps = model.map_cores(_StandIn.of), _steps(model)
+        self._plan, self._cores = _prepare(self._shell, self._steps), [_source(core) for core in cores]
+        self._means = [np.asarray(stand_in.means) for stand_in in _cores(self._shell)]
+
+    def tiles(self, opening: Noise, noise: Noise) -> Tiles:
+        state, room = _start(self._shell, self._plan, opening), 2 * self._steps
+        held = [np.empty((0, len(means)), np.float32) for means in self._means]
+        sources: dict[int, Tiles] = {}
+        while True:
+            windows = [_padded(values, means, room) for values, means in zip(held, self._means, strict=True)]
+            moved, after, values = _advance_shell(self._shell, self._plan, _fed(state, windows), noise, self._steps)
+            feeds = [part for part in jax.tree.leaves(moved, is_leaf=_is_feed) if _is_feed(part)]
+            taken = [int(feed.taken) for feed in feeds]
+            short = [index for index in range(len(held)) if taken[index] > len(held[index])]
+            for index in short:
+                if index not in sources:
+                    keys = feeds[index].opening_key, feeds[index].key
+                    sources[index] = self._cores[index](*(dataclasses.replace(opening, key=key) for key in keys))
+                held[index] = np.concatenate([held[index], next(sources[index])])
+            if short:
+                continue
+            if max(taken) > room:
+                room *= 2
+                continue
+            state, noise, held = moved, after, [rest[used:] for rest, used in zip(held, taken, strict=True)]
+            yield np.stack(jax.device_get(values), axis=1)
+
+
+def _is_feed(part: Any) -> bool:
+    return isinstance(part, _Feed)
+
+
+def _padded(values: np.ndarray, means: np.ndarray, room: int) -> Float[np.ndarray, "room channels"]:
+    return np.concatenate([values[:room], np.broadcast_to(means, (max(0, room - len(values)), len(means)))])
+
+
+def _fed(state: Any, windows: list[np.ndarray]) -> Any:
+    """The shell's state, with a new window in each feed."""
+    coming = iter(windows)
+    return jax.tree.map(
+        lambda part: part._replace(window=next(coming), taken=np.int32(0)) if _is_feed(part) else part,
+        state,
+        is_leaf=_is_feed,
+    )
+
+
+@functools.partial(Program, grows_with=None, options=hasty_options)
+def _noises(key: UInt32[Array, " words"], number: UInt32[Array, ""]) -> tuple[Noise, Noise]:
+    noise = Noise.of_stream(key, number, np.dtype(np.float32))
+    return noise.fork(0), noise.fork(1)
+
+
+@functools.partial(Program, static_argnums=(1,), grows_with=None, options=hasty_options)
+def _prepare(process: Process, steps: int) -> Any:
+    return process.prepare(steps)
+
+
+@functools.partial(Program, grows_with=None, options=hasty_options)
+def _start(process: Process, plan: Any, noise: Noise) -> Any:
+    return process.start(plan, noise)
+
+
+def _advance(process: Process, plan: Any, state: Any, noise: Noise, steps: int) -> tuple[Any, Noise, Columns]:
+    state, columns = process.advance(plan, state, noise, steps)
+    return state, noise.after(steps), tuple(column.astype(noise.dtype) for column in columns)
+
+
+def _core_options() -> dict[str, Any]:
+    return thread_options() | brisk_options()
+
+
+_advance_core = Program(_advance, (4,), grows_with=None, options=_core_options)
+_advance_shell = Program(_advance, (4,), grows_with=None, options=hasty_options)

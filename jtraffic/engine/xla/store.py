@@ -1,0 +1,138 @@
+"""Keep whole programs between runs of the command line, so that a later run neither traces nor compiles them.
+
+JAX's own cache finds a program by its text, which only tracing gives. Here a program is found by what tracing depends
+on: the source of jtraffic, the versions of the libraries, the processor, JAX's settings and the arguments' shapes.
+
+An entry is machine code. So it is loaded only if its checksum holds and nobody but the user can have written it.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import secrets
+import stat
+import sys
+import tempfile
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jtraffic.messages import ON_COMMAND_LINE
+
+SUFFIX = ".jtraffic"
+
+_LIBRARIES = "jax", "jaxlib", "equinox", "numpy", "scipy"
+_CHECKSUM = hashlib.sha256().digest_size
+
+
+def folder() -> Path | None:
+    """Where entries are kept, or None if they are not.
+
+    A Python program may replace our functions or bring models of its own, which no key could account for.
+    """
+    settings = jax.config.values
+    place = settings["jax_compilation_cache_dir"]
+    wanted = ON_COMMAND_LINE.get() and settings["jax_enable_compilation_cache"] and not settings["jax_disable_jit"]
+    if not (wanted and place and "://" not in place):
+        return None
+    return Path(place) if jax.default_backend() == "cpu" and jax.device_count() == 1 else None
+
+
+def key(*facts: Any, arguments: Any) -> str:
+    """A name for work that depends on these facts, and on the structure, shapes and types of the arguments."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = [(kind.shape, kind.dtype.char, kind.weak_type) for kind in map(jax.typeof, leaves)]
+    settings = [item for item in jax.config.values.items() if "cache" not in item[0]]
+    return hashlib.sha256(repr((_installation(), settings, facts, structure, shapes)).encode()).hexdigest()
+
+
+def program(name: str, jitted: Callable[[str], Any], arguments: tuple[Any, ...]) -> jax.stages.Compiled:
+    """The program that is kept under the name. If there is none, `jitted(label)` is compiled for the arguments."""
+    if (content := read(name)) is not None:
+        with contextlib.suppress(Exception):  # XLA and pickle each have errors of their own
+            code, outline = pickle.loads(content)
+            structures = jax.tree.structure((arguments, {})), jax.tree.structure(outline)
+            return serialize_executable.deserialize_and_load(code, *structures)
+    # A program that came from JAX's cache loses its kernels when it is saved again. A new label keeps it from there.
+    with _outside_jax_cache():
+        compiled = jitted(secrets.token_hex(8)).lower(*arguments).compile()
+    with contextlib.suppress(Exception):  # a program that cannot be saved still runs
+        code, _, results = serialize_executable.serialize(compiled)
+        write(name, pickle.dumps((code, results.unflatten([0] * results.num_leaves))))
+    return compiled
+
+
+def read(name: str) -> bytes | None:
+    """The entry's content, unless it is missing, damaged or open to other users."""
+    if (place := folder()) is None:
+        return None
+    try:
+        with open(path := place / f"{name}{SUFFIX}", "rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            checksum, content = file.read(_CHECKSUM), file.read()
+    except OSError:
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)  # the entries that were used longest ago are the first to go
+    return content if checksum == _checksum(name, content) else None
+
+
+def write(name: str, content: bytes = b"") -> None:
+    """Write an entry whole or not at all. A folder that takes none costs only time."""
+    if (place := folder()) is None:
+        return
+    with contextlib.suppress(OSError):
+        handle, temporary = tempfile.mkstemp(SUFFIX, dir=place)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_checksum(name, content) + content)
+            os.replace(temporary, place / f"{name}{SUFFIX}")
+        finally:
+            Path(temporary).unlink(missing_ok=True)
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "getuid"):  # Windows guards a user's folders in its own way
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _outside_jax_cache() -> contextlib.AbstractContextManager[Any]:
+    """JAX has no public switch for one thread. If its private one moves, each program is stored twice."""
+    try:
+        return import_module("jax._src.config").persistent_cache_min_compile_time_secs(np.inf)
+    except (ImportError, AttributeError):
+        return contextlib.nullcontext()
+
+
+@functools.cache
+def _installation() -> str:
+    """A digest of all that a program depends on and that stays the same while Python runs."""
+    versions = [import_module(library).__version__ for library in _LIBRARIES]
+    digest = hashlib.sha256(repr((sys.version, versions, _processor(), os.environ.get("XLA_FLAGS"))).encode())
+    for package in ("jtraffic", "jtraffic.fitting"):
+        for place in import_module(package).__path__:
+            for source in sorted(Path(place).rglob("*.py")):
+                digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+def _processor() -> tuple[str, ...]:
+    """Its instruction sets, since machines may share a folder. Where those are unknown, the machine's name."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        if features := next((line for line in lines if line.startswith(("flags", "Features"))), None):
+            return platform.machine(), features
+    return platform.machine(), platform.node()

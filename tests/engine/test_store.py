@@ -1,0 +1,85 @@
+"""Programs that the command line keeps. Each new `Program` stands for a later run, since it remembers nothing."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+
+from jtraffic.engine.xla import cache, compiling, store
+from jtraffic.engine.xla.compiling import Program
+from jtraffic.messages import ON_COMMAND_LINE
+
+TRACED = []
+
+
+def scaled(values, factor):
+    TRACED.append(factor)
+    return {"scaled": values["given"] * factor}
+
+
+def later_run(size=3, factor=2):
+    """Whether the function had to be traced."""
+    TRACED.clear()
+    result = Program(scaled, (1,))({"given": np.arange(size, dtype=np.float32)}, factor)
+    assert result["scaled"].tolist() == [factor * value for value in range(size)]
+    return bool(TRACED)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "folder", lambda: tmp_path)
+    return tmp_path
+
+
+def test_a_later_run_traces_only_for_new_shapes_settings_or_code(folder, monkeypatch):
+    assert [later_run(), later_run()] == [True, False]
+    assert [later_run(size=4), later_run(factor=3), later_run(size=4)] == [True, True, False]
+    with jax.default_matmul_precision("highest"):
+        assert later_run()
+    monkeypatch.setattr(store, "_installation", lambda: "another version, or another processor")
+    assert later_run()
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda old: b"", lambda old: old[:-50], lambda old: old[:-50] + bytes([old[-50] ^ 1]) + old[-49:]]
+)
+def test_a_damaged_entry_is_replaced(folder, damage):
+    later_run()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [later_run(), later_run()] == [True, False]
+
+
+def test_an_entry_that_others_could_have_written_is_not_loaded(folder, monkeypatch):
+    later_run()
+    (entry,) = folder.iterdir()
+    entry.chmod(0o666)
+    assert [later_run(), later_run()] == [True, False]
+    monkeypatch.setattr(os, "getuid", lambda: entry.stat().st_uid + 1)
+    assert later_run()
+
+
+def test_a_folder_that_takes_nothing_costs_only_time(folder):
+    folder.rmdir()
+    assert [later_run(), later_run()] == [True, True]
+
+
+def test_a_python_program_keeps_nothing():
+    assert not ON_COMMAND_LINE.get()
+    assert store.folder() is None
+
+
+def test_trimming_keeps_the_newest_entries_and_all_other_files(tmp_path):
+    for age, name in enumerate(["new.kept", "older.kept", "oldest.kept", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1000 - age, 1000 - age))
+    cache.trim(tmp_path, "*.kept", 250)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["new.kept", "notes.txt", "older.kept"]
+
+
+def test_another_back_end_gets_none_of_the_options_for_a_cpu(monkeypatch):
+    kinds = compiling.quick_options, compiling.brisk_options, compiling.hasty_options, compiling.thread_options
+    assert compiling.hasty_options()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert [options() for options in kinds] == [{}] * 4

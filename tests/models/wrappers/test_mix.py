@@ -102,3 +102,18 @@ def test_too_many_sources_are_refused_before_their_rates_are_set(monkeypatch):
         jt.mix([source] * 257, [1] * 257)
     with pytest.raises(jt.InputError, match="these are 258"):
         jt.mix([jt.mix([source] * 2)] * 129)
+
+
+def test_many_sources_share_one_program_and_each_keeps_its_own_gaps():
+    """Source k sends every (k + 1) * 10 ms, with tables of different sizes."""
+    periods = 0.01 * np.arange(1, 21)
+    latent = jt.PoleBank.from_time_scales([5.0], np.ones((1, 1, 1)))
+    tables = [jt.Table(np.arange(2 + k), np.full(2 + k, period)) for k, period in enumerate(periods)]
+    models = [jt.TransformedGaussian(latent, [table], ["gap"]) for table in tables]
+
+    key, mixed = jax.random.key(0), jt.mix(models)
+    assert len(jax.eval_shape(lambda mixed: mixed.prepare(64), mixed).groups) == 1
+    gaps, sources = np.asarray(jt.generate(mixed, key, length=2048), np.float64)[0].T
+    for source, period in enumerate(periods):
+        np.testing.assert_allclose(np.diff(gaps.cumsum()[sources == source]), period, rtol=1e-4)
+    np.testing.assert_allclose(mixed.rates(), 1 / periods, rtol=1e-4)

@@ -151,12 +151,17 @@ def _step(model: Process, plan: Any, state: StreamState, block: int, tiling: Til
     if whole:
         cursor, values = by_stream(cursor, whole)
         parts.append(values)
-    unread = state.unread[0]
-    cursor, spare = lax.cond(
-        unread < rest, lambda: by_stream(cursor, 1), lambda: (cursor, parts[-1][:, -tiling.steps :])
-    )
+    # Rows differ in `unread` once a user has replaced some with rows of another state.
+    short, kept = state.unread < rest, (cursor, parts[-1][:, -tiling.steps :])
+
+    def where_short(new: Array, old: Array) -> Array:
+        return jnp.where(short.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+    cursor, spare = lax.cond(short.any(), lambda: jax.tree.map(where_short, by_stream(cursor, 1), kept), lambda: kept)
     joined = stored(lambda *parts: jnp.concatenate(parts, axis=1), *parts, spare)
-    values = lax.dynamic_slice_in_dim(joined, tiling.steps - unread, block, axis=1)
+    values = jax.vmap(lambda row, first: lax.dynamic_slice_in_dim(row, first, block))(
+        joined, tiling.steps - state.unread
+    )
     state = StreamState(cursor, spare, (state.unread - rest) % tiling.steps)
     return state, values.swapaxes(0, 1) if tiling.time_major else values
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from jtraffic.engine.parallel.forks import refuse_if_forked
 from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.process import Process
 from jtraffic.errors import InputError
@@ -16,6 +17,7 @@ MAX_LENGTH = 2**31 - 2**25
 
 
 def check_model(model: Any) -> None:
+    refuse_if_forked()
     require(isinstance(model, Process), f"expected a model, not {type(model).__name__}; jt.load reads one from a file")
 
 

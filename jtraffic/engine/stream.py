@@ -16,6 +16,7 @@ from jtraffic.engine import blocks, request, tiles
 from jtraffic.engine.blocks import Ahead, StreamState
 from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
 from jtraffic.engine.parallel import devices, threads
+from jtraffic.engine.parallel.forks import refuse_if_forked
 from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.process import Process
 from jtraffic.engine.promotion import standard_promotion
@@ -65,13 +66,17 @@ class Stream:
         advice = "this state is not from such a stream: resume with the model, streams, block and length that saved it"
         require(_outline(state) == _outline(self._state), advice)
         if self._length is not None and not is_traced(state):
-            low, high, unread = map(_first_entry, (*state.cursor.noise.position, state.unread))
-            self._remaining = max(0, self._length - ((high << 32) + low - unread))
+            low, high, unread = map(_own_entries, (*state.cursor.noise.position, state.unread))
+            done = (high << 32) + low - unread
+            advice = "the rows of this state stand at different events, so they cannot end together: give no length"
+            require(np.ptp(done) == 0, advice)
+            self._remaining = max(0, self._length - int(done[0]))
         self._move_to(jax.device_put(state, self._mesh and NamedSharding(self._mesh, devices.by_stream(self._mesh))))
 
     @standard_promotion
     def step(self, state: StreamState) -> tuple[StreamState, Float[Array, "streams block channels"]]:
         """The state after a block, and the block. A pure function, for use inside `lax.scan`."""
+        refuse_if_forked()
         if len(state.unread) * self._block < threads.PIECE // 4 or not self._is_on_host(state):
             return blocks.step(self._model, self._plan, state, self._block, self._tiling, self._mesh)
         return blocks.step_on_threads(self._model, self._plan, state, self._block, self._tiling)
@@ -80,6 +85,7 @@ class Stream:
         return self
 
     def __next__(self) -> Float[Array, "streams block channels"]:
+        refuse_if_forked()
         if self._remaining == 0:
             raise StopIteration
         if self._ready or self._coming or (self._room > 1 and self._is_on_host(self._state)):
@@ -185,6 +191,7 @@ def _outline(state: Any) -> Any:
     return structure, [(np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]
 
 
-def _first_entry(array: Array | np.ndarray) -> int:
-    """The first entry of the part of an array that this process holds."""
-    return int(np.asarray(array.addressable_data(0) if isinstance(array, jax.Array) else array)[0])
+def _own_entries(array: Array | np.ndarray) -> np.ndarray:
+    """The part of an array that this process holds."""
+    parts = [shard.data for shard in array.addressable_shards] if isinstance(array, jax.Array) else [array]
+    return np.concatenate([np.asarray(part, np.int64) for part in parts])

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jtraffic.engine.control.gradients import without_gradient
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, einsum, parameter, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
@@ -62,6 +63,7 @@ class Modulated(Latent):
         return jnp.hypot(self.strength, 0.05)
 
     def stretched(self, factor: Any) -> "Modulated":
+        factor = without_gradient(factor, "burstiness has no gradient in a model of this age; fit the default again")
         parts = {"factor": self.factor.stretched(factor), "carrier": self.carrier.stretched(factor)}
         return dataclasses.replace(self, **parts, period=self.period.value * factor)
 

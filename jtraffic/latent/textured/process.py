@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from jtraffic.engine import simulated
+from jtraffic.engine.control.gradients import without_gradient
 from jtraffic.engine.noise import Noise, Words, threefry
 from jtraffic.engine.parameters import Constant, constant, einsum, is_traced, parameter, require
 from jtraffic.engine.process import whole_lags
@@ -22,6 +23,7 @@ from jtraffic.marginals.grid import Grid
 from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, Expansion, expand
 
 _TICKS = 4096  # a stream's progress through the envelope is counted in this many parts of a block
+_NO_GRADIENT = "burstiness has no gradient in a replica, or a default fit of release 0.3.0; fit the default again"
 _STRETCH_RANGE = (0.001, 1000)
 _DRIVER_STRIDE = 37  # a prime just over a block, so that the events sampled fall at every place in blocks and seasons
 
@@ -164,7 +166,7 @@ class Textured(Latent):
         return simulated.Drivers(now, jnp.where((lags < 0)[:, None, None], ahead.swapaxes(1, 2), ahead), _DRIVER_STRIDE)
 
     def stretched(self, factor: Any) -> "Textured":
-        stretch = self.stretch.value * factor
+        stretch = self.stretch.value * without_gradient(factor, _NO_GRADIENT)
         valid = is_traced(stretch) or _STRETCH_RANGE[0] <= stretch <= _STRETCH_RANGE[1]
         require(valid, "burstiness must be from {} to {} for a model with an envelope".format(*_STRETCH_RANGE))
         return dataclasses.replace(self, stretch=stretch)

@@ -1,0 +1,74 @@
+"""A loop whose streams need different numbers of turns, and which under `vmap` works only on those that need one."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+from jtraffic.engine.control import loops
+
+Tree = TypeVar("Tree")
+
+# A turn takes this share of the streams, and no fewer than this many. Measured by benchmarks/environments.py.
+_SHARE, _FEWEST = 16, 32
+
+
+def while_needed(
+    needs: Callable[[Tree], Bool[Array, ""]], step: Callable[[Any, Tree], Tree], shared: Any, state: Tree
+) -> Tree:
+    """`while needs(state): state = step(shared, state)`, for one stream. The functions must close over no tracer.
+
+    Under `vmap`, JAX's own loop steps every stream for as long as any needs it. This one gathers the streams that need
+    a turn into a small batch, steps those, and puts them back.
+    """
+    leaves, structure = jax.tree.flatten(shared)
+
+    def flat_step(leaves: list[Array], state: Tree) -> Tree:
+        return step(jax.tree.unflatten(structure, leaves), state)
+
+    rows = _over_rows(needs, flat_step, [False] * len(leaves))(leaves, jax.tree.map(lambda leaf: leaf[None], state))
+    return jax.tree.map(lambda leaf: leaf[0], rows)
+
+
+def _over_rows(needs: Callable[..., Any], step: Callable[..., Any], by_row: list[bool]) -> Callable[..., Any]:
+    """The loop for states with a first axis of rows. `by_row` says which of the shared arrays have that axis too."""
+
+    @custom_vmap
+    def run(shared: list[Array], rows: Any) -> Any:
+        count = len(jax.tree.leaves(rows)[0])
+        width = min(count, max(_FEWEST, count // _SHARE))
+
+        def turn(rows: Any) -> Any:
+            chosen = jnp.nonzero(jax.vmap(needs)(rows), size=width, fill_value=count)[0]
+
+            def picked(leaf: Array) -> Array:
+                return leaf.at[chosen].get(mode="clip")
+
+            given = [picked(leaf) if own else leaf for leaf, own in zip(shared, by_row, strict=True)]
+            moved = jax.vmap(step, ([0 if own else None for own in by_row], 0))(given, jax.tree.map(picked, rows))
+            return jax.tree.map(lambda whole, part: whole.at[chosen].set(part, mode="drop"), rows, moved)
+
+        return loops.while_loop(lambda rows: jax.vmap(needs)(rows).any(), turn, rows)
+
+    @run.def_vmap
+    def run_many(size: int, mapped: list[Any], shared: list[Array], rows: Any) -> tuple[Any, Any]:
+        def spread(leaf: Array, is_mapped: bool) -> Array:
+            return leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+        rows, fields = jax.tree.map(spread, rows, mapped[1]), list(zip(shared, by_row, mapped[0], strict=True))
+        count = jax.tree.leaves(rows)[0].shape[1]
+        if count > 1 and any(is_mapped and not own for _, own, is_mapped in fields):
+            # Several models, each with many streams: a copy of its model for each stream would be large.
+            result = lax.map(lambda each: run(*each), (list(map(spread, shared, mapped[0])), rows))
+        else:
+            given = [lax.collapse(spread(leaf, is_mapped), 0, 2) if own else leaf for leaf, own, is_mapped in fields]
+            merged = _over_rows(needs, step, [own or is_mapped for _, own, is_mapped in fields])
+            result = merged(given, jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), rows))
+            result = jax.tree.map(lambda leaf: leaf.reshape(size, count, *leaf.shape[1:]), result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return run

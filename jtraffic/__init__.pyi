@@ -17,6 +17,8 @@ from .fitting.losses.moments import JointMomentLoss as JointMomentLoss
 from .fitting.losses.queue import QueueLoss as QueueLoss
 from .fitting.many import fit_many as fit_many
 from .fitting.trainable import trainable as trainable
+from .inference.forecast import forecast as forecast
+from .inference.likelihood import log_prob as log_prob
 from .latent.arma import Arma as Arma
 from .latent.fractional import FractionalNoise as FractionalNoise
 from .latent.mixed import Mixed as Mixed
@@ -49,6 +51,8 @@ from .reading.read import read_trace as read_trace
 from .reading.schedule import read_schedule as read_schedule
 from .report.page import write_report as write_report
 from .sharing.anonymise import anonymise as anonymise
+from .slots.binned import generate_slots as generate_slots
+from .slots.environment import environment as environment
 from .storage.model_file import load as load
 from .storage.model_file import save as save
 from .trace import Trace as Trace

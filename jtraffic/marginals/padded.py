@@ -41,6 +41,9 @@ class PaddedTable(Table):
         self.cells, self.values, self.log_gains, self.lattice = cells, values, log_gains, lattice
         self.whole, self.signed = whole, signed
 
+    def _tick(self) -> Array:
+        return self.lattice.value[1].astype(self.values.dtype)
+
     def _finish(self, value: Array) -> Array:
         origin, tick = self.lattice.value.astype(value.dtype)
         ticks = jnp.round((value - origin) / jnp.where(tick > 0, tick, 1))

@@ -99,11 +99,18 @@ class Table(Marginal):
         scores = lax.cummax(jnp.where(first, self.cells.value.astype(dtype), 0)) * WIDTH - REACH
         return _times(self.values, jnp.exp(jnp.interp(scores, _GAIN_SCORES.astype(dtype), self.log_gains)))
 
-    def _at_centres(self) -> Float[Array, " cells"]:
+    def _knots(self) -> tuple[Float[Array, " knots"], Float[Array, " knots"]]:
+        """The cells and the values as they act."""
         values = self._gained()
         values = jnp.sort(values if self.signed else jnp.where(values < 0, 0, values))
-        cells = jnp.round(self.cells.value).astype(values.dtype)
-        return jnp.interp(jnp.arange(CELLS, dtype=values.dtype), cells, values)
+        return jnp.round(self.cells.value).astype(values.dtype), values
+
+    def _at_centres(self) -> Float[Array, " cells"]:
+        return jnp.interp(jnp.arange(CELLS, dtype=self.values.dtype), *self._knots())
+
+    def _tick(self) -> Float[Array, ""]:
+        """The step to which values are rounded, or 0."""
+        return jnp.asarray(self.whole, self.values.dtype)
 
     def _finish(self, value: Array) -> Array:
         if not self.whole:
@@ -113,6 +120,11 @@ class Table(Marginal):
     def check(self) -> None:
         require(self.values.ndim == 1 and self.cells.shape == self.values.shape, "a table needs a cell for each value")
         require(self.values.size > 1 and np.all(np.diff(self.cells) > 0), "a table's cells must rise")
+
+
+def knots_and_tick(table: Table) -> tuple[Float[Array, " knots"], Float[Array, " knots"], Float[Array, ""]]:
+    """A table's cells and values as they act, and the step to which it rounds, or 0."""
+    return *table._knots(), table._tick()
 
 
 @jax.custom_jvp

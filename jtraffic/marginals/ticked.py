@@ -15,6 +15,9 @@ class TickedTable(Table):
 
     lattice: Constant = eqx.field(converter=Constant.of, kw_only=True)
 
+    def _tick(self) -> Array:
+        return self.lattice.value[1].astype(self.values.dtype)
+
     def _finish(self, value: Array) -> Array:
         origin, tick = self.lattice.value.astype(value.dtype)
         ticks = jnp.round((value - origin) / tick)

@@ -78,15 +78,16 @@ def total_rates(body: Any, excess: Any, scores: Any, fast_scores: Any) -> Any:
 def rates_at(
     curves: Curves,
     totals: tuple[int, ...],
-    scores: Float[np.ndarray, "quantities ..."],
-    fast_scores: Float[np.ndarray, "quantities ..."],
-) -> Float[np.ndarray, "quantities ..."]:
-    """Every quantity's rate. Both kinds of score have a variance of 1."""
-    count, of_parents = len(totals), scores[parents(totals, len(curves.centre))]
+    scores: Float[Any, "quantities ..."],
+    fast_scores: Float[Any, "quantities ..."],
+) -> Float[Any, "quantities ..."]:
+    """Every quantity's rate, for arrays of NumPy or JAX. Both kinds of score have a variance of 1."""
+    xp: Any = np if isinstance(scores, np.ndarray) else jnp
+    count, of_parents = len(totals), scores[np.array(parents(totals, len(curves.centre)))]
     residuals = interpolated(curves.residual, scores[count:]) / SCORE
     ranks = interpolated(curves.centre, of_parents) + interpolated(curves.scale, of_parents) * residuals
     values = total_rates(curves.body, curves.excess, scores[:count], fast_scores[:count])
-    return np.concatenate([values, ranks.clip(0, MOST_RANK)])
+    return xp.concatenate([values, ranks.clip(0, MOST_RANK)])
 
 
 def at_every_score(curves: Curves) -> Int[Array, "curves scores"]:

@@ -58,14 +58,14 @@ class Cyclic(Wrapper):
         inner, columns = self.model.advance(plan[0], state[0], noise, steps)
         index, (period, tick, slowness, elapsed) = self.channels.index("gap"), plan[1:]
         even = lax.stop_gradient(columns[index])
-        cycles, parts, ends = _wrapped_sums(even / period, state[1])
+        cycles, parts, ends = wrapped_sums(even / period, state[1])
         first, last = ((place // _PIECE).astype(jnp.int32) for place in (ends - parts, ends))
         begun, reached = ((place % _PIECE).astype(even.dtype) / _PIECE for place in (ends - parts, ends))
         turns = cycles + (ends < parts).astype(even.dtype)
         pieces = turns * PIECES + take(elapsed, last) - take(elapsed, first)
         across = (pieces + reached * take(slowness, last) - begun * take(slowness, first)) * (period / PIECES)
         gap = jnp.where((first == last) & (turns == 0), even * take(slowness, last), jnp.maximum(across, 0))
-        ticks, shares, filled = _wrapped_sums(gap / jnp.where(tick > 0, tick, period), state[2])
+        ticks, shares, filled = wrapped_sums(gap / jnp.where(tick > 0, tick, period), state[2])
         gap = jnp.where(tick > 0, (ticks + (filled < shares).astype(gap.dtype)) * tick, gap)
         gap += columns[index] - even  # on average a second of the inner clock is one of this
         return (inner, ends[-1], filled[-1]), (
@@ -125,7 +125,7 @@ class Cyclic(Wrapper):
         require(np.asarray(self.period) > 0 and np.asarray(self.tick) >= 0, "a cycle needs a positive period")
 
 
-def _wrapped_sums(amounts: Float[Array, " steps"], start: UInt32[Array, ""]) -> tuple[Array, Array, Array]:
+def wrapped_sums(amounts: Float[Array, " steps"], start: UInt32[Array, ""]) -> tuple[Array, Array, Array]:
     """The whole part of each amount, its fraction in 2^-32, and the running sum of those, which wraps round."""
     whole = jnp.floor(amounts)
     parts = jnp.round((amounts - whole) * _TURN).astype(jnp.uint32)

@@ -1,9 +1,12 @@
 """Convert a network between the floats of the reference and the whole numbers that a `Texture` stores."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from jtraffic.engine.parameters import Constant, is_traced
 from jtraffic.latent.textured.kernel.network import OCTAVE, SIGMA, WEIGHT
 from jtraffic.latent.textured.reference import MEAN, Inputs, Layers, Network, Scaling
 from jtraffic.latent.textured.texture import USUAL, Texture
@@ -38,7 +41,7 @@ def whole_layers(layers: Layers) -> dict[str, np.ndarray]:
 
 
 def float_layers(texture: Texture) -> Layers:
-    return Layers._make(np.asarray(getattr(texture, name)) / WEIGHT for name in Layers._fields)
+    return Layers._make(_numbers(getattr(texture, name)) / WEIGHT for name in Layers._fields)
 
 
 def whole_scaling(
@@ -61,8 +64,13 @@ def float_scaling(scaling: Float[np.ndarray, "4 inputs"], units: Float[np.ndarra
 
 def float_network(texture: Texture) -> Network:
     """The network that the kernel computes for this texture, as the reference takes it."""
-    lags, scores, values = np.asarray(texture.lags, np.int32), np.asarray(texture.scores), np.asarray(texture.values)
+    lags, scores, values = _numbers(texture.lags).astype(np.int32), _numbers(texture.scores), _numbers(texture.values)
     counts = len(scores), len(values), len(lags)
     seasonal = texture.hidden.shape[1] > sum(Inputs.rows(*counts, seasonal=False))
-    scaling = float_scaling(np.asarray(texture.scaling), input_units(Inputs.rows(*counts, seasonal)))
+    scaling = float_scaling(_numbers(texture.scaling), input_units(Inputs.rows(*counts, seasonal)))
     return jax.device_put(Network._make([float_layers(texture), scaling, lags, scores / SIGMA, values]))
+
+
+def _numbers(field: Constant) -> Any:
+    """In NumPy, unless JAX is tracing them."""
+    return field.value if is_traced(field) else np.asarray(field)

@@ -1,0 +1,22 @@
+"""Where a source stands at the end of a history, in a form from which each stream draws its own first state."""
+
+import abc
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float
+
+from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import Part
+
+
+class Belief(Part):
+    @abc.abstractmethod
+    def draw(self, state: Any, noise: Noise) -> Any:
+        """A state given the history. `state` is a stationary one, which supplies what the history does not tell."""
+
+
+class Inferred(NamedTuple):
+    """What a filter finds. A field may be None if it was not asked for."""
+
+    belief: Belief | None
+    log_densities: Float[Array, " events"] | None

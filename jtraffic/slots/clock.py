@@ -1,0 +1,148 @@
+"""One stream's events, dealt out to consecutive slots of time.
+
+A stream keeps a chunk of events in hand, each marked with the number of its slot. Time is a whole number of slots and
+a fraction in 2^-32, whose sums are exact. So a stream does not drift, and is the same whatever the size of its chunks.
+An event on the border of two slots is in the earlier one, as in `stats.to_slots`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from jtraffic.engine.control.gradients import without_gradient
+from jtraffic.engine.control.uneven import while_needed
+from jtraffic.engine.noise import Noise
+from jtraffic.engine.parameters import count, is_traced, require
+from jtraffic.engine.request import check_model
+from jtraffic.models.base import Model
+from jtraffic.models.wrappers.scaled import mean_gap
+from jtraffic.stats.slots import slot_width
+
+Tally = TypeVar("Tally")
+
+MOST_EVENTS = 2**24
+"""The most that a slot may hold on average, since float32 counts no further."""
+
+_SHORTEST_CHUNK, _PIECE = 128, 4096
+_UNIT = 2.0**32
+_ROUNDING = 2.0**-22  # of a float32 gap in slots
+_NO_GRADIENT = "loads in slots of time have no gradient with respect to the model; differentiate jt.generate instead"
+
+
+class Hand(NamedTuple):
+    """Where a stream stands. Numbers of slots wrap round, so only their differences count."""
+
+    state: Any  # the model's, after the events in hand, as is the next
+    position: Any
+    events: Float[Array, "channels chunk"]
+    slots: UInt32[Array, " chunk"]
+    last_slot: UInt32[Array, ""]  # of the last event that was drawn
+    time: tuple[UInt32[Array, ""], UInt32[Array, ""]]  # of that event, in whole slots and a fraction
+    now: UInt32[Array, ""]  # the next slot to hand out
+
+
+class Clock(eqx.Module):
+    """A model, its plan for `chunk` events, and the width of a slot."""
+
+    model: Model
+    plan: Any
+    seconds: float = eqx.field(static=True)
+    chunk: int = eqx.field(static=True)
+
+    def start(self, noise: Noise) -> Hand:
+        events, zero = jnp.zeros((len(self.model.channels), self.chunk), noise.dtype), jnp.uint32(0)
+        before = jnp.full(self.chunk, 2**32 - 1, jnp.uint32)
+        return Hand(self.model.start(self.plan, noise), noise.position, events, before, zero, (zero, zero), zero)
+
+    def deal(
+        self, hand: Hand, noise: Noise, slots: int, add: Callable[[Tally, Hand], Tally], tally: Tally
+    ) -> tuple[Hand, Tally]:
+        """Move on by so many slots, and `add` to the tally each chunk that reaches into them."""
+
+        def falls_short(carry: tuple[Hand, Noise, Tally]) -> Array:
+            return carry[0].last_slot - carry[0].now < slots
+
+        def draw_more(clock: Clock, carry: tuple[Hand, Noise, Tally]) -> tuple[Hand, Noise, Tally]:
+            hand = clock._drawn(*carry[:2])
+            return hand, carry[1], add(carry[2], hand)
+
+        clock = without_gradient(self, _NO_GRADIENT)
+        hand, _, tally = while_needed(falls_short, draw_more, clock, (hand, noise, add(tally, hand)))
+        return hand._replace(now=hand.now + np.uint32(slots)), tally
+
+    def _drawn(self, hand: Hand, noise: Noise) -> Hand:
+        noise = dataclasses.replace(noise, position=hand.position)
+        state, columns = self.model.advance(self.plan, hand.state, noise, self.chunk)
+        if not self.model.endless:  # such a model makes a stream in one piece, so the next piece starts afresh
+            state = self.model.start(self.plan, noise.after(self.chunk).fork(2**16))
+        events = jnp.stack(columns).astype(hand.events.dtype)
+        whole, parts = _in_slots(events[self.model.channels.index("gap")] / self.seconds)
+        fractions = hand.time[1] + jnp.cumsum(parts)
+        passed = hand.time[0] + jnp.cumsum(whole + (fractions < parts))
+        slots = passed - ((fractions == 0) & (passed != 0))
+        time = passed[-1], fractions[-1]
+        return Hand(state, noise.after(self.chunk).position, events, slots, slots[-1], time, hand.now)
+
+
+def shares_of_slot(hand: Hand, gaps: Float[Array, " chunk"]) -> Float[Array, " chunk"]:
+    """For each event in hand, the share of its slot that had gone by. `gaps` are theirs, counted in slots."""
+    whole, parts = _in_slots(gaps)
+    fractions = hand.time[1] - parts.sum(dtype=jnp.uint32) + jnp.cumsum(parts)
+    rises = jnp.cumsum(whole + (fractions < parts))
+    return (hand.time[0] - rises[-1] + rises - hand.slots).astype(gaps.dtype) + fractions.astype(gaps.dtype) / _UNIT
+
+
+def _in_slots(gaps: Float[Array, " chunk"]) -> tuple[Array, Array]:
+    """Gaps that are counted in slots, as whole numbers and fractions. NaN counts as very long, and a negative as 0."""
+    gaps = jnp.where(jnp.isnan(gaps), 2.0**30, jnp.clip(gaps, 0, 2.0**30))
+    gaps = jnp.where(abs(gaps - jnp.round(gaps)) <= _ROUNDING * gaps, jnp.round(gaps), gaps)
+    whole = jnp.floor(gaps)
+    return whole.astype(jnp.uint32), jnp.round((gaps - whole) * _UNIT).astype(jnp.uint32)
+
+
+def checked_seconds(model: Model, seconds: Any) -> float:
+    """A user's width of a slot, for a model that has times."""
+    check_model(model)
+    advice = "give a series of loads a clock with jt.Slotted, or fit with --time, --gap or --interval"
+    channels = ", ".join(model.channels)
+    require("gap" in model.channels, f"slots of time need the channel gap, but there is only {channels}; {advice}")
+    width = slot_width(seconds)
+    events = events_per_slot(model, width) or 0
+    require(events <= MOST_EVENTS, f"a slot of {width:g} s would hold {events:.3g} events; choose a narrower one")
+    return width
+
+
+def chunk_for(model: Model, length: int | None) -> int:
+    """The fewest events that are worth drawing at a time. `length` is a user's, for a model that is not endless."""
+    if not model.endless:
+        return _PIECE if length is None else count("length", length, 1, 2**24)
+    require(length is None, "length is only for a model that is not endless, and this one is")
+    return model.granule << max(0, (_SHORTEST_CHUNK // model.granule).bit_length() - 1)
+
+
+def events_per_slot(model: Model, seconds: float) -> float | None:
+    """On average, or None if JAX is tracing the model."""
+    if is_traced(model):
+        return None
+    with jax.core.eval_context():  # a caller's `jit` would otherwise trace the mean
+        return seconds / mean_gap(model)
+
+
+def amounts(model_channels: tuple[str, ...], hand: Hand) -> Float[Array, "channels chunk"]:
+    """What each event adds to a load: 1 to the count, and then its value in each channel but the gap."""
+    others = [row for name, row in zip(model_channels, hand.events, strict=True) if name != "gap"]
+    return jnp.stack([jnp.ones_like(hand.events[0]), *others])
+
+
+def load_names(model: Model) -> tuple[str, ...]:
+    """The names of the entries of a load."""
+    events = "events"
+    while events in model.channels:
+        events += "_"
+    return events, *(name for name in model.channels if name != "gap")

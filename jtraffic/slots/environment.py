@@ -1,0 +1,146 @@
+"""One stream as a pair of pure functions, which a controller steps one slot of time at a time."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from jtraffic.engine import request, tiles
+from jtraffic.engine.noise import Noise
+from jtraffic.engine.parallel.forks import refuse_if_forked
+from jtraffic.engine.parameters import count
+from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.tiles import Tiling
+from jtraffic.models.base import Model
+from jtraffic.slots.clock import (
+    MOST_EVENTS,
+    Clock,
+    Hand,
+    amounts,
+    checked_seconds,
+    chunk_for,
+    load_names,
+    shares_of_slot,
+)
+
+
+class State(NamedTuple):
+    """All that an environment remembers, as plain arrays."""
+
+    hand: Hand
+    noise: Noise
+
+
+class Slot(NamedTuple):
+    """A slot's load and its events. Rows past the count, `load[0]`, are zeros.
+
+    Attributes:
+        load: As `step` gives it. It counts all events, even those for which `events` has no room.
+        events: A row for each event, with the model's channels.
+        times: Seconds from the start of the slot to each event.
+    """
+
+    load: Float[Array, " channels"]
+    events: Float[Array, "most channels"]
+    times: Float[Array, " most"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Environment:
+    """What `jt.environment` makes. It is a pytree, so a compiled function can take it as an argument."""
+
+    _clock: Clock
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What the entries of a load hold: `events`, and then each channel but the gap."""
+        return load_names(self._clock.model)
+
+    @standard_promotion
+    def reset(self, key: Key[Array, ""]) -> State:
+        """The state at time 0 of stream 0 of the key. It draws no events yet, so it is cheap to call at every step."""
+        refuse_if_forked()
+        return _reset(self._clock, request.key_words(key))
+
+    @standard_promotion
+    def step(self, state: State) -> tuple[State, Float[Array, " channels"]]:
+        """The state after a slot, and its load: the count of events, and then each other channel's total."""
+        refuse_if_forked()
+        return _step(self._clock, state)
+
+    @standard_promotion
+    def step_events(self, state: State, most: int) -> tuple[State, Slot]:
+        """`step`, with the slot's first `most` events beside its load."""
+        refuse_if_forked()
+        return _step_events(self._clock, state, count("most", most, 1, MOST_EVENTS))
+
+    def __repr__(self) -> str:
+        return f"<jtraffic environment: {', '.join(self.names)} in slots of {self._clock.seconds:g} s>"
+
+
+@standard_promotion
+def environment(model: Model, seconds: float = 1.0, *, length: int | None = None) -> Environment:
+    """A model's stream, stepped by time. `reset` and `step` work under `jit`, `vmap` and `scan`.
+
+    Under `vmap`, reset single rows as usual, by a `jnp.where` on each leaf of the state. Only the rows that run out of
+    events draw more.
+
+    Args:
+        model: A source with the channel `gap`.
+        seconds: The width of a slot. An event on the border of two slots is in the earlier one.
+        length: Only for a model that is not `endless`: its stream is independent pieces of so many events, by default
+            4,096.
+
+    Returns:
+        The environment.
+
+    Raises:
+        InputError: If the model has no gaps, or a slot is not positive or would hold over 2^24 events.
+
+    Example:
+        >>> import jax, jtraffic as jt
+        >>> env = jt.environment(jt.Slotted(jt.tarma(polynomial=[100.0]), 0.25), seconds=1.0)
+        >>> state, load = env.step(env.reset(jax.random.key(0)))
+        >>> env.names, load.tolist()
+        (('events', 'size'), [4.0, 400.0])
+    """
+    seconds, chunk = checked_seconds(model, seconds), chunk_for(model, length)
+    return Environment(Clock(*tiles.prepare(model, Tiling(1, chunk, False, np.dtype(np.float32))), seconds, chunk))
+
+
+@jax.jit
+def _reset(clock: Clock, key: Array) -> State:
+    noise = Noise.of_stream(key, jnp.uint32(0), np.dtype(np.float32))
+    return State(clock.start(noise.fork(0)), noise.fork(1))
+
+
+def _added(channels: tuple[str, ...], load: Array, hand: Hand) -> Array:
+    return load + jnp.where(hand.slots == hand.now, amounts(channels, hand), 0).sum(axis=1)
+
+
+@jax.jit
+def _step(clock: Clock, state: State) -> tuple[State, Array]:
+    channels = clock.model.channels
+    hand, load = clock.deal(*state, 1, functools.partial(_added, channels), jnp.zeros(len(channels), jnp.float32))
+    return state._replace(hand=hand), load
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _step_events(clock: Clock, state: State, most: int) -> tuple[State, Slot]:
+    channels, seconds = clock.model.channels, clock.seconds
+
+    def add(slot: Slot, hand: Hand) -> Slot:
+        inside = hand.slots == hand.now
+        rows = jnp.where(inside, slot.load[0].astype(jnp.int32) + jnp.cumsum(inside, dtype=jnp.int32) - 1, most)
+        times = seconds * shares_of_slot(hand, hand.events[channels.index("gap")] / seconds)
+        events = slot.events.at[rows].set(hand.events.T, mode="drop")
+        return Slot(_added(channels, slot.load, hand), events, slot.times.at[rows].set(times, mode="drop"))
+
+    empty = Slot(*(jnp.zeros(shape, jnp.float32) for shape in (len(channels), (most, len(channels)), most)))
+    hand, slot = clock.deal(*state, 1, add, empty)
+    return state._replace(hand=hand), slot

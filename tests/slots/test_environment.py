@@ -1,0 +1,94 @@
+"""Loads in slots of time are the streams of `generate`, added up by NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jtraffic as jt
+from tests.zoo import ZOO
+
+KEY = jax.random.key(0)
+
+
+def binned(model, key, seconds, slots, length=4096, stream=0):
+    """The gap is the first channel."""
+    events = np.asarray(jt.generate(model, key, length=length, first=stream)[0], np.float64)
+    places = np.maximum(np.ceil(events[:, 0].cumsum() / seconds) - 1, 0).astype(int)
+    assert places[-1] >= slots
+    return np.stack([np.bincount(places, row)[:slots] for row in (np.ones(length), *events.T[1:])], axis=1)
+
+
+def loads_of(env, key, slots):
+    return jax.lax.scan(lambda state, _: env.step(state), env.reset(key), length=slots)[1]
+
+
+@pytest.mark.parametrize("seconds", [0.004, 3.0])  # most slots are empty; a slot holds several chunks
+def test_steps_and_bulk_give_the_sums_of_the_generated_stream(packets, seconds):
+    wanted = binned(packets, KEY, seconds, 10)
+    assert_allclose(loads_of(jt.environment(packets, seconds), KEY, 10), wanted, rtol=1e-3)
+    bulk = jt.generate_slots(packets, KEY, streams=3, slots=10, seconds=seconds)
+    assert_allclose(bulk[0], wanted, rtol=1e-3)
+    assert_allclose(bulk[2], binned(packets, KEY, seconds, 10, stream=2), rtol=1e-3)
+
+
+def test_a_default_fit_steps_as_it_generates():
+    model = ZOO["banked"]()
+    seconds = 41.3 * float(model.mean()[0])
+    loads = jax.jit(jax.vmap(lambda key: loads_of(jt.environment(model, seconds), key, 20)))(KEY[None])
+    assert_allclose(loads[0], binned(model, KEY, seconds, 20), rtol=1e-3)
+
+
+def test_a_reset_by_select_restarts_its_row_and_leaves_the_others(packets):
+    env, keys = jt.environment(packets, 0.5), jax.random.split(KEY, 40)  # more rows than one turn takes
+
+    def step(state, done):
+        fresh = env.reset(KEY)
+        return env.step(jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, state))
+
+    done = (np.arange(12)[:, None] == 5) & (np.arange(40) == 7)
+    loads = jax.lax.scan(jax.vmap(step), jax.vmap(env.reset)(keys), done)[1]
+    assert_allclose(loads[5:, 7], binned(packets, KEY, 0.5, 7), rtol=1e-3)
+    for row in (0, 8, 39):
+        assert_allclose(loads[:, row], binned(packets, keys[row], 0.5, 12), rtol=1e-3)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_each_environment_can_have_its_own_model(packets, nested):
+    def loads(rate):
+        env = jt.environment(jt.scale(packets, rate=rate), 0.5)
+        return jax.vmap(lambda key: loads_of(env, key, 6))(jnp.stack([KEY] * 2))[1] if nested else loads_of(env, KEY, 6)
+
+    assert_allclose(jax.vmap(loads)(jnp.array([1.0, 4.0]))[1], binned(packets, KEY, 2.0, 6), rtol=1e-3)
+
+
+def test_the_events_of_slots_join_up_to_the_stream(packets):
+    env = jt.environment(packets, 1.0)
+    state, events, times = env.reset(KEY), [], []
+    for number in range(4):
+        state, slot = env.step_events(state, 300)
+        count = int(slot.load[0])
+        assert not slot.events[count:].any()
+        events.append(np.asarray(slot.events)[:count])
+        times.append(number + np.asarray(slot.times)[:count])
+    events = np.concatenate(events)
+    assert_allclose(events, jt.generate(packets, KEY, length=4096)[0, : len(events)], rtol=1e-3, atol=1e-6)
+    assert_allclose(np.concatenate(times), events[:, 0].cumsum(dtype=float), atol=1e-5)
+
+
+def test_an_even_clock_puts_one_event_in_each_slot_and_a_model_in_pieces_goes_on():
+    loads = loads_of(jt.environment(jt.Slotted(jt.fgn(0.8), 0.1), 0.1, length=64), KEY, 192)
+    assert_array_equal(loads[:, 0], 1)
+    assert len(np.unique(loads[:, 1])) == 192
+
+
+def test_what_cannot_be_stepped_is_refused(packets):
+    with pytest.raises(jt.InputError, match="need the channel gap"):
+        jt.environment(jt.tarma(ar=[0.5]))
+    with pytest.raises(jt.InputError, match="positive number of seconds"):
+        jt.generate_slots(packets, KEY, slots=4, seconds=0)
+    with pytest.raises(jt.InputError, match="narrower"):
+        jt.environment(packets, 1e9)
+    with pytest.raises(jt.InputError, match="no gradient"):
+        jax.grad(lambda size: loads_of(jt.environment(jt.scale(packets, size=size)), KEY, 2).sum())(1.0)

@@ -61,10 +61,10 @@ def test_the_density_knows_the_order_of_events_and_has_a_gradient(model, streams
         return jt.log_prob(jt.scale(model, burstiness=stretch), trace_of(model, values)).mean()
 
     own = streams[0, :512]
-    (found, slope), step = jax.jvp(lambda stretch: mean_density(stretch, own), (1.0,), (1.0,)), 0.05
-    assert found > mean_density(1.0, np.random.default_rng(0).permutation(own)) + 0.1
-    difference = (mean_density(1 + step, own) - mean_density(1 - step, own)) / (2 * step)
-    assert float(slope) == pytest.approx(float(difference), rel=0.3, abs=1e-3) and slope != 0
+    (found, slope), step = jax.jvp(lambda stretch: mean_density(stretch, own), (2.0,), (1.0,)), 0.05
+    assert found > mean_density(2.0, np.random.default_rng(0).permutation(own)) + 0.1
+    difference = (mean_density(2 + step, own) - mean_density(2 - step, own)) / (2 * step)
+    assert float(slope) == pytest.approx(float(difference), rel=0.1) and slope != 0
 
 
 def test_the_density_of_the_next_event_adds_up_to_one(model, streams):

@@ -1,13 +1,17 @@
 """Pytrees of one structure, which a loop can take in turn, so that their work is traced and compiled once."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from jtraffic.engine.control import loops
+from jtraffic.engine.control.branching import if_needed, in_any_stream
+from jtraffic.engine.promotion import standard_promotion
 
 Group = tuple[int, ...]
 
@@ -44,5 +48,41 @@ def for_each(function: Callable[..., Any], group: Group, *stacks: Any) -> Any:
     return loops.scan(lambda _, members: (None, function(*members)), None, stacks)[1]
 
 
-def _row(stack: Any, row: int) -> Any:
-    return jax.tree.map(lambda leaf: lax.index_in_dim(leaf, row, keepdims=False), stack)
+def where_needed(
+    step: Callable[[Any, Any, Any, Any], tuple[Any, Any]],
+    needed: Bool[Array, " members"],
+    shared: Any,
+    carry: Any,
+    members: Any,
+    states: Any,
+) -> tuple[Any, Any]:
+    """Apply `step(shared, carry, member, state) -> (carry, state)` to each member that any stream needs, in order.
+
+    The other members cost nothing. A loop of unknown length cannot be differentiated in reverse, so a derivative
+    visits them all. The step must do no harm to a stream that does not need it.
+    """
+
+    def visit(shared: Any, members: Any, row: Array, before: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, state = step(shared, before[0], _row(members, row), _row(before[1], row))
+        return carry, jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, row, 0), before[1], state)
+
+    @jax.custom_jvp
+    def run(needed: Array, shared: Any, members: Any, before: tuple[Any, Any]) -> tuple[Any, Any]:
+        def visit_first(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+            row = jnp.argmax(loop[0])
+            return loop[0].at[row].set(False), visit(shared, members, row, loop[1])
+
+        return loops.while_loop(lambda loop: loop[0].any(), visit_first, (needed, before))[1]
+
+    def visit_all(needed: Array, shared: Any, members: Any, before: tuple[Any, Any]) -> tuple[Any, Any]:
+        def consider(before: Any, row: Array) -> tuple[Any, None]:
+            return if_needed(needed[row], functools.partial(visit, shared, members, row), before), None
+
+        return loops.scan(consider, before, jnp.arange(len(needed)))[0]
+
+    run.defjvp(standard_promotion(lambda primals, tangents: jax.jvp(visit_all, primals, tangents)))
+    return run(in_any_stream(needed), shared, members, (carry, states))
+
+
+def _row(stack: Any, row: int | Array) -> Any:
+    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, row, keepdims=False), stack)

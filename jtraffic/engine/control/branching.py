@@ -18,14 +18,15 @@ def if_needed(needed: Bool[Array, ""], step: Callable[[Tree], Tree], state: Tree
 
     A plain `lax.cond` under `vmap` would take it every time.
     """
-    return lax.cond(_in_any_stream(needed), step, lambda state: state, varying_like(state, state, needed))
+    return lax.cond(in_any_stream(needed), step, lambda state: state, varying_like(state, state, needed))
 
 
 @custom_vmap
-def _in_any_stream(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+def in_any_stream(condition: Bool[Array, "..."]) -> Bool[Array, "..."]:
+    """Where the condition holds in this stream, or in any other that `vmap` runs beside it."""
     return condition
 
 
-@_in_any_stream.def_vmap
-def _across_streams(size: int, batched: Any, condition: Bool[Array, " streams"]) -> tuple[Bool[Array, ""], bool]:
-    return _in_any_stream(jnp.any(condition)), False
+@in_any_stream.def_vmap
+def _across_streams(size: int, batched: Any, condition: Bool[Array, "streams ..."]) -> tuple[Array, bool]:
+    return in_any_stream(jnp.any(condition, axis=0)), False

@@ -63,8 +63,9 @@ class Buffers:
     def has_room(self, stock: Stock, source: Source) -> Bool[Array, ""]:
         return stock.held[source] <= _entry(self._sizes - np.array(self.chunks, np.int32), source)
 
-    def add(self, stock: Stock, source: Source, chunk: Float[Array, "channels chunk"], fits: Bool[Array, ""]) -> Stock:
-        """A chunk that does not fit is thrown away."""
+    def add(self, stock: Stock, source: Source, chunk: Float[Array, "channels chunk"]) -> Stock:
+        """A chunk that finds no room is thrown away."""
+        fits = self.has_room(stock, source)
         start, size, discard = _entry(self._starts, source), _entry(self._sizes, source), self._starts[-1]
         tail = (stock.heads[source] + stock.held[source]) % size
         events = lax.dynamic_update_slice_in_dim(stock.events, chunk, jnp.where(fits, start + tail, discard), 1)

@@ -168,7 +168,7 @@ class Mix(Model):
         def run_round(state: _State, _: None) -> tuple[_State, Columns]:
             moved, stock = [], state.stock
             for group, members, own in zip(groups, plan.groups, state.sources, strict=True):
-                own, stock = self._top_up(group, members, noise, buffers, length, own, stock)
+                stock, own = self._top_up(group, members, noise, buffers, length, own, stock)
                 moved.append(own)
             stock, columns = buffers.merge(stock, length)
             return _State(tuple(moved), stock), columns
@@ -180,7 +180,7 @@ class Mix(Model):
 
     def _top_up(
         self, group: Group, members: _Member, noise: Noise, buffers: Buffers, length: int, states: Any, stock: Stock
-    ) -> tuple[Any, Stock]:
+    ) -> tuple[Stock, Any]:
         """Give a chunk to each source of a group that could run dry within `length` events.
 
         Every stream that has room takes the chunk, needed or not, which keeps a batch's streams in step.
@@ -189,32 +189,21 @@ class Mix(Model):
         chunk, names = buffers.chunks[first], self.columns[first]
         timed = any(isinstance(layer, Scheduled) for layer in layers(self.sources[first]))
 
-        def drawn(member: _Member, state: tuple[Any, Words], fits: Array) -> tuple[Any, Array, Array]:
-            own = dataclasses.replace(noise.fork(0).fork(member.index), position=state[1])
+        def give(noise: Noise, stock: Stock, member: _Member, state: tuple[Any, Words]) -> tuple[Stock, Any]:
+            index = first if len(group) == 1 else member.index
+            own = dataclasses.replace(noise.fork(0).fork(index), position=state[1])
             inner, columns = member.source.advance(member.plan, state[0], own, chunk)
-            rows = [_column(dict(zip(names, columns, strict=True)), name, member.codes) for name in channels]
-            moved = jax.tree.map(functools.partial(jnp.where, fits), (inner, own.after(chunk).position), state)
-            return moved, jnp.stack([row.astype(noise.dtype) for row in rows]), fits
-
-        def add(stock: Stock, index: Source, values: Array, fits: Array) -> Stock:
-            stock = buffers.add(stock, index, values, fits)
-            return _entered(stock, index, values[buffers.gap_row], None if timed else noise.fork(1).fork(index))
-
-        def alone(before: tuple[Any, Stock]) -> tuple[Any, Stock]:
-            state, values, fits = drawn(members, before[0], buffers.has_room(before[1], first))
-            return state, add(before[1], first, values, fits)
-
-        def in_turn(stock: Stock, one: tuple[_Member, Any]) -> tuple[Stock, Any]:
-            """The buffers stay outside the branch, which would copy them all for each member."""
-            (member, state), nothing = one, (jnp.zeros((len(channels), chunk), noise.dtype), jnp.bool(False))
-            needed, fits = stock.held[member.index] <= length, buffers.has_room(stock, member.index)
-            untouched = loops.varying_like((state, *nothing), stock)
-            state, values, fits = if_needed(needed, lambda before: drawn(member, before[0], fits), untouched)
-            return add(stock, member.index, values, fits), state
+            named = dict(zip(names, columns, strict=True))
+            values = jnp.stack([_column(named, name, member.codes).astype(noise.dtype) for name in channels])
+            choose = functools.partial(jnp.where, buffers.has_room(stock, index))
+            moved = jax.tree.map(choose, (inner, own.after(chunk).position), state)
+            entry = None if timed else noise.fork(1).fork(index)
+            return _entered(buffers.add(stock, index, values), index, values[buffers.gap_row], entry), moved
 
         if len(group) == 1:
-            return if_needed(stock.held[first] <= length, alone, (states, stock))
-        return loops.scan(in_turn, stock, (members, states))[::-1]
+            needed = stock.held[first] <= length
+            return if_needed(needed, lambda before: give(noise, before[0], members, before[1]), (stock, states))
+        return alike.where_needed(give, stock.held[np.array(group)] <= length, noise, stock, members, states)
 
     def rates(self) -> Float[Array, " sources"]:
         """Each source's events a second."""

@@ -70,7 +70,7 @@ def generate(
     words, start = request.key_words(key), request.first_stream(first, streams)
     dtype, rounds = request.sample_type(dtype), count("rounds", rounds, FEWEST_ROUNDS, ROUNDS)
     each = devices.streams_each(streams, mesh)
-    worth_threads = streams * length > threads.PIECE or is_one_off()  # their programs also compile side by side
+    worth_threads = streams * length > threads.PIECE or is_one_off()  # which `compile_ahead` prepares for
     threaded = mesh is None and worth_threads and threads.on_host(model, words, start)
     tiling = Tiling.choose(model, each, length, bool(time_major), dtype, rounds, threaded=threaded)
     if mesh is not None:
@@ -122,7 +122,7 @@ def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int
     except (MemoryError, ValueError):
         raise InputError(f"{streams:,} streams of {length:,} samples do not fit in memory; use jt.stream") from None
     if is_one_off():
-        _compile_side_by_side(model, key, piece, tiling)
+        _compile_pieces(model, key, piece, tiling)
     model, plan = tiles.prepare(model, tiling)
     width, steps = piece.width, piece.tiles * tiling.steps
     buffers: dict[int, Array] = {}  # each thread's latest piece, whose memory its next one takes
@@ -146,16 +146,11 @@ def compile_ahead(model: Process, key: Key[Array, ""], *, streams: int, length: 
     """Within a `one_off`, compile what `generate` will need for a model of these shapes, whatever its numbers."""
     if threads.on_host(model):
         tiling = Tiling.choose(model, streams, length, False, np.dtype(np.float32), ROUNDS, threaded=True)
-        _compile_side_by_side(model, request.key_words(key), _Piece.choose(model, streams, length, tiling), tiling)
+        _compile_pieces(model, request.key_words(key), _Piece.choose(model, streams, length, tiling), tiling)
 
 
-def _compile_side_by_side(model: Process, key: Array, piece: _Piece, tiling: Tiling) -> None:
-    """Later calls find the three programs ready. The longest is traced while the other two compile."""
-    first = np.uint32(0)
-    shapes = jax.eval_shape(lambda model: tiles.prepare(model, tiling), model)
-    cursor = jax.eval_shape(lambda *given: tiles.start(*given, key, first, piece.width, tiling), *shapes)
-    work = [
-        lambda: _advance_on_host.compile(*shapes, cursor, piece.tiles, tiling, piece.array),
-        lambda: (tiles.prepare.compile(model, tiling), tiles.start.compile(*shapes, key, first, piece.width, tiling)),
-    ]
-    threads.in_parallel(lambda index: work[index](), range(2))
+def _compile_pieces(model: Process, key: Array, piece: _Piece, tiling: Tiling) -> None:
+    """Later calls find the three programs ready, so no two threads compile the same one."""
+    model, plan = tiles.prepare.compile(model, tiling)
+    cursor = tiles.start.compile(model, plan, key, np.uint32(0), piece.width, tiling)
+    _advance_on_host.compile(model, plan, cursor, piece.tiles, tiling, piece.array)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import jtraffic as jt
 from jtraffic.engine import small
 from tests.engine.test_compiling import compilations
+from tests.zoo import ZOO
 
 KEY = jax.random.key(3)
 LENGTH = 2 * small.STEPS + 100
@@ -38,6 +39,13 @@ def test_the_streams_are_those_of_generate(name):
     assert_allclose(made, expected, rtol=1e-3, atol=2e-6)
     tiles = list(small.stream(model, KEY, first=6, length=LENGTH))
     assert np.array_equal(np.concatenate(tiles, axis=1)[0], made[1])
+
+
+@pytest.mark.parametrize("name", [name for name in ZOO if name not in ("banked", "textured")])
+def test_every_shell_takes_stand_ins_for_its_cores(name):
+    model = ZOO[name]()
+    shell = jax.eval_shape(lambda model: model.map_cores(small._StandIn.of), model)
+    assert (shell.channels, shell.labels) == (model.channels, model.labels)
 
 
 def test_other_numbers_rates_lengths_and_counts_compile_nothing():

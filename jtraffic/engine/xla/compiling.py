@@ -70,7 +70,9 @@ class Program(Generic[Result]):
     def compile(self, *arguments: Any) -> Any:
         """Get ready for a call with arguments of these shapes, and give the shapes of its result."""
         if store.folder() is None:
-            return self._jitted(self._is_hasty()).lower(*arguments).compile().out_info
+            lowered = self._jitted(self._is_hasty()).lower(*arguments)
+            lowered.compile()
+            return lowered.out_info
         return self._from_store(arguments).out_info
 
     def _is_hasty(self) -> bool:

@@ -1,5 +1,6 @@
 """Load per slot, as a sequence of events."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import require
-from jtraffic.engine.process import Columns, whole_lags
+from jtraffic.engine.process import Columns, Process, whole_lags
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.stats.slots import slot_width
@@ -34,6 +35,9 @@ class Slotted(Wrapper):
     @property
     def channels(self) -> tuple[str, ...]:  # type: ignore[override]
         return "gap", "size"
+
+    def map_cores(self, change: Callable[[Process], Any]) -> Any:
+        return change(self)  # it takes nothing but a true model
 
     def advance(self, plan: Any, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         state, (load,) = self.model.advance(plan, state, noise, steps)

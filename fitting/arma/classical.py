@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 import scipy.linalg
-import scipy.signal
 import scipy.special
 from jaxtyping import Float
 
@@ -86,6 +85,8 @@ def minimum_phase(arma: Arma) -> Arma:
 
 def _regress(acf: np.ndarray, p: int, q: int) -> Coefficients:
     """Regress Y on its past and on the past innovations of a long autoregression, all through their covariances."""
+    import scipy.signal  # slow to import, and most fits never come here
+
     acf = _valid(acf[: LONG_ORDER + 1], p + q + 2) if q else _valid(acf[: p + 1], p + 1)
     if not q:
         return scipy.linalg.solve_toeplitz(acf[:p], acf[1 : p + 1]) if p else np.zeros(0), np.zeros(0)

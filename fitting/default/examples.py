@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import scipy.ndimage
-import scipy.signal
 from jaxtyping import Bool, Float, Int
 
 from jtraffic.engine.xla.compiling import Program, hasty_options
@@ -11,6 +10,7 @@ from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.latent.textured import reference
 from jtraffic.latent.textured.kernel.network import SIGMA
 from jtraffic.latent.textured.reference import BLOCK, HIGH_SCORE, MEAN, TREND_EVENTS, Context
+from jtraffic.stats.correlation import autoregression
 
 _inputs = Program(reference.inputs, options=hasty_options)
 
@@ -99,7 +99,7 @@ def example_contexts(
         rates=rates(end - BLOCK),
         next_rates=rates(end),
         past=np.stack([scores.take(at - lag, axis=1) for lag in lags]),
-        trend=scipy.signal.lfilter([1], [1, 1 / TREND_EVENTS - 1], scores).take(at - 1, axis=1),
+        trend=autoregression(scores, 1 - 1 / TREND_EVENTS).take(at - 1, axis=1),
         age=np.minimum(steps - latest_high, BLOCK).take(at - 1, axis=1),
         remaining=between(sums, at, end) + noise,
         events_left=left,

@@ -53,3 +53,14 @@ def correlation(values: Series, max_lag: int) -> ByLag:
     scaled = centred / xp.sqrt(xp.where(energy > 0, energy, 1))
     itself = (np.arange(max_lag + 1) == 0)[:, None, None] & np.eye(values.shape[-1], dtype=bool)
     return xp.where(itself, 1, lagged_sums(scaled, scaled, max_lag))
+
+
+def autoregression(shocks: Float[np.ndarray, "... length"], pole: float) -> Float[np.ndarray, "... length"]:
+    """y[t] = pole * y[t - 1] + shocks[t], from rest, in float64.
+
+    It is solved as a banded triangular system, since `scipy.signal` takes a second to import.
+    """
+    from scipy.linalg.lapack import dtbtrs
+
+    bands = np.broadcast_to([[1.0], [-pole]], (2, shocks.shape[-1]))
+    return dtbtrs(bands, shocks.reshape(-1, shocks.shape[-1]).T, uplo="L", diag="U")[0].T.reshape(shocks.shape)

@@ -8,7 +8,6 @@ import dataclasses
 
 import numpy as np
 import scipy.special
-import scipy.stats
 from jaxtyping import Float
 
 from jtraffic.fitting.arma.bank import fit_bank, starting_bank, tables
@@ -23,6 +22,8 @@ from jtraffic.stats.pooled import lag_bins, pooled_correlation
 
 
 def fit_short(job: Job, laws: tuple[Table, ...]) -> TransformedGaussian:
+    import scipy.stats  # slow to import, and most fits never come here
+
     trace, channels = job.trace, len(job.trace.channels)
     ranks = scipy.stats.rankdata(trace.values, axis=0) / len(trace)
     recordings = np.split(ranks, np.cumsum([len(recording) for recording in job.recordings])[:-1])

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
-import scipy.signal
 import scipy.special
 from jaxtyping import Float
 
 from jtraffic.fitting.default.source.settings import SOURCE
 from jtraffic.latent.banked.poles import FAST, POLES, mean_variance
+from jtraffic.stats.correlation import autoregression
 
 OFFSETS = 4
 """Blocks are read at so many offsets, since a stream may start anywhere."""
@@ -169,7 +169,7 @@ def simulated_poles(
     for part, rate, weight in zip(parts, rates, weights, strict=True):
         shocks = np.tensordot(weight, rng.standard_normal((weight.shape[1], streams, blocks), np.float32), 1)
         shocks[..., 1:] *= np.sqrt(rate * (2 - rate))
-        part[...] = scipy.signal.lfilter([1], [1, rate - 1], shocks)
+        part[...] = autoregression(shocks, 1 - rate)
     return parts
 
 

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
-import scipy.stats
 
 from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.fitting.default.tables import find_lattice
@@ -62,6 +60,9 @@ def _fractions(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 def _dependence(first: np.ndarray, second: np.ndarray) -> float:
     """The mutual information in nats on a coarse grid of ranks, less what chance gives. Ties share a cell."""
+    import scipy.special
+    import scipy.stats  # slow to import, and most fits never come here
+
     settings = SETTINGS.rules
     stride = -(-len(first) // settings.events)
     ranks = scipy.stats.rankdata([first[::stride], second[::stride]], axis=1)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
 
 from jtraffic.fitting.default.transforms.base import Chain
 from jtraffic.fitting.default.transforms.portions import Fraction, find_fractions
@@ -60,6 +59,8 @@ def _draws_above(values: np.ndarray, censored: np.ndarray, rng: np.random.Genera
 
     The mass that the estimate leaves beyond the largest value stays at the largest.
     """
+    import scipy.stats  # slow to import, and most fits never come here
+
     survival = scipy.stats.ecdf(scipy.stats.CensoredData.right_censored(values, censored)).sf
     drawn = np.searchsorted(-survival.probabilities, -survival.evaluate(values) * rng.random(len(values)))
     return np.maximum(survival.quantiles[np.minimum(drawn, len(survival.quantiles) - 1)], values)

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 import jtraffic as jt
+from jtraffic.models.entities.keyed import Keyed
 
 
 def invented(requests: int) -> dict[str, np.ndarray]:
@@ -40,14 +41,18 @@ def main() -> None:
             end="",
         )
         print(f" {path.stat().st_size / 1e3:.0f} kB", flush=True)
+        plain = model.model
+        jt.export(plain, jax.random.key(0), Path(folder, "out.npz"), streams=1, length=options.requests)  # compiles
+        variants = {"no keys": plain, "objects": Keyed(plain, model.objects, None), "objects and sessions": model}
         for name in ("out.csv", "out.parquet"):
-            seconds = []
-            for each in (model.model, model.model, model):  # the first run compiles
-                started = time.process_time()
+            seconds = {}
+            for title, each in variants.items():
+                started = np.array([time.process_time(), time.perf_counter()])
                 jt.export(each, jax.random.key(0), Path(folder, name), streams=1, length=options.requests)
-                seconds.append(time.process_time() - started)
-            print(f"{name}: {seconds[1]:.1f} CPU-seconds without keys and {seconds[2]:.1f} with,", end=" ")
-            print(f"which is {seconds[1] / seconds[2]:.2f} of the speed", flush=True)
+                seconds[title] = [time.process_time(), time.perf_counter()] - started
+                speeds = seconds["no keys"] / seconds[title]
+                print(f"{name}, {title}: {seconds[title][0]:.1f} CPU-seconds;", end=" ")
+                print(f"speed {speeds[0]:.2f} by CPU time and {speeds[1]:.2f} by the clock", flush=True)
 
 
 if __name__ == "__main__":

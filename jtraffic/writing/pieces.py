@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import jax
@@ -21,6 +22,7 @@ from jtraffic.errors import InputError
 from jtraffic.messages import report_progress, warn
 from jtraffic.models.base import Model
 from jtraffic.models.entities.source import KeySource, KeyStream
+from jtraffic.models.wrappers.base import Annotation, unwrap
 from jtraffic.models.wrappers.scheduled import Marked
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
@@ -67,7 +69,8 @@ class Request:
 
     @property
     def drawn_model(self) -> Model:
-        return self.model if self.anchored_rows is None else Marked(self.model)
+        """Annotations change no value, and without them the program that a fit or a verdict compiled serves again."""
+        return unwrap(self.model, Annotation) if self.anchored_rows is None else Marked(self.model)
 
     @functools.cached_property
     def mean_gap(self) -> float:
@@ -180,8 +183,11 @@ def _check_numbers(piece: Piece, model: Model) -> None:
 
 
 def _with_keys(drawn: Iterator[Piece], source: KeySource) -> Iterator[Piece]:
+    """The keys of each piece are made on another thread, while the piece before it is written."""
     channels, keys = source.model.channels, None
-    for piece in drawn:
+
+    def keyed(piece: Piece) -> Piece:
+        nonlocal keys
         rows = []
         for row, length in enumerate(piece.counts.tolist()):
             if keys is None or keys.stream != piece.first + row:
@@ -191,7 +197,15 @@ def _with_keys(drawn: Iterator[Piece], source: KeySource) -> Iterator[Piece]:
         for row, found in enumerate(rows if "size" in rows[0] else ()):
             values[row, : piece.counts[row], channels.index("size")] = found.pop("size")
         joined = rows[0] if len(rows) == 1 else {role: np.concatenate([x[role] for x in rows]) for role in rows[0]}
-        yield dataclasses.replace(piece, values=values, keys=joined)
+        return dataclasses.replace(piece, values=values, keys=joined)
+
+    with ThreadPoolExecutor(1, "jtraffic-keys") as worker:
+        coming: list[Future[Piece]] = []
+        for piece in drawn:
+            coming.append(worker.submit(keyed, piece))
+            if len(coming) > 1:
+                yield coming.pop(0).result()
+        yield from (last.result() for last in coming)
 
 
 def _within_window(piece: Piece, request: Request, window: int) -> Piece:

@@ -53,6 +53,23 @@ class Octaves(NamedTuple):
     def variances(self) -> Float[np.ndarray, "octaves quantities"]:
         return np.diagonal(self.covariances, axis1=1, axis2=2) + 1e-12
 
+    @property
+    def white(self) -> Float[np.ndarray, "octaves quantities quantities"]:
+        """The covariances of the white noise that fits best."""
+        level = np.tensordot(self.counts * self.widths, self.covariances, 1) / self.counts.sum()
+        return level / self.widths[:, None, None]
+
+    @property
+    def deviances(self) -> Float[np.ndarray, " quantities"]:
+        """How badly that noise fits each quantity, for each octave."""
+        ratios = self.variances / (np.diagonal(self.white, axis1=1, axis2=2) + 1e-12)
+        return self.counts @ (ratios - 1 - np.log(ratios)) / len(self.counts)
+
+    @property
+    def evidence(self) -> Float[np.ndarray, " quantities"]:
+        """From 0 for a quantity that may well be white, to 1 for one that plainly has memory."""
+        return np.interp(self.deviances, SOURCE.bank.deviances, (0, 1))
+
 
 def pole_rates(blocks: int) -> Float[np.ndarray, " poles"]:
     """A pole that alternates, white noise, and then time scales from one block to several times the trace's length."""
@@ -92,12 +109,8 @@ def seen_powers(octaves: Octaves, rates: Float[np.ndarray, " poles"]) -> Powers:
 
 def _without_chance(octaves: Octaves) -> Float[np.ndarray, "octaves quantities quantities"]:
     """The covariances, with a quantity made white unless chance cannot explain it, and with weak ties shrunk."""
-    settings, widths, counts = SOURCE.bank, octaves.widths[:, None], octaves.counts[:, None]
-    white = np.tensordot(octaves.counts * octaves.widths, octaves.covariances, 1) / counts.sum() / widths[..., None]
+    settings, counts, white, evidence = SOURCE.bank, octaves.counts[:, None], octaves.white, octaves.evidence
     white_variances = np.diagonal(white, axis1=1, axis2=2) + 1e-12
-    ratios = octaves.variances / white_variances
-    deviance = np.sum(counts * (ratios - 1 - np.log(ratios)), axis=0) / len(widths)
-    evidence = np.interp(deviance, settings.deviances, (0, 1))
     variances = evidence * octaves.variances + (1 - evidence) * white_variances
 
     own, usual = (_correlation(each) for each in (octaves.covariances, white))

@@ -6,6 +6,7 @@ A few streams as long as the trace give the order within a stream, and so the sa
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -50,7 +51,7 @@ class Runs:
         streams, firsts = lanes // self.runs, lanes % self.runs * _SPAN
         places = firsts + np.arange(WARM_UP + _SPAN + 1)[:, None]
         self.rates, self.factors = rates[:, streams, places].swapaxes(0, 1), np.round(USUAL * season.factors)
-        self.phases = rng.integers(season.period, size=self.streams)[streams] + firsts * BLOCK
+        self.phases = np.take(rng.integers(season.period, size=self.streams), streams) + firsts * BLOCK
         bits = rng.integers(2**24, size=(blocks, BLOCK, channels, self.streams), dtype=np.int32)
         self.bits = bits[places[:-1], :, :, streams].transpose(0, 2, 3, 1)
 
@@ -65,8 +66,9 @@ class Runs:
         if (period := self.factors.shape[1]) > 1:
             phases = np.arange((WARM_UP + _SPAN) * BLOCK).reshape(-1, BLOCK, 1) + self.phases[lanes]
             season = np.moveaxis(self.factors.astype(np.int32)[:, phases % period], 0, 2)
-        rates = self.rates[..., lanes]
-        drawn = np.asarray(_fill(tables, Demand(rates[:-1], rates[1:], season, self.bits[..., lanes]), texture.totals))
+        rates: Any = self.rates[..., lanes]
+        bits: Any = self.bits[..., lanes]
+        drawn = np.asarray(_fill(tables, Demand(rates[:-1], rates[1:], season, bits), texture.totals))
         drawn = drawn[WARM_UP:].transpose(2, 3, 0, 1).reshape(channels, _LANES, RUN)
         return ((drawn + REACH * FINE) * cells // (2 * REACH * FINE)).astype(np.int16)
 
@@ -90,7 +92,11 @@ def calibrated(
     texture = with_exact_sums(dataclasses.replace(texture, **meanings(data, drawn_and_edges(texture)[1])))
 
     # At the end only the edges move again, which changes no draw, so they fit the very draws that the model makes.
+    # The highest cells of a total keep the values that its blocks were matched with, so its far tail is the envelope's.
     cells, edges = drawn_and_edges(texture)
+    for channel in data.totals:
+        first = np.argmax(cells.shape[1] * scipy.special.ndtr(-edges[channel]) < SOURCE.tail_draws)
+        edges[channel, first:] = np.maximum(np.asarray(texture.edges)[channel, first:] / 1000, edges[channel, first])
     drawn = np.take_along_axis(cell_middles(edges).clip(-REACH, REACH), cells, axis=1)
     return dataclasses.replace(texture, edges=np.round(1000 * edges)), *_regression(drawn, scores[..., WARM_UP:-1])
 

@@ -10,7 +10,7 @@ from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.source import bank
 from jtraffic.fitting.default.source.bank import UNSEEN, Octaves, Powers
 from jtraffic.fitting.default.source.blocks import Blocks
-from jtraffic.fitting.default.source.queue_tuning import tuned_to_queue
+from jtraffic.fitting.default.source.queue_tuning import Tuner
 from jtraffic.fitting.default.source.scaling import Scaling
 from jtraffic.latent.banked.curves import FLOOR, KNOTS, Curves, from_logarithm, interpolated, parents, rates_at
 from jtraffic.latent.banked.envelope import BankEnvelope
@@ -51,27 +51,33 @@ class FittedEnvelope(NamedTuple):
 
 
 def fit_envelope(blocks: Blocks, data: Quantities, rng: np.random.Generator) -> FittedEnvelope:
-    lengths, count = [scores.shape[1] for scores in blocks.scores], len(data.totals)
+    lengths = [scores.shape[1] for scores in blocks.scores]
     rates = bank.pole_rates(max(lengths))
     powers = bank.seen_powers(Octaves.of(blocks.scores), rates)
     powers[-UNSEEN:] = bank.unseen_power(blocks.scores, powers, rates, _total_slopes(blocks, data)) / UNSEEN
 
     # What the recordings' grand mean takes away from each pole is the part that their own scores cannot show.
-    shares = np.array(lengths) / sum(lengths)
-    scaling = Scaling(blocks.curves, 1 - shares**2 @ mean_variance(rates, lengths), blocks.pooled_rates[:count].mean(1))
-    powers = tuned_to_queue(scaling.as_seen(powers), rates, scaling, blocks, data, rng)
-    deviations, shifts = np.sqrt(np.diagonal(powers.sum(axis=0))), scaling.shifts(powers)
+    visible = 1 - (np.array(lengths) / sum(lengths)) ** 2 @ mean_variance(rates, lengths)
+    scaling = Scaling(blocks.curves, visible, blocks.pooled_rates[: len(data.totals)].mean(axis=1))
+    powers = scaling.as_seen(powers)
+    if Tuner.is_needed(blocks, data):
+        powers = Tuner(powers, rates, scaling, blocks, data, rng).tuned()
+    return _standardised(powers, rates, scaling, data.totals)
 
-    shifted = deviations[:, None] * KNOTS + np.append(shifts, np.zeros(len(deviations) - count))[:, None]
-    of_parents, known = shifted[parents(data.totals, len(data.channels))], blocks.curves
+
+def _standardised(powers: Powers, rates: np.ndarray, scaling: Scaling, totals: tuple[int, ...]) -> FittedEnvelope:
+    """Scale the scores to a variance of 1, and move their widths and shifts into the curves."""
+    count, deviations = len(totals), np.sqrt(np.diagonal(powers.sum(axis=0)))
+    shifts = np.append(scaling.shifts(powers), np.zeros(len(deviations) - count))
+    shifted = deviations[:, None] * KNOTS + shifts[:, None]
+    of_parents = shifted[parents(totals, len(deviations) - count)]
     read = shifted[:count], np.tile(KNOTS, (count, 1)), of_parents, of_parents, shifted[count:]
-    curves = Curves._make(
-        np.round(interpolated(curve, at)).clip(1 - 2**15, 2**15 - 1) for curve, at in zip(known, read, strict=True)
-    )
+    moved = (interpolated(curve, at) for curve, at in zip(scaling.curves, read, strict=True))
+    curves = Curves._make(np.round(curve).clip(1 - 2**15, 2**15 - 1) for curve in moved)
     weights = (bank.factors_of(powers) / deviations[:, None]).round(3)
     means = scaling._replace(curves=curves).means(weights @ weights.swapaxes(1, 2), np.zeros(count))
     gains = np.clip((scaling.wanted + 1e-6) / (means + 1e-6), 0.1, 10).round(4)
-    return FittedEnvelope(rates, weights, curves, gains, data.totals)
+    return FittedEnvelope(rates, weights, curves, gains, totals)
 
 
 def _total_slopes(blocks: Blocks, data: Quantities) -> Float[np.ndarray, " totals"]:

@@ -11,6 +11,7 @@ from jtraffic.fitting.default.source.blocks import Blocks
 from jtraffic.fitting.default.source.calibration import calibrated
 from jtraffic.fitting.default.source.envelope import FittedEnvelope, fit_envelope
 from jtraffic.fitting.default.source.laws import widened
+from jtraffic.fitting.default.source.settings import SOURCE
 from jtraffic.fitting.default.tables import quantiles
 from jtraffic.fitting.job import Job
 from jtraffic.latent.banked.process import BankTextured
@@ -79,6 +80,6 @@ def _pooled_tables(
     return tuple(
         table
         if name in trace.labels or not np.ptp(quantiles(table))
-        else widened(table, min(factors[data.channels.index(column)], 1.3), trace[name].mean())
+        else widened(table, min(factors[data.channels.index(column)], SOURCE.tails.most_widening), trace[name].mean())
         for column, (name, table) in enumerate(zip(trace.channels, tables, strict=True))
     )

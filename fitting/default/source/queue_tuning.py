@@ -1,13 +1,12 @@
 """Tune the bank until the median stream delays a queue as the trace does.
 
-A Gaussian process makes bursts softer than real ones, even with the right correlations. A few steps of Gauss and
-Newton's method on a queue of whole blocks make up for that. For the gap and for the work they move a gain for each of
+A Gaussian process makes bursts softer than real ones, even with the right correlations. A few steps of least squares
+on a queue of whole blocks make up for that. For the gap and for the work they move a gain for each of
 four bands of time scales, and between the two a tie. So few numbers cannot store a timeline, and the likelihood
 holds them back where the trace has measured the correlations well.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -28,63 +27,103 @@ _GAINS, _GAIN_OF_BAND = 4, [0, 1, 2, 3, 3, 4]
 _TIED = slice(1, 5)  # the bands in which the gap and the work are tied more or less closely
 
 
-class _Target(NamedTuple):
-    """The trace's log delays. A queue of blocks misses the wait within a block, so `within` is added to it."""
+class BlockQueue:
+    """The trace's delays, and a queue of whole blocks that stands in for the queue of events.
 
-    blocks: int
-    within: Float[np.ndarray, "loads figures"]
-    log_delays: Float[np.ndarray, "loads figures"]
+    Such a queue misses the wait within a block, which is measured on the trace and added. A long recording is cut into
+    pieces of `length` blocks, and the delays to aim at are the middle piece's.
+    """
+
+    def __init__(self, blocks: Blocks, data: Quantities) -> None:
+        settings, count, self._data = SOURCE.queue, len(data.totals), data
+        self._means = [max(float(each.mean()), 1e-30) for each in data.queue_inputs(blocks.pooled_rates)]
+        self.length = length = min(int(np.median([rates.shape[1] for rates in blocks.rates])), settings.longest_piece)
+        pieces = [
+            (rates[:count, first : first + length], start + first * BLOCK)
+            for rates, start in zip(blocks.rates, blocks.starts, strict=True)
+            for first in range(0, rates.shape[1] - length + 1, length)
+        ]
+        pieces = pieces[:: -(-len(pieces) // settings.most_pieces)]
+        events = [data.amounts[:count, None, at : at + length * BLOCK] for _, at in pieces]
+        of_blocks = np.array([BLOCK * self._backlogs(rates.swapaxes(1, 2)).mean(axis=0) for rates, _ in pieces])
+        own_service = np.array(settings.loads)[:, None]
+        of_events = np.array([self._backlogs(piece)[0] for piece in events]) + own_service
+        self._within = _middle(np.maximum(of_events - of_blocks, settings.least_within * of_events))
+        self.log_delays = _middle(np.log(of_blocks + self._within))
+
+    def delays(self, rates: Float[np.ndarray, "totals streams blocks"]) -> Float[np.ndarray, "streams loads figures"]:
+        return BLOCK * self._backlogs(rates) + self._within
+
+    def _backlogs(self, amounts: np.ndarray) -> np.ndarray:
+        gaps, works = self._data.queue_inputs(amounts)
+        return _backlogs(gaps / self._means[0], works / self._means[1])
 
 
-def tuned_to_queue(
-    powers: Powers, rates: np.ndarray, scaling: Scaling, blocks: Blocks, data: Quantities, rng: np.random.Generator
-) -> Powers:
-    """The powers come and go with a variance of 1 within a stream. Those of the unseen poles do not change."""
-    settings, count = SOURCE.queue, len(data.totals)
-    queued = [row for row in data.queued if row is not None and np.ptp(scaling.curves.body[row]) > 0]
-    if not queued:
-        return powers
-    gap, work = (max(float(each.mean()), 1e-30) for each in data.queue_inputs(blocks.pooled_rates))
+class Tuner:
+    """Tunes powers that have a variance of 1 within a stream. Those of the unseen poles do not change."""
 
-    def delays(rates: np.ndarray, events: int) -> np.ndarray:
-        gaps, works = data.queue_inputs(rates)
-        return events * _delays(gaps / gap, works / work)
+    def __init__(
+        self,
+        powers: Powers,
+        rates: Float[np.ndarray, " poles"],
+        scaling: Scaling,
+        blocks: Blocks,
+        data: Quantities,
+        rng: np.random.Generator,
+    ) -> None:
+        settings, count = SOURCE.queue, len(data.totals)
+        self._queue, self._scaling, self._rows = BlockQueue(blocks, data), scaling, _queued_rows(blocks, data)
+        self._powers = powers
+        self._rank_rows = [count + data.totals[row] for row in self._rows]
+        octaves = Octaves.of([scores[:count] for scores in blocks.scores])
+        self._shares = bank.change_variance(rates, octaves.widths)
+        self._certainty = settings.likelihood_weight * np.sqrt(np.minimum(octaves.counts, settings.most_count) / 2)
 
-    target = _target(blocks, data, delays)
-    pairs = int(np.clip(settings.blocks // target.blocks, *settings.stream_range)) // 2
-    parts = bank.simulated_poles(rates, bank.factors_of(powers)[:, :count, :count], pairs, target.blocks, rng)
-    bands = np.stack([parts[band].sum(axis=0) for band in _BANDS])
-    bands = np.concatenate([bands, -bands], axis=2)  # each stream and its mirror image, which steadies the median
-    octaves = Octaves.of([scores[:count] for scores in blocks.scores])
-    shares = bank.change_variance(rates, octaves.widths)
-    certainty = settings.likelihood_weight * np.sqrt(np.minimum(octaves.counts, settings.most_count) / 2)[:, None]
+        pairs = int(np.clip(settings.blocks // self._queue.length, *settings.stream_range)) // 2
+        weights = bank.factors_of(self._powers)[:, :count, :count]
+        parts = bank.simulated_poles(rates, weights, pairs, self._queue.length, rng)
+        bands = np.stack([parts[band].sum(axis=0) for band in _BANDS])
+        self._bands = np.concatenate([bands, -bands], axis=2)  # a stream's mirror image steadies the median
 
-    def mixings(steps: np.ndarray) -> Float[np.ndarray, "bands quantities quantities"]:
+    @staticmethod
+    def is_needed(blocks: Blocks, data: Quantities) -> bool:
+        """If the queue's totals have no memory, the trace's delays differ from the model's only by chance."""
+        rows = _queued_rows(blocks, data)
+        return bool(rows) and bool(Octaves.of([scores[rows] for scores in blocks.scores]).evidence.any())
+
+    def tuned(self) -> Powers:
+        point = _levenberg_marquardt(self._residuals, np.zeros(_GAINS * len(self._rows) + (len(self._rows) == 2)))
+        return _mixed(self._powers, self._matrices(point))
+
+    def _matrices(self, point: np.ndarray) -> Float[np.ndarray, "bands quantities quantities"]:
         """The matrix that each band's scores are multiplied by. A channel's rank has the gain of its total."""
-        gains, tie = np.split(steps, [_GAINS * len(queued)])
-        logs = np.zeros((_GAINS + 1, powers.shape[1]))
-        logs[:-1, queued] = logs[:-1, [count + data.totals[row] for row in queued]] = gains.reshape(_GAINS, -1)
-        matrices = np.exp(logs[_GAIN_OF_BAND])[..., None] * np.eye(powers.shape[1])
+        gains, tie = np.split(point, [_GAINS * len(self._rows)])
+        logs = np.zeros((_GAINS + 1, self._powers.shape[1]))
+        logs[:-1, self._rows] = logs[:-1, self._rank_rows] = gains.reshape(_GAINS, -1)
+        matrices = np.exp(logs[_GAIN_OF_BAND])[..., None] * np.eye(logs.shape[1])
         if len(tie):
-            for row, column in (queued, queued[::-1]):
-                matrices[_TIED, row, column] = settings.tie_unit * tie[0] * matrices[_TIED, column, column]
-        matrices[:-1] /= scaling.deviations_seen(_mixed(powers, matrices))[:, None]
+            for row, column in (self._rows, self._rows[::-1]):
+                matrices[_TIED, row, column] = SOURCE.queue.tie_unit * tie[0] * matrices[_TIED, column, column]
+        matrices[:-1] /= self._scaling.deviations_seen(_mixed(self._powers, matrices))[:, None]
         return matrices
 
-    def log_octaves(powers: Powers) -> np.ndarray:
-        return np.log(shares @ np.diagonal(powers, axis1=1, axis2=2)[:, queued])
-
-    def residuals(steps: np.ndarray) -> np.ndarray:
-        tried = _mixed(powers, matrices := mixings(steps))
-        scaled = np.einsum("bij,bjst->bist", matrices[:, :count, :count].astype(np.float32), bands)
+    def _residuals(self, point: np.ndarray) -> np.ndarray:
+        """The errors of the log delays, and then what holds the tuning back: the octaves' changes, and a ridge."""
+        count, curves = self._bands.shape[1], self._scaling.curves
+        tried = _mixed(self._powers, matrices := self._matrices(point))
+        scaled = np.einsum("bij,bjst->bist", matrices[:, :count, :count].astype(np.float32), self._bands)
         fast, deviations = scaled[:-2].sum(axis=0), np.sqrt(np.diagonal(tried[:FAST].sum(axis=0))[:count])
-        scores = fast + scaled[-2:].sum(axis=0) + scaling.shifts(tried)[:, None, None]
-        made = total_rates(scaling.curves.body, scaling.curves.excess, scores, fast / deviations[:, None, None])
-        errors = _middle(np.log(delays(made, BLOCK) + target.within)) - target.log_delays
-        strain = certainty * (log_octaves(tried) - log_octaves(powers))
-        return np.concatenate([errors.ravel() / errors.size**0.5, strain.ravel(), settings.ridge * steps])
+        scores = fast + scaled[-2:].sum(axis=0) + self._scaling.shifts(tried)[:, None, None]
+        made = total_rates(curves.body, curves.excess, scores, fast / deviations[:, None, None])
+        errors = _middle(np.log(self._queue.delays(made))) - self._queue.log_delays
+        before, after = (self._shares @ each[:, self._rows, self._rows] for each in (self._powers, tried))
+        strain = self._certainty[:, None] * np.log(after / before)
+        return np.concatenate([errors.ravel() / errors.size**0.5, strain.ravel(), SOURCE.queue.ridge * point])
 
-    return _mixed(powers, mixings(_gauss_newton(residuals, _GAINS * len(queued) + (len(queued) == 2))))
+
+def _queued_rows(blocks: Blocks, data: Quantities) -> list[int]:
+    """The totals of the gap and of the work, if they vary."""
+    return [row for row in data.queued if row is not None and np.ptp(blocks.curves.body[row]) > 0]
 
 
 def _mixed(powers: Powers, matrices: Float[np.ndarray, "bands quantities quantities"]) -> Powers:
@@ -92,24 +131,7 @@ def _mixed(powers: Powers, matrices: Float[np.ndarray, "bands quantities quantit
     return of_poles @ powers @ of_poles.swapaxes(1, 2)
 
 
-def _target(blocks: Blocks, data: Quantities, delays: Callable[[np.ndarray, int], np.ndarray]) -> _Target:
-    """Long recordings are cut into pieces, and the target is the middle one's."""
-    settings, count = SOURCE.queue, len(data.totals)
-    length = min(int(np.median([rates.shape[1] for rates in blocks.rates])), settings.longest_piece)
-    pieces = [
-        (rates[:count, first : first + length], start + first * BLOCK)
-        for rates, start in zip(blocks.rates, blocks.starts, strict=True)
-        for first in range(0, rates.shape[1] - length + 1, length)
-    ]
-    pieces = pieces[:: -(-len(pieces) // settings.most_pieces)]
-    of_blocks = np.array([delays(rates.swapaxes(1, 2), BLOCK).mean(axis=0) for rates, _ in pieces])
-    of_events = np.array([delays(data.amounts[:count, None, at : at + length * BLOCK], 1)[0] for _, at in pieces])
-    of_events += np.array(settings.loads)[:, None]  # an event's own service
-    within = _middle(np.maximum(of_events - of_blocks, settings.least_within * of_events))
-    return _Target(length, within, _middle(np.log(of_blocks + within)))
-
-
-def _delays(gaps: np.ndarray, works: np.ndarray) -> Float[np.ndarray, "streams loads figures"]:
+def _backlogs(gaps: np.ndarray, works: np.ndarray) -> Float[np.ndarray, "streams loads figures"]:
     """The mean, the 90th and the 99th percentile of the backlog at each load, by Lindley's recursion."""
     loads = np.array(SOURCE.queue.loads)[:, None]
     net = np.cumsum(works, axis=1)[:, None] * loads - np.cumsum(gaps, axis=1)[:, None]
@@ -124,18 +146,16 @@ def _middle(values: np.ndarray) -> np.ndarray:
     return np.sort(values, axis=0)[len(values) // 3 : len(values) - len(values) // 3].mean(axis=0)
 
 
-def _gauss_newton(residuals: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:
-    """Slopes are taken over long steps, since percentiles of a sample are rough."""
-    settings, point = SOURCE.queue, np.zeros(size)
-    now = residuals(point)
+def _levenberg_marquardt(residuals: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
+    """Each step tries a few dampings. Slopes are taken over long probes, since percentiles are rough."""
+    settings, now, identity = SOURCE.queue, residuals(point), np.eye(len(point))
     for _ in range(settings.steps):
-        slopes = np.stack([residuals(point + step) - now for step in settings.probe * np.eye(size)], axis=1)
-        step = -np.linalg.lstsq(slopes / settings.probe, now)[0]
-        step /= max(1, abs(step).max() / settings.longest_step)
-        for share in (1, 0.4):
-            if np.linalg.norm(tried := residuals(point + share * step)) < np.linalg.norm(now):
-                point, now = point + share * step, tried
-                break
-        else:
+        slopes = np.stack([residuals(point + probe) - now for probe in settings.probe * identity], 1) / settings.probe
+        moves = [np.linalg.solve(slopes.T @ slopes + each**2 * identity, slopes.T @ now) for each in settings.dampings]
+        points = [point - move.clip(-settings.longest_step, settings.longest_step) for move in moves]
+        tried = [residuals(each) for each in points]
+        best = int(np.argmin(np.linalg.norm(tried, axis=1)))
+        if np.linalg.norm(tried[best]) >= np.linalg.norm(now):
             break
+        point, now = points[best], tried[best]
     return point

@@ -1,7 +1,8 @@
 """The tuned numbers of the model of the source. Those that it shares with the replica are in the folder above.
 
 "The corpus" is the sixteen traces of docs/evidence/fidelity.md, each fitted on one half and judged on the other, both
-ways round, and again in quarters. "The known sources" are the six of that page. Budgets and choices are as above.
+ways round, and again in quarters. "The known sources" are simulated ones, of which any number of recordings can
+be had. Budgets and choices are as above.
 """
 
 import math
@@ -28,8 +29,9 @@ class TailSettings:
     """No value is rarer than once in so many recordings."""
     body_width: float = 2.2
     """The Gaussian score over which widening fades out."""
+    most_widening: float = 1.3
     most_shift: float = 0.5
-    """The largest shift of a table's scores that restores its mean."""
+    """The largest factor on a table's scores, and the largest shift of them that restores its mean."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,9 @@ class BankSettings:
     """Time scales as shares of the trace's length. From 1 / 2π on, a pole's natural period is longer than the trace."""
     most_count: float = 200
     """An octave counts as no more changes than this, since blocks are not truly Gaussian. A choice."""
-    deviances: tuple[float, float] = (1.5, 3.0)
-    """Between these deviances an octave, a quantity goes from white to its own octaves. Chance gives under 1."""
+    deviances: tuple[float, float] = (1.2, 2.2)
+    """Between these deviances an octave, a quantity goes from white to its own octaves. White noise passes
+    the first in one case of twenty, and the second in one of four hundred."""
     tie_errors: float = 2
     """A correlation between quantities that is within so many standard errors of 0 is dropped. A choice."""
     ridge: float = 1e-4
@@ -54,8 +57,9 @@ class BankSettings:
 class LevelSettings:
     """The level that differs between recordings, as one recording suggests it.
 
-    Without it, the 90% range of the need holds the corpus' other half about 6 times in 10. Factors from 2 to 4 and
-    widest shares from 0.2 to 0.3 all gave about 8 in 10, and the same proper score.
+    Without it, the 90% range of the need holds the corpus' other half about 6 times in 10. Factors from 1.5 to 4 and
+    widest shares from 0.24 to 0.3 all give about 8 in 10, and the same proper score. A wider level makes the median
+    stream's delays less like the trace's.
     """
 
     octaves: int = 5
@@ -100,17 +104,19 @@ class CurveSettings:
 
 @dataclass(frozen=True)
 class QueueSettings:
-    """The tuning on a queue, which takes the typical factor of delay on the corpus from about 1.55 to 1.25."""
+    """The tuning on a queue. For a queue of blocks, it takes the corpus' typical factor of delay from 1.4 to 1.25."""
 
     loads: tuple[float, ...] = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9)
-    likelihood_weight: float = 0.03
+    likelihood_weight: float = 0.05
     most_count: float = 30
     ridge: float = 0.03
-    """What holds the gains back. With a ridge alone, the order of events suffered on the corpus."""
-    tie_unit: float = 0.2
+    """What holds the gains back. With less, the order of events suffers on the corpus, and a known source's model
+    learns the chance of its recording."""
+    tie_unit: float = 0.25
     """How far the tie between the gap and the work moves for the cost of a gain of e."""
     least_within: float = 0.15
     steps: int = 3
+    dampings: tuple[float, ...] = (0.02, 0.06, 0.2)
     probe: float = 0.25
     longest_step: float = 0.7
     blocks: int = 2**15
@@ -135,7 +141,7 @@ class SourceSettings:
     """Unless the first temperature brings every rank correlation so close, a channel takes another that is better by
     the margin."""
     tail_draws: int = 150
-    """So many of the highest simulated draws are smoothed. A choice."""
+    """So many of the highest simulated draws are too few to set a tail by. A choice."""
     pooled_runs: int = 1024
     typical_events: int = 2**18
     """The budgets of the runs that set the laws, and of the events that choose a temperature."""

@@ -31,6 +31,7 @@ def test_real_dependence_is_kept_beside_a_channel_that_has_none():
     slow = scipy.signal.lfilter([0.6], [1, -0.8], shocks[0])
     values = np.exp(np.stack([slow, 0.6 * slow + 0.8 * shocks[1], shocks[2]], axis=1))
     found = dependence(jt.fit(jt.Trace(("a", "b", "c"), values)))
-    np.testing.assert_allclose(found[1:, 0, 0], 0.8 ** np.array([1, 2, 5]), atol=0.13)
+    own = [np.corrcoef(slow[lag:], slow[:-lag])[0, 1] for lag in (1, 2, 5)]
+    np.testing.assert_allclose(found[1:, 0, 0], own, atol=0.08)
     assert found[0, 0, 1] == pytest.approx(0.6, abs=0.1)
     assert max(abs(found[:, 2]).max(), abs(found[:, :, 2]).max()) < 0.03

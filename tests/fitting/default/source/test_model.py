@@ -56,15 +56,19 @@ def of_drift():
 
 
 def log_delays(values):
-    delays = [lindley(values[..., 0], values[..., 1] * load * 0.75 / 325) for load in (0.3, 0.5, 0.7)]
+    delays = [lindley(values[..., 0], values[..., 1] * load / 457) for load in (0.4, 0.6, 0.8)]
     return np.log(np.quantile(delays, 0.98, axis=-1))
 
 
-def test_the_range_of_delays_holds_other_recordings_of_the_source(streams):
-    made, others = log_delays(streams), log_delays(np.array([bursty(seed).values for seed in range(1, 41)]))
-    low, high = np.quantile(made, [0.05, 0.95], axis=1, keepdims=True)
-    assert np.mean((low < others) & (others < high)) > 0.65
-    assert np.all(made.std(axis=1) < 2.5 * others.std(axis=1))
+def test_the_range_of_delays_holds_other_recordings_of_the_source():
+    """One recording can mislead, so this is the mean over four."""
+    others, held = log_delays(np.array([drifting(seed).values for seed in range(10, 70)])), []
+    for seed in range(4):
+        made = log_delays(streams_of(jt.fit(drifting(seed))))
+        low, high = np.quantile(made, [0.05, 0.95], axis=1, keepdims=True)
+        held.append(np.mean((low < others) & (others < high)))
+        assert np.all(made.std(axis=1) < 2 * others.std(axis=1))
+    assert np.mean(held) > 0.6
 
 
 def test_the_laws_and_the_order_of_events_are_kept(fitted, streams):
@@ -122,10 +126,10 @@ def test_several_recordings_teach_the_spread_between_them():
 
 def test_spread_multiplies_the_differences_between_streams_and_keeps_the_mean(of_drift):
     made = {spread: streams_of(jt.scale(of_drift, spread=spread))[..., 0] for spread in (0, 0.5, 1, 1.5)}
-    levels = {spread: np.log(gaps.mean(axis=1)).std() for spread, gaps in made.items()}
-    assert levels[0] < 0.35 * levels[1]
-    assert levels[0.5] == pytest.approx(0.5 * levels[1], rel=0.25)
-    assert levels[1.5] == pytest.approx(1.5 * levels[1], rel=0.2)
+    levels = {spread: np.log(gaps.mean(axis=1)).var() for spread, gaps in made.items()}
+    assert levels[0] < 0.5 * levels[1]  # what is left comes from the faster variation
+    for spread in (0.5, 1.5):
+        assert levels[spread] - levels[0] == pytest.approx(spread**2 * (levels[1] - levels[0]), rel=0.3)
     flat = jt.scale(of_drift, spread=0)
     np.testing.assert_allclose(flat.mean(), of_drift.mean())
     assert made[0].mean() == pytest.approx(float(of_drift.mean()[0]), rel=0.02)

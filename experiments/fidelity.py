@@ -3,8 +3,7 @@
 The measures are those of `jt.assess`, on the public traces of docs/evidence/traces.md. The tables:
 
     peers     fit and score on the whole trace: each method's medians, and its second-worst trace
-    traces    the default fit, trace by trace
-    halves    fit on the first half and score on the second, whose load sets the link rates
+    traces    the default and the replica, trace by trace
 
 The bootstrap runs with blocks of √n events, a usual choice under long memory, and of n / 10, which is close to a
 replay. Unlike a model, it needs the whole trace to generate from.
@@ -33,31 +32,22 @@ from jtraffic.evaluation.assessment import judge
 
 STREAMS = 64
 MEASURES = {"typical": "typical delay", "worst": "worst delay", "law": "KS", "order": "order", "detect": "AUC"}
-ROWS = {
-    "peers": [method for method in METHODS if method != "replay"],
-    "traces": ["ours"],
-    "halves": ["ours", "replay", "bootstrap", "long-bootstrap"],
-}
+ROWS = {"peers": list(METHODS), "traces": ["default", "replica"]}
 
 Cell = dict[str, Any]
 
 
-def halves(trace: jt.Trace) -> list[jt.Trace]:
-    return [jt.Trace(trace.channels, half, trace.labels) for half in np.split(trace.values[: len(trace) // 2 * 2], 2)]
-
-
-def measure(method: str, seen: jt.Trace, scored: jt.Trace, model_file: Path) -> Cell:
-    """Fit to one trace and score on another, or on the same."""
+def measure(method: str, trace: jt.Trace, model_file: Path) -> Cell:
     try:
-        source = METHODS[method].make(seen)
+        source = METHODS[method].make(trace)
     except ImportError as error:
         sys.exit(f"{error}: pip install -e '.[peers]', or leave the kpc methods out of --methods")
     except (jt.InputError, Refusal) as refusal:
         return {"refusal": str(refusal)}
     streams = np.maximum(np.float32(list(source.draw(STREAMS))), 0)  # a polynomial marginal can dip below zero
-    found = judge(scored, [streams], seen.labels, allow_for_chance=False)
+    found = judge(trace, [streams], trace.labels, allow_for_chance=False)
     figures = *found.queue_errors, found.law_error, found.rank_error, found.detection
-    cell: Cell = dict(zip(MEASURES, figures, strict=True)) | {"grade": found.grade}
+    cell: Cell = dict(zip(MEASURES, figures, strict=True))
     if source.model is not None:
         jt.save(source.model, model_file)
         cell["bytes"] = model_file.stat().st_size
@@ -70,13 +60,12 @@ class Results:
 
     folder: Path
 
-    def cell(self, part: str, method: str, name: str) -> Cell:
-        path = self.folder / f"{name}.{part}.{method}.json"
+    def cell(self, method: str, name: str) -> Cell:
+        path = self.folder / f"{name}.{method}.json"
         if not path.exists():
-            print(f"measuring {method} on {name} ({part})", file=sys.stderr, flush=True)
-            seen, scored = halves(load(name)) if part == "halves" else (load(name), load(name))
+            print(f"measuring {method} on {name}", file=sys.stderr, flush=True)
             unfinished = path.with_suffix(".part")
-            unfinished.write_text(json.dumps(measure(method, seen, scored, path.with_suffix(".model.json"))))
+            unfinished.write_text(json.dumps(measure(method, load(name), path.with_suffix(".model.json"))))
             unfinished.replace(path)
         return json.loads(path.read_text())
 
@@ -99,17 +88,17 @@ def summary_row(method: str, cells: Sequence[Cell]) -> list[str]:
 
 
 def report(results: Results, table: str, methods: Sequence[str], names: Sequence[str]) -> None:
-    part = "halves" if table == "halves" else "whole"
-    cells = {each: [results.cell(part, each, name) for name in names] for each in ROWS[table] if each in methods}
+    cells = {each: [results.cell(each, name) for name in names] for each in ROWS[table] if each in methods}
     if table != "traces":
         print_table([table, "traces", *MEASURES.values()], (summary_row(*each) for each in cells.items()))
     elif cells:
         rows = (
-            [name, f"{len(load(name)):,}", *(shown(each, cell[each]) for each in MEASURES), cell["grade"]]
-            + [f"{cell['bytes'] / 1000:.0f}"]
-            for name, cell in zip(names, cells["ours"], strict=True)
+            [name, f"{len(load(name)):,}"]
+            + [" / ".join(shown(each, cell[each]) for cell in row) for each in MEASURES]
+            + [" / ".join(f"{cell['bytes'] / 1000:.0f}" for cell in row)]
+            for name, *row in zip(names, *cells.values(), strict=True)
         )
-        print_table(["trace", "events", *MEASURES.values(), "grade", "kB"], rows)
+        print_table([" / ".join(cells), "events", *MEASURES.values(), "kB"], rows)
 
 
 def main() -> None:

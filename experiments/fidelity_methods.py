@@ -1,4 +1,4 @@
-"""The ways to make streams from a trace that fidelity.py compares. Each takes a trace and gives a `Source`."""
+"""The ways to make streams from a trace that fidelity.py and unseen.py compare. Each gives a `Source`."""
 
 import contextlib
 import io
@@ -77,10 +77,6 @@ def shuffle(trace: jt.Trace) -> Source:
     return Source(lambda count: (trace.values.take(rng.permutation(len(trace)), axis=0) for _ in range(count)))
 
 
-def replay(trace: jt.Trace) -> Source:
-    return Source(lambda count: iter([trace.values] * 2))
-
-
 def _generate(model: jt.Model, count: int, length: int) -> Iterator[Events]:
     return iter(np.asarray(jt.generate(model, jax.random.key(1), streams=count, length=length)))
 
@@ -99,7 +95,8 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "ours": Method("jtraffic", partial(fitted, family="auto")),
+    "default": Method("the default", partial(fitted, family="auto")),
+    "replica": Method("`--model replica`", partial(fitted, family="replica")),
     "closed-form": Method("`--model tarma`", partial(fitted, family="tarma")),
     "tarma": Method("TARMA as published", partial(fitted, family="tarma", degree=5, order=(5, 5), mixing="lag0")),
     "capp": Method("CAPP", partial(fitted, family="capp")),
@@ -110,5 +107,4 @@ METHODS = {
     "shuffle": Method("shuffled rows", shuffle),
     "bootstrap": Method("bootstrap, blocks of √n", partial(bootstrap, block=np.sqrt)),
     "long-bootstrap": Method("bootstrap, blocks of n / 10", partial(bootstrap, block=lambda events: events / 10)),
-    "replay": Method("replay of the first half", replay),
 }

@@ -11,12 +11,12 @@ from papers.public_traces import read
 import jtraffic as jt
 
 SOURCES = {
-    "ethernet-2": ("bellcore-aug89-100k.TL", {}),
-    "game-2": ("openarena.csv.gz", {}),
-    "video-2": ("h264-movie.data", {}),
-    "vr-2": ("vr-20mbps-60fps.csv", {}),
-    "llm-2": ("azure-llm-conv.csv", {"size": "ContextTokens"}),
-    "llm-batched-2": ("mooncake-conversation.jsonl", {"size": "input_length"}),
+    "ethernet-3": ("bellcore-aug89-100k.TL", {}),
+    "game-3": ("openarena.csv.gz", {}),
+    "video-3": ("h264-movie.data", {}),
+    "vr-3": ("vr-20mbps-60fps.csv", {}),
+    "llm-3": ("azure-llm-conv.csv", {"size": "ContextTokens"}),
+    "llm-batched-3": ("mooncake-conversation.jsonl", {"size": "input_length"}),
 }
 
 if __name__ == "__main__":

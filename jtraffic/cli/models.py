@@ -2,8 +2,8 @@
 
 import click
 
-# Each has two files in jtraffic/data: its name with the suffix, which experiments/ready_models.py makes, and without.
-SUFFIX = "-2"
+# Each has a file in jtraffic/data for each suffix. experiments/ready_models.py makes those of the first.
+SUFFIX, OTHERS = "-3", {"-2": "Replicas of the same traces", "": "Simpler models of them, kept for older programs"}
 READY = {
     "ethernet": ("packets on a 10 Mb/s office LAN: gap, size", "BC-pAug89, by Will Leland and Dan Wilson, Bellcore"),
     "game": ("packets from an OpenArena server to one player: gap, size", "recorded for jtraffic"),
@@ -30,10 +30,11 @@ READY = {
 def command() -> None:
     """List the ready models.
 
-    Use a name wherever a model file goes: jtraffic generate ethernet-2 --length 10000 -o out.csv
+    Use a name wherever a model file goes: jtraffic generate ethernet-3 --length 10000 -o out.csv
     """
     for name, (content, credit) in READY.items():
         click.echo(f"{name + SUFFIX:<14} {content}\n{'':<14} data: {credit}")
-    click.echo("From the same data, faster to generate from but less true to the order of events:")
-    for name, (content, _) in READY.items():
-        click.echo(f"{name:<14} {content}")
+    for suffix, heading in OTHERS.items():
+        click.echo(f"\n{heading}:")
+        for name, (content, _) in READY.items():
+            click.echo(f"{name + suffix:<14} {content}")

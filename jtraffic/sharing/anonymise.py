@@ -117,18 +117,16 @@ def _two_digits(value: float, rounding: Callable[[float], int] = round) -> float
 
 
 def _blurred_table(table: Table, events: int) -> Table:
-    """Extremes are rounded inwards, so that none passes a limit. A value that many events have is no extreme."""
+    """Extremes are rounded inwards, but not past the usual values. A value that many events have is no extreme."""
     values = np.asarray(Table.saved_fields(table)["values"], np.float64)  # with any padding
     below = events * scipy.special.ndtr((np.minimum(np.asarray(table.cells), CELLS) + 0.5) * WIDTH - REACH)
     few = min(_FEW_EVENTS, events / 4)
-    top, bottom = (
-        values > values[below <= events - few].max(initial=-np.inf),
-        values < values[below >= few].min(initial=np.inf),
-    )
-    for rare, rounding in ((top, math.floor), (bottom, math.ceil)):
-        rare &= ~np.isin(values, _common_values(values, below, few))
-        values[rare] = [_two_digits(value, rounding) for value in values[rare].tolist()]
-    return dataclasses.replace(table, values=np.sort(values), log_gains=np.zeros(table.log_gains.shape))
+    usual = [*values[(few <= below) & (below <= events - few)], *_common_values(values, below, few)]
+    low, high = min(usual, default=np.median(values)), max(usual, default=np.median(values))
+    top, bottom = values > high, values < low
+    values[top] = [max(_two_digits(value, math.floor), high) for value in values[top].tolist()]
+    values[bottom] = [min(_two_digits(value, math.ceil), low) for value in values[bottom].tolist()]
+    return dataclasses.replace(table, values=values, log_gains=np.zeros(table.log_gains.shape))
 
 
 def _common_values(values: np.ndarray, below: np.ndarray, few: float) -> list[float]:

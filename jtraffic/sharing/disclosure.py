@@ -47,7 +47,7 @@ def _listed(model: Model) -> Iterator[tuple[str, str]]:
     for part in parts:
         if isinstance(part, Table):
             values = np.asarray(part.values)
-            yield "tables", f"{len(values)} quantiles from {values.min():.9g} to {values.max():.9g}"
+            yield "tables", f"quantiles from {values.min():.9g} to {values.max():.9g}"
         elif isinstance(part, Cyclic):
             yield "cycle", "the period and the shape of a cycle in the rate, such as a day's"
         elif isinstance(part, Prefixed):

@@ -59,6 +59,11 @@ def test_single_extremes_are_blurred_and_a_common_limit_is_not(model_of):
     assert np.median(gaps) == np.median(np.asarray(model.marginals[0].values))
 
 
+def test_an_extreme_just_past_a_common_value_leaves_that_value_whole(model_of):
+    model = jt.anonymise(model_of(size=np.array([60] * 500 + [1514] * 499 + [1518])))
+    assert set(np.asarray(model.marginals[0].values).tolist()) == {60, 1514}
+
+
 def test_the_ends_of_a_disk_are_hidden(disk, disk_trace):
     addresses = jt.generate_keyed(jt.anonymise(disk), KEY, length=6000)["lba"]
     assert addresses.min() < disk_trace.entities.keys("address").min() / 2 and not (addresses % 8).any()

@@ -22,7 +22,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from benchmarks.speed_jobs import CAPP, LENGTH, MMPP, STREAMS, TARMA, Job, bulk, in_blocks, inside_jit, race, table
+from benchmarks.speed_jobs import (
+    CAPP,
+    HURST,
+    LENGTH,
+    MMPP,
+    SCENE,
+    SHAPE,
+    STREAMS,
+    TARMA,
+    WINDOW,
+    WINDOW_HURST,
+    Job,
+    bulk,
+    in_blocks,
+    inside_jit,
+    race,
+    table,
+)
 
 import jtraffic as jt
 from jtraffic.engine.noise import Noise
@@ -32,7 +49,7 @@ from jtraffic.engine.xla import memory
 
 # Tables over a modulated pole bank, which NumPy and SciPy can imitate.
 BANK = Path(__file__).parents[1] / "tests" / "storage" / "model_files" / "v1" / "ready-ethernet.json"
-TABLES = ("writing", "rivals", "routes", "scaling", "profile")
+TABLES = ("writing", "rivals", "families", "files", "default", "routes", "scaling", "profile")
 
 
 def require_same_process(job: Job, rival: Job) -> None:
@@ -67,8 +84,6 @@ def rivals(fitted: jt.Model, shrink: int, rounds: int) -> None:
         "TARMA, time-major": bulk(TARMA, streams, LENGTH, time_major=True),
         "TARMA, one stream of 10⁸": bulk(TARMA, 1, 10**8 // shrink),
         "TARMA, 100,000 streams of 256": bulk(TARMA, 100_000 // shrink, 256),
-        "CAPP": bulk(CAPP, streams, LENGTH),
-        "MMPP": bulk(MMPP, streams, LENGTH),
         "bank in NumPy+SciPy": rival(baselines.bank_in_scipy(bank, LENGTH), streams // 2, LENGTH, 2),
         "bank": bulk(bank, streams // 2, LENGTH),
         "fitted": bulk(fitted, streams // 2, LENGTH),
@@ -85,6 +100,77 @@ def rivals(fitted: jt.Model, shrink: int, rounds: int) -> None:
 
     rows = [[name, f"{rate:.0f}", over(name, "NumPy+SciPy"), over(name, "Numba")] for name, rate in rates.items()]
     table(["job", "million samples a second", "over NumPy+SciPy", "over Numba"], rows)
+
+
+def _both_clocks(jobs: dict[str, Job], rounds: int) -> list[dict[str, float]]:
+    return [race(jobs, rounds, clock) for clock in (time.process_time, time.perf_counter)]
+
+
+def families(fitted: jt.Model, shrink: int, rounds: int) -> None:
+    """Each family beside what a user would write for it, on all cores."""
+    from benchmarks import speed_baselines as baselines
+
+    cascade = jt.cascade(hurst=HURST, window_hurst=WINDOW_HURST, window=WINDOW, mean=5000)
+    pairs = {
+        "TARMA": (TARMA, "Numba", baselines.tarma_in_numba),
+        "CAPP": (CAPP, "Numba", baselines.capp_in_numba(CAPP)),
+        "MMPP": (MMPP, "Numba", baselines.mmpp_in_numba),
+        "scene video": (jt.scene_video(**SCENE), "Numba", baselines.scene_in_numba()),
+        "fGn": (jt.fgn(hurst=HURST), "NumPy+SciPy", baselines.fgn_in_scipy(LENGTH)),
+        "cascade": (cascade, "NumPy+SciPy", baselines.cascade_in_scipy(cascade, LENGTH)),
+    }
+    for rate in (1, 10):
+        pairs[f"M/G/∞, {rate} a slot"] = jt.mginf(rate=rate, shape=SHAPE), "NumPy", baselines.mginf_in_numpy(rate)
+    rows, streams = [], STREAMS // shrink
+    for name, (model, tool, fill) in pairs.items():
+        jobs = {
+            "ours": bulk(model, streams, LENGTH),
+            tool: functools.partial(baselines.on_all_cores, fill, streams, LENGTH),
+        }
+        if "M/G" not in name:  # that baseline starts empty, and takes millions of slots to fill
+            require_same_process(*jobs.values())
+        busy, passed = _both_clocks(jobs, rounds)
+        ratios = (f"{rates['ours'] / rates[tool]:.2f}" for rates in (busy, passed))
+        rows.append([name, f"{1e3 / busy['ours']:.1f}", tool, *ratios])
+    table(["model", "processor ns a sample", "baseline", "over it, in processor time", "by the clock"], rows)
+
+
+def files(fitted: jt.Model, shrink: int, rounds: int) -> None:
+    """Generating and writing one stream, beside generating it and having Polars write the times and sizes."""
+    import polars as pl
+
+    rows, key, length = [], jax.random.key(0), 2**23 // shrink
+    with tempfile.TemporaryDirectory() as folder:
+        for suffix, write in (("csv", "write_csv"), ("jsonl", "write_ndjson"), ("pcap", "write_csv")):
+            ours, theirs = Path(folder, f"ours.{suffix}"), Path(folder, "theirs")
+
+            def export(path: Path = ours) -> int:
+                jt.export(fitted, key, path, streams=1, length=length)
+                return length
+
+            def in_polars(write: str = write, path: Path = theirs) -> int:
+                gaps, sizes = np.asarray(jt.generate(fitted, key, length=length))[0].T
+                times = np.cumsum(gaps, dtype=float).round(9)
+                getattr(pl.DataFrame({"time": times, "gap": gaps, "size": sizes.astype(int)}), write)(path)
+                return length
+
+            ratios = [
+                rates["ours"] / rates["Polars"] for rates in _both_clocks({"ours": export, "Polars": in_polars}, rounds)
+            ]
+            sizes = (f"{path.stat().st_size / length:.0f}" for path in (ours, theirs))
+            rows.append([suffix, *sizes, *(f"{ratio:.2f}" for ratio in ratios)])
+    table(["format", "bytes a row", "in Polars", "over Polars, in processor time", "by the clock"], rows)
+
+
+def default(fitted: jt.Model, shrink: int, rounds: int) -> None:
+    streams = STREAMS // shrink // 2
+    jobs = {"`ethernet-2`": bulk(jt.load("ethernet-2"), streams, LENGTH), "fitted": bulk(fitted, streams, LENGTH)}
+    busy, passed = _both_clocks(jobs | {"fitted, inside `jit`": inside_jit(fitted, streams, LENGTH)}, rounds)
+    rows = [
+        [name, f"{1e3 / busy[name]:.0f}", *(f"{rates[name] / rates['`ethernet-2`']:.2f}" for rates in (busy, passed))]
+        for name in busy
+    ]
+    table(["job", "processor ns a sample", "over `ethernet-2`, in processor time", "by the clock"], rows)
 
 
 def routes(fitted: jt.Model, shrink: int, rounds: int) -> None:
@@ -226,7 +312,7 @@ def main() -> None:
     options = parser.parse_args()
     fitted, device = jt.load(options.model), jax.devices()[0].device_kind
     print(f"{cores()} cores, JAX {jax.__version__} on {device}; fitted: {fitted.summary()}\n")
-    measures = dict(zip(TABLES, (writing, rivals, routes, scaling, profile), strict=True))
+    measures = dict(zip(TABLES, (writing, rivals, families, files, default, routes, scaling, profile), strict=True))
     for measure in [on_device] if options.device else [measures[name] for name in TABLES if name in options.only]:
         measure(fitted, options.shrink, options.rounds)
 

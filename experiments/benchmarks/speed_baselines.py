@@ -7,9 +7,10 @@ from typing import Any
 
 import numba
 import numpy as np
+import scipy.fft
 import scipy.signal
 import scipy.special
-from benchmarks.speed_jobs import AR, MA, POLYNOMIAL
+from benchmarks.speed_jobs import AR, HURST, MA, POLYNOMIAL, SCENE, SHAPE, WINDOW, WINDOW_HURST
 
 import jtraffic as jt
 from jtraffic.marginals.hermite import CELLS, CENTRES, WIDTH
@@ -41,24 +42,129 @@ def tarma_in_scipy(random: np.random.Generator, rows: np.ndarray) -> None:
     rows += POLYNOMIAL[0]
 
 
+@numba.njit(inline="always", fastmath=True)
+def _filtered(shock: float, memory: Any) -> tuple[float, Any]:
+    gaussian = memory[0] + _UNIT_MA[0] * shock
+    memory = (
+        memory[1] + _UNIT_MA[1] * shock - AR[1] * gaussian,
+        memory[2] + _UNIT_MA[2] * shock - AR[2] * gaussian,
+        memory[3] + _UNIT_MA[3] * shock - AR[3] * gaussian,
+        memory[4] + _UNIT_MA[4] * shock - AR[4] * gaussian,
+        _UNIT_MA[5] * shock - AR[5] * gaussian,
+    )
+    return gaussian, memory
+
+
 @numba.njit(nogil=True, fastmath=True)
 def tarma_in_numba(random: np.random.Generator, rows: np.ndarray) -> None:
     for row in rows:
         memory = (0.0, 0.0, 0.0, 0.0, 0.0)  # a tuple stays in registers
         for step in range(len(row)):
-            shock = random.standard_normal()
-            gaussian = memory[0] + _UNIT_MA[0] * shock
-            memory = (
-                memory[1] + _UNIT_MA[1] * shock - AR[1] * gaussian,
-                memory[2] + _UNIT_MA[2] * shock - AR[2] * gaussian,
-                memory[3] + _UNIT_MA[3] * shock - AR[3] * gaussian,
-                memory[4] + _UNIT_MA[4] * shock - AR[4] * gaussian,
-                _UNIT_MA[5] * shock - AR[5] * gaussian,
-            )
+            gaussian, memory = _filtered(random.standard_normal(), memory)
             value = POLYNOMIAL[5]
             for power in range(4, -1, -1):
                 value = value * gaussian + POLYNOMIAL[power]
             row[step] = value
+
+
+def capp_in_numba(model: Any) -> Filler:
+    """The same filter, and then a table of the phase-type law's quantiles, which is worked out beforehand."""
+    table = np.asarray(model.marginals[0].cell_means(), float)
+
+    @numba.njit(nogil=True, fastmath=True)
+    def fill(random: np.random.Generator, rows: np.ndarray) -> None:
+        for row in rows:
+            memory = (0.0, 0.0, 0.0, 0.0, 0.0)
+            for step in range(len(row)):
+                gaussian, memory = _filtered(random.standard_normal(), memory)
+                place = min(max((gaussian - CENTRES[0]) * (1 / WIDTH), 0), CELLS - 1.001)
+                cell = int(place)
+                row[step] = table[cell] + (table[cell + 1] - table[cell]) * (place - cell)
+
+    return fill
+
+
+@numba.njit(nogil=True, fastmath=True)
+def mmpp_in_numba(random: np.random.Generator, rows: np.ndarray) -> None:
+    """One exponential number an event, and two more at each change of state."""
+    mean_gaps, mean_stays = (1 / 10, 1 / 100), (1 / 0.5, 1 / 2)
+    for row in rows:
+        state = int(random.random() < 20 / 28)  # the share of events in the fast state
+        left = random.standard_exponential() * mean_stays[state]
+        for step in range(len(row)):
+            passed, gap = 0.0, random.standard_exponential() * mean_gaps[state]
+            while gap > left:
+                passed, state = passed + left, 1 - state
+                left = random.standard_exponential() * mean_stays[state]
+                gap = random.standard_exponential() * mean_gaps[state]
+            left -= gap
+            row[step] = passed + gap
+
+
+def scene_in_numba() -> Filler:
+    mean, ar, deviations, change, change_means, change_deviations = SCENE.values()
+    gains = tuple(np.multiply(deviations, np.sqrt(1 - np.square(ar))))
+
+    @numba.njit(nogil=True, fastmath=True)
+    def fill(random: np.random.Generator, rows: np.ndarray) -> None:
+        for row in rows:
+            slow, fast = deviations[0] * random.standard_normal(), deviations[1] * random.standard_normal()
+            left = random.geometric(change)
+            for step in range(len(row)):
+                slow = ar[0] * slow + gains[0] * random.standard_normal()
+                fast = ar[1] * fast + gains[1] * random.standard_normal()
+                frame = mean + slow + fast
+                if left <= 0:
+                    frame = change_means[-left] + change_deviations[-left] * random.standard_normal()
+                left = left - 1 if left >= 0 else random.geometric(change)
+                row[step] = max(frame, 0)
+
+    return fill
+
+
+def _davies_harte(hurst: float, length: int) -> Callable[[np.random.Generator, int], np.ndarray]:
+    """Exact fGn in single precision, with two streams from each transform."""
+    lags = np.arange(length + 1.0)
+    correlation = ((lags + 1) ** (2 * hurst) - 2 * lags ** (2 * hurst) + abs(lags - 1) ** (2 * hurst)) / 2
+    roots = np.float32(np.sqrt(np.fft.fft(np.append(correlation, correlation[-2:0:-1])).real / (2 * length)))
+
+    def draw(random: np.random.Generator, streams: int) -> np.ndarray:
+        shocks = random.standard_normal((-(-streams // 2), 4 * length), np.float32).view(np.complex64)
+        shocks *= roots
+        pairs = scipy.fft.fft(shocks, overwrite_x=True)[:, :length]
+        return np.concatenate([pairs.real, pairs.imag])[:streams]
+
+    return draw
+
+
+def fgn_in_scipy(length: int) -> Filler:
+    draw = _davies_harte(HURST, length)
+    return lambda random, rows: np.copyto(rows, draw(random, len(rows)))
+
+
+def cascade_in_scipy(model: Any, length: int) -> Filler:
+    of_loads, of_shares = _davies_harte(HURST, length // WINDOW), _davies_harte(WINDOW_HURST, WINDOW)
+    (outer, inner), mean = np.exp(model.log_spreads).tolist(), float(model.load)
+
+    def fill(random: np.random.Generator, rows: np.ndarray) -> None:
+        loads = mean * np.exp(outer * (of_loads(random, len(rows)).reshape(-1, 1) - outer / 2))
+        shares = np.exp(inner * of_shares(random, len(loads)))
+        np.multiply(shares, loads / shares.sum(axis=1, keepdims=True), out=rows.reshape(-1, WINDOW))
+
+    return fill
+
+
+def mginf_in_numpy(rate: float) -> Filler:
+    """Follow each customer. The queue starts empty, so its mean is low by 2 / √t of the rate after t slots."""
+
+    def fill(random: np.random.Generator, rows: np.ndarray) -> None:
+        slots = np.arange(rows.shape[1])
+        for row in rows:
+            arrivals = random.poisson(rate, len(row))
+            ends = np.minimum(slots.repeat(arrivals) + np.ceil(random.pareto(SHAPE, arrivals.sum())), len(row))
+            row[:] = np.cumsum(arrivals - np.bincount(ends.astype(int), minlength=len(row))[: len(row)])
+
+    return fill
 
 
 class _Filters:

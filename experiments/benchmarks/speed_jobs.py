@@ -18,6 +18,9 @@ STREAMS, LENGTH = 4096, 8192
 TARMA = jt.tarma(ar=-AR[1:], ma=MA[1:], polynomial=POLYNOMIAL)
 CAPP = jt.capp(([0.6, 0.4, 0], [[-2, 1, 0], [0, -2, 2], [0, 0, -0.5]]), ar=-AR[1:], ma=MA[1:])
 MMPP = jt.mmpp(rates=[10, 100], switching=[[0, 0.5], [2, 0]])
+SCENE: dict[str, Any] = {"mean": 30_000, "ar": (0.98, 0.4), "deviations": (4000, 3000), "change": 0.02}
+SCENE |= {"change_means": (80_000, 55_000), "change_deviations": (6000, 4000)}
+HURST, WINDOW_HURST, WINDOW, SHAPE = 0.8, 0.6, 32, 1.5
 
 Job = Callable[[], Any]
 """Gives the samples that it made, or their number."""

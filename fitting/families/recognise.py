@@ -11,7 +11,7 @@ from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.models.base import Model
 from jtraffic.models.cascade import Cascade
 from jtraffic.models.markov.arrivals import MarkovArrivals
-from jtraffic.models.mginf import MGInfinity
+from jtraffic.models.mginf import MGInfinity, ParetoMGInfinity
 from jtraffic.models.scene import SceneVideo
 from jtraffic.models.wrappers.scaled import Scaled
 from jtraffic.models.wrappers.slotted import Slotted
@@ -23,6 +23,7 @@ _FAMILY_BY_PART: dict[type[Part], str] = {
     MarkovArrivals: "mmpp",
     SceneVideo: "scene",
     MGInfinity: "mginf",
+    ParetoMGInfinity: "mginf",
     Cascade: "cascade",
     FractionalNoise: "fgn",
     Slotted: "fgn",

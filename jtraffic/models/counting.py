@@ -5,7 +5,12 @@ Small counts invert the law term by term. Large ones use the normal expansion of
 The distribution function is right to 1e-4 or better.
 """
 
+import functools
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
@@ -13,6 +18,9 @@ from jaxtyping import Array, Float
 Numbers = Float[Array, "..."]
 
 _SMALL, _TERMS = 10.0, 32
+
+_RADII = 3.925 + 2.75 * np.cos(np.linspace(0, np.pi, 99))  # √(-2 log p), for p from a half to 2^-32
+_NORMAL_BY_RADIUS = np.polynomial.Polynomial.fit(_RADII, -scipy.special.ndtri(np.exp(-(_RADII**2) / 2)), 10)
 
 
 def poisson(uniform: Numbers, mean: Numbers) -> Numbers:
@@ -25,6 +33,54 @@ def binomial(uniform: Numbers, trials: Numbers, chance: Numbers) -> Numbers:
     lesser = jnp.minimum(chance, 1 - chance)
     count = jnp.minimum(_upper_quantile(uniform, trials * lesser, lesser, trials * jnp.log1p(-lesser)), trials)
     return jnp.where(chance > 0.5, trials - count, count)
+
+
+class PoissonLaw(NamedTuple):
+    """`poisson` for means that are drawn from many times, with all that depends only on them worked out.
+
+    A small mean has the chances that its count exceeds 0, 1, 2 and so on. A large one has its whole part, and the
+    coefficients of the rest as a polynomial of a normal number. Each has zeros for the other's.
+    """
+
+    exceeding: Float[Array, "terms ..."]
+    whole: Numbers
+    coefficients: Float[Array, "5 ..."]
+
+    @classmethod
+    def of(cls, mean: Numbers) -> "PoissonLaw":
+        mean = lax.stop_gradient(mean)
+        counts = np.arange(1, _TERMS + 1, dtype=mean.dtype).reshape(-1, *[1] * mean.ndim)
+        chances = jnp.exp(counts * jnp.log(mean)[None] - mean[None] - scipy.special.gammaln(counts + 1))
+        large, variance = mean >= _SMALL, jnp.maximum(mean, 1)
+        spread, last = jnp.sqrt(variance), 1 / (810 * variance)
+        constant = mean - jnp.floor(mean) + 1 / 3 - 16 * last
+        coefficients = jnp.stack([3 * last, -1 / (72 * spread), 1 / 6 + 7 * last, spread - 1 / (36 * spread), constant])
+        exceeding = jnp.where(large[None], 0, lax.cumsum(chances, reverse=True))
+        return cls(exceeding, jnp.where(large, jnp.floor(mean), 0), jnp.where(large[None], coefficients, 0))
+
+    def draw(self, uniform: Numbers, normal: Numbers) -> Numbers:
+        """`normal` is `upper_normal(uniform)`."""
+        small = functools.reduce(jnp.add, ((uniform < chance).astype(jnp.int32) for chance in self.exceeding))
+        rest = functools.reduce(lambda total, coefficient: total * normal + coefficient, self.coefficients)
+        return jnp.maximum(self.whole + jnp.floor(rest), small.astype(uniform.dtype))
+
+
+def heads(uniform: Numbers, normal: Numbers, coins: Numbers) -> Numbers:
+    """`binomial` for a chance of a half, given `upper_normal(uniform)`. A few coins are the first bits of `uniform`."""
+    few = jnp.minimum(coins, 2 * _SMALL).astype(jnp.int32)
+    tossed = lax.population_count((uniform * 2.0**23).astype(jnp.int32) >> 23 - few).astype(coins.dtype)
+    spread, whole = jnp.sqrt(coins) / 2, jnp.floor(coins / 2)
+    rest = coins / 2 - whole + 0.5 + normal * (spread + (1 - normal * normal) / (48 * spread))
+    return jnp.where(coins < 2 * _SMALL, tossed, jnp.clip(whole + jnp.floor(rest), 0, coins))
+
+
+def upper_normal(uniform: Numbers) -> Numbers:
+    """The standard normal number that is exceeded with this chance, to within 1e-4. `erf_inv` takes twice as long."""
+    radius = jnp.sqrt(-2 * jnp.log(jnp.where(uniform < 0.5, uniform, 1 - uniform)))
+    offset, scale = map(float, _NORMAL_BY_RADIUS.mapparms())
+    place = offset + scale * radius
+    size = functools.reduce(lambda total, term: total * place + term, _NORMAL_BY_RADIUS.coef[::-1].tolist())
+    return jnp.where(uniform < 0.5, size, -size)
 
 
 def with_slope_of(counts: Numbers, mean: Float[Array, ""]) -> Numbers:

@@ -13,6 +13,7 @@ from jtraffic.engine.noise import GRANULE, Noise
 from jtraffic.engine.parameters import is_traced, numbers, parameter, require
 from jtraffic.engine.process import Columns, whole_lags
 from jtraffic.engine.promotion import standard_promotion
+from jtraffic.models import busy_servers
 from jtraffic.models.base import Model
 from jtraffic.models.counting import binomial, poisson, with_slope_of
 from jtraffic.models.service import GivenService, Mixture, ParetoService, Service
@@ -98,6 +99,28 @@ class MGInfinity(Model):
         require(abs(self.log_scale) < 43, "the scale must be from 1e-18 to 1e18")
 
 
+class ParetoMGInfinity(MGInfinity):
+    """The same queue for Pareto service, whose streams come from the far faster algorithm of `busy_servers`."""
+
+    @property
+    def granule(self) -> int:
+        return busy_servers.BLOCK
+
+    def prepare(self, steps: int) -> Any:
+        return busy_servers.Rates.of(self.service.mixture().tail * jnp.exp(self.log_rate)), self.busy()
+
+    def start(self, plan: Any, noise: Noise) -> Any:
+        return busy_servers.in_equilibrium(plan[0], noise)
+
+    def advance(self, plan: Any, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
+        state, busy = busy_servers.advance(plan[0], state, noise, steps)
+        return state, (with_slope_of(busy, plan[1]) * jnp.exp(self.log_scale),)
+
+    def check(self) -> None:
+        require(isinstance(self.service, ParetoService), "this kind of M/G/∞ model needs Pareto service")
+        super().check()
+
+
 @standard_promotion
 def mginf(
     *,
@@ -152,7 +175,8 @@ def mginf(
         scale = variance / mean
         rate = mean / scale / law.mixture().excess(np.zeros(1, int))[0]
     scale = _within("scale", 1.0 if scale is None else scale, 1e-18, 1e18)
-    model = MGInfinity(jnp.log(_within("rate", rate, 1e-9, 1e18)), jnp.log(scale), law)
+    kind = ParetoMGInfinity if service is None else MGInfinity
+    model = kind(jnp.log(_within("rate", rate, 1e-9, 1e18)), jnp.log(scale), law)
     if not is_traced(model):
         model.check()
     return model

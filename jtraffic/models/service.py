@@ -13,7 +13,7 @@ from jtraffic.engine.parameters import Part, numbers, parameter, require
 from jtraffic.errors import InputError
 
 _STEP = 0.75
-_DECAYS = 16 * np.exp(-_STEP * np.arange(32))
+DECAYS = 16 * np.exp(-_STEP * np.arange(32))
 _SHORT_LAW, _LONGEST_HEAD = 64, 4096
 _TOLERANCE = 0.003
 
@@ -61,7 +61,7 @@ class ParetoService(Service):
         return 1 + jnp.exp(self.log_excess)
 
     def mixture(self) -> Mixture:
-        decays = jnp.asarray(_DECAYS, self.log_excess.dtype)
+        decays = jnp.asarray(DECAYS, self.log_excess.dtype)
         logs = self.shape * jnp.log(decays) - decays
         # The slowest class, of about a billion slots, also holds the busy servers of all that would be slower.
         logs = logs.at[-1].add(-jnp.log(-jnp.expm1(-_STEP * jnp.exp(self.log_excess))))
@@ -96,11 +96,11 @@ class GivenService(Service):
                 return cls(chances[: np.argmax(survival == 0)], [], [])
             rows = size + np.unique(np.geomspace(1, np.searchsorted(slots, 1e8) - size, 2000).astype(int)) - 1
             weights = 1 / np.maximum(excess[rows], 0.01 * excess[0])
-            basis = np.vstack([np.exp(-np.outer(slots[rows] - size, _DECAYS)) * weights[:, None], -np.expm1(-_DECAYS)])
+            basis = np.vstack([np.exp(-np.outer(slots[rows] - size, DECAYS)) * weights[:, None], -np.expm1(-DECAYS)])
             target = np.append(excess[rows] * weights, survival[size])
             busy, _ = scipy.optimize.nnls(basis, target, maxiter=10_000)
             if abs(basis @ busy - target).max() < _TOLERANCE:
-                return cls(chances[:size], (busy * basis[-1])[busy > 0], np.log(_DECAYS[busy > 0]))
+                return cls(chances[:size], (busy * basis[-1])[busy > 0], np.log(DECAYS[busy > 0]))
         raise InputError(
             f"the service law has a peak or an end beyond {_LONGEST_HEAD} slots, where only a smooth tail can be kept: "
             "give it in wider slots"

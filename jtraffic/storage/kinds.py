@@ -27,6 +27,7 @@ KINDS = {
     "objects": "models.entities.objects.Objects",
     "padded_table": "marginals.padded.PaddedTable",
     "paired": "models.paired.Paired",
+    "pareto_mginf": "models.mginf.ParetoMGInfinity",
     "pareto_service": "models.service.ParetoService",
     "periodic": "models.periodic.Periodic",
     "phase_type": "marginals.phase_type.PhaseType",

@@ -4,6 +4,7 @@ import scipy.special
 import scipy.stats
 
 import jtraffic as jt
+from jtraffic.models import counting
 from tests.simulated import assert_mean, assert_moments, assert_stationary_start, recordings, simulate
 
 LAGS = np.array([1, 2, 10, 1000, 10**5, 10**6])
@@ -37,6 +38,29 @@ def test_simulation_follows_the_closed_forms_from_the_first_slot(rate, shape):
     np.testing.assert_allclose(values / 8, np.round(values / 8), atol=0.01)
     assert_moments(model, values, slack=0)
     assert_stationary_start(model, values)
+
+
+@pytest.mark.parametrize("rate", [0.2, 4000])
+def test_changes_over_every_span_have_the_queues_variance(rate):
+    """A change over h slots is the difference of two Poisson counts, each of mean λ·E[min(service, h)]."""
+    values = simulate(jt.mginf(rate=rate, shape=1.2), 128, 8192).reshape(128, -1).astype(float)
+    for lag in (1, 2, 5, 6, 7, 13, 50, 255, 700, 1500, 4000):
+        expected = 2 * rate * np.sum(np.arange(1.0, lag + 1) ** -1.2)
+        assert_mean(np.mean((values[:, lag:] - values[:, :-lag]) ** 2, axis=1), expected)
+
+
+def test_the_quick_counts_are_the_quantiles_of_their_laws():
+    uniform = np.float32((np.arange(2**16) + 0.5) / 2**16)[:, None]
+    extremes = np.float32([2**-32, 1e-8, 1e-5, 1 - 2**-24])
+    for chances in (uniform, extremes):
+        np.testing.assert_allclose(counting.upper_normal(chances), scipy.stats.norm.isf(np.float64(chances)), atol=1e-4)
+    normal, sizes = counting.upper_normal(uniform), np.float32([[0, 1, 7, 10, 19, 20, 21, 300]])
+    drawn = counting.PoissonLaw.of(sizes).draw(uniform, normal), counting.heads(uniform[:, :1], normal, sizes)
+    for column, size in enumerate(sizes[0]):
+        poisson, coins = (np.bincount(np.int32(counts[:, column]), minlength=400).cumsum() / 2**16 for counts in drawn)
+        np.testing.assert_allclose(poisson, scipy.stats.poisson.cdf(np.arange(400), size), atol=2e-4)
+        if not 16 < size < 20:  # these take more bits than the evenly spaced chances have
+            np.testing.assert_allclose(coins, scipy.stats.binom.cdf(np.arange(400), int(size), 0.5), atol=2e-4)
 
 
 @pytest.mark.parametrize(

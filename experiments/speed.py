@@ -113,7 +113,7 @@ def families(fitted: jt.Model, shrink: int, rounds: int) -> None:
     cascade = jt.cascade(hurst=HURST, window_hurst=WINDOW_HURST, window=WINDOW, mean=5000)
     pairs = {
         "TARMA": (TARMA, "Numba", baselines.tarma_in_numba),
-        "CAPP": (CAPP, "Numba", baselines.capp_in_numba(CAPP)),
+        "CAPP": (CAPP, "Numba", baselines.capp_in_numba),
         "MMPP": (MMPP, "Numba", baselines.mmpp_in_numba),
         "scene video": (jt.scene_video(**SCENE), "Numba", baselines.scene_in_numba()),
         "fGn": (jt.fgn(hurst=HURST), "NumPy+SciPy", baselines.fgn_in_scipy(LENGTH)),

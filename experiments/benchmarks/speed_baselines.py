@@ -18,6 +18,7 @@ from jtraffic.marginals.hermite import CELLS, CENTRES, WIDTH
 Filler = Callable[[np.random.Generator, np.ndarray], None]
 
 _UNIT_MA = MA / np.sqrt(np.mean(abs(scipy.signal.freqz(MA, AR, 2**14, whole=True)[1]) ** 2))
+_SERIES_EDGE = scipy.special.ndtri(0.7)  # CAPP's series have the chances 0.3, 0.4 and 0.3
 _ROWS = 8  # streams to a task, so that its arrays stay in the cache
 _KNOTS = np.linspace(-3.0, 3.0, 9)  # the Gaussian values at which the bank model has its shifts and scales
 
@@ -67,21 +68,19 @@ def tarma_in_numba(random: np.random.Generator, rows: np.ndarray) -> None:
             row[step] = value
 
 
-def capp_in_numba(model: Any) -> Filler:
-    """The same filter, and then a table of the phase-type law's quantiles, which is worked out beforehand."""
-    table = np.asarray(model.marginals[0].cell_means(), float)
-
-    @numba.njit(nogil=True, fastmath=True)
-    def fill(random: np.random.Generator, rows: np.ndarray) -> None:
-        for row in rows:
-            memory = (0.0, 0.0, 0.0, 0.0, 0.0)
-            for step in range(len(row)):
-                gaussian, memory = _filtered(random.standard_normal(), memory)
-                place = min(max((gaussian - CENTRES[0]) * (1 / WIDTH), 0), CELLS - 1.001)
-                cell = int(place)
-                row[step] = table[cell] + (table[cell + 1] - table[cell]) * (place - cell)
-
-    return fill
+@numba.njit(nogil=True, fastmath=True)
+def capp_in_numba(random: np.random.Generator, rows: np.ndarray) -> None:
+    """The same filter chooses among the law's three series, which have one, two and three exponential phases."""
+    for row in rows:
+        memory = (0.0, 0.0, 0.0, 0.0, 0.0)
+        for step in range(len(row)):
+            gaussian, memory = _filtered(random.standard_normal(), memory)
+            value = 0.5 * random.standard_exponential()
+            if gaussian > -_SERIES_EDGE:
+                value += 2 * random.standard_exponential()
+            if gaussian > _SERIES_EDGE:
+                value += 0.5 * random.standard_exponential()
+            row[step] = value
 
 
 @numba.njit(nogil=True, fastmath=True)

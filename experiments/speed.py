@@ -136,7 +136,7 @@ def families(fitted: jt.Model, shrink: int, rounds: int) -> None:
 
 
 def files(fitted: jt.Model, shrink: int, rounds: int) -> None:
-    """Generating and writing one stream, beside generating it and having Polars write the times and sizes."""
+    """Generating and writing one stream, beside generating it and having Polars write it, as CSV in place of pcap."""
     import polars as pl
 
     rows, key, length = [], jax.random.key(0), 2**23 // shrink
@@ -144,14 +144,16 @@ def files(fitted: jt.Model, shrink: int, rounds: int) -> None:
         for suffix, write in (("csv", "write_csv"), ("jsonl", "write_ndjson"), ("pcap", "write_csv")):
             ours, theirs = Path(folder, f"ours.{suffix}"), Path(folder, "theirs")
 
-            def export(path: Path = ours) -> int:
-                jt.export(fitted, key, path, streams=1, length=length)
+            model = jt.load("llm") if suffix == "jsonl" else fitted  # that format holds requests
+
+            def export(model: jt.Model = model, path: Path = ours) -> int:
+                jt.export(model, key, path, streams=1, length=length)
                 return length
 
-            def in_polars(write: str = write, path: Path = theirs) -> int:
-                gaps, sizes = np.asarray(jt.generate(fitted, key, length=length))[0].T
-                times = np.cumsum(gaps, dtype=float).round(9)
-                getattr(pl.DataFrame({"time": times, "gap": gaps, "size": sizes.astype(int)}), write)(path)
+            def in_polars(model: jt.Model = model, write: str = write, path: Path = theirs) -> int:
+                values = dict(zip(model.channels, np.asarray(jt.generate(model, key, length=length))[0].T, strict=True))
+                times = np.cumsum(values.pop("gap"), dtype=float).round(9)
+                getattr(pl.DataFrame({"time": times} | values).cast(dict.fromkeys(values, pl.Int64)), write)(path)
                 return length
 
             ratios = [

@@ -48,7 +48,7 @@ class _Member(NamedTuple):
 
     source: Model
     plan: Any
-    index: Int[Array, ""]
+    number: Int[Array, ""]  # its place among the sources
     codes: dict[str, Int[Array, " labels"]]  # for each text channel, the mix's code for each of the source's
 
 
@@ -153,7 +153,7 @@ class Mix(Model):
 
     def start(self, plan: _Plan, noise: Noise) -> _State:
         def start_one(member: _Member) -> tuple[Any, Words]:
-            return member.source.start(member.plan, noise.fork(member.index)), noise.position
+            return member.source.start(member.plan, noise.fork(member.number)), noise.position
 
         states = [alike.for_each(start_one, *pair) for pair in zip(self._groups, plan.groups, strict=True)]
         return _State(self._stored(states), self._empty(plan.buffers, noise) if self.endless else None)
@@ -190,7 +190,7 @@ class Mix(Model):
         timed = any(isinstance(layer, Scheduled) for layer in layers(self.sources[first]))
 
         def give(noise: Noise, stock: Stock, member: _Member, state: tuple[Any, Words]) -> tuple[Stock, Any]:
-            index = first if len(group) == 1 else member.index
+            index = first if len(group) == 1 else member.number
             own = dataclasses.replace(noise.fork(0).fork(index), position=state[1])
             inner, columns = member.source.advance(member.plan, state[0], own, chunk)
             named = dict(zip(names, columns, strict=True))

@@ -43,7 +43,7 @@ def events_stepped(env: Any, key: jax.Array, *, resets: bool) -> jax.Array:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="a file that `jtraffic fit` wrote, or a ready model")
-    parser.add_argument("--events", type=float, nargs="+", default=[3, 10, 100], help="in a slot, on average")
+    parser.add_argument("--events", type=float, nargs="+", default=[3, 30], help="in a slot, on average")
     options = parser.parse_args()
     model, key = jt.load(options.model), jax.random.key(0)
     bulk = processor_seconds(lambda: jt.generate(model, key, streams=ROWS, length=4096)) / (ROWS * 4096)

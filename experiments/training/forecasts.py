@@ -49,7 +49,8 @@ def ridge_draws(values: np.ndarray, middle: int, moments: np.ndarray) -> np.ndar
 def scores(trace: jt.Trace, model: jt.Model) -> dict[str, tuple[float, float, float]]:
     """For time and work: the forecast's score, the regression's, and the cover of the forecast's 90% band."""
     middle, key = len(trace) // 2, jax.random.key(0)
-    columns, history = [trace.channels.index(name) for name in ("gap", "size")], min(middle, HISTORY)
+    names = {name: what for name, what in (("gap", "time"), ("size", "work")) if name in trace.channels}
+    columns, history = [trace.channels.index(name) for name in names], min(middle, HISTORY)
     moments, values = np.linspace(middle, len(trace) - AHEAD, MOMENTS).astype(int), trace.values[:, columns]
 
     def totals(streams: jax.Array) -> np.ndarray:
@@ -58,7 +59,7 @@ def scores(trace: jt.Trace, model: jt.Model) -> dict[str, tuple[float, float, fl
     blind, ridge = totals(jt.generate(model, key, streams=STREAMS, length=AHEAD)), ridge_draws(values, middle, moments)
     ahead = [totals(jt.forecast(model, trace[at - history : at], key, streams=STREAMS, length=AHEAD)) for at in moments]
     real, found = np.array([values[at : at + AHEAD].sum(axis=0) for at in moments]), {}
-    for column, name in enumerate(("time", "work")):
+    for column, name in enumerate(names.values()):
         if real[:, column].std() > 0.005 * real[:, column].mean():
             own, plain, unaware = (
                 np.mean([crps(draws[:, column], truth) for draws, truth in zip(method, real[:, column], strict=True)])

@@ -22,8 +22,9 @@ def command(source: str, output: str, keep: tuple[str, ...]) -> None:
     check_output(output, (source,))
 
     import jtraffic as jt
+    from jtraffic.storage.model_file import load_one
 
-    original = jt.load(source)
+    original = load_one(source)
     model = jt.anonymise(original, keep=keep)
     jt.save(model, output)
     click.echo(printable("\n".join([f"wrote {output}, which still reveals:", *disclosure_lines(model)])))

@@ -57,10 +57,10 @@ def _is_model(source: str) -> bool:
 
 
 def _describe_model(source: str, as_json: bool) -> None:
-    import jtraffic as jt
     from jtraffic.sharing.disclosure import disclosures
+    from jtraffic.storage.model_file import load_one
 
-    model = jt.load(source)
+    model = load_one(source)
     if as_json:
         echo_json({"model": model.summary(), "reveals": disclosures(model)})
     else:

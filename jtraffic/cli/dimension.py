@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jtraffic.cli import printable
+from jtraffic.cli.options.after import after_option, going_on_after
 from jtraffic.cli.options.as_json import echo_json, json_option
 from jtraffic.cli.options.target import take_target, target_options
 from jtraffic.cli.options.trace import load_trace, trace_options
@@ -29,33 +30,39 @@ _WINDOWS, _SHORTEST_WINDOW = 8, 100  # by default
     "--length", type=int, metavar="T", help="The horizon: events in each stream, or in each window of a trace."
 )
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="K", help="Seed of the streams.")
+@after_option
 @json_option
 @trace_options
 def command(source: str, streams: int | None, length: int | None, seed: int, as_json: bool, **options: Any) -> None:
     """Find the link rate, buffer or number of servers that meets a target.
 
     For a model it gives the range over streams that are as long as the fitted trace, unless --length sets another
-    horizon. For a trace it gives that trace's own need, as a whole and window by window.
+    horizon. With --after, that is the events which follow the given trace. For a trace it gives that trace's own
+    need, as a whole and window by window.
 
     With --delay and the speed of a server (--service or --rate), it finds how many are needed. With --servers as well,
     it finds how fast they must be.
     """
     import jax
 
-    import jtraffic as jt
     from jtraffic.engine.xla.cache import enable_compilation_cache
     from jtraffic.evaluation.dimension.horizon import estimate
     from jtraffic.evaluation.dimension.target import Target
+    from jtraffic.storage.model_file import load_one
 
     target = Target.implied_by(**take_target(options))
     enable_compilation_cache()
+    after = options.pop("after")
     if _is_trace(source):
+        if after is not None:
+            raise InputError(f"--after needs a model to go on with, but {source} is a trace; fit it first")
         _show_trace(target, load_trace(source, **options), streams, length, as_json)
         return
-    model = jt.load(source)
+    model = load_one(source)
     for name, value in options.items():
         if value is not None and value is not False and value != ():
             raise InputError(f"--{name.replace('_', '-')} says how to read a trace, but {source} is a model")
+    model = going_on_after(model, after)
     with passing_progress():
         need = estimate(target, model, jax.random.key(seed), streams, length)
     if as_json:

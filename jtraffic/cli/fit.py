@@ -42,9 +42,9 @@ def command(
     own |= {"by": options["by"], "groups": options.pop("groups")}
     check_output(output, sources)
 
-    import jtraffic as jt
+    from jtraffic.storage.model_file import load_one
 
-    earlier = jt.load(init) if init else None
+    earlier = load_one(init) if init else None
     traces = load_traces(sources, like=earlier, **options)
     fit_and_show(traces, output, as_json=as_json, model=family, init=earlier, seed=seed, **own)
 

@@ -2,11 +2,13 @@
 
 import math
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from jtraffic.cli import printable
+from jtraffic.cli.options.after import after_option, going_on_after
 from jtraffic.cli.progress import passing_progress
 from jtraffic.errors import InputError
 from jtraffic.writing.formats.table import FORMATS
@@ -23,6 +25,10 @@ _SCHEDULE_OPTIONS = "column", "where", "holds", "stages", "time_unit", "time_for
 @click.option("--streams", type=int, default=1, show_default=True, metavar="N", help="Number of independent streams.")
 @click.option("--length", type=int, metavar="T", help="Events in each stream.")
 @click.option("--duration", type=float, metavar="S", help="Seconds in each stream, in place of --length.")
+@click.option(
+    "--slot", type=float, metavar="SECONDS", help="Write a row of totals for each slot of time. --length counts slots."
+)
+@after_option
 @click.option("--rate", type=float, metavar="R", help="Events a second. With --schedule, scales it to this mean.")
 @click.option("--schedule", metavar="FILE", help="CSV of times or durations, and rates, counts or a counter.")
 @click.option("--exact", is_flag=True, help="Give every stream the count of --rate or --schedule, to one event.")
@@ -75,7 +81,9 @@ def command(
     # JAX keeps only 32 bits of a seed, so a larger one would silently repeat another's streams.
     if not 0 <= seed < 2**32:
         raise InputError(f"--seed is {seed}; give a number from 0 to {2**32 - 1}")
-    for title, path in {"model": source, "schedule": options["schedule"], "trace": options["names"]}.items():
+    after, slot = options.pop("after"), options.pop("slot")
+    inputs = {"model": source, "schedule": options["schedule"], "trace": options["names"], "history": after}
+    for title, path in inputs.items():
         if path and os.path.exists(path) and os.path.exists(output) and os.path.samefile(path, output):
             raise InputError(f"the output {output} is the {title} itself; name another file")
     if part is not None or coordinator is not None:
@@ -83,29 +91,75 @@ def command(
 
     import jax
 
-    import jtraffic as jt
     from jtraffic.engine.xla.cache import enable_compilation_cache
     from jtraffic.messages import counted
     from jtraffic.models.wrappers.structure import scheduled_duration
+    from jtraffic.storage.model_file import load_one
     from jtraffic.writing.export import write_streams
     from jtraffic.writing.keys import read_names
 
     enable_compilation_cache()
     pace = {name: options.pop(name) for name in ("rate", "schedule", "exact", *_SCHEDULE_OPTIONS)}
-    fitted = jt.load(source)
+    fitted = load_one(source)
     if options["names"] is not None:
         options["names"] = read_names(options["names"], fitted)
-    model = _paced(fitted, options["length"], options["duration"], **pace)
+    if slot is not None:
+        options |= {"length": _slot_count(slot, output, options), "duration": None}
+    extent = (options["length"], options["duration"]) if slot is None else (None, _seconds(slot, options["length"]))
+    model = _paced(going_on_after(fitted, after), *extent, **pace)
+    if slot is not None:
+        model, options["length"] = _in_slots(model, slot, options["streams"], options["length"])
     with passing_progress():
         key = jax.random.key(seed)
         paths, notes, commands = write_streams(model, key, output, distributed=part is not None, **options)
     seconds = options["duration"] or scheduled_duration(model)
-    extent = f"{seconds:g} s" if options["length"] is None else counted(options["length"], "event")
+    step = "event" if slot is None else "slot"
+    span = f"{seconds:g} s" if options["length"] is None else counted(options["length"], step)
     files = paths[0] if len(paths) == 1 else f"{paths[0]} ... {paths[-1].name}"
     share = "" if part is None else f"part {part[0]} of {part[1]} of "
-    click.echo(printable(f"wrote {share}{counted(options['streams'], 'stream')} of {extent} to {files}"))
+    click.echo(printable(f"wrote {share}{counted(options['streams'], 'stream')} of {span} to {files}"))
     for line in notes + ["replay with:"] * bool(commands) + [f"  {command}" for command in commands]:
         click.echo(printable(line))
+
+
+def _slot_count(slot: float, output: str, options: dict[str, Any]) -> int | None:
+    """The slots that were asked for, or None if a schedule is to decide."""
+    from jtraffic.stats.slots import slot_width
+    from jtraffic.writing.export import format_of
+
+    slot, length, duration = slot_width(slot), options["length"], options["duration"]
+    if not FORMATS[format := format_of(Path(output), options["format"])].all_streams:
+        raise InputError(
+            f"--slot writes a table of totals, and {format} holds single events; write csv, parquet or npz"
+        )
+    if length is not None and duration is not None:
+        raise InputError("give either --length, in slots, or --duration, in seconds")
+    if options["max_tokens"] is not None:
+        raise InputError("--max-tokens cuts single requests, so it does not go with --slot")
+    return length if duration is None else _whole_slots(duration, slot)
+
+
+def _whole_slots(duration: float, slot: float) -> int:
+    if not 1 <= (slots := duration / slot * (1 + 1e-9)) < math.inf:
+        raise InputError(
+            f"a duration of {duration:g} s holds no whole number of slots of {slot:g} s; give a longer one"
+        )
+    return math.floor(slots)
+
+
+def _seconds(slot: float, slots: int | None) -> float | None:
+    return None if slots is None else slot * slots
+
+
+def _in_slots(model: "Model", slot: float, streams: int, slots: int | None) -> tuple["Model", int]:
+    from jtraffic.models.wrappers.structure import scheduled_duration
+    from jtraffic.slots.binned import Binned
+
+    if slots is None:
+        if (duration := scheduled_duration(model)) is None:
+            raise InputError("give either --length, in slots, or --duration, in seconds")
+        slots = _whole_slots(duration, slot)
+    return Binned.of(model, slot, max(streams, 1), slots), slots
 
 
 def _paced(

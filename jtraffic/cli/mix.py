@@ -36,6 +36,7 @@ def command(sources: tuple[str, ...], output: str, rates: tuple[str, ...], names
 
     import jtraffic as jt
     from jtraffic.engine.xla.cache import enable_compilation_cache
+    from jtraffic.storage.model_file import load_one
 
     enable_compilation_cache()
     stems = [Path(source).stem for source in sources]
@@ -43,6 +44,6 @@ def command(sources: tuple[str, ...], output: str, rates: tuple[str, ...], names
         f"{stem} {stems[:index].count(stem) + 1}" if stems.count(stem) > 1 else stem for index, stem in enumerate(stems)
     ]
     labels = numbered if names is None else [name.strip() for name in names.split(",")]
-    model = jt.mix([jt.load(source) for source in sources], given, names=labels)
+    model = jt.mix([load_one(source) for source in sources], given, names=labels)
     jt.save(model, output)
     click.echo(printable(f"wrote {output}: {model.summary()}"))

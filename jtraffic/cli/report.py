@@ -32,10 +32,11 @@ def command(model: str, sources: tuple[str, ...], output: str, seed: int, as_jso
     import jtraffic as jt
     from jtraffic.engine.xla.cache import enable_compilation_cache
     from jtraffic.report import summary
+    from jtraffic.storage.model_file import load_one
 
     enable_compilation_cache()
     names = ", ".join("standard input" if source == "-" else os.path.basename(source) for source in sources)
-    fitted = jt.load(model)
+    fitted = load_one(model)
     traces = load_traces(sources, like=fitted, **options)
     with passing_progress():
         found = jt.write_report(fitted, traces, output, title=f"{os.path.basename(model)} against {names}", seed=seed)

@@ -18,7 +18,8 @@ from jtraffic.cli import printable
 def command(source: str, output: str, **factors: float) -> None:
     """Change a model's rate, size, burstiness, spread or objects."""
     import jtraffic as jt
+    from jtraffic.storage.model_file import load_one
 
-    model = jt.scale(jt.load(source), **factors)
+    model = jt.scale(load_one(source), **factors)
     jt.save(model, output)
     click.echo(printable(f"wrote {output}: {model.summary()}"))

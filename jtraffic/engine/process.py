@@ -25,7 +25,7 @@ class Process(Part):
 
     @property
     def granule(self) -> int:
-        """An endless process advances by this many steps times a power of two. A multiple of 32."""
+        """An endless process advances by this many steps times a power of two. A multiple of 32, but for slots."""
         return GRANULE
 
     def map_cores(self, change: Callable[["Process"], Any]) -> Any:

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Key, UInt32
 
 from jtraffic.engine import request
-from jtraffic.engine.noise import Noise, Words
+from jtraffic.engine.noise import GRANULE, Noise, Words
 from jtraffic.engine.parallel import threads
 from jtraffic.engine.parameters import count
 from jtraffic.engine.process import Columns, Process
@@ -38,7 +38,8 @@ Tiles = Iterator[Float[np.ndarray, "steps channels"]]
 
 def suits(model: Process, streams: int, length: float) -> bool:
     """Whether a job of this size in all is done soonest here."""
-    few = streams * -(-length // STEPS) <= _MOST_TILES
+    # A finer granule marks steps that are slots of time, a tile of which may hold any number of events.
+    few = streams * -(-length // STEPS) <= _MOST_TILES and model.granule >= GRANULE
     return few and model.endless and threads.on_host(model) and not jax.config.values["jax_enable_x64"]
 
 

@@ -13,11 +13,12 @@ import numpy as np
 
 from jtraffic.engine import small
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.parameters import Constant, Part, require
+from jtraffic.engine.parameters import Constant, Part, parts_of, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.origin import Origin
+from jtraffic.models.stack import members, stack
 from jtraffic.storage.kinds import KINDS
 from jtraffic.writing.atomic import replacing
 
@@ -32,7 +33,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model as JSON, whole or not at all.
 
     Args:
-        model: Any model.
+        model: Any model, or a `stack` of them.
         path: The file, which is replaced if it exists.
 
     Raises:
@@ -47,9 +48,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     """
     require(isinstance(model, Model), f"expected a model and then a path, but the first is {type(model).__name__}")
     origin = origin_of(model).for_file()
-    text = json.dumps(
-        {"format": FORMAT, "version": VERSION, **origin, "model": _encode(model)}, separators=(",", ":"), default=str
-    )
+    content = {"stack": _encode(members(model))} if _is_stack(model) else {"model": _encode(model)}
+    text = json.dumps({"format": FORMAT, "version": VERSION, **origin, **content}, separators=(",", ":"), default=str)
     require(len(text) < MAX_BYTES, f"the model takes {len(text):,} bytes, and a model file at most {MAX_BYTES:,}")
     with replacing(Path(path)) as temporary:
         Path(temporary).write_text(text + "\n", encoding="utf-8")
@@ -63,7 +63,7 @@ def load(source: str | os.PathLike[str]) -> Model:
         source: A path. If there is no such file, a name that `jtraffic models` lists.
 
     Returns:
-        The model.
+        The model, or the stack if a stack was saved.
 
     Raises:
         InputError: If the file is missing, damaged, no model, or of a newer version.
@@ -85,14 +85,23 @@ def load(source: str | os.PathLike[str]) -> Model:
     require(type(version) is int and version >= 1, f"{source} is damaged: its format version is {version!r}")
     require(version <= VERSION, f"{source} has format version {version}, newer than {VERSION}: upgrade jtraffic")
     try:
-        model = _decode(document["model"], 0)
-        require(isinstance(model, Model), "it holds a part of a model, not a whole one")
-        _rehearse(model)
+        models = _decode(document["stack"] if "stack" in document else [document["model"]], -1)
+        for model in models:
+            require(isinstance(model, Model), "it holds a part of a model, not a whole one")
+            _rehearse(model)
+        model = stack(models) if "stack" in document else models[0]
         origin = Origin.from_file(document)
     except Exception as error:  # fields of the wrong type or shape can fail in any way
         cause = str(error) if isinstance(error, InputError) else f"its fields do not fit together ({error!r:.200})"
         raise InputError(f"{source} is damaged: {cause}") from None
     return with_origin(model, origin)
+
+
+def load_one(source: str | os.PathLike[str]) -> Model:
+    """`load` for a command, which has no use for a stack."""
+    model = load(source)
+    require(not _is_stack(model), f"{source} holds a stack of models, which only `jax.vmap` runs; save each by itself")
+    return model
 
 
 def _read(source: str | os.PathLike[str]) -> bytes:
@@ -107,6 +116,22 @@ def _read(source: str | os.PathLike[str]) -> bytes:
         raise InputError(f"cannot read the model {source}: {error.strerror}; the ready models are {names}") from None
     require(len(content) <= MAX_BYTES, f"{source} is over {MAX_BYTES:,} bytes, too large for a model file")
     return content
+
+
+def _is_stack(model: Model) -> bool:
+    """All leaves of a stack have one first axis. So may those of a small model, but that passes its parts' checks."""
+    sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(model)}
+    return len(sizes) == 1 and sizes != {()} and not _is_sound(model) and _is_sound(members(model)[0])
+
+
+def _is_sound(model: Model) -> bool:
+    try:
+        for part in parts_of(model):
+            part.check()
+        _rehearse(model)
+    except Exception:  # fields of the wrong shape can fail in any way
+        return False
+    return True
 
 
 def _encode(value: Any) -> Any:

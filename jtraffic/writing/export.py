@@ -132,7 +132,7 @@ def write_streams(
     """`export`, with what the command prints."""
     check_model(model)
     path = Path(path)
-    format = _format(path, format)
+    format = format_of(path, format)
     request = _request(model, key, streams, first, length, duration, format, max_tokens)
     request = with_keys(request, format, shared_objects, names, cache_bust)
     settings, writer, notes = Settings(request, **options), module_of(format), []
@@ -193,7 +193,7 @@ def _is_packed(path: Path) -> bool:
     return path.suffix.casefold() == ".gz"
 
 
-def _format(path: Path, told: str | None) -> str:
+def format_of(path: Path, told: str | None) -> str:
     known = ", ".join(FORMATS)
     if str(path) == "-" or not path.name:
         raise InputError(f"the output is {str(path)!r}; name a file, such as streams.npz")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+import jtraffic as jt
 from jtraffic.cli import main
 
 
@@ -41,3 +42,14 @@ def test_a_trace_is_read_with_its_options_and_answered_whole_and_by_window():
 def test_bad_input_gets_one_line(line, complaint):
     result = run(line)
     assert result.exit_code == 1 and complaint in result.stderr.splitlines()[-1]
+
+
+def test_the_need_after_a_busy_trace_is_higher_than_after_a_quiet_one():
+    jt.save(jt.mmpp(rates=[10, 100], switching=[[0, 0.001], [0.001, 0]]), "model.json")
+
+    def need(gap):
+        np.savetxt("past.csv", np.full(20, gap), header="gap", comments="")
+        arguments = ["dimension", "model.json", "--after", "past.csv", "--delay", "0.2", "--length", "500", "--json"]
+        return json.loads(CliRunner().invoke(main, arguments).stdout)["median"]
+
+    assert need(0.1) < 60 < 90 < need(0.01)

@@ -104,3 +104,21 @@ def test_models_are_mixed_under_the_names_of_their_files(model):
     result = CliRunner().invoke(main, ["mix", "model.json", "model.json", "--rates", "3,1", "-o", "both.json"])
     assert result.output == "wrote both.json: mix, in events a second, of model 1 at 3; model 2 at 1\n"
     assert jt.load("both.json").labels == {"source": ("model 1", "model 2")}
+
+
+def test_slots_hold_the_counts_of_the_stream(model):
+    result = generate("--slot", "4.5", "--duration", "47", "-o", "load.csv")
+    assert result.output == "wrote 1 stream of 10 slots to load.csv\n"
+    times = np.cumsum(jt.generate(model, jax.random.key(0), length=64)[0, :, 0])
+    rows = np.genfromtxt("load.csv", delimiter=",", names=True)
+    np.testing.assert_array_equal(rows["events"], np.histogram(times, 4.5 * np.arange(11))[0])
+    np.testing.assert_allclose(rows["time"], 4.5 * np.arange(1, 11))
+    assert "write csv, parquet or npz" in generate("--slot", "1", "--length", "5", "-o", "load.pcap").output
+
+
+def test_streams_go_on_after_a_trace(model):
+    """Its last gap is 3 deviations long, and the next keeps half of that."""
+    np.savetxt("past.csv", [1.0, 0.9, 1.1, 1.3], header="gap", comments="")
+    result = generate("--after", "past.csv", "--streams", "400", "--length", "1", "-o", "next.npz")
+    assert result.exit_code == 0, result.output
+    assert np.load("next.npz")["gap"].mean() == pytest.approx(1.15, abs=4 * 0.087 / 20)

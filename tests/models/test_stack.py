@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jtraffic as jt
+from tests.zoo import ZOO
 
 KEY = jax.random.key(0)
 
@@ -56,3 +57,23 @@ def test_the_factors_of_scale_can_be_mapped():
     np.testing.assert_allclose(side_by_side(scaled, rates, spells), alone, rtol=1e-4)
     with pytest.raises(jt.InputError, match="no gradient"):
         jax.grad(lambda burstiness: scaled(1.0, burstiness).latent.angles.sum())(2.0)
+
+
+def test_fits_of_different_structure_stack_and_the_stack_is_saved(packets, tmp_path):
+    """A short trace's fit is tables over a pole bank."""
+    models = [packets, ZOO["banked"](), jt.scale(packets, rate=2)]
+    jt.save(jt.stack(models), tmp_path / "stack.json")
+    stacked = jt.load(tmp_path / "stack.json")
+    np.testing.assert_allclose(jax.vmap(draw)(stacked), [draw(model) for model in models], rtol=2e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("make", [lambda x: jt.tarma(ar=[x]), lambda x: jt.mmpp(rates=[x, 2], switching=1 - np.eye(2))])
+def test_a_stack_of_small_models_is_not_taken_for_one_model(make, tmp_path):
+    for saved in (make(0.5), jt.stack([make(0.5)]), jt.stack([make(0.5), make(0.9)])):
+        jt.save(saved, tmp_path / "saved.json")
+        jax.tree.map(np.testing.assert_array_equal, jt.load(tmp_path / "saved.json"), saved)
+
+
+def test_the_burstiness_of_a_replica_has_no_gradient():
+    with pytest.raises(jt.InputError, match="no gradient in a replica"):
+        jax.grad(lambda burstiness: draw(jt.scale(ZOO["textured"](), burstiness=burstiness)).sum())(2.0)

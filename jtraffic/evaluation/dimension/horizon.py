@@ -13,6 +13,7 @@ from jtraffic.evaluation.arrivals import is_replica
 from jtraffic.evaluation.dimension.estimate import Estimate, Unit, span_of
 from jtraffic.evaluation.dimension.servers import Events, most_at_once
 from jtraffic.evaluation.dimension.target import Needs, Target
+from jtraffic.inference.forecast import Continued
 from jtraffic.messages import counted, for_caller, report_progress
 from jtraffic.models.base import Model, origin_of
 from jtraffic.models.wrappers.slotted import Slotted
@@ -89,6 +90,11 @@ def _most_busy(target: Target, gap: Events, work: Events) -> np.ndarray:
 
 
 def _covers(model: Model, streams: int) -> str:
+    if isinstance(model, Continued):
+        return (
+            f"The range of {streams:,} streams covers what may follow the given trace, as the model has it. Each "
+            "starts with an empty queue."
+        )
     if is_replica(model):
         return (
             f"The model is a replica, so the range of its {streams:,} streams covers only fresh detail in one "

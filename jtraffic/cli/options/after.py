@@ -1,0 +1,22 @@
+"""`--after`, which makes a model's streams go on from the end of a trace."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from jtraffic.cli.options.trace import load_trace
+
+if TYPE_CHECKING:
+    from jtraffic.models.base import Model
+
+after_option = click.option(
+    "--after", metavar="TRACE", help="Go on from the end of this trace, which is read as the model's own was."
+)
+
+
+def going_on_after(model: "Model", source: str | None) -> "Model":
+    if source is None:
+        return model
+    from jtraffic.inference.forecast import continued
+
+    return continued(model, load_trace(source, like=model))

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 _FOLDER = Path(__file__).resolve().parent / "guides"
-GUIDES = {name: _FOLDER / f"{name}.md" for name in ("packets", "requests", "caches", "training")}
+GUIDES = {name: _FOLDER / f"{name}.md" for name in ("packets", "requests", "caches", "training", "autoscaler")}
 _STEP = re.compile(r"^```(?P<language>sh|python)\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```)?", re.S | re.M)
 
 

@@ -17,6 +17,7 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.compiling import is_being_traced, quick_options
+from jtraffic.fitting.laws import warn_of_moved_laws, without_laws
 from jtraffic.fitting.losses.base import Term, renew, renewal_intervals
 from jtraffic.fitting.trainable import trainable, units
 
@@ -64,6 +65,7 @@ def minimise(
     loss: Term,
     *,
     free: Callable[[Tree], Any] | None = ...,
+    keep_laws: bool = ...,
     steps: int = ...,
     rate: float = ...,
     seed: int = ...,
@@ -78,6 +80,7 @@ def minimise(
     loss: Term,
     *,
     free: Callable[[Tree], Any] | None = ...,
+    keep_laws: bool = ...,
     steps: int = ...,
     rate: float = ...,
     seed: int = ...,
@@ -92,6 +95,7 @@ def minimise(
     loss: Term,
     *,
     free: Callable[[Tree], Any] | None = None,
+    keep_laws: bool = False,
     steps: int = 500,
     rate: float = 0.03,
     seed: int = 0,
@@ -106,6 +110,8 @@ def minimise(
         model: The start: a model, or any pytree of float arrays.
         loss: A `Loss`, or any function of `(model, key)` that gives one number. The key is fresh at each step.
         free: Picks the parts that may move, as in `lambda model: model.latent`. By default all that are `trainable`.
+        keep_laws: Whether to leave each channel's law as it is, and train only the latent process, which sets the order
+            of events and the ties between channels. Without it, a warning names each fitted law that has moved far.
         steps: The number of steps of Adam.
         rate: About the most that a parameter moves in a step. For one in seconds or bytes, it is a share of its size.
         seed: For the keys that the loss gets.
@@ -130,7 +136,7 @@ def minimise(
     require(positive, f"rate must be a positive number, not {rate!r}")
     require(callable(loss), f"the loss must be a function of (model, key), not {loss!r:.80}")
     mask = trainable(jax.tree.map(_as_float, model), free)
-    moving, frozen = eqx.partition(model, mask)
+    moving, frozen = eqx.partition(model, without_laws(mask) if keep_laws else mask)
     require(jax.tree.leaves(moving), "there is nothing to train: no parameter is free")
     moving = jax.tree.map(_as_float, moving)
 
@@ -150,9 +156,10 @@ def minimise(
         jax.block_until_ready(seen)
         if progress:
             progress(last / steps)
-    if not is_traced(state):
-        _warn_of_skipped(int(state.total_notfinite), steps)
     moved = eqx.combine(moving, frozen)
+    if not is_traced((state, moved)):
+        _warn_of_skipped(int(state.total_notfinite), steps)
+        warn_of_moved_laws(model, moved)
     return (moved, jnp.concatenate(losses)) if history else moved
 
 

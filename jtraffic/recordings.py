@@ -27,7 +27,8 @@ def checked_recordings(trace: Trace | Sequence[Trace]) -> tuple[Trace, ...]:
         require(
             len(recording) >= MIN_EVENTS, f"a trace of {len(recording)} events is too short: a fit needs {MIN_EVENTS}"
         )
-        require(abs(recording.values).max() < 1e18, "the trace has values of 1e18 or more: give them in a larger unit")
+        for name, largest in zip(recording.channels, abs(recording.values).max(axis=0), strict=True):
+            require(largest < 1e18, f"the channel {name} has values of 1e18 or more: give them in a larger unit")
     advice = f"the trace has {len(first.channels)} channels and a fit takes {MAX_CHANNELS}: choose some with --columns"
     require(len(first.channels) <= MAX_CHANNELS, for_caller(advice))
     if all(recording.labels == first.labels for recording in recordings):

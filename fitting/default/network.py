@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -63,6 +64,16 @@ class Examples(NamedTuple):
     high: Float[Array, "batches channels batch"]
 
 
+class Training(NamedTuple):
+    """All that the descent of one network needs. `skip` is added to the weights of its output, and does not train."""
+
+    start: Layers
+    skip: np.ndarray
+    examples: Examples
+    steps: int
+    decay: float
+
+
 def trained_networks(
     data: Quantities,
     season: Season,
@@ -109,7 +120,7 @@ def trained_networks(
         starts, steps = [earlier._replace(output=earlier.output - skip)], steps // 3
     decay = settings.weight_decay * max(1, settings.weight_decay_events / len(seen)) ** 0.5
     for start in starts:
-        layers = _train(jax.tree.map(np.float32, start), skip, examples, steps, decay, progress)
+        layers = trainer.get()(Training(jax.tree.map(np.float32, start), skip, examples, steps, decay), progress)
         yield conversion.whole_layers(_with_skip(layers, skip)) | {"scaling": scaling, "lags": lags}
         progress = _unreported
 
@@ -161,21 +172,32 @@ def _optimiser(settings: TrainingSettings, steps: Array | float, decay: Array | 
     return optax.chain(optax.clip_by_global_norm(settings.gradient_norm), adamw)
 
 
-def _train(
-    layers: Layers, skip: np.ndarray, examples: Examples, steps: int, decay: float, progress: Callable[[float], None]
-) -> Layers:
-    settings = SETTINGS.training
+def _train(training: Training, progress: Callable[[float], None]) -> Layers:
+    settings, (layers, skip, examples, steps, decay) = SETTINGS.training, training
     shapes = jax.eval_shape(_optimiser(settings, steps, decay).init, layers)
     state = layers, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)  # `init` itself would compile
     for report in range(_REPORTS):
         first, last = steps * report // _REPORTS, steps * (report + 1) // _REPORTS
-        state = _descend(settings, state, skip, examples, first, last, np.float32(steps), np.float32(decay))
+        state = _descend_alone(settings, state, skip, examples, first, last, np.float32(steps), np.float32(decay))
         jax.block_until_ready(state)
         progress((report + 1) / _REPORTS)
     return jax.device_get(state[0])
 
 
-@functools.partial(Program, static_argnums=(0,), options=brisk_options)
+trainer: ContextVar[Callable[[Training, Callable[[float], None]], Layers]] = ContextVar("trainer", default=_train)
+"""What trains a network. `together` sets its own, which waits for the networks of other fits."""
+
+
+@functools.partial(Program, options=brisk_options)
+@jax.vmap
+def train_many(training: Training) -> Layers:
+    """Train networks of one shape side by side. Every array has them along its first axis."""
+    settings, (layers, skip, examples, steps, decay) = SETTINGS.training, training
+    length, decay = jnp.float32(steps), jnp.float32(decay)
+    state = layers, _optimiser(settings, length, decay).init(layers)
+    return _descend(settings, state, skip, examples, 0, steps, length, decay)[0]
+
+
 def _descend(
     settings: TrainingSettings,
     state: tuple,
@@ -196,6 +218,9 @@ def _descend(
         return optax.apply_updates(layers, updates), moments
 
     return lax.fori_loop(first, last, step, state)
+
+
+_descend_alone = Program(_descend, (0,), options=brisk_options)
 
 
 def _negative_log_likelihood(layers: Layers, skip: Array, batch: Examples) -> Float[Array, ""]:

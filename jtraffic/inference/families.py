@@ -76,8 +76,9 @@ def why_not_served(model: Model, purpose: Purpose) -> str | None:
     is_linear = isinstance(inner, TransformedGaussian | Periodic) and isinstance(latent, Linear | Mixed)
     is_default = isinstance(inner, TransformedGaussian) and isinstance(latent, BankTextured)
     is_known = is_linear or is_default or isinstance(inner, MarkovArrivals)
-    if not is_known or not all(isinstance(layer, _WRAPPERS) for layer in wrappers):
-        return f"{_SERVED}, and this is a {type(inner).__name__}"
+    unknown = [layer for layer in wrappers if not isinstance(layer, _WRAPPERS)] + [latent or inner] * (not is_known)
+    if unknown:
+        return f"{_SERVED}, and this has the part {type(unknown[0]).__name__}"
     if purpose == "forecast":
         return None
     if isinstance(latent, Linear | Mixed) and not isinstance(inner, Periodic) and noise_count(latent) < latent.width:

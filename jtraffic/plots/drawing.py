@@ -78,6 +78,9 @@ def _draw(axes: Axes, panel: Panel) -> None:
         axes.plot(panel.at + 0.12, panel.trace, "o", markersize=5, **trace)
         axes.use_sticky_edges = False
         axes.autoscale_view()
+    elif panel.kind == "marked":
+        axes.plot(panel.at, panel.trace, **trace)
+        axes.plot(panel.at, panel.streams[0], "o", color=REPLAY, markersize=6, label="least likely")
     elif panel.kind == "events":
         dots: dict[str, Any] = {"linewidth": 0.6, "marker": ".", "markersize": 4}
         axes.plot(panel.at, panel.trace, **trace | dots)

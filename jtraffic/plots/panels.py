@@ -25,10 +25,11 @@ class Panel:
     """One pair of axes: the trace and the streams as functions of `at`, which is on the x axis but for a survival.
 
     A lag plot has the trace's pairs in `at` and `trace`, and one stream's in the two rows of `streams`. A plot of
-    ranges has four rows there: a replay, and the streams' median, low and high.
+    ranges has four rows there: a replay, and the streams' median, low and high. A marked series has one row, which
+    is NaN but at the marks.
     """
 
-    kind: Literal["curve", "series", "quantiles", "survival", "shares", "events", "pairs", "ranges"]
+    kind: Literal["curve", "series", "quantiles", "survival", "shares", "events", "pairs", "ranges", "marked"]
     title: str
     x: Axis
     y: Axis

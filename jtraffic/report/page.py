@@ -12,7 +12,7 @@ from jtraffic.plots.comparison import Comparison, compare
 from jtraffic.plots.drawing import BAND, MODEL, TRACE
 from jtraffic.plots.keys import keys
 from jtraffic.plots.measures import MAX_PAIRS
-from jtraffic.report import markup, tables
+from jtraffic.report import markup, tables, unlikely
 from jtraffic.trace import Trace
 from jtraffic.writing.atomic import replacing
 
@@ -116,6 +116,7 @@ def _page(title: str, model: Model, trace: Trace, found: Comparison) -> str:
         *(f"<dt>{name}</dt><dd>{'<br>'.join(map(markup.text, parts))}</dd>" for name, parts in facts.items()),
         f"</dl>\n<div>{_KEY}",
         *(_section(*section, found) for section in [*_SECTIONS[:1], *keyed, *_SECTIONS[1:]]),
+        unlikely.section(model, trace),
         '</div>\n<h2>Figures</h2>\n<div class="tables">',
         markup.table("Checks", ("", "error", "limit", "chance", ""), tables.check_rows(assessment)),
         markup.table(f"Time in the system ({panels.delay_unit(found)})", heads, tables.delay_rows(assessment)),

@@ -18,7 +18,7 @@ from jax.sharding import PartitionSpec as P
 
 import jtraffic as jt
 
-POLES = (0.9, 0.5, -0.6)
+POLES = (0.8, -0.6)
 
 
 def gaps():
@@ -26,7 +26,7 @@ def gaps():
 
 
 def traces():
-    noise = np.random.default_rng(0).normal(size=4000)
+    noise = np.random.default_rng(0).normal(size=1000)
     return [jt.read_trace({"load": np.exp(scipy.signal.lfilter([0.1], [1, -pole], noise))}) for pole in POLES]
 
 

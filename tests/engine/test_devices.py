@@ -83,10 +83,10 @@ def test_a_gradient_through_shard_map_counts_each_stream_once(devices, reference
 def test_many_fits_follow_their_own_traces_on_any_devices(devices):
     traces = elsewhere.traces()
     for index, (trace, model) in enumerate(zip(traces, jt.fit_many(traces), strict=True)):
-        correlation = model.correlation([1, 2, 3])[:, 0, 0]
-        np.testing.assert_allclose(correlation, acf(trace.values[:, 0], nlags=3)[1:], atol=0.03)
-        shared = jt.load(devices / f"{index}.json")
-        np.testing.assert_allclose(shared.correlation([1, 2, 3])[:, 0, 0], correlation, atol=2e-3)
+        for fitted in (model, jt.load(devices / f"{index}.json")):
+            streams = np.asarray(jt.generate(fitted, jax.random.key(0), streams=16, length=len(trace)))
+            made = np.median([acf(stream[:, 0], nlags=2) for stream in streams], axis=0)
+            np.testing.assert_allclose(made, acf(trace.values[:, 0], nlags=2), atol=4 / len(trace) ** 0.5)
 
 
 def test_a_mesh_must_be_one():

@@ -68,7 +68,7 @@ class Training(NamedTuple):
     """All that the descent of one network needs. `skip` is added to the weights of its output, and does not train."""
 
     start: Layers
-    skip: np.ndarray
+    skip: Any
     examples: Examples
     steps: int
     decay: float

@@ -112,6 +112,7 @@ def _through_layers(model: Model, values: Float[Array, "events channels"], purpo
     if not isinstance(model, Wrapper):
         return _of_family(model, values, purpose)
     place = None
+    log_slopes: Array | float
     if isinstance(model, Cyclic):
         index = model.channels.index("gap")
         gaps, log_slopes, place = without_cycle(model, values[:, index])

@@ -70,7 +70,7 @@ def without_cycle(model: Cyclic, gaps: Float[Array, " events"]) -> tuple[Array, 
 def _spread_over_ticks(gaps: Float[Array, " events"], tick: Float[Array, ""]) -> Float[Array, " events"]:
     """Give each event a random time within its tick, in order, as the fit does. The draws are always the same."""
     ticks = jnp.cumsum(gaps > tick / 2)
-    within = jax.lax.sort((ticks, np.random.default_rng(0).random(len(gaps)).astype(gaps.dtype)), num_keys=2)[1]
+    within = jax.lax.sort((ticks, jnp.asarray(np.random.default_rng(0).random(len(gaps)), gaps.dtype)), num_keys=2)[1]
     return jnp.maximum(gaps + tick * jnp.diff(within, prepend=within[0]), 0)
 
 

@@ -49,7 +49,8 @@ class Variants(Model):
         return [option.start(own, noise) for option, own in zip(self.options, plan, strict=True)]
 
     def advance(self, plan: list[Any], state: list[Any], noise: Noise, steps: int) -> tuple[list[Any], Columns]:
-        moved = [option.advance(*own, noise, steps) for option, *own in zip(self.options, plan, state, strict=True)]
+        parts = zip(self.options, plan, state, strict=True)
+        moved = [option.advance(own_plan, own_state, noise, steps) for option, own_plan, own_state in parts]
         states, columns = zip(*moved, strict=True)
         return list(states), tuple(map(self._picked, zip(*columns, strict=True)))
 

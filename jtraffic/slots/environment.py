@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +110,8 @@ def environment(model: Model, seconds: float = 1.0, *, length: int | None = None
         (('events', 'size'), [4.0, 400.0])
     """
     seconds, chunk = checked_seconds(model, seconds), chunk_for(model, length)
-    return Environment(Clock(*tiles.prepare(model, Tiling(1, chunk, False, np.dtype(np.float32))), seconds, chunk))
+    prepared, plan = tiles.prepare(model, Tiling(1, chunk, False, np.dtype(np.float32)))
+    return Environment(Clock(cast(Model, prepared), plan, seconds, chunk))
 
 
 @jax.jit

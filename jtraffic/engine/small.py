@@ -73,7 +73,7 @@ def stream(
 def compile_ahead(model: Process) -> None:
     """Compile what `generate` will need for the cores of a model of these shapes, whatever their numbers."""
     for core in _cores(model):
-        generate(core, np.zeros(2, np.uint32), streams=1, length=1)
+        generate(core, jnp.zeros(2, np.uint32), streams=1, length=1)
 
 
 def has_run(model: Process) -> bool:

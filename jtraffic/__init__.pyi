@@ -37,7 +37,7 @@ from .models.markov.arrivals import markov_arrivals as markov_arrivals
 from .models.markov.arrivals import mmpp as mmpp
 from .models.mginf import mginf as mginf
 from .models.scene import scene_video as scene_video
-from .models.stack import stack as stack
+from .models.stacking.stack import stack as stack
 from .models.transformed import TransformedGaussian as TransformedGaussian
 from .models.transformed import arta as arta
 from .models.transformed import capp as capp

@@ -28,7 +28,7 @@ from jtraffic.engine.process import Columns, Process, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.compiling import Program, closed_form, hasty_options
 from jtraffic.models.base import Model
-from jtraffic.models.stack import with_equal_tables
+from jtraffic.models.stacking.stack import with_equal_tables
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.buffers import Buffers, Source, Stock
 from jtraffic.models.wrappers.scaled import at_rate

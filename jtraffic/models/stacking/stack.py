@@ -1,4 +1,4 @@
-"""Many models as one pytree, for `jax.vmap`."""
+"""Join models along a new first axis, and take them apart again."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
-from jtraffic.models.variants import Variants
+from jtraffic.models.stacking.variants import Variants
 from jtraffic.models.wrappers.base import Annotation, unwrap
 
 

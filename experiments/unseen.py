@@ -7,6 +7,8 @@ recording and judged on 40 others, so there the truth is known.
     score   the continuous ranked probability score of the logarithms of the needs, over that of a replay
     cover   how often the real need lies between the streams' 5th and 95th percentile
 
+The last columns compare the same streams with the half that was fitted, as fidelity.py does, in the median trace.
+
     python experiments/unseen.py [--methods NAME...] [--traces NAME...] [--reverse]
 """
 
@@ -22,6 +24,7 @@ from verdict_power import SOURCES
 
 import jtraffic as jt
 from jtraffic.evaluation.arrivals import gap_and_work
+from jtraffic.evaluation.assessment import judge
 
 STREAMS, OTHERS, EVENTS, RECORDINGS = 64, 40, 12_000, 2
 LOADS = np.array([0.25, 0.45, 0.65, 0.85])
@@ -50,11 +53,16 @@ def score(made: Needs, real: Needs) -> float:
     return float(abs(made[:, None] - real).mean() - between / 2)
 
 
-def measure(method: str, fitted: jt.Trace, unseen: list[np.ndarray]) -> tuple[float, float, float]:
-    """The method's score, a replay's score, and the method's cover."""
-    made, real = needs(fitted, METHODS[method].make(fitted).draw(STREAMS)), needs(fitted, unseen)
+def measure(method: str, fitted: jt.Trace, unseen: list[np.ndarray]) -> list[float]:
+    """The method's score, a replay's score and the method's cover, and then its errors on the fitted recording."""
+    streams = np.float32(list(METHODS[method].make(fitted).draw(STREAMS)))
+    made, real = needs(fitted, streams), needs(fitted, unseen)
     low, high = np.quantile(made, [0.05, 0.95], axis=0)
-    return score(made, real), score(needs(fitted, [fitted.values]), real), np.mean((low <= real) & (real <= high))
+    figures = [score(made, real), score(needs(fitted, [fitted.values]), real), np.mean((low <= real) & (real <= high))]
+    if len(unseen) > 1:
+        return figures
+    found = judge(fitted, [streams], fitted.labels, allow_for_chance=False)
+    return [*figures, found.queue_errors[0], found.law_error, found.rank_error, found.detection]
 
 
 def halves(names: list[str], reverse: bool) -> Iterator[tuple[str, jt.Trace, list[np.ndarray]]]:
@@ -79,17 +87,19 @@ def main() -> None:
     parser.add_argument("--traces", nargs="+", choices=list(TRACES), default=list(TRACES), metavar="NAME")
     parser.add_argument("--reverse", action="store_true", help="fit the second half, and judge on the first")
     args = parser.parse_args()
-    print("| method | traces: score | cover | simulated sources: score | cover |\n|---|---|---|---|---|")
+    print("| method | traces: score | cover | simulated: score | cover | typical delay | KS | order | AUC |")
+    print("|---" * 9 + "|")
     for method in args.methods:
-        row = [METHODS[method].title]
+        row, on_fitted = [METHODS[method].title], []
         for cases in (halves(args.traces, args.reverse), recordings()):
             found = []
             for name, fitted, unseen in cases:
                 found.append(measure(method, fitted, unseen))
                 print(method, name, *np.round(found[-1], 2), file=sys.stderr, flush=True)
-            own, of_replay, cover = np.mean(found, axis=0)
+            own, of_replay, cover = np.mean(found, axis=0)[:3]
             row += [f"{own / of_replay:.2f}", f"{cover:.0%}"]
-        print(f"| {' | '.join(row)} |", flush=True)
+            on_fitted += [f"{figure:.3f}" for figure in np.median(found, axis=0)[3:]]
+        print(f"| {' | '.join(row + on_fitted)} |", flush=True)
 
 
 if __name__ == "__main__":

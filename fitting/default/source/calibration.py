@@ -95,8 +95,8 @@ def calibrated(
     # The highest cells of a total keep the values that its blocks were matched with, so its far tail is the envelope's.
     cells, edges = drawn_and_edges(texture)
     for channel in data.totals:
-        first = np.argmax(cells.shape[1] * scipy.special.ndtr(-edges[channel]) < SOURCE.tail_draws)
-        edges[channel, first:] = np.maximum(np.asarray(texture.edges)[channel, first:] / 1000, edges[channel, first])
+        tail = np.argmax(cells.shape[1] * scipy.special.ndtr(-edges[channel]) < SOURCE.tail_draws)
+        edges[channel, tail:] = np.maximum(np.asarray(texture.edges)[channel, tail:] / 1000, edges[channel, tail])
     drawn = np.take_along_axis(cell_middles(edges).clip(-REACH, REACH), cells, axis=1)
     return dataclasses.replace(texture, edges=np.round(1000 * edges)), *_regression(drawn, scores[..., WARM_UP:-1])
 

@@ -82,9 +82,9 @@ class BankEnvelope(Part):
         exponents = jnp.frexp(abs(weights).max(axis=(0, 2), keepdims=True) + 1e-12)[1]
         powers = ((127 + _WEIGHT_BITS - exponents) << 23).astype(jnp.int32).view(jnp.float32)
         whole = jnp.round(weights * powers).astype(jnp.int32)
-        norms = (_whole_root(jnp.sum(part * part, axis=(0, 2), dtype=jnp.int32)) for part in (whole, whole[:FAST]))
+        norms, fast_norms = (_whole_root(jnp.sum(w * w, axis=(0, 2), dtype=jnp.int32)) for w in (whole, whole[:FAST]))
         spread, gains = (field.value.astype(jnp.float32) for field in (self.spread, self.gains))
-        return Plan(self.pole_rates(), whole, *norms, spread, at_every_score(self.curves), gains)
+        return Plan(self.pole_rates(), whole, norms, fast_norms, spread, at_every_score(self.curves), gains)
 
     @jax.jit
     def with_spread(self, factor: Any) -> "BankEnvelope":

@@ -40,8 +40,8 @@ def command(source: str, streams: int | None, length: int | None, seed: int, as_
     horizon. With --after, that is the events which follow the given trace. For a trace it gives that trace's own
     need, as a whole and window by window.
 
-    With --delay and the speed of a server (--service or --rate), it finds how many are needed. With --servers as well,
-    it finds how fast they must be.
+    With --delay and the speed of a server (--service or --service-rate), it finds how many are needed. With --servers
+    as well, it finds how fast they must be.
     """
     import jax
 

@@ -14,24 +14,31 @@ from jtraffic.errors import InputError
 @click.argument("sources", metavar="MODEL...", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
 @click.option(
-    "--rates", "--rate", multiple=True, metavar="R1,R2", help="Events a second for each; by default their own."
+    "--source-rates",
+    "--rates",
+    "--rate",
+    "rates",
+    multiple=True,
+    metavar="R1,R2",
+    help="Events a second for each model; by default their own.",
 )
 @click.option("--names", metavar="A,B", help="Labels of the sources; by default the names of the files.")
 def command(sources: tuple[str, ...], output: str, rates: tuple[str, ...], names: str | None) -> None:
     """Combine models as independent clients.
 
     The streams of the result are in order of time, and their column `source` says whose each event is:
-    jtraffic mix llm-2 llm-batched-2 --rates 15,5 -o both.json
+    jtraffic mix llm-3 llm-batched-3 --source-rates 15,5 -o both.json
     """
     try:
         given = [float(rate) for listed in rates for rate in listed.split(",")] or None
     except ValueError:
-        raise InputError(f"--rates is {','.join(rates)!r}; give a number for each model, as in --rates 15,5") from None
+        advice = "give a number for each model, as in --source-rates 15,5"
+        raise InputError(f"the rates are {','.join(rates)!r}; {advice}") from None
     if len(sources) > limits.LABELS and (given is None or sum(rate > 0 for rate in given) > limits.LABELS):
         raise InputError(f"a mix takes at most {limits.LABELS} sources, and these are {len(sources):,}; give fewer")
-    for flag, listed in {"--rates": given, "--names": names and names.split(",")}.items():
+    for noun, flag, listed in ("rates", "--source-rates", given), ("names", "--names", names and names.split(",")):
         if listed and len(listed) != len(sources):
-            raise InputError(f"there are {len(sources)} models and {len(listed)} {flag[2:]}; give one each in {flag}")
+            raise InputError(f"there are {len(sources)} models and {len(listed)} {noun}; give one each in {flag}")
     check_output(output, sources)
 
     import jtraffic as jt

@@ -8,7 +8,9 @@ from jtraffic.cli import printable
 @click.command()
 @click.argument("source", metavar="MODEL")
 @click.option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
-@click.option("--rate", type=float, default=1.0, metavar="X", help="X times the events a second.")
+@click.option(
+    "--rate-factor", "--rate", "rate", type=float, default=1.0, metavar="X", help="X times the events a second."
+)
 @click.option("--size", type=float, default=1.0, metavar="X", help="X times the size of each event.")
 @click.option("--burstiness", type=float, default=1.0, metavar="X", help="Busy and quiet spells X times as long.")
 @click.option(

@@ -70,7 +70,7 @@ def load(source: str | os.PathLike[str]) -> Model:
 
     Example:
         >>> import jtraffic as jt
-        >>> jt.load("ethernet-2").channels
+        >>> jt.load("ethernet-3").channels
         ('gap', 'size')
     """
     content = _read(source)

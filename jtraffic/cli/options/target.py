@@ -14,11 +14,16 @@ _OPTIONS = [
     click.option("--quantile", type=float, default=0.99, show_default=True, help="The share of events within --delay."),
     click.option("--mean", is_flag=True, help="Aim --delay at the mean, in place of a quantile."),
     click.option(
-        "--loss", type=float, metavar="SHARE", help="Target: share of events dropped. Needs --buffer or --rate."
+        "--loss", type=float, metavar="SHARE", help="Target: share of events dropped. Needs --buffer or --service-rate."
     ),
     click.option("--buffer", type=float, metavar="SIZE", help="Room in units of size, such as bytes. Finds the rate."),
     click.option(
-        "--rate", type=float, metavar="SIZE/S", help="What one server does a second. Finds the buffer, or the servers."
+        "--service-rate",
+        "--rate",
+        "rate",
+        type=float,
+        metavar="SIZE/S",
+        help="The work that one server or link does a second. Finds the buffer, or the servers.",
     ),
     click.option("--servers", type=int, metavar="N", help="Servers behind the one queue. The rate is that of each."),
     click.option(

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jtraffic.engine.parameters import count, require
 from jtraffic.evaluation.arrivals import gap_and_work
 from jtraffic.evaluation.dimension.servers import MAX_SERVERS, Events, Service, most_at_once, serve, service_weights
-from jtraffic.messages import for_caller
+from jtraffic.messages import ON_COMMAND_LINE, for_caller
 from jtraffic.models.base import Model
 from jtraffic.stats.buffer import buffer_loss
 from jtraffic.stats.delay import fifo_delay
@@ -51,7 +51,8 @@ class Target:
         )
         by_delay = delay and not loss and not buffer and (not rate or servers is None)
         by_loss = loss and not delay and (buffer != rate or (timed and not buffer))
-        advice = "give --delay, or --loss with --buffer, or --loss with --rate; --delay takes --rate or --servers"
+        speed = "--service-rate" if ON_COMMAND_LINE.get() else "--rate"  # in Python the keyword is `rate`
+        advice = f"give --delay, or --loss with --buffer, or --loss with {speed}; --delay takes {speed} or --servers"
         require(by_delay or by_loss, for_caller(f"{advice}, not both"))
         if delay and servers is None and (timed or rate):
             return cls("servers", **given)

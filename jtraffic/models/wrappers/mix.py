@@ -334,7 +334,7 @@ def mix(
 
     Example:
         >>> import jtraffic as jt
-        >>> both = jt.mix({"chat": jt.load("llm-2"), "batch": jt.load("llm-batched-2")}, rates=[15, 5])
+        >>> both = jt.mix({"chat": jt.load("llm-3"), "batch": jt.load("llm-batched-3")}, rates=[15, 5])
         >>> both.labels["source"], round(1 / float(both.mean()[0]))
         (('chat', 'batch'), 20)
     """

@@ -22,7 +22,7 @@ from jtraffic.latent.textured.kernel.network import OCTAVE
 from jtraffic.latent.textured.reference import BLOCK, REACH, cell_of, linear_log2
 from jtraffic.latent.textured.texture import USUAL, Texture, ranks_of
 
-# The variance with which a block shows the score of a total, and of a rank. Measured by training/forecasts.py.
+# The variance with which a block shows the score of a total, and of a rank. Both are choices, and not tuned.
 _TOTAL_NOISE, _RANK_NOISE = 0.02, 0.1
 # What a curve cannot tell apart: a hundredth of a total, and a hundredth of a rank's mean.
 _TOTAL_SLACK, _RANK_SLACK = OCTAVE / 70, 10

@@ -70,6 +70,18 @@ def test_a_trace_gives_its_own_need_window_by_window():
     assert "too few events to test" in said(jt.link_rate(trace, delay=0.5, quantile=0.9999))
 
 
+@pytest.mark.parametrize(
+    ("question", "target", "reason"),
+    [
+        (jt.server_count, {"delay": 6, "rate": 1}, "service alone takes over 6 s"),
+        (jt.link_rate, {"loss": 0.1, "buffer": 6}, "too many events are larger than the buffer"),
+    ],
+)
+def test_a_window_that_nothing_serves_gets_its_reason(question, target, reason):
+    trace = jt.read_trace({"gap": np.ones(300), "size": np.repeat([2, 2, 9], 100)})
+    assert f"in 1 of the 3: in those, {reason}" in said(question(trace, length=100, **target))
+
+
 def test_bits_are_left_out_where_sizes_are_no_bytes():
     columns = {"gap": np.ones(50), "tokens": np.full(50, 7)}
     for trace in (jt.read_trace(columns), jt.read_trace(columns, size="tokens"), jt.read_trace({"gap": np.ones(50)})):

@@ -135,7 +135,7 @@ def _summed_up(
     if not needs.any():
         raise TooShort("every trial meets this target, as the horizon is too short to test it: make length larger")
     if unmet := int(np.isinf(needs).sum()):
-        notes.append(f"Nothing meets the target in {unmet:,} of the {len(needs):,}.")
+        notes.append(f"Nothing meets the target in {unmet:,} of the {len(needs):,}: {target.why_some_miss()}.")
     if target.rare_share and target.rare_share * details["events"] < 1 - 1e-9:
         notes.append(
             f"The horizon holds too few events to test a share of {target.rare_share:.3g}, so the worst event decides."

@@ -109,6 +109,12 @@ class Target:
             return f"over {self.loss:g} of the events are larger than the buffer of {self.buffer:g}, so no rate will do"
         return "no rate meets this target: events that arrive together overflow the buffer"
 
+    def why_some_miss(self) -> str:
+        """The reason why a few streams or windows have an infinite need, although the usual one has a finite need."""
+        if self.finds == "servers":
+            return f"in those, service alone takes over {self.delay:g} s, however many servers there are"
+        return "in those, too many events are larger than the buffer, or arrive together and overflow it"
+
     def figures(self, delays: Iterable[Any]) -> Needs:
         """Each stream's quantile of delay, or its mean."""
         share = self.quantile

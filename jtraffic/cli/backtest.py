@@ -17,7 +17,14 @@ from jtraffic.fitting.families.table import FAMILIES
 
 @click.command(params=list(FAMILY_OPTIONS))
 @click.argument("source", metavar="TRACE")
-@click.option("--model", "family", type=click.Choice(list(FAMILIES)), default="auto", show_default=True)
+@click.option(
+    "--model",
+    "family",
+    type=click.Choice(list(FAMILIES)),
+    default="auto",
+    show_default=True,
+    help="The family to fit to each part, as in `jtraffic fit`.",
+)
 @click.option("--folds", type=int, metavar="N", help="How many parts to predict: 4, or fewer in a short trace.")
 @click.option(
     "--report", is_flag=False, flag_value="backtest.html", metavar="[PAGE.html]", help="Draw the result on a page."

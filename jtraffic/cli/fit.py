@@ -23,7 +23,14 @@ if TYPE_CHECKING:
 @click.command(params=list(FAMILY_OPTIONS))
 @click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
-@click.option("--model", "family", type=click.Choice(list(FAMILIES)), default="auto", show_default=True)
+@click.option(
+    "--model",
+    "family",
+    type=click.Choice(list(FAMILIES)),
+    default="auto",
+    show_default=True,
+    help="auto models the source, and replica repeats this very recording. The others are classical families.",
+)
 @click.option("--init", metavar="MODEL", help="An earlier model to start from, which is quicker.")
 @click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="The same seed gives the same model.")
 @click.option("--by", metavar="COL", help="Fit each client of this column on its own. Captures: flow or direction.")

@@ -20,7 +20,8 @@ OUTPUT = Path(__file__).resolve().parents[1] / "docs" / "picture.png"
 def main(source: str = "ethernet-3") -> None:
     trace, rng = public_traces.read("bellcore-aug89-100k.TL"), np.random.default_rng(0)
     model, gap, size = jt.load(source), trace["gap"], trace["size"]
-    stream = jt.Trace(model.channels, jt.generate(model, jax.random.key(0), length=len(trace))[0])
+    stream = jt.Trace(model.channels, jt.generate(model, jax.random.key(0), length=2 * len(trace))[0])
+    stream = stream[: int(np.searchsorted(np.cumsum(stream["gap"]), gap.sum()))]  # as long as the trace, in seconds
     poisson = jt.Trace(("gap", "size"), np.stack([rng.exponential(gap.mean(), len(gap)), rng.permutation(size)], 1))
     sources = [
         ("Ethernet trace (Bellcore)", trace, "#000000"),

@@ -81,7 +81,7 @@ def hit_rates(path: Path) -> list[float]:
 def prefixes(path: str) -> None:
     trace = jt.read_trace(path)
     made = np.array(
-        [hit_rates(file) for file in jt.export(jt.fit(trace), KEY, "a.jsonl", streams=8, length=len(trace))]
+        [hit_rates(file) for file in jt.export(jt.fit(trace, "replica"), KEY, "a.jsonl", streams=8, length=len(trace))]
     )
     for title, row in {"trace": hit_rates(Path(path)), "lowest": made.min(axis=0), "highest": made.max(axis=0)}.items():
         print(title, np.round(row, 3))
@@ -92,7 +92,10 @@ def clients() -> None:
         table = pl.read_csv(path).unpivot(index="time", variable_name="player", value_name="size")
     table = table.sort("time", maintain_order=True)
     trace = jt.read_trace(table.drop("player"))
-    models = {"one model": jt.fit(trace), "--by player": jt.fit(jt.read_trace(table, by="player"), by="player")}
+    models = {
+        "one model": jt.fit(trace, "replica"),
+        "--by player": jt.fit(jt.read_trace(table, by="player"), "replica", by="player"),
+    }
     streams = {"trace": trace.values[None]}
     streams |= {
         name: np.asarray(jt.generate(model, KEY, streams=32, length=len(trace))) for name, model in models.items()
@@ -111,9 +114,12 @@ def groups() -> None:
         gaps, sizes = values[number, :events].T
         frames.append(pl.DataFrame({"time": 60 * gaps.cumsum() / gaps.sum(), "size": sizes, "client": f"c{number}"}))
     pl.concat(frames).sort("time").write_csv("all.csv")
-    together = command("fit", "all.csv", "--by", "client", "-o", "all.json")
+    together = command("fit", "all.csv", "--model", "replica", "--by", "client", "-o", "all.json")
     print(f"--by: {together[0]:.0f} s, {together[1]:.0f} s of CPU", flush=True)
-    apart = sum(command("fit", "all.csv", "--where", f"client=c{number}", "-o", "a.json") for number in range(4))
+    apart = sum(
+        command("fit", "all.csv", "--model", "replica", "--where", f"client=c{number}", "-o", "a.json")
+        for number in range(4)
+    )
     print(f"one fit after another: {apart[0]:.0f} s, {apart[1]:.0f} s of CPU")
 
 

@@ -41,7 +41,10 @@ def test_an_object_keeps_its_size_and_method_and_the_streams_keep_theirs(request
         assert np.concatenate(changes).mean() < 0.01
     plain = np.asarray(jt.generate(shop, KEY, streams=4, length=len(shop_trace)))
     assert np.array_equal(requests["gap"], plain[..., 0]) and np.array_equal(requests["method"], plain[..., 2])
-    assert np.corrcoef(np.log([requests["size"].ravel(), plain[..., 1].ravel()]))[0, 1] > 0.95
+    edges = shop.objects.routing.edges  # an object's size replaces the drawn one only within its band
+    bands, drawn_bands = (np.searchsorted(edges, sizes, "right") for sizes in (requests["size"], plain[..., 1]))
+    assert len(edges) >= 4 and np.mean(bands == drawn_bands) > 0.99
+    assert ks_2samp(requests["size"].ravel(), shop_trace["size"]).statistic < 0.03
     assert requests["size"].mean() == pytest.approx(shop_trace["size"].mean(), rel=0.05)
 
 

@@ -45,7 +45,8 @@ def test_a_fit_by_groups_gives_each_client_its_own_rate_sizes_and_rhythm():
     model = jt.fit(jt.read_trace(log, by="client"), by="client")
     assert model.labels == {"source": ("steady", "random")}
     gaps, sizes, sources = np.asarray(jt.generate(model, jax.random.key(0), length=6000)[0], float).T
-    for code, (rate, size, spread) in enumerate([(5, 150, 0.04), (2.5, 6000, 1)]):
+    random_gaps = np.diff(np.sort(times[500:]))  # so few have a spread of 1.14, where their source has 1
+    for code, (rate, size, spread) in enumerate([(5, 150, 0.04), (2.5, 6000, random_gaps.std() / random_gaps.mean())]):
         own = np.diff(np.cumsum(gaps)[sources == code])
         assert_allclose([1 / own.mean(), sizes[sources == code].mean()], [rate, size], rtol=0.1)
         assert own.std() / own.mean() == pytest.approx(spread, abs=0.15)

@@ -6,7 +6,7 @@ import scipy.signal
 from statsmodels.tsa.arima_process import arma_acf
 
 import jtraffic as jt
-from jtraffic.cli import orders
+from jtraffic.cli.options import orders
 from jtraffic.fitting.arma import classical
 
 RNG = np.random.default_rng(0)

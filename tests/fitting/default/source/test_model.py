@@ -60,15 +60,17 @@ def log_delays(values):
     return np.log(np.quantile(delays, 0.98, axis=-1))
 
 
-def test_the_range_of_delays_holds_other_recordings_of_the_source():
-    """One recording can mislead, so this is the mean over four."""
+def test_the_range_of_delays_holds_far_more_other_recordings_than_a_bootstraps():
+    """One recording can mislead, so this is the mean over four. Each shows only a part of so strong a drift."""
     others, held = log_delays(np.array([drifting(seed).values for seed in range(10, 70)])), []
-    for seed in range(4):
-        made = log_delays(streams_of(jt.fit(drifting(seed))))
-        low, high = np.quantile(made, [0.05, 0.95], axis=1, keepdims=True)
-        held.append(np.mean((low < others) & (others < high)))
+    rows = (np.random.default_rng(0).integers(EVENTS, size=(64, 10, 1)) + np.arange(EVENTS // 10)) % EVENTS
+    for trace in map(drifting, range(4)):
+        made, resampled = log_delays(streams_of(jt.fit(trace))), log_delays(trace.values[rows.reshape(64, -1)])
+        ranges = (np.quantile(delays, [0.05, 0.95], axis=1, keepdims=True) for delays in (made, resampled))
+        held.append([np.mean((low < others) & (others < high)) for low, high in ranges])
         assert np.all(made.std(axis=1) < 2 * others.std(axis=1))
-    assert np.mean(held) > 0.6
+    of_model, of_bootstrap = np.mean(held, axis=0)
+    assert of_model > 1.75 * of_bootstrap
 
 
 def test_the_laws_and_the_order_of_events_are_kept(fitted, streams):

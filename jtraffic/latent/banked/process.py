@@ -207,7 +207,8 @@ class BankTextured(Latent):
         longest = float(f"{BLOCK / np.asarray(self.envelope.rates).min():.2g}")
         totals = weights[:, : len(self.texture.totals) or None] ** 2
         slow = np.max(totals[FAST:].sum(axis=(0, 2)) / (totals.sum(axis=(0, 2)) + 1e-12)) > _NOTABLE_SHARE
-        parts = [f"bursts and lulls at time scales from {BLOCK} to {longest:,.0f} events" if slow else "no slow drift"]
+        scales = f"bursts and lulls at time scales from {BLOCK} to {longest:,.0f} events"
+        parts = [scales if slow else "no drift that is slower than the trace"]
         parts += [f"time scales made {stretch:.3g} times as long"] * (stretch != 1)
         parts += ["each event drawn given those before it"]
         if self.season is not None:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jtraffic.engine.xla.compiling import one_off
+from tests.release.built import large_mix
 from tests.release.record import HERE, checkpoint_file, kept_steps, open_stream
 
 CHECKPOINTS = [
@@ -23,3 +24,11 @@ def test_a_released_checkpoint_resumes(folder, name, then):
         resumed.state = eqx.tree_deserialise_leaves(checkpoint_file(folder, name), resumed.state)
         block = kept_steps(next(resumed))
     assert (~np.isclose(block, then, rtol=1e-5, atol=1e-3 * np.std(then, axis=(0, 1)))).sum() <= 1
+
+
+def test_a_released_checkpoint_of_a_large_mix_resumes_in_a_mix_that_is_built_again():
+    with one_off(streams=1, events=10_000):
+        resumed = large_mix()
+        like = resumed.state, np.zeros((1, 100, 2), np.float32)
+        resumed.state, then = eqx.tree_deserialise_leaves(HERE / "0.3.0/checkpoints/built-large-mix.eqx", like)
+        np.testing.assert_allclose(next(resumed), then, atol=1e-4)

@@ -23,10 +23,11 @@ from jtraffic.engine.control import alike, loops
 from jtraffic.engine.control.alike import Group
 from jtraffic.engine.control.branching import if_needed
 from jtraffic.engine.noise import GRANULE, Noise, Words
-from jtraffic.engine.parameters import is_traced, numbers, require
+from jtraffic.engine.parameters import is_traced, numbers, parts_of, require
 from jtraffic.engine.process import Columns, Process, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.compiling import Program, closed_form, hasty_options
+from jtraffic.latent.banked.process import BankTextured
 from jtraffic.models.base import Model
 from jtraffic.models.stacking.stack import with_equal_tables
 from jtraffic.models.wrappers.base import layers
@@ -38,7 +39,7 @@ from jtraffic.trace import SOURCE
 
 _SLOTS = 4  # chunks in a buffer: with fewer, a batch's streams fall out of step sooner, and more is thrown away
 _MOST_GRANULES = 32  # in a chunk
-_FEW = 16  # sources; more make a `LargeMix`
+_FEW = 16  # sources; more get tables of one size, so that they fall into few groups
 _ENTRY = 64  # a source starts among so many of its first events
 _SAMPLE = 32, 8192  # streams and events from which moments are estimated
 
@@ -274,7 +275,11 @@ class Mix(Model):
 
 
 class LargeMix(Mix):
-    """A mix whose state holds the sources of each group stacked, so that its programs do not grow with their number."""
+    """A mix whose state holds the sources of each group stacked, so that its programs do not grow with their number.
+
+    Only a mix that holds a default fit is of this kind. Release 0.3.0 could build any other, and its checkpoints have
+    each source's state apart.
+    """
 
     def _stored(self, by_group: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(by_group)
@@ -359,7 +364,8 @@ def mix(
         models = with_equal_tables(models)
     if rates is not None:
         models = [at_rate(model, rates[index]) for model, index in zip(models, kept, strict=True)]
-    mixed = (LargeMix if large else Mix)(models, tuple(names), _common_names(models))
+    is_stacked = large and any(isinstance(part, BankTextured) for part in parts_of(models))
+    mixed = (LargeMix if is_stacked else Mix)(models, tuple(names), _common_names(models))
     mixed.check()
     return mixed
 

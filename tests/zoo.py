@@ -105,6 +105,7 @@ ZOO = {
     "mixed": _mixed,
     "capp": lambda: jt.capp(([0.6, 0.3, 0], [[-2, 1, 0], [0, -2, 2], [0, 0, -0.5]]), ar=[0.8], ma=[0.2]),
     "mmpp": lambda: jt.mmpp(rates=[10, 100], switching=[[0, 0.5], [2, 0]]),
+    "map": lambda: jt.markov_arrivals([[-3, 1], [0.5, -9]], [[1.5, 0.5], [0.5, 8]]),
     "scene": _scene,
     "mginf": lambda: jt.Slotted(jt.mginf(rate=4, hurst=0.7), 0.1),
     "fgn": lambda: jt.fgn(0.8),

@@ -17,7 +17,7 @@ from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.base import Loss
 from jtraffic.fitting.losses.time_scales import ScaleLoss
 from jtraffic.models.base import Model
-from jtraffic.models.markov.arrivals import MarkovArrivals
+from jtraffic.models.markov.arrivals import MarkovArrivals, arrivals_of
 from jtraffic.models.markov.chain import ArrivalChain
 from jtraffic.models.stochastic_matrix import off_diagonal
 
@@ -112,7 +112,7 @@ def fit(job: Job, *, states: int | None = None) -> Model:
     chain = _in_unit(chain, MarkovArrivals(chain).rate() * unit)
     chain.check()
     others = [trace[name] for name in trace.channels if name != "gap"]
-    return MarkovArrivals(chain, tables(others) if others else (), trace.channels)
+    return arrivals_of(chain, tables(others) if others else (), trace.channels)
 
 
 def _starts(job: Job, states: int | None, unit: float) -> list[ArrivalChain]:

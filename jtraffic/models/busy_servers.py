@@ -14,13 +14,14 @@ its mean over those places is within 0.0002 of the law's.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jtraffic.engine.control import loops
-from jtraffic.engine.noise import GRANULE, Noise
-from jtraffic.engine.parameters import einsum
+from jtraffic.engine.control.recurrence import running_count
+from jtraffic.engine.noise import Noise
 from jtraffic.engine.xla.fusion import stored
 from jtraffic.models.counting import PoissonLaw, binomial, heads, poisson, upper_normal
 from jtraffic.models.service import DECAYS
@@ -86,7 +87,8 @@ def advance(rates: Rates, before: Servers, noise: Noise, steps: int) -> tuple[Se
     blocks = steps // BLOCK
     waiting, joined, released = _wait(rates.joining, before.waiting, noise.fork(0), blocks)
     levels, earlier = _counts(rates, noise.fork(1), blocks), jnp.split(before.recent, np.cumsum(_SIZES)[:-1])
-    coins = _uniform_and_normal(noise.fork(2), blocks, 2)
+    uniform = _uniforms(noise.fork(2), blocks, 2)
+    coins = uniform, stored(upper_normal, uniform)
     moves, recent = jnp.stack([joined - released, jnp.zeros_like(joined)]), list[Array]()
     for width, delays, counts, past in reversed(list(zip(_WIDTHS, _DELAYS, levels, earlier, strict=True))):
         if width == BLOCK:  # those who stop waiting still have the longest delay ahead of them
@@ -97,33 +99,33 @@ def advance(rates: Rates, before: Servers, noise: Noise, steps: int) -> tuple[Se
         history = stored(lambda *parts: jnp.concatenate(parts, axis=1), past, counts)
         moves = stored(functools.partial(_with_level, delays), moves, history)
         recent.insert(0, history[:, -_LONGEST:])
-    busy = before.busy + _running_sum(moves[0] - moves[1])
+    busy = before.busy + running_count(moves[0] - moves[1])
     return Servers(busy[-1], jnp.concatenate(recent), waiting), busy
 
 
 def _wait(law: PoissonLaw, waiting: Array, noise: Noise, blocks: int) -> tuple[Array, Array, Array]:
     """Step the geometric classes. Return their last counts, and how many join and leave them in each block."""
-    uniform = noise.uniform(blocks * BLOCK).reshape(blocks, -1, len(waiting))
+    firsts = np.arange(blocks, dtype=np.uint32) * BLOCK
+    uniform = jax.vmap(lambda first: noise.after(first).uniform(len(waiting), 2).reshape(2, -1))(firsts)
 
     def block(waiting: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:
-        leaving = binomial(drawn[1], waiting, _LEAVING.astype(waiting.dtype))
+        leaving = stored(lambda: binomial(drawn[1], waiting, _LEAVING.astype(waiting.dtype)))
         return waiting + drawn[0] - leaving, leaving
 
-    joining = stored(lambda first: law.draw(first, upper_normal(first))[:, 0], uniform[:, :1])
+    joining = law.draw(uniform[:, :1])[:, 0]
     waiting, leaving = loops.scan(block, waiting, (joining, uniform[:, 1]))
     return waiting, joining.sum(axis=1), leaving.sum(axis=1)
 
 
 def _counts(rates: Rates, noise: Noise, blocks: int) -> list[Float[Array, "delays spans"]]:
     """The arrivals of each level."""
-    narrowest = stored(rates.narrowest.draw, *_uniform_and_normal(noise.fork(0), blocks, _LONGEST))
-    wider = stored(rates.wider.draw, *_uniform_and_normal(noise.fork(1), blocks, _SHORTEST))
+    narrowest = rates.narrowest.draw(_uniforms(noise.fork(0), blocks, _LONGEST))
+    wider = rates.wider.draw(_uniforms(noise.fork(1), blocks, _SHORTEST))
     return [_in_rows(narrowest), *(_in_rows(wider[..., spans : 2 * spans]) for spans in BLOCK // _WIDTHS[1:])]
 
 
-def _uniform_and_normal(noise: Noise, blocks: int, rows: int) -> tuple[Array, Array]:
-    uniform = stored(lambda: noise.uniform(blocks * BLOCK, rows)).reshape(blocks, rows, BLOCK)
-    return uniform, stored(upper_normal, uniform)
+def _uniforms(noise: Noise, blocks: int, rows: int) -> Float[Array, "blocks rows block"]:
+    return stored(lambda: noise.uniform(blocks * BLOCK, rows)).reshape(blocks, rows, BLOCK)
 
 
 def _in_rows(array: Float[Array, "blocks rows spans"]) -> Float[Array, "rows blocks*spans"]:
@@ -140,12 +142,6 @@ def _with_level(delays: np.ndarray, moves: Float[Array, "2 spans"], history: Arr
 def _halved(counts: Float[Array, "2 spans"], uniform: Array, normal: Array) -> Float[Array, "2 2*spans"]:
     first = stored(heads, uniform, normal, counts)
     return stored(lambda: jnp.stack([first, counts - first], axis=-1)).reshape(2, -1)
-
-
-def _running_sum(changes: Float[Array, " steps"]) -> Float[Array, " steps"]:
-    """As a product with a triangle of ones, which on a CPU is several times as fast as `cumsum` alone."""
-    within = einsum("gs,st->gt", changes.reshape(-1, GRANULE), np.triu(np.ones((GRANULE, GRANULE), changes.dtype)))
-    return (within + (jnp.cumsum(within[:, -1:], axis=0) - within[:, -1:])).ravel()
 
 
 @functools.cache

@@ -15,6 +15,8 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from jtraffic.engine.xla.fusion import stored
+
 Numbers = Float[Array, "..."]
 
 _SMALL, _TERMS = 10.0, 32
@@ -58,11 +60,21 @@ class PoissonLaw(NamedTuple):
         exceeding = jnp.where(large[None], 0, lax.cumsum(chances, reverse=True))
         return cls(exceeding, jnp.where(large, jnp.floor(mean), 0), jnp.where(large[None], coefficients, 0))
 
-    def draw(self, uniform: Numbers, normal: Numbers) -> Numbers:
-        """`normal` is `upper_normal(uniform)`."""
-        small = functools.reduce(jnp.add, ((uniform < chance).astype(jnp.int32) for chance in self.exceeding))
-        rest = functools.reduce(lambda total, coefficient: total * normal + coefficient, self.coefficients)
-        return jnp.maximum(self.whole + jnp.floor(rest), small.astype(uniform.dtype))
+    def draw(self, uniform: Numbers) -> Numbers:
+        """The work for small means, or for large ones, is skipped if there are none."""
+
+        def small(uniform: Numbers) -> Numbers:
+            passed = ((uniform < chance).astype(jnp.int32) for chance in self.exceeding)
+            return functools.reduce(jnp.add, passed).astype(uniform.dtype)
+
+        def large(uniform: Numbers) -> Numbers:
+            normal = stored(upper_normal, uniform)
+            rest = functools.reduce(lambda total, coefficient: total * normal + coefficient, self.coefficients)
+            return jnp.maximum(self.whole + jnp.floor(rest), 0)
+
+        is_large = self.whole > 0
+        branches = small, lambda uniform: jnp.maximum(small(uniform), large(uniform)), large
+        return lax.switch(is_large.any().astype(jnp.int32) + is_large.all(), branches, uniform)
 
 
 def heads(uniform: Numbers, normal: Numbers, coins: Numbers) -> Numbers:

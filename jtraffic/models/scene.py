@@ -13,6 +13,7 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import is_traced, numbers, parameter, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.xla.fusion import safely_in_one_kernel
 from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.models.base import Model
 from jtraffic.models.stochastic_matrix import applied_powers, draw_state
@@ -58,11 +59,15 @@ class SceneVideo(Model):
         return draw_state(self.stationary(), noise.fork(2).uniform(1)[0, 0]), terms
 
     def advance(self, plan: list[Any], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
-        def follow(kind: Array, ends: Array) -> tuple[Array, Array]:
-            return jnp.where(kind == 0, ends, 2 * (kind == 1)).astype(kind.dtype), kind
+        def follow(kind: Array, ends: Array) -> Array:
+            return jnp.where(kind == 0, ends, 2 * (kind == 1)).astype(kind.dtype)
+
+        def walk(kind: Array, ends: Array) -> Array:
+            return loops.scan(lambda kind, ends: (follow(kind, ends), kind), kind, ends)[1]
 
         ends = noise.fork(2).uniform(steps)[:, 0] < jax.nn.sigmoid(self.change)
-        kind, kinds = loops.scan(follow, state[0], ends)
+        kinds = safely_in_one_kernel(walk, state[0], ends)
+        kind = follow(kinds[-1], ends[-1])
         spreads, scene, terms = jnp.exp(self.spreads), self.means[0], list[Array]()
         for index, term in enumerate(self._terms()):
             moved, (values,) = term.advance(plan[index], state[1][index], noise.fork(index), steps)

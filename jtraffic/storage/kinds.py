@@ -19,6 +19,7 @@ KINDS = {
     "labelled": "models.wrappers.labelled.Labelled",
     "large_mix": "models.wrappers.mix.LargeMix",
     "markov_arrivals": "models.markov.arrivals.MarkovArrivals",
+    "modulated_poisson": "models.markov.arrivals.ModulatedPoisson",
     "markov_counts": "models.markov.counts.MarkovCounts",
     "mginf": "models.mginf.MGInfinity",
     "mix": "models.wrappers.mix.Mix",

@@ -55,7 +55,9 @@ def test_the_quick_counts_are_the_quantiles_of_their_laws():
     for chances in (uniform, extremes):
         np.testing.assert_allclose(counting.upper_normal(chances), scipy.stats.norm.isf(np.float64(chances)), atol=1e-4)
     normal, sizes = counting.upper_normal(uniform), np.float32([[0, 1, 7, 10, 19, 20, 21, 300]])
-    drawn = counting.PoissonLaw.of(sizes).draw(uniform, normal), counting.heads(uniform[:, :1], normal, sizes)
+    drawn = counting.PoissonLaw.of(sizes).draw(uniform), counting.heads(uniform[:, :1], normal, sizes)
+    for alike in (slice(3), slice(3, None)):  # only small means, and only large ones
+        np.testing.assert_array_equal(counting.PoissonLaw.of(sizes[:, alike]).draw(uniform), drawn[0][:, alike])
     for column, size in enumerate(sizes[0]):
         poisson, coins = (np.bincount(np.int32(counts[:, column]), minlength=400).cumsum() / 2**16 for counts in drawn)
         np.testing.assert_allclose(poisson, scipy.stats.poisson.cdf(np.arange(400), size), atol=2e-4)

@@ -43,6 +43,28 @@ def test_events_and_counts_of_a_map_follow_the_closed_forms():
         assert_stationary_start(model, values)
 
 
+RING = 0.3 * np.roll(np.eye(12), 1, axis=1) + 0.1 * np.roll(np.eye(12), 5, axis=1)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: two_states(),
+        lambda: two_states(rates=(0, 50), up=3),
+        lambda: two_states(rates=(1, 9), up=20, down=30),
+        lambda: two_states(up=1e-4, down=1e-3),
+        lambda: jt.mmpp(rates=[7], switching=[[0]]),
+        lambda: jt.mmpp(rates=np.geomspace(2, 60, 12), switching=RING),
+    ],
+    ids=["bursts", "on and off", "many switches a gap", "rare switches", "one state", "twelve states"],
+)
+def test_gaps_that_are_drawn_stay_by_stay_follow_the_closed_forms(build):
+    model = build()
+    values = simulate(model, 512, 2048)
+    assert_moments(model, values)
+    assert_stationary_start(model, values)
+
+
 def test_a_state_is_left_at_rate_r_ii_not_its_inverse():
     """Shares of time in proportion to 1 / 0.5 and 1 / 2 give 28 events a second; inverse rates would give 82."""
     assert_mean(simulate(two_states(), 64, 2**14).mean(axis=1), 1 / 28)

@@ -1,7 +1,6 @@
 """Run a recursion for many independent lanes at once, with the lanes along the last axis, where they vectorise."""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jtraffic.engine.parallel.threads import cores
 from jtraffic.engine.xla.fusion import safely_in_one_kernel
 
 _GROUP = 128  # lanes; measured on the default model, on an AMD EPYC
 _VECTOR = 16  # lanes in the widest register
-_MOST_COPIES = 4  # each takes about two seconds to compile
 
 
 def over_lanes(function: Callable[[Any, Any], Any], shared: Any, lanes: Any) -> Any:
@@ -49,28 +46,24 @@ def in_groups(function: Callable[[Any, Any], jax.Array], shared: Any, lanes: Any
     """`function(shared, lanes)`, as `over_lanes` takes it, for a long recursion of small operations.
 
     On a CPU it is compiled as one kernel, which takes as many lanes at a time as fit a core's cache. XLA runs a kernel
-    on one core, so many lanes are shared among several copies of it.
+    on one core. Several copies of it would not help: XLA gives them the same scratch memory, and so runs them in turn.
     """
     if jax.default_backend() != "cpu":
         return function(shared, lanes)
     count = jax.tree.leaves(lanes)[0].shape[-1]
     if count < 2 * _GROUP:
         return safely_in_one_kernel(function, shared, lanes)
-    copies = min(cores(), _MOST_COPIES, max(1, count // (4 * _GROUP)))
-    groups = -(-count // (copies * _GROUP))
-    width = -(-count // (copies * groups * _VECTOR)) * _VECTOR
+    groups = -(-count // _GROUP)
+    width = -(-count // (groups * _VECTOR)) * _VECTOR
 
     def grouped(array: jax.Array) -> jax.Array:
-        array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, copies * groups * width - count)])
-        return jnp.moveaxis(array.reshape(*array.shape[:-1], copies, groups, width), (-3, -2), (0, 1))
+        array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, groups * width - count)])
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], groups, width), -2, 0)
 
-    @jax.jit  # so that it is traced once
     def in_turn(shared: Any, lanes: Any) -> jax.Array:
         return lax.map(functools.partial(function, shared), lanes)
 
-    lanes = jax.tree.map(grouped, lanes)
-    shares = (jax.tree.map(operator.itemgetter(copy), lanes) for copy in range(copies))
-    results = jnp.concatenate([safely_in_one_kernel(in_turn, shared, share) for share in shares])
+    results = safely_in_one_kernel(in_turn, shared, jax.tree.map(grouped, lanes))
     return lax.collapse(jnp.moveaxis(results, 0, -2), -2)[..., :count]
 
 

@@ -100,3 +100,12 @@ def _delays(count: int, offset: int) -> np.ndarray:
     """Entry [s, u, t] is 1 where u - s - offset is t."""
     steps = np.arange(count)
     return (steps[:, None] - steps[:, None, None] - offset) == steps
+
+
+def running_count(changes: Float[Array, " steps"]) -> Float[Array, " steps"]:
+    """The running sum of whole numbers over whole granules.
+
+    It is a product with a triangle of ones, which on a CPU is several times as fast as `cumsum` alone.
+    """
+    within = einsum("gs,st->gt", changes.reshape(-1, GRANULE), np.triu(np.ones((GRANULE, GRANULE), changes.dtype)))
+    return (within + (jnp.cumsum(within[:, -1:], axis=0) - within[:, -1:])).ravel()

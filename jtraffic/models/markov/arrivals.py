@@ -4,6 +4,7 @@ With Q = D0 + D1, π·Q = 0, M = (-D0)⁻¹ and P = M·D1, the rate is λ = π·
 = π·D1 / λ. Then E[gap^n] = n!·φ·M^n·1, and E[gap_0·gap_h] = φ·M·P^h·M·1.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from jtraffic.errors import InputError
 from jtraffic.marginals.base import Marginal, expansions, variances
 from jtraffic.models.base import Model
 from jtraffic.models.counting import with_slope_of
+from jtraffic.models.markov import sojourns
 from jtraffic.models.markov.chain import ArrivalChain, Walk
 from jtraffic.models.markov.counts import MarkovCounts
 from jtraffic.models.stochastic_matrix import Square, draw_state
@@ -30,7 +32,7 @@ _EVENTS = 4 * GRANULE
 
 
 class Plan(NamedTuple):
-    walk: Walk
+    walk: Any  # what `_gaps` reads
     flow: Float[Array, " states"]
     marks: list[Any]
 
@@ -55,16 +57,22 @@ class MarkovArrivals(Model):
         return _EVENTS
 
     def prepare(self, steps: int) -> Plan:
-        return Plan(self.chain.walk(self_loops=True), self.chain.flow(), [mark.prepare() for mark in self.marks])
+        return Plan(self._walk(), self.chain.flow(), [mark.prepare() for mark in self.marks])
+
+    def _walk(self) -> Any:
+        return self.chain.walk(self_loops=True)
+
+    def _gaps(self, walk: Any, state: Array, noise: Noise) -> tuple[Array, Float[Array, " granule"]]:
+        return _move_by_move(walk, state, noise)
 
     def start(self, plan: Plan, noise: Noise) -> Int[Array, ""]:
         return draw_state(plan.flow / plan.flow.sum(), noise.uniform(1)[0, 0])
 
     def advance(self, plan: Plan, state: Array, noise: Noise, steps: int) -> tuple[Array, Columns]:
         def granule(state: Array, first: Array) -> tuple[Array, Array]:
-            return _gaps(plan.walk, state, noise.fork(0).after(first))
+            return self._gaps(plan.walk, state, noise.fork(0).after(first))
 
-        state, gaps = loops.scan(granule, state, jnp.arange(0, steps, _EVENTS, dtype=jnp.uint32))
+        state, gaps = loops.scan(granule, state, jnp.arange(0, steps, self.granule, dtype=jnp.uint32))
         columns = [
             mark.sample(table, noise.fork(2 * index + 1).normal(steps)[:, 0], noise.fork(2 * index + 2))
             for index, (mark, table) in enumerate(zip(self.marks, plan.marks, strict=True))
@@ -129,6 +137,31 @@ class MarkovArrivals(Model):
         return f"{kind} with {len(self.chain.silent)} states" + (f"; independent {others}" if others else "")
 
 
+class ModulatedPoisson(MarkovArrivals):
+    """An MMPP, whose streams come from the faster algorithm of `sojourns`."""
+
+    @property
+    def granule(self) -> int:
+        return sojourns.EVENTS
+
+    def _walk(self) -> sojourns.Stays:
+        return sojourns.Stays.of(self.chain)
+
+    def _gaps(self, walk: sojourns.Stays, state: Array, noise: Noise) -> tuple[Array, Float[Array, " granule"]]:
+        return sojourns.gaps(walk, state, noise)
+
+    def check(self) -> None:
+        require(self.chain.events.ndim == 1, "the events of an MMPP must leave its state as it is")
+        super().check()
+
+
+def arrivals_of(
+    chain: ArrivalChain, marks: Sequence[Marginal] = (), channels: Sequence[str] = ("gap",)
+) -> MarkovArrivals:
+    """The model of a chain's events, of the fastest kind that serves it."""
+    return (ModulatedPoisson if chain.events.ndim == 1 else MarkovArrivals)(chain, marks, channels)
+
+
 def mmpp(*, rates: Any, switching: Any) -> MarkovArrivals:
     """A Markov-modulated Poisson process, with exact event times.
 
@@ -186,7 +219,7 @@ def markov_arrivals(d0: Any, d1: Any) -> MarkovArrivals:
 def _checked(chain: ArrivalChain) -> MarkovArrivals:
     if not is_traced(chain):
         chain.check()
-    return MarkovArrivals(chain)
+    return arrivals_of(chain)
 
 
 def _square(name: str, given: Any) -> Any:
@@ -199,7 +232,7 @@ def _square(name: str, given: Any) -> Any:
     return matrix
 
 
-def _gaps(walk: Walk, state: Array, noise: Noise) -> tuple[Array, Float[Array, " events"]]:
+def _move_by_move(walk: Walk, state: Array, noise: Noise) -> tuple[Array, Float[Array, " events"]]:
     """Walk in batches of moves until enough were events. Streams that share a tile then seldom wait for each other."""
 
     def move(now: Any, uniform: Array) -> tuple[Any, Any]:

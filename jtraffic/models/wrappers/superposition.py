@@ -15,7 +15,7 @@ from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.models.base import Model
-from jtraffic.models.markov.arrivals import MarkovArrivals
+from jtraffic.models.markov.arrivals import MarkovArrivals, arrivals_of
 from jtraffic.models.markov.chain import MAX_STATES, ArrivalChain
 from jtraffic.models.wrappers.slotted import Slotted
 
@@ -114,7 +114,7 @@ def superpose(*sources: Model, copies: int = 1) -> Model:
     if len(chains) == len(sources):
         small = copies * sum(np.log2(len(chain.silent)) for chain in chains) <= np.log2(MAX_STATES)
         require(small, f"the merged chain has over {MAX_STATES} states: superpose their counts(slot), or {_MERGE}")
-        return MarkovArrivals(functools.reduce(_kronecker_sum, chains * copies))
+        return arrivals_of(functools.reduce(_kronecker_sum, chains * copies))
     slots = [source.slot for source in sources if isinstance(source, Slotted)]
     require(not slots or np.allclose(slots, slots[0], 1e-6, 0), f"the slots differ, {slots}: fit with one, or {_MERGE}")
     total = Superposition([source.model if isinstance(source, Slotted) else source for source in sources], copies)

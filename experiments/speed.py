@@ -136,32 +136,31 @@ def families(fitted: jt.Model, shrink: int, rounds: int) -> None:
 
 
 def files(fitted: jt.Model, shrink: int, rounds: int) -> None:
-    """Generating and writing one stream, beside generating it and having Polars write it, as CSV in place of pcap."""
-    import polars as pl
+    """An export, beside `jt.generate` followed by Polars writing the same rows and a sync. CSV stands in for pcap."""
+    from benchmarks import polars_baselines
 
-    rows, key, length = [], jax.random.key(0), 2**23 // shrink
-    with tempfile.TemporaryDirectory() as folder:
-        for suffix, write in (("csv", "write_csv"), ("jsonl", "write_ndjson"), ("pcap", "write_csv")):
+    rows, key, length = [], jax.random.key(0), 10**7 // shrink
+    cases = [("csv", fitted, 1), ("csv", fitted, 1000), ("jsonl", jt.load("llm-3"), 1), ("pcap", fitted, 1)]
+    for suffix, model, streams in cases:
+        with tempfile.TemporaryDirectory() as folder:
             ours, theirs = Path(folder, f"ours.{suffix}"), Path(folder, "theirs")
+            size = {"streams": streams, "length": length // streams}
 
-            model = jt.load("llm") if suffix == "jsonl" else fitted  # that format holds requests
-
-            def export(model: jt.Model = model, path: Path = ours) -> int:
-                jt.export(model, key, path, streams=1, length=length)
+            def export(model: jt.Model = model, path: Path = ours, size: dict[str, int] = size) -> int:
+                jt.export(model, key, path, **size)
                 return length
 
-            def in_polars(model: jt.Model = model, write: str = write, path: Path = theirs) -> int:
-                values = dict(zip(model.channels, np.asarray(jt.generate(model, key, length=length))[0].T, strict=True))
-                times = np.cumsum(values.pop("gap"), dtype=float).round(9)
-                getattr(pl.DataFrame({"time": times} | values).cast(dict.fromkeys(values, pl.Int64)), write)(path)
-                return length
+            def write(values: Any, model: jt.Model = model, suffix: str = suffix, path: Path = theirs) -> int:
+                return polars_baselines.write(np.asarray(values), model.channels, suffix, path)
 
-            ratios = [
-                rates["ours"] / rates["Polars"] for rates in _both_clocks({"ours": export, "Polars": in_polars}, rounds)
-            ]
+            made = bulk(model, *size.values())
+            jobs = {"ours": export, "both": lambda write=write, made=made: write(made())}
+            rates = race(jobs | {"Polars": functools.partial(write, made())}, rounds)
             sizes = (f"{path.stat().st_size / length:.0f}" for path in (ours, theirs))
-            rows.append([suffix, *sizes, *(f"{ratio:.2f}" for ratio in ratios)])
-    table(["format", "bytes a row", "in Polars", "over Polars, in processor time", "by the clock"], rows)
+            ratios = (f"{rates['ours'] / rates[name]:.2f}" for name in ("both", "Polars"))
+            rows.append([suffix, f"{streams:,}", f"{rates['ours']:.1f}", *ratios, *sizes])
+    over = ["over `generate` and Polars", "over Polars alone"]
+    table(["format", "streams", "million rows a second", *over, "bytes a row", "in Polars"], rows)
 
 
 def default(fitted: jt.Model, shrink: int, rounds: int) -> None:

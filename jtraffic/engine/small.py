@@ -23,6 +23,7 @@ from jtraffic.engine.parallel import threads
 from jtraffic.engine.parameters import count
 from jtraffic.engine.process import Columns, Process
 from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.tiles import column_count
 from jtraffic.engine.xla import store
 from jtraffic.engine.xla.compiling import Program, brisk_options, hasty_options, thread_options
 
@@ -31,6 +32,7 @@ STEPS = 4096
 
 # A default fit's tile takes about 4 ms of one core, so this many take as long as compiling it for speed.
 _MOST_TILES = 2048
+_MOST_AT_ONCE = 16  # tiles in one call
 _MOST_CORES = 16  # each has a window in the shell's state, and makes at least a tile for each stream
 
 Tiles = Iterator[Float[np.ndarray, "steps channels"]]
@@ -114,13 +116,16 @@ class _Core:
         self._is_noted = False
 
     def tiles(self, opening: Noise, noise: Noise) -> Tiles:
-        state = _start(self._process, self._plan, opening)
+        """A call costs about as much as a tile. So each makes more as the stream grows, but no more than a quarter."""
+        state, made = _start(self._process, self._plan, opening), 0
         while True:
-            state, noise, values = _advance_core(self._process, self._plan, state, noise, self._steps)
+            count = np.int32(min(made // 4 + 1, _MOST_AT_ONCE))
+            state, noise, values = _advance_core(self._process, self._plan, state, noise, count, self._steps)
             if not self._is_noted:
                 note_run(self._process)
                 self._is_noted = True
-            yield np.stack(jax.device_get(values), axis=1)
+            yield from np.stack([np.asarray(column)[:count] for column in values], axis=2)
+            made += int(count)
 
 
 class _Feed(NamedTuple):
@@ -241,9 +246,20 @@ def _advance(process: Process, plan: Any, state: Any, noise: Noise, steps: int) 
     return state, noise.after(steps), tuple(column.astype(noise.dtype) for column in columns)
 
 
+def _advance_by(process: Process, plan: Any, state: Any, noise: Noise, count: Array, steps: int) -> tuple[Any, ...]:
+    """The columns have a row for each tile, and only the first `count` are made."""
+
+    def add_tile(tile: Array, before: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, noise, columns = _advance(process, plan, before[0], before[1], steps)
+        return state, noise, tuple(rows.at[tile].set(column) for rows, column in zip(before[2], columns, strict=True))
+
+    blank = (jnp.zeros((_MOST_AT_ONCE, steps), noise.dtype),) * column_count(process)
+    return lax.fori_loop(np.int32(0), count, add_tile, (state, noise, blank))
+
+
 def _core_options() -> dict[str, Any]:
     return thread_options() | brisk_options()
 
 
-_advance_core = Program(_advance, (4,), grows_with=None, options=_core_options)
+_advance_core = Program(_advance_by, (5,), grows_with=None, options=_core_options)
 _advance_shell = Program(_advance, (4,), grows_with=None, options=hasty_options)

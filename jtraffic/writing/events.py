@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jtraffic.trace import SOURCE
+from jtraffic.writing.background import from_polars
 from jtraffic.writing.pieces import Request, pieces
 
 
@@ -52,7 +53,5 @@ def events_of(request: Request) -> Iterator[Events]:
 
 def write_lines(file: IO[bytes], separator: str = " ", **columns: np.ndarray | pl.Series) -> None:
     """Columns as lines of plain text, with no header and no quotes."""
-    text = pl.DataFrame(columns).write_csv(
-        include_header=False, separator=separator, float_scientific=False, quote_style="never"
-    )
-    file.write(text.encode())
+    plain = {"include_header": False, "float_scientific": False, "quote_style": "never"}
+    from_polars(file, pl.DataFrame(columns).write_csv, separator=separator, **plain)

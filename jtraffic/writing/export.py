@@ -27,6 +27,7 @@ from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
 from jtraffic.trace import Trace
 from jtraffic.writing.atomic import check_replaceable, replacing, replacing_several, staged
+from jtraffic.writing.background import syncing
 from jtraffic.writing.events import events_of
 from jtraffic.writing.formats.table import FORMATS, module_of
 from jtraffic.writing.keys import notes_on_names, with_keys
@@ -262,7 +263,7 @@ def _check_room(request: Request, format: str, path: Path, folder: Path) -> None
 
 @contextmanager
 def _opened(temporary: Path, path: Path) -> Iterator[IO[bytes]]:
-    with temporary.open("wb") as file:
+    with temporary.open("wb") as file, syncing(file):
         if _is_packed(path):
             with gzip.GzipFile("", "wb", compresslevel=3, fileobj=file, mtime=0) as packed:
                 yield cast(IO[bytes], packed)

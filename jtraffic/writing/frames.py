@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jtraffic.models.entities.source import NO_KEY
-from jtraffic.writing.pieces import Request, pieces
+from jtraffic.writing.pieces import Piece, Request, pieces
 
 _ROWS = 2**19
 
@@ -16,12 +16,12 @@ def frames(request: Request) -> Iterator[pl.DataFrame]:
     channels, labels = request.model.channels, request.model.labels
     stream, time = _unused("stream", channels), _unused("time", channels)
     for piece in pieces(request, timed=True):
-        counted = np.arange(piece.values.shape[1]) < piece.counts[:, None]
+        counted = _counted(piece)
         columns = {stream: pl.Series(np.repeat(piece.first + np.arange(len(piece.counts)), piece.counts))}
         if piece.times is not None:
-            columns[time] = pl.Series(piece.times[counted] / 1e9)
+            columns[time] = pl.Series(piece.times.ravel()[counted] / 1e9)
         for index, name in enumerate(channels):
-            values = piece.values[:, :, index][counted]
+            values = piece.values[:, :, index].ravel()[counted]
             if name in labels:
                 columns[name] = pl.Series(labels[name], dtype=pl.Enum(labels[name])).gather(values.astype(int))
             else:
@@ -30,6 +30,14 @@ def frames(request: Request) -> Iterator[pl.DataFrame]:
             columns[name] = _key_column(request, role, piece.keys[role])
         frame = pl.DataFrame(columns)
         yield from frame.iter_slices(_ROWS) if len(frame) else [frame]
+
+
+def _counted(piece: Piece) -> np.ndarray | slice:
+    """Which of a piece's events count, as an index of all its streams end to end."""
+    length = piece.values.shape[1]
+    if (piece.counts[:-1] == length).all():
+        return slice(int(piece.counts.sum()))
+    return (np.arange(length) < piece.counts[:, None]).ravel()
 
 
 def _key_column(request: Request, role: str, keys: np.ndarray) -> pl.Series:

@@ -61,7 +61,7 @@ def hashed_requests(
                     "ask for fewer or shorter streams, or write --format mooncake"
                 )
             settings.totals.update(blocks=len(ids), reused=len(ids) - (numbering.blocks - before))
-            yield events.times[rows], frame.insert_column(2, _as_lists((ids + first) % 2**bits, blocks[rows]))
+            yield events.times[rows], frame.insert_column(2, _as_lists((ids + first) & (2**bits - 1), blocks[rows]))
 
 
 def _own_ids(settings: Settings, stream: int, bits: int) -> tuple[int, int]:
@@ -86,5 +86,8 @@ def _reused(histories: list[PromptHistory], prompts: np.ndarray, sources: np.nda
 
 
 def _as_lists(ids: np.ndarray, lengths: np.ndarray) -> pl.Series:
+    ends = np.cumsum(lengths)
+    if ids[-1] - ids[0] == len(ids) - 1 and (np.diff(ids) == 1).all():  # no block repeats, and ranges are far quicker
+        return pl.int_ranges(pl.Series(ids[0] + ends - lengths), pl.Series(ids[0] + ends), eager=True).alias("hash_ids")
     frame = pl.DataFrame({"request": np.repeat(np.arange(len(lengths)), lengths), "hash_ids": ids})
     return frame.set_sorted("request").group_by("request", maintain_order=True).agg("hash_ids")["hash_ids"]

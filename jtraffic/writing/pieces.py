@@ -123,22 +123,36 @@ class _Clock:
                 f"the model gave a gap of {gaps[~fine][0]:g} s, so its events have no times; write .npz with --length, "
                 "or give the gap a marginal that is never negative"
             )
-        # Whole nanoseconds add up exactly, and what is left of each gap is too small to lose anything in a float.
-        ticks = np.minimum(gaps.astype(np.float64), 2 * limits.OUTPUT_SECONDS) * 1e9
-        beyond = self._whole + np.cumsum(ticks, axis=1) > limits.OUTPUT_SECONDS * 1e9
-        if self._end is None and beyond.any():
-            raise InputError(_TOO_LONG)
-        ticks[beyond] = 0
-        whole = np.rint(ticks)
-        fractions = self._fraction + np.cumsum(ticks - whole, axis=1)
-        times = self._whole + np.cumsum(whole.astype(np.int64), axis=1) + np.rint(fractions).astype(np.int64)
-        self._whole, self._fraction = int(times[0, -1]), float(fractions[0, -1] - np.rint(fractions[0, -1]))
+        ticks, beyond = np.multiply(gaps, 1e9, dtype=np.float64), np.False_
+        if self._whole + ticks.sum(axis=1).max() > limits.OUTPUT_SECONDS * 1e9:
+            if self._end is None:
+                raise InputError(_TOO_LONG)
+            beyond = self._whole + np.cumsum(ticks, axis=1) > limits.OUTPUT_SECONDS * 1e9
+            ticks[beyond] = 0
+        times = self._added(ticks)
         if self._anchors:
             values, times = self._anchors.correct(values, times)
-        times = np.maximum.accumulate(times, axis=1)
+        if (times[:, 1:] < times[:, :-1]).any():
+            times = np.maximum.accumulate(times, axis=1)
         if self._end is None:
             return Piece(first, values, times, np.full(len(values), values.shape[1]))
         return Piece(first, values, np.minimum(times, self._end), ((times <= self._end + self._grace) & ~beyond).sum(1))
+
+    def _added(self, ticks: np.ndarray) -> np.ndarray:
+        """The running sums, to the nanosecond. It overwrites `ticks`, since fresh arrays would cost more than the sums.
+
+        Whole nanoseconds add up exactly, and what is left of each gap is too small to lose anything in a float.
+        """
+        times = np.rint(ticks, out=np.empty(ticks.shape, np.int64), casting="unsafe")
+        ticks -= times
+        times[:, 0] += self._whole
+        np.cumsum(times, axis=1, out=times)
+        np.cumsum(ticks, axis=1, out=ticks)
+        ticks += self._fraction
+        last = float(ticks[0, -1])
+        np.add(times, np.rint(ticks, out=ticks), out=times, dtype=np.int64, casting="unsafe")
+        self._whole, self._fraction = int(times[0, -1]), last - round(last)
+        return times
 
 
 def pieces(request: Request, *, timed: bool) -> Iterator[Piece]:

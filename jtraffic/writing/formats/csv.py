@@ -3,8 +3,10 @@
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import polars as pl
 
+from jtraffic.writing.background import from_polars, write_behind
 from jtraffic.writing.frames import frames
 from jtraffic.writing.pieces import Request
 
@@ -16,7 +18,9 @@ def _as_text(text: str) -> str:
 
 def write(file: IO[bytes], request: Request, scratch: Path) -> None:
     labels = request.model.labels
-    for number, frame in enumerate(frames(request)):
+
+    def write_frame(numbered: tuple[int, pl.DataFrame]) -> None:
+        number, frame = numbered
         for column in frame:
             if column.name in labels:
                 texts = pl.Series(column.name, [_as_text(label) for label in labels[column.name]])
@@ -25,6 +29,13 @@ def write(file: IO[bytes], request: Request, scratch: Path) -> None:
                 name = pl.nth(frame.columns.index(column.name))
                 risky = name.str.contains(r"^\s*[=+\-@]|^[\t\r]")
                 frame = frame.with_columns(pl.when(risky).then("'" + name).otherwise(name).alias(column.name))
-            elif column.dtype.is_float() and ((column == column.floor()) & (column.abs() < 2.0**53)).all():
+            elif column.dtype.is_float() and _is_whole(column.head(64)) and _is_whole(column):
                 frame = frame.with_columns(column.cast(pl.Int64))
-        file.write(frame.rename(_as_text).write_csv(include_header=number == 0).encode())
+        from_polars(file, frame.rename(_as_text).write_csv, include_header=number == 0)
+
+    write_behind(write_frame, enumerate(frames(request)))
+
+
+def _is_whole(column: pl.Series) -> bool:
+    values = column.to_numpy()
+    return bool(((values == np.floor(values)) & (abs(values) < 2.0**53)).all())

@@ -5,8 +5,10 @@ import shlex
 from collections.abc import Iterable
 from typing import IO
 
+import numpy as np
 import polars as pl
 
+from jtraffic.writing.background import from_polars, write_behind
 from jtraffic.writing.events import Events
 from jtraffic.writing.hashes import block_size, hashed_requests
 from jtraffic.writing.settings import Settings
@@ -14,9 +16,12 @@ from jtraffic.writing.settings import Settings
 
 def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
     """Times are in seconds, and ids are int32. The format has no sessions."""
-    for times, requests in hashed_requests(batches, settings, bits=31):
-        stamps = pl.Series("timestamp", settings.ticks(times, 1_000) / 1e6)
-        file.write(requests.select(stamps, pl.exclude("session_id")).write_ndjson().encode())
+
+    def write_batch(batch: tuple[np.ndarray, pl.DataFrame]) -> None:
+        stamps = pl.Series("timestamp", settings.ticks(batch[0], 1_000) / 1e6)
+        from_polars(file, batch[1].select(stamps, pl.exclude("session_id")).write_ndjson)
+
+    write_behind(write_batch, hashed_requests(batches, settings, bits=31))
 
 
 def replay(path: str, settings: Settings) -> list[str]:

@@ -6,6 +6,7 @@ from typing import IO
 
 import polars as pl
 
+from jtraffic.writing.background import from_polars
 from jtraffic.writing.events import Events
 from jtraffic.writing.packets import ETHERNET_MTU, IP_UDP_HEADERS, packets, source_ports
 from jtraffic.writing.settings import Settings
@@ -37,7 +38,7 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
                 "size",
                 "len",
             )
-            file.write(runs.select(line).write_csv(include_header=False, quote_style="never").encode())
+            from_polars(file, runs.select(line).write_csv, include_header=False, quote_style="never")
 
 
 def replay(path: str, settings: Settings) -> list[str]:

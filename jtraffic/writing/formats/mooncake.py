@@ -1,11 +1,12 @@
 """One stream as a Mooncake trace, which AIPerf and vLLM's benchmark replay."""
 
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import IO
 
 import polars as pl
 
+from jtraffic.writing.background import from_polars, write_behind
 from jtraffic.writing.events import Events
 from jtraffic.writing.hashes import block_size, hashed_requests
 from jtraffic.writing.settings import Settings
@@ -15,11 +16,14 @@ _DEFAULT_CONNECTIONS, _MOST_CONNECTIONS = 2_500, 65_000  # AIPerf's default limi
 
 def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
     """Times are in milliseconds. Ids stay under 2^53, which every JSON reader holds exactly."""
-    for times, requests in hashed_requests(batches, settings, bits=53):
-        frame = requests.select(pl.Series("timestamp", settings.ticks(times, 1_000_000)), pl.all())
-        settings.totals["sessions"] += "session_id" in frame.columns
-        settings.totals["requests"] += len(frame)
-        file.write(frame.write_ndjson().encode())
+
+    def frames() -> Iterator[pl.DataFrame]:
+        for times, requests in hashed_requests(batches, settings, bits=53):
+            settings.totals["sessions"] += "session_id" in requests.columns
+            settings.totals["requests"] += len(requests)
+            yield requests.select(pl.Series("timestamp", settings.ticks(times, 1_000_000)), pl.all())
+
+    write_behind(lambda frame: from_polars(file, frame.write_ndjson), frames())
 
 
 def replay(path: str, settings: Settings) -> list[str]:

@@ -3,7 +3,7 @@
 import ipaddress
 import shlex
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import IO
 
 import numpy as np
@@ -12,6 +12,7 @@ from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.reading.capture.pcap import NANOSECOND_MAGIC
 from jtraffic.trace import SOURCE
+from jtraffic.writing.background import write_behind
 from jtraffic.writing.events import Events
 from jtraffic.writing.flows import HEADER_WORDS, Conversations, checksum
 from jtraffic.writing.packets import ETHERNET_MTU, IP_UDP_HEADERS, packets, source_ports
@@ -42,9 +43,10 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
     A model without flows is one flow of UDP, or one for each source of a mix.
     """
     file.write(struct.pack("<IHHiIII", NANOSECOND_MAGIC, 2, 4, 0, 0, _SNAP_LENGTH, _ETHERNET_LINK))
-    if _has_flows(settings):
-        _write_flows(file, batches, settings)
-        return
+    write_behind(file.write, (_flow_records if _has_flows(settings) else _udp_records)(batches, settings))
+
+
+def _udp_records(batches: Iterable[Events], settings: Settings) -> Iterator[memoryview]:
     headers = _ETHERNET_HEADER + IP_UDP_HEADERS
     for events in batches:
         ports = source_ports(events)
@@ -55,14 +57,14 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
             data = np.zeros(spans.sum(), np.uint8)
             windows = np.lib.stride_tricks.sliding_window_view(data, _RECORD.itemsize, writeable=True)
             windows[np.cumsum(spans) - spans] = records
-            file.write(data.data)
+            yield data.data
 
 
 def _has_flows(settings: Settings) -> bool:
     return settings.request.keys is not None and "reply" in settings.request.keys.columns
 
 
-def _write_flows(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
+def _flow_records(batches: Iterable[Events], settings: Settings) -> Iterator[memoryview]:
     """Only headers are stored, as zeros on a service's port would be no valid messages of that service."""
     assert settings.request.keys is not None
     conversations = Conversations(int(settings.request.keys.session_starts[-1]))
@@ -74,7 +76,7 @@ def _write_flows(file: IO[bytes], batches: Iterable[Events], settings: Settings)
             words, lengths = conversations.headers(events, rows, sizes)
             stamps = np.stack([*np.divmod(events.times[rows], 10**9), lengths, sizes], axis=1).astype("<u4")
             records = np.hstack([stamps.view(np.uint8), words.view(np.uint8)])
-            file.write(records[np.arange(records.shape[1]) < stamps[0].nbytes + lengths[:, None]].data)
+            yield records[np.arange(records.shape[1]) < stamps[0].nbytes + lengths[:, None]].data
 
 
 def replay(path: str, settings: Settings) -> list[str]:

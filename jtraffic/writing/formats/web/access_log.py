@@ -7,6 +7,7 @@ from typing import IO
 import numpy as np
 import polars as pl
 
+from jtraffic.writing.background import from_polars
 from jtraffic.writing.events import Events
 from jtraffic.writing.flows import TEST_NETWORK, TEST_NETWORK_ADDRESSES
 from jtraffic.writing.formats.web.requests import web_requests
@@ -31,7 +32,7 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
             "size",
         )
         frame = frame.with_columns(second=_START + events.times // 10**9, size=sizes, status=_statuses(events))
-        file.write(frame.select(line).write_csv(include_header=False, quote_style="never").encode())
+        from_polars(file, frame.select(line).write_csv, include_header=False, quote_style="never")
 
 
 def _statuses(events: Events) -> pl.Series:

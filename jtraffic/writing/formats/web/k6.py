@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterable
 from typing import IO
 
+from jtraffic.writing.background import from_polars
 from jtraffic.writing.events import Events
 from jtraffic.writing.formats.web.requests import web_requests
 from jtraffic.writing.settings import Settings
@@ -65,7 +66,7 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
     for events, frame in web_requests(batches, settings):
         frame = frame.cast({"session": str}).with_columns(time=settings.ticks(events.times, 1_000) / 1e6)
         others = [events.column(name) for name in events.channels if name not in ("gap", *frame.columns)]
-        file.write(frame.select("time", "method", "path", "session", *others).write_ndjson().encode())
+        from_polars(file, frame.select("time", "method", "path", "session", *others).write_ndjson)
 
 
 def script(data_name: str) -> str:

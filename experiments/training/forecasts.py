@@ -1,6 +1,6 @@
 """How good are `jt.forecast` and `jt.log_prob` on real events that the fit never saw?
 
-The default is fitted to each trace's first half. At 24 evenly spaced moments of the second half, it forecasts the time
+The default is fitted to each trace's first half. At 96 evenly spaced moments of the second half, it forecasts the time
 that the next 128 events take and the work that they bring. The score is the continuous ranked probability score (CRPS)
 over that of blind streams, which know no history. A ridge regression on the logarithms of moving averages is fitted to
 the first half, and its residuals there give its spread. Time or work that is all but constant is left out.
@@ -19,7 +19,7 @@ import jtraffic as jt
 sys.path.append(str(Path(__file__).parents[1]))
 from fidelity_traces import TRACES, load  # noqa: E402
 
-AHEAD, MOMENTS, STREAMS, HISTORY = 128, 24, 256, 8192
+AHEAD, MOMENTS, STREAMS, HISTORY = 128, 96, 256, 8192
 WINDOWS = 4, 16, 64, 128, 256, 512
 
 

@@ -7,12 +7,17 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Part
+from jtraffic.models.base import Model
 
 
 class Belief(Part):
     @abc.abstractmethod
     def draw(self, state: Any, noise: Noise) -> Any:
         """A state given the history. `state` is a stationary one, which supplies what the history does not tell."""
+
+    def adapted(self, model: Model) -> Model:
+        """The model that the states are for."""
+        return model
 
 
 class Inferred(NamedTuple):

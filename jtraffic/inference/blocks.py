@@ -1,7 +1,9 @@
 """The default model's envelope, given a trace: a Kalman filter over the scores of its blocks."""
 
+import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,19 +13,25 @@ from jaxtyping import Array, Float, Int
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import einsum
 from jtraffic.inference.beliefs import Belief
-from jtraffic.inference.kalman import Rooted, System, run_filter
+from jtraffic.inference.kalman import Gaussian, Rooted, System, run_filter
 from jtraffic.inference.phases import season_phase
-from jtraffic.inference.scores import FAR, Scores
+from jtraffic.inference.scores import FAR, IMPOSSIBLE, Scores
 from jtraffic.latent.banked.curves import FLOOR, KNOTS, SCORE, interpolated, parents
 from jtraffic.latent.banked.envelope import BankEnvelope
-from jtraffic.latent.banked.poles import STATE
+from jtraffic.latent.banked.poles import FAST, STATE
 from jtraffic.latent.banked.process import BankTextured, State
 from jtraffic.latent.textured.kernel.network import OCTAVE
 from jtraffic.latent.textured.reference import BLOCK, REACH, cell_of, linear_log2
 from jtraffic.latent.textured.texture import USUAL, Texture, ranks_of
+from jtraffic.models.base import Model
 
-# The variance with which a block shows the score of a total, and of a rank. Both are choices, and not tuned.
-_TOTAL_NOISE, _RANK_NOISE = 0.02, 0.1
+# The numbers of the next two groups were chosen on the sixteen traces of the evidence, by forecasts of their first
+# halves from fits of their second. The variance with which a block shows the score of a total, and of a rank:
+_TOTAL_NOISE, _RANK_NOISE = 0.1, 0.5
+# The variances by which the level may wander beyond what was fitted; the latest blocks that choose among them; and the
+# gain in log likelihood that any but the first must bring.
+_WANDERING, _TELLING_BLOCKS, _LEAST_GAIN = (0.0, 0.1, 0.4, 1.5), 256, 3.0
+_LEVEL_POLE = FAST + 1  # the slowest that a trace can show
 # What a curve cannot tell apart: a hundredth of a total, and a hundredth of a rank's mean.
 _TOTAL_SLACK, _RANK_SLACK = OCTAVE / 70, 10
 
@@ -60,10 +68,14 @@ class Events(NamedTuple):
 
 
 class EnvelopeBelief(Belief):
-    """The poles at the history's last block, and that block's place in the season."""
+    """The poles at the history's last block, that block's place in the season, and the weights to go on with."""
 
     poles: Rooted
     phase: Float[Array, ""]
+    weights: Float[Array, "poles quantities quantities"]
+
+    def adapted(self, model: Model) -> Model:
+        return eqx.tree_at(lambda model: model.latent.envelope.weights, model, self.weights)
 
     def draw(self, state: State, noise: Noise) -> State:
         """The stream warms up on that block, and starts at the first event of the next."""
@@ -77,11 +89,28 @@ class EnvelopeBelief(Belief):
 
 
 def envelope_belief(latent: BankTextured, scores: Float[Array, "channels events"]) -> EnvelopeBelief:
+    """A source may have moved since its fit, so each quantity gets as much more slow variation as its history shows."""
     events, length = Events.of(latent, scores, at_end=True), scores.shape[1]
     ends = np.arange(length % BLOCK or BLOCK, length + 1, BLOCK)
-    last = run_filter(pole_system(latent.envelope), events.block_scores(latent, ends)).last
+    seen = events.block_scores(latent, ends)
+
+    def filtered(weights: Array) -> tuple[Gaussian, Float[Array, " quantities"]]:
+        found = run_filter(pole_system(dataclasses.replace(latent.envelope, weights=weights)), seen)
+        return found.last, jnp.maximum(found.log_densities[-_TELLING_BLOCKS:], IMPOSSIBLE).sum(axis=0)
+
+    own, choices = latent.envelope.weights, jnp.asarray(_WANDERING, scores.dtype)
+    likelihoods = jax.vmap(lambda variance: filtered(_wandering(own, variance))[1])(choices)
+    weights = _wandering(own, choices[likelihoods.at[0].add(_LEAST_GAIN).argmax(axis=0)])
+    last = filtered(weights)[0]
     period = 1 if latent.season is None else latent.season.prepare().period
-    return EnvelopeBelief(last.rooted(), ((events.phase + length - BLOCK) % period).astype(scores.dtype))
+    return EnvelopeBelief(last.rooted(), ((events.phase + length - BLOCK) % period).astype(scores.dtype), weights)
+
+
+def _wandering(weights: Float[Array, "poles quantities quantities"], variance: Float[Array, "#quantities"]) -> Array:
+    """The weights with a level for each quantity, which has this share of the variance that it had."""
+    added = jnp.diag(variance * jnp.sum(weights**2, axis=(0, 2)) + 1e-6)
+    level = einsum("ik,jk->ij", weights[_LEVEL_POLE], weights[_LEVEL_POLE]) + added
+    return weights.at[_LEVEL_POLE].set(jnp.linalg.cholesky(level))
 
 
 def pole_system(envelope: BankEnvelope) -> System:

@@ -42,7 +42,7 @@ def continued(model: Model, history: Trace) -> Model:
     check_served(model, history, "forecast")
     last = history.pieces[-1]
     belief = infer(model, last[len(last) - _kept(len(last)) :], "forecast").belief
-    return with_origin(Continued(model, belief), origin_of(model))
+    return with_origin(Continued(belief.adapted(model), belief), origin_of(model))
 
 
 def _kept(events: int) -> int:
@@ -67,7 +67,8 @@ def forecast(
 
     A filter finds the law of the model's state after the history, and each stream starts from a draw of its own. The
     model is not fitted again. A default fit takes up the history's level and bursts in blocks of 32 events, but not
-    the order of its very last events. The model and the key may be traced.
+    the order of its very last events. If the history's level wanders more than the fit allows, so do the streams.
+    The model and the key may be traced.
 
     Args:
         model: A default fit, an ARMA filter or a pole bank under any laws, or Markov arrivals.

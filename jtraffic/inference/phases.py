@@ -12,6 +12,7 @@ from jtraffic.inference.beliefs import Belief
 from jtraffic.latent.banked.season import Cycle
 from jtraffic.latent.textured.reference import MEAN
 from jtraffic.latent.textured.texture import USUAL
+from jtraffic.models.base import Model
 from jtraffic.models.wrappers.cyclic import PIECES, Cyclic, wrapped_sums
 
 _LONGEST_SEASON = 2**15
@@ -41,6 +42,9 @@ class CycleBelief(Belief):
     def draw(self, state: tuple[Any, Array, Array], noise: Noise) -> tuple[Any, Array, Array]:
         place = jnp.floor(self.place * 2**24).astype(jnp.uint32) << 8
         return self.inner.draw(state[0], noise), place, state[2]
+
+    def adapted(self, model: Model) -> Model:
+        return self.inner.adapted(model)
 
 
 def without_cycle(model: Cyclic, gaps: Float[Array, " events"]) -> tuple[Array, Array, Float[Array, ""]]:

@@ -1,5 +1,6 @@
 """Forecasts and densities of the default model, on histories that it made itself."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -39,6 +40,19 @@ def test_a_forecast_follows_its_history_and_its_band_holds_what_came_next(model,
     assert np.mean((ahead.mean(axis=1) - real) ** 2) < 0.8 * real.var()
 
 
+def test_a_source_that_was_fitted_as_steady_is_followed_once_it_has_moved(model):
+    weights = np.zeros(model.latent.envelope.weights.shape, np.float32)
+    weights[np.argmin(abs(np.asarray(model.latent.envelope.rates) - 1))] = np.eye(weights.shape[1])
+    steady = eqx.tree_at(lambda model: model.latent.envelope.weights, model, weights)
+    usual = np.asarray(jt.generate(steady, KEY, streams=STREAMS, length=HISTORY + AHEAD), np.float64)[0, :HISTORY]
+
+    def mean_gap(history):
+        return jt.forecast(steady, trace_of(steady, history), KEY, streams=64, length=128)[..., 0].mean()
+
+    assert mean_gap(usual) == pytest.approx(steady.mean()[0], rel=0.1)
+    assert mean_gap(usual * [0.5, 1]) == pytest.approx(0.5 * usual[:, 0].mean(), rel=0.25)
+
+
 def test_a_forecast_is_in_step_with_the_season(model, streams):
     period = int(np.asarray(model.latent.season.period))
     history = trace_of(model, streams[0, :HISTORY])
@@ -61,9 +75,10 @@ def test_the_density_knows_the_order_of_events_and_has_a_gradient(model, streams
         return jt.log_prob(jt.scale(model, burstiness=stretch), trace_of(model, values)).mean()
 
     own = streams[0, :512]
-    (found, slope), step = jax.jvp(lambda stretch: mean_density(stretch, own), (2.0,), (1.0,)), 0.05
-    assert found > mean_density(2.0, np.random.default_rng(0).permutation(own)) + 0.1
-    difference = (mean_density(2 + step, own) - mean_density(2 - step, own)) / (2 * step)
+    # The model's own stretch is near the density's peak, where a slope of about 0 would show nothing.
+    (found, slope), step = jax.jvp(lambda stretch: mean_density(stretch, own), (8.0,), (1.0,)), 0.2
+    assert found > mean_density(8.0, np.random.default_rng(0).permutation(own)) + 0.1
+    difference = (mean_density(8 + step, own) - mean_density(8 - step, own)) / (2 * step)
     assert float(slope) == pytest.approx(float(difference), rel=0.1) and slope != 0
 
 

@@ -125,6 +125,14 @@ def trained_networks(
         progress = _unreported
 
 
+def blank_network(data: Quantities, season: Season, shape: Shape) -> dict[str, np.ndarray]:
+    """Fields of the shapes that `trained_networks` yields, with no weights."""
+    channels, lags = len(data.channels), shape.near_lags + shape.far_lags
+    inputs = sum(Inputs.rows(channels, len(data.totals), lags, season.period > 1))
+    layers = jax.tree.map(np.zeros_like, _random_layers(shape, inputs, channels, np.random.default_rng(0)))
+    return conversion.whole_layers(layers) | {"scaling": np.zeros((4, inputs)), "lags": np.ones(lags)}
+
+
 def _unreported(done: float) -> None:
     """Report nothing: a later network is trained during calibration, which reports its own progress."""
 

@@ -42,6 +42,7 @@ def command(sources: tuple[str, ...], output: str, rates: tuple[str, ...], names
     check_output(output, sources)
 
     import jtraffic as jt
+    from jtraffic.engine import small
     from jtraffic.engine.xla.cache import enable_compilation_cache
     from jtraffic.storage.model_file import load_one
 
@@ -53,4 +54,5 @@ def command(sources: tuple[str, ...], output: str, rates: tuple[str, ...], names
     labels = numbered if names is None else [name.strip() for name in names.split(",")]
     model = jt.mix([load_one(source) for source in sources], given, names=labels)
     jt.save(model, output)
+    small.note_run(model)  # its sources were tried as they were loaded, so the next command need not trace them all
     click.echo(printable(f"wrote {output}: {model.summary()}"))

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-import scipy.stats
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -134,8 +133,10 @@ def _log_ratios(latent: BankTextured, network: Network, inputs: Array, seen: Sco
 
 def _draws(law: Gaussian) -> Float[Array, "rows groups draws"]:
     """The same evenly spread normal numbers serve every group, so the result is a smooth function of the model."""
+    from scipy.stats import qmc
+
     rows = law.mean.shape[1]
-    normals = scipy.special.ndtri(scipy.stats.qmc.LatinHypercube(rows, scramble=False, seed=0).random(_DRAWS))
+    normals = scipy.special.ndtri(qmc.LatinHypercube(rows, scramble=False, seed=0).random(_DRAWS))
     roots = jnp.linalg.cholesky(law.covariance + 1e-3 * jnp.eye(rows, dtype=law.mean.dtype))
     return law.mean.T[..., None] + einsum("grs,ds->rgd", roots, normals.astype(law.mean.dtype))
 

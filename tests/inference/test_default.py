@@ -47,9 +47,9 @@ def test_a_source_that_was_fitted_as_steady_is_followed_once_it_has_moved(model)
     usual = np.asarray(jt.generate(steady, KEY, streams=STREAMS, length=HISTORY + AHEAD), np.float64)[0, :HISTORY]
 
     def mean_gap(history):
-        return jt.forecast(steady, trace_of(steady, history), KEY, streams=64, length=128)[..., 0].mean()
+        return float(jt.forecast(steady, trace_of(steady, history), KEY, streams=64, length=128)[..., 0].mean())
 
-    assert mean_gap(usual) == pytest.approx(steady.mean()[0], rel=0.1)
+    assert mean_gap(usual) == pytest.approx(float(steady.mean()[0]), rel=0.1)
     assert mean_gap(usual * [0.5, 1]) == pytest.approx(0.5 * usual[:, 0].mean(), rel=0.25)
 
 

@@ -6,13 +6,14 @@ A few streams as long as the trace give the order within a stream, and so the sa
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.special
 from jaxtyping import Float, Int
 
-from jtraffic.engine.parallel.threads import in_parallel
+from jtraffic.engine.parallel.threads import begin, in_parallel
 from jtraffic.engine.xla.compiling import Program, brisk_options, hasty_options, thread_options
 from jtraffic.evaluation.order import short_correlations
 from jtraffic.fitting.default.calibration import at_temperatures, cell_edges, cell_middles, meanings, with_exact_sums
@@ -71,6 +72,13 @@ class Runs:
         drawn = np.asarray(_fill(tables, Demand(rates[:-1], rates[1:], season, bits), texture.totals))
         drawn = drawn[WARM_UP:].transpose(2, 3, 0, 1).reshape(channels, _LANES, RUN)
         return ((drawn + REACH * FINE) * cells // (2 * REACH * FINE)).astype(np.int16)
+
+
+def compile_ahead(texture: Texture, season: Season) -> Callable[[], Any]:
+    """Start to compile what `calibrated` needs for a texture of these shapes, and give a function that waits for it."""
+    channels = texture.scores.shape[0]
+    rates = np.ones((len(texture.totals) + channels, 1, WARM_UP + _SPAN + 1), np.float32)
+    return begin(lambda _: Runs(rates, season, channels, np.random.default_rng(0)).cells(texture), [0])
 
 
 def calibrated(

@@ -5,10 +5,10 @@ import numpy as np
 from jtraffic.engine.parameters import parts_of
 from jtraffic.fitting.default import season as seasons
 from jtraffic.fitting.default.calibration import meanings
-from jtraffic.fitting.default.network import Shape, trained_networks
+from jtraffic.fitting.default.network import Shape, blank_network, trained_networks
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.source.blocks import Blocks
-from jtraffic.fitting.default.source.calibration import calibrated
+from jtraffic.fitting.default.source.calibration import calibrated, compile_ahead
 from jtraffic.fitting.default.source.envelope import FittedEnvelope, fit_envelope
 from jtraffic.fitting.default.source.laws import widened
 from jtraffic.fitting.default.source.settings import SOURCE
@@ -35,9 +35,6 @@ def fit_source(
     shape = Shape.for_trace(len(trace), channels)
     shape = shape._replace(cells=Shape.for_trace(2**20, channels).cells, starts=1)
     meaning = meanings(data, np.tile(np.linspace(-REACH, REACH, shape.cells + 1), (channels, 1)))
-    init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
-    networks = trained_networks(data, season, meaning["values"], shape, job.seed, init, job.stage("order"))
-    trained = Texture(**next(networks), **meaning, totals=data.totals)
 
     def model(texture: Texture, slopes: np.ndarray, residual: np.ndarray) -> TransformedGaussian:
         columns = [data.channels.index(column) for column in range(len(tables))]
@@ -45,8 +42,15 @@ def fit_source(
         latent = BankTextured(envelope.part(), texture, stored_season, slopes, residual, *untrained, columns)
         return TransformedGaussian(latent, tables, trace.channels)
 
-    job.show_draft(model(trained, np.zeros((channels, len(data.amounts))), np.eye(channels)))
+    # The programs that run the texture are compiled on other threads while its network trains.
+    blank = Texture(**blank_network(data, season, shape), **meaning, totals=data.totals)
+    compiled = compile_ahead(blank, season)
+    job.show_draft(model(blank, np.zeros((channels, len(data.amounts))), np.eye(channels)))
+    init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
+    networks = trained_networks(data, season, meaning["values"], shape, job.seed, init, job.stage("order"))
+    trained = Texture(**next(networks), **meaning, totals=data.totals)
     progress = job.stage("laws")
+    compiled()
     laws = [law._replace(quantiles=quantiles(tables[at])) for law, at in zip(data.laws, data.channels, strict=True)]
     longest = max(len(recording) for recording in job.recordings)
     found = calibrated(trained, envelope, data._replace(laws=tuple(laws)), season, longest, job.seed)

@@ -114,8 +114,8 @@ class BankEnvelope(Part):
         require(np.all((rates > 0) & (rates < 2)), "the rates of an envelope's poles must lie between 0 and 2")
         require(0 <= np.asarray(self.spread) <= MOST_SPREAD, f"an envelope's spread must be from 0 to {MOST_SPREAD}")
         require(np.all((gains > 0) & (gains < 1e6)), "an envelope's gains must be positive, and under a million")
-        require(all(np.all(abs(curve) < 2**15) for curve in self.curves), "an envelope's curves are out of range")
-        require(np.all(abs(self.weights) < 1e6), "an envelope's weights are out of range")
+        require(np.all(abs(np.concatenate(self.curves)) < 2**15), "an envelope's curves are out of range")
+        require(np.all(abs(np.asarray(self.weights)) < 1e6), "an envelope's weights are out of range")
 
 
 def block_rates(

@@ -10,6 +10,7 @@ import resource
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,6 +25,23 @@ def invented(requests: int) -> dict[str, np.ndarray]:
     sizes = np.rint(rng.lognormal(8, 1.5, keys))[objects]
     clients = ((np.arange(requests) + rng.exponential(500, requests)) / 10).astype(np.int64)
     return {"gap": rng.exponential(1e-3, requests), "size": sizes, "object": objects, "client": clients}
+
+
+def writing(model: Any, requests: int, folder: Path) -> None:
+    """The variants take turns, and the best of three rounds counts."""
+    plain = model.model
+    variants = {"no keys": plain, "objects": Keyed(plain, model.objects, None), "objects and sessions": model}
+    jt.export(plain, jax.random.key(0), folder / "out.npz", streams=1, length=requests)  # compiles
+    for name in ("out.csv", "out.parquet"):
+        best = dict.fromkeys(variants, np.full(2, np.inf))
+        for title in [*variants] * 3:
+            started = np.array([time.process_time(), time.perf_counter()])
+            jt.export(variants[title], jax.random.key(0), folder / name, streams=1, length=requests)
+            best[title] = np.minimum(best[title], [time.process_time(), time.perf_counter()] - started)
+            (folder / name).unlink()
+        for title, seconds in best.items():
+            busy, passed = best["no keys"] / seconds
+            print(f"{name}, {title}: {seconds[1]:.1f} s; speed {passed:.2f} by the clock, {busy:.2f} by CPU time")
 
 
 def main() -> None:
@@ -41,18 +59,7 @@ def main() -> None:
             end="",
         )
         print(f" {path.stat().st_size / 1e3:.0f} kB", flush=True)
-        plain = model.model
-        jt.export(plain, jax.random.key(0), Path(folder, "out.npz"), streams=1, length=options.requests)  # compiles
-        variants = {"no keys": plain, "objects": Keyed(plain, model.objects, None), "objects and sessions": model}
-        for name in ("out.csv", "out.parquet"):
-            seconds = {}
-            for title, each in variants.items():
-                started = np.array([time.process_time(), time.perf_counter()])
-                jt.export(each, jax.random.key(0), Path(folder, name), streams=1, length=options.requests)
-                seconds[title] = [time.process_time(), time.perf_counter()] - started
-                speeds = seconds["no keys"] / seconds[title]
-                print(f"{name}, {title}: {seconds[title][0]:.1f} CPU-seconds;", end=" ")
-                print(f"speed {speeds[0]:.2f} by CPU time and {speeds[1]:.2f} by the clock", flush=True)
+        writing(model, options.requests, Path(folder))
 
 
 if __name__ == "__main__":

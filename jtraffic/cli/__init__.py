@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import signal
 import sys
 import threading
@@ -59,6 +60,8 @@ class _Commands(click.Group):
         return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
+        if "numpy" not in sys.modules:  # its matrices are small, and OpenBLAS's idle threads would spin on our cores
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         before = ON_COMMAND_LINE.set(True)
         try:
             with _warnings_as_lines(), _cleanup_on_termination(), _fewer_collections():

@@ -14,7 +14,7 @@ from jtraffic.fitting.default.source.queue_tuning import Tuner
 from jtraffic.fitting.default.source.scaling import Scaling
 from jtraffic.latent.banked.curves import FLOOR, KNOTS, Curves, from_logarithm, interpolated, parents, rates_at
 from jtraffic.latent.banked.envelope import BankEnvelope
-from jtraffic.latent.banked.poles import FAST, mean_variance
+from jtraffic.latent.banked.poles import FAST, POLES, mean_variance
 
 
 class FittedEnvelope(NamedTuple):
@@ -48,6 +48,12 @@ class FittedEnvelope(NamedTuple):
         rates = rates_at(self.curves, self.totals, scores, fast_scores)
         rates[: len(self.totals)] *= self.gains[:, None, None]
         return rates.astype(np.float32)
+
+
+def white_envelope(blocks: Blocks, data: Quantities) -> FittedEnvelope:
+    """An envelope whose blocks are independent, which has the shapes of a fitted one."""
+    weights = np.tile(np.eye(len(data.amounts)) / POLES**0.5, (POLES, 1, 1))
+    return FittedEnvelope(np.ones(POLES), weights, blocks.curves, np.ones(len(data.totals)), data.totals)
 
 
 def fit_envelope(blocks: Blocks, data: Quantities, rng: np.random.Generator) -> FittedEnvelope:

@@ -1,7 +1,10 @@
 """Fit a model of the source: tables, an envelope that a bank of poles drives, and a texture."""
 
+from typing import Any
+
 import numpy as np
 
+from jtraffic.engine.parallel.threads import begin
 from jtraffic.engine.parameters import parts_of
 from jtraffic.fitting.default import season as seasons
 from jtraffic.fitting.default.calibration import meanings
@@ -9,7 +12,7 @@ from jtraffic.fitting.default.network import Shape, blank_network, trained_netwo
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.source.blocks import Blocks
 from jtraffic.fitting.default.source.calibration import calibrated, compile_ahead
-from jtraffic.fitting.default.source.envelope import FittedEnvelope, fit_envelope
+from jtraffic.fitting.default.source.envelope import FittedEnvelope, fit_envelope, white_envelope
 from jtraffic.fitting.default.source.laws import widened
 from jtraffic.fitting.default.source.settings import SOURCE
 from jtraffic.fitting.default.tables import quantiles
@@ -23,39 +26,44 @@ from jtraffic.models.transformed import TransformedGaussian
 
 
 def fit_source(
-    job: Job, tables: tuple[PaddedTable, ...], data: Quantities, season: seasons.Season
+    job: Job, own_tables: tuple[PaddedTable, ...], data: Quantities, season: seasons.Season
 ) -> TransformedGaussian:
     """`data` holds every channel, constant ones too, so that the model's shapes depend only on its channels."""
     trace, rng, channels = job.trace, np.random.default_rng(job.seed), len(data.channels)
     season, stored_season = _stored(season)
     blocks = Blocks.of(data, season, [len(recording) for recording in job.recordings], rng)
-    envelope = fit_envelope(blocks, data, rng)
-    tables = _pooled_tables(job, tables, data, blocks, envelope, rng)
+
+    def envelope_and_tables(_: int) -> tuple[FittedEnvelope, tuple[PaddedTable, ...]]:
+        envelope = fit_envelope(blocks, data, rng)
+        return envelope, _pooled_tables(job, own_tables, data, blocks, envelope, rng)
 
     shape = Shape.for_trace(len(trace), channels)
     shape = shape._replace(cells=Shape.for_trace(2**20, channels).cells, starts=1)
     meaning = meanings(data, np.tile(np.linspace(-REACH, REACH, shape.cells + 1), (channels, 1)))
 
-    def model(texture: Texture, slopes: np.ndarray, residual: np.ndarray) -> TransformedGaussian:
+    def model(envelope: FittedEnvelope, tables: tuple[PaddedTable, ...], *found: Any) -> TransformedGaussian:
+        texture, slopes, residual = found
         columns = [data.channels.index(column) for column in range(len(tables))]
         untrained = np.zeros_like(residual), np.zeros_like(slopes)
         latent = BankTextured(envelope.part(), texture, stored_season, slopes, residual, *untrained, columns)
         return TransformedGaussian(latent, tables, trace.channels)
 
-    # The programs that run the texture are compiled on other threads while its network trains.
+    # While the network trains, other threads fit the envelope and compile the programs that run the texture.
     blank = Texture(**blank_network(data, season, shape), **meaning, totals=data.totals)
-    compiled = compile_ahead(blank, season)
-    job.show_draft(model(blank, np.zeros((channels, len(data.amounts))), np.eye(channels)))
+    fitted, compiled = begin(envelope_and_tables, [0]), compile_ahead(blank, season)
+    no_slopes = np.zeros((channels, len(data.amounts)))
+    job.show_draft(model(white_envelope(blocks, data), own_tables, blank, no_slopes, np.eye(channels)))
     init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
     networks = trained_networks(data, season, meaning["values"], shape, job.seed, init, job.stage("order"))
     trained = Texture(**next(networks), **meaning, totals=data.totals)
+
     progress = job.stage("laws")
-    compiled()
+    [(envelope, tables)], _ = fitted(), compiled()
     laws = [law._replace(quantiles=quantiles(tables[at])) for law, at in zip(data.laws, data.channels, strict=True)]
     longest = max(len(recording) for recording in job.recordings)
     found = calibrated(trained, envelope, data._replace(laws=tuple(laws)), season, longest, job.seed)
     progress(1.0)
-    return model(*found)
+    return model(envelope, tables, *found)
 
 
 def _stored(season: seasons.Season) -> tuple[seasons.Season, Season | None]:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jtraffic as jt
+from jtraffic.models.entities.routing import bands_of
 from tests import keyed
 
 KEY = jax.random.key(5)
@@ -80,3 +81,11 @@ def test_a_damaged_population_is_refused(shop, tmp_path, field):
 def test_a_model_without_keys_says_so(shop):
     with pytest.raises(jt.InputError, match="no keys.*object="):
         jt.generate_keyed(shop.model, KEY, length=10)
+
+
+def test_bands_of_sizes_are_those_of_a_plain_search():
+    edges = (0.5, 100.5, 100.75, 1500.0, 3e9)
+    near = np.float32(edges)[:, None] * np.float32([1 - 1e-7, 1, 1 + 2e-7])
+    others = np.random.default_rng(0).lognormal(5, 6, 10_000)
+    sizes = np.float32([*near.ravel(), *others, 0, -0.0, -3, np.inf, np.nan])
+    np.testing.assert_array_equal(bands_of(sizes, edges), np.searchsorted(edges, sizes))

@@ -4,6 +4,7 @@ An object keeps its size and its labels, but the inner model decides those of ea
 object from the lane that has its labels and about its size, and only the last adjustment of the size is the object's.
 """
 
+import functools
 from collections.abc import Mapping
 from itertools import pairwise
 
@@ -57,10 +58,29 @@ class Routing(Part):
 def cells_of(
     channels: Mapping[str, np.ndarray], edges: tuple[float, ...], labelled: tuple[str, ...], events: int
 ) -> np.ndarray:
-    cells = np.searchsorted(edges, channels["size"]) if edges else np.zeros(events, np.int64)
+    cells = bands_of(channels["size"], edges) if edges else np.zeros(events, np.int64)
     for name in labelled:
         cells = cells * limits.LABELS + channels[name].astype(np.int64)
     return cells
+
+
+def bands_of(sizes: np.ndarray, edges: tuple[float, ...]) -> np.ndarray:
+    """`np.searchsorted(edges, sizes)`, which is slow for sizes in no order. Most are settled by their first 16 bits."""
+    if sizes.dtype != np.float32:
+        return np.searchsorted(edges, sizes)
+    bands = _bands_by_bits(edges)[sizes.view(np.uint32) >> 16].astype(np.int64)
+    doubtful = np.flatnonzero(bands < 0)
+    bands[doubtful] = np.searchsorted(edges, sizes[doubtful])
+    return bands
+
+
+@functools.lru_cache(64)
+def _bands_by_bits(edges: tuple[float, ...]) -> np.ndarray:
+    """The band of all float32 numbers that start with each 16 bits, or -1 if they are not in one."""
+    firsts = np.arange(2**16, dtype=np.uint32) << 16
+    with np.errstate(invalid="ignore"):  # some are NaN
+        low, high = (np.searchsorted(edges, (firsts | rest).view(np.float32)) for rest in (0, 2**16 - 1))
+    return np.where(low == high, low, -1).astype(np.int32)
 
 
 class Router:

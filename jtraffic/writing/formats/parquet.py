@@ -18,7 +18,7 @@ def write(file: IO[bytes], request: Request, scratch: Path) -> None:
     def write_part(frame: pl.DataFrame) -> None:
         parts.append(scratch / f"part{len(parts)}")
         with parts[-1].open("wb") as part:
-            frame.write_parquet(part, compression="lz4", statistics=False)
+            frame.write_parquet(part, compression="uncompressed", statistics=False)
 
     try:
         write_behind(write_part, frames(request))

@@ -1,6 +1,6 @@
 """Do gaps and sizes keep their fidelity when a model has keys?
 
-Each trace is fitted twice, with and without its keys, and 64 streams of each fit are compared with it as in fidelity.py.
+Each trace is fitted with and without its keys, and 64 streams of each fit are compared with it as in fidelity.py.
 
     python experiments/keys_fidelity.py TRACE... [--object COLUMN] [--address COLUMN] [--session COLUMN]
 """

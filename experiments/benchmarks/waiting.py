@@ -1,11 +1,10 @@
-"""How long does a user wait for small jobs?
+"""How long does a user wait for small jobs? Times are by the clock, so the machine must be quiet.
 
-usage: waiting.py [CHECKOUT]     a first sitting from an empty cache, here and perhaps in another checkout
-       waiting.py --mix          a mix of 200 models, beside one of its sources
-
-The sitting uses a trace that comes with jtraffic. Times are the processor's, which a busy machine disturbs least.
+usage: waiting.py           a first sitting from an empty cache, on a trace that comes with jtraffic
+       waiting.py --many    `fit_many` beside fits in turn, and a mix of 200 such fits beside one of them
 """
 
+import functools
 import os
 import subprocess
 import sys
@@ -30,57 +29,41 @@ SITTING = {
 }
 
 
-def processor_seconds(checkout: Path, arguments: str, folder: str) -> float:
-    environment = os.environ | {"PYTHONPATH": str(checkout), "JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-    before = os.times()
-    command = [
-        sys.executable,
-        "-m",
-        "jtraffic.cli",
-        *(TRACE if word == "TRACE" else word for word in arguments.split()),
-    ]
-    subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-    after = os.times()
-    return after.children_user + after.children_system - before.children_user - before.children_system
+def timed(name: str, work: Callable[[], Any]) -> Any:
+    start = time.perf_counter()
+    result = work()
+    print(f"| {name} | {time.perf_counter() - start:.1f} |", flush=True)
+    return result
 
 
-def sitting(checkouts: list[Path]) -> None:
-    with tempfile.TemporaryDirectory() as here, tempfile.TemporaryDirectory() as there:
-        places = list(zip(checkouts, (here, there), strict=False))
+def sitting() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+        run = functools.partial(subprocess.run, cwd=folder, env=environment, check=True, capture_output=True)
         for name, arguments in SITTING.items():
-            seconds = [f"{processor_seconds(checkout, arguments, folder):.1f}" for checkout, folder in places]
-            print(f"| {name} | {' | '.join(seconds)} |", flush=True)
+            words = [TRACE if word == "TRACE" else word for word in arguments.split()]
+            timed(name, functools.partial(run, [sys.executable, "-m", "jtraffic.cli", *words]))
 
 
-def large_mix() -> None:
+def many() -> None:
     import jax
     import numpy as np
 
     import jtraffic as jt
 
-    def timed(name: str, work: Callable[[], Any]) -> Any:
-        start = time.process_time()
-        result = jax.block_until_ready(work())
-        print(f"| {name} | {time.process_time() - start:.2f} |", flush=True)
-        return result
-
-    rng, key = np.random.default_rng(0), jax.random.key(0)
-    bank = jt.PoleBank.from_time_scales([5.0], np.eye(2)[:, :, None])
-
-    def client(knots: int) -> jt.Model:
-        samples = rng.exponential(1, 300), rng.integers(60, 1400, 300)
-        tables = [jt.Table.from_sample(sample, knots=knots) for sample in samples]
-        return jt.TransformedGaussian(bank, tables, ("gap", "size"))
-
-    models = [client(20 + number % 50) for number in range(200)]
+    source, key = jt.load("ethernet-3"), jax.random.key(0)
+    streams = np.asarray(jt.generate(source, key, streams=200, length=2000), float)
+    traces = [jt.Trace(source.channels, rows[: 1000 + 5 * number]) for number, rows in enumerate(streams)]
+    jt.fit(traces[0])  # compiles
+    timed("32 fits in turn", lambda: [jt.fit(trace) for trace in traces[:32]])
+    models = timed("`fit_many` of those", lambda: jt.fit_many(traces[:32]))
+    models += timed("`fit_many` of 168 more", lambda: jt.fit_many(traces[32:]))
     mixed = timed("building the mix", lambda: jt.mix(models))
     for name, model in {"one source": models[0], "the mix": mixed}.items():
+        draw = functools.partial(jt.generate, model, key, streams=2, length=2**16)
         for call in ("first", "second"):
-            timed(f"{name}, {call} call", lambda model=model: jt.generate(model, key, streams=2, length=2**16))
+            timed(f"{name}, {call} call", lambda draw=draw: draw().block_until_ready())
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["--mix"]:
-        large_mix()
-    else:
-        sitting([HERE, *(Path(path).resolve() for path in sys.argv[1:2])])
+    (many if sys.argv[1:] == ["--many"] else sitting)()

@@ -38,7 +38,7 @@ _PIECE = 2**16  # events in one call of the kernel
 Edges = Float[np.ndarray, "channels cells+1"]
 Cells = Int[np.ndarray, "channels events"]
 
-_prepare = Program(Texture.prepare, options=hasty_options)
+kernel_tables = Program(Texture.prepare, options=hasty_options)
 _drawn_runs = Program(drawn_runs, (1,), options=lambda: thread_options() | brisk_options())
 
 
@@ -171,7 +171,7 @@ class Simulator:
     def _cells(self, texture: Texture) -> Cells:
         """The cell that each channel draws at each event."""
         events = -(-SETTINGS.calibration.simulated_events // self.events) * self.events
-        piece = functools.partial(self._piece, texture, _prepare(texture))
+        piece = functools.partial(self._piece, texture, kernel_tables(texture))
         return np.concatenate(in_parallel(piece, range(0, events, _PIECE)), axis=1)[:, :events]
 
     def _piece(self, texture: Texture, tables: Tables, first: int) -> Cells:

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jtraffic.fitting.default.periods import Series, Spectrum, find_phase, folded, whole_periods
 from jtraffic.fitting.default.settings import SETTINGS
-from jtraffic.latent.textured.texture import BLOCK
+from jtraffic.latent.textured.texture import BLOCK, USUAL
 
 
 class Season(NamedTuple):
@@ -24,6 +24,13 @@ class Season(NamedTuple):
     def flat(self) -> "Season":
         """No season, for the same quantities and events."""
         return Season(np.ones((len(self.factors), 1)), np.zeros_like(self.phases))
+
+    def in_rows(self, numbers: int) -> tuple["Season", Float[np.ndarray, "rows quantities"]]:
+        """The season as a model holds it in so many whole numbers, and those. Neighbouring places may share a row."""
+        row_of = np.arange(self.period) * min(self.period, numbers // len(self.factors)) // self.period
+        means = np.stack([np.bincount(row_of, row) / np.bincount(row_of) for row in self.factors])
+        whole = np.round(USUAL * means).clip(1)
+        return self._replace(factors=whole[:, row_of] / USUAL), whole.T
 
 
 def find_season(amounts: Float[np.ndarray, "quantities events"], lengths: Sequence[int]) -> Season:

@@ -15,7 +15,7 @@ from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.fitting.job import Job
 from jtraffic.latent.textured.process import Textured
 from jtraffic.latent.textured.reference import REACH
-from jtraffic.latent.textured.texture import USUAL, Texture
+from jtraffic.latent.textured.texture import Texture
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.transformed import TransformedGaussian
@@ -28,10 +28,7 @@ def fit_textured(
     trace, progress = job.trace, job.stage("order")
     channels, shape = len(data.channels), Shape.for_trace(len(trace), len(data.channels))
     init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
-    period, rows = season.period, min(season.period, SETTINGS.envelope.season_numbers // len(data.amounts))
-    row_of = np.arange(period) * rows // period
-    factors = np.round(USUAL * np.stack([np.bincount(row_of, row) / np.bincount(row_of) for row in season.factors]))
-    season = season._replace(factors=factors[:, row_of] / USUAL)
+    season, factors = season.in_rows(SETTINGS.envelope.season_numbers)
 
     wide = channels > SETTINGS.training.wide_channels
     numbers = (SETTINGS.envelope.numbers_if_wide if wide else SETTINGS.envelope.numbers) - factors.size
@@ -42,7 +39,7 @@ def fit_textured(
     textures = (Texture(**network, **meaning, totals=data.totals) for network in networks)
     columns = [data.channels.index(column) if column in data.channels else 0 for column in range(len(tables))]
     flat = np.zeros(channels)
-    latent = Textured(envelope, next(textures), factors.T, period, 1, flat, flat, columns)
+    latent = Textured(envelope, next(textures), factors, season.period, 1, flat, flat, columns)
     on_draft(TransformedGaussian(latent, tables, trace.channels))
     latent = calibrated(latent, itertools.chain([latent.texture], textures), data, job)
     return TransformedGaussian(latent, tables, trace.channels)

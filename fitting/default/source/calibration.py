@@ -14,9 +14,16 @@ import scipy.special
 from jaxtyping import Float, Int
 
 from jtraffic.engine.parallel.threads import begin, in_parallel
-from jtraffic.engine.xla.compiling import Program, brisk_options, hasty_options, thread_options
+from jtraffic.engine.xla.compiling import Program, brisk_options, thread_options
 from jtraffic.evaluation.order import short_correlations
-from jtraffic.fitting.default.calibration import at_temperatures, cell_edges, cell_middles, meanings, with_exact_sums
+from jtraffic.fitting.default.calibration import (
+    at_temperatures,
+    cell_edges,
+    cell_middles,
+    kernel_tables,
+    meanings,
+    with_exact_sums,
+)
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
 from jtraffic.fitting.default.source.envelope import FittedEnvelope
@@ -32,7 +39,6 @@ from jtraffic.latent.textured.texture import USUAL, Tables, Texture
 _LANES = 128  # runs in one call of the kernel
 _SPAN = RUN // BLOCK
 
-_prepare = Program(Texture.prepare, options=hasty_options)
 _fill = Program(fill, (2,), options=lambda: thread_options() | brisk_options())
 
 
@@ -58,7 +64,7 @@ class Runs:
 
     def cells(self, texture: Texture) -> Int[np.ndarray, "channels streams events"]:
         """The cell that each channel draws at each event."""
-        piece = functools.partial(self._piece, texture, _prepare(texture))
+        piece = functools.partial(self._piece, texture, kernel_tables(texture))
         cells = np.concatenate(in_parallel(piece, range(0, len(self.phases), _LANES)), axis=1)
         return cells[:, : self.streams * self.runs].reshape(len(cells), self.streams, -1)
 

@@ -20,7 +20,7 @@ from jtraffic.fitting.job import Job
 from jtraffic.latent.banked.process import BankTextured
 from jtraffic.latent.banked.season import NUMBERS, Season
 from jtraffic.latent.textured.reference import REACH
-from jtraffic.latent.textured.texture import USUAL, Texture
+from jtraffic.latent.textured.texture import Texture
 from jtraffic.marginals.padded import PaddedTable
 from jtraffic.models.transformed import TransformedGaussian
 
@@ -30,7 +30,8 @@ def fit_source(
 ) -> TransformedGaussian:
     """`data` holds every channel, constant ones too, so that the model's shapes depend only on its channels."""
     trace, rng, channels = job.trace, np.random.default_rng(job.seed), len(data.channels)
-    season, stored_season = _stored(season)
+    season, factors = season.in_rows(NUMBERS)
+    stored_season = Season(factors, len(factors), season.period) if season.period > 1 else None
     blocks = Blocks.of(data, season, [len(recording) for recording in job.recordings], rng)
 
     def envelope_and_tables(_: int) -> tuple[FittedEnvelope, tuple[PaddedTable, ...]]:
@@ -64,17 +65,6 @@ def fit_source(
     found = calibrated(trained, envelope, data._replace(laws=tuple(laws)), season, longest, job.seed)
     progress(1.0)
     return model(envelope, tables, *found)
-
-
-def _stored(season: seasons.Season) -> tuple[seasons.Season, Season | None]:
-    """The season as a model can hold it, in the fitter's form and in the model's."""
-    if season.period == 1:
-        return season, None
-    rows = min(season.period, NUMBERS // len(season.factors))
-    row_of = np.arange(season.period) * rows // season.period
-    factors = np.stack([np.bincount(row_of, row) / np.bincount(row_of) for row in season.factors])
-    factors = np.round(USUAL * factors).clip(1)
-    return season._replace(factors=factors[:, row_of] / USUAL), Season(factors.T, rows, season.period)
 
 
 def _pooled_tables(

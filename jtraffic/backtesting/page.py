@@ -29,7 +29,7 @@ def write_page(found: Backtest, path: str | os.PathLike[str], title: str) -> Non
     heads, *rows = found.rows()
     body = [
         markup.verdict(found.verdict, "poor" if found.fails else "good"),
-        f"<p>{markup.text(found.heading)} The model is {markup.text(found.model)}.</p>",
+        f"<p>{markup.text(found.heading)} Each part is fitted with the family {markup.text(repr(found.model))}.</p>",
         f"<h2>Predicted and real needs</h2>\n<p>{_GUIDE}</p>\n{_KEY}",
         '<div class="plots few">',
         *images,

@@ -109,5 +109,5 @@ def _by_window(windows: "Estimate", trace: "Trace") -> str:
         columns.append(["as bits", *map(as_bits, windows.needs.tolist())])
     widths = [max(map(len, column)) for column in columns]
     table = ["  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True)]
-    spread = f"Nine windows in ten need from {rounded(windows.low)} to {rounded(windows.high)}."
+    spread = f"The 5th to the 95th percentile of these needs is {rounded(windows.low)} to {rounded(windows.high)}."
     return "\n".join([*table, "", textwrap.fill(f"{spread} {windows.notes[0]}", 100)])

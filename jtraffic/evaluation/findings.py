@@ -10,6 +10,7 @@ from jtraffic.evaluation.verdict import Finding, by_chance
 from jtraffic.stats.dependence import misplaced
 
 _DETECTION_TRIALS = 8
+_LEAST_ON_A_SIDE = 8  # streams
 _SLOW_PARTS = (16, 64, 256)
 
 
@@ -47,7 +48,7 @@ def law_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured])
         if name not in trace.labels:
             off = (column[1:].mean() - column) / (abs(trace[name]).mean() or 1)
             text = f"the mean of {name} is off by {off[0]:+.1%}"
-            yield Finding("laws", text, abs(off[0]), 0.05, 0.1, by_chance(abs(off[1:])), f"the mean of {name}", "share")
+            yield Finding("laws", text, abs(off[0]), 0.05, 0.1, _on_its_side(off), f"the mean of {name}", "share")
     for name, distances in zip(yardstick.varying, law_distances(real, made), strict=True):
         text = f"the distribution of {name} is off by {distances[0]:.3f} (Kolmogorov-Smirnov)"
         yield Finding("laws", text, distances[0], 0.03, 0.1, by_chance(distances[1:]), f"the distribution of {name}")
@@ -56,6 +57,15 @@ def law_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured])
         yield Finding("laws", text, share, 0.002, 0.05, 5 / len(trace), f"the rule {rule}", "share")
     if yardstick.grid.pairs:
         yield _dependence_finding(yardstick.grid.pairs, real, made)
+
+
+def _on_its_side(misses: np.ndarray) -> float:
+    """What chance gives on the side of the trace's miss, which is the first.
+
+    Means are skewed, and a rare stream far above the others must not excuse a trace that lies below them all.
+    """
+    own = misses[1:][misses[1:] * misses[0] > 0]
+    return by_chance(abs(own if len(own) >= _LEAST_ON_A_SIDE else misses[1:]))
 
 
 def _dependence_finding(pairs: Sequence[tuple[str, str]], real: Measured, made: Sequence[Measured]) -> Finding:
@@ -150,7 +160,7 @@ def detection_finding(real: Measured, made: Sequence[Measured], allow_for_chance
 
     error, chance = over_a_coin(real), 0.0
     if error > fair and allow_for_chance:
-        chance = by_chance(np.array([over_a_coin(each) for each in made[:_DETECTION_TRIALS]]))
+        chance = min(by_chance(np.array([over_a_coin(each) for each in made[:_DETECTION_TRIALS]])), 0.5)
     text = (
         f"a classifier tells {order.WINDOW} generated events from {order.WINDOW} real ones with an AUC of "
         f"{error + 0.5:.2f} (0.5 is a coin's)"

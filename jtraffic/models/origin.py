@@ -40,8 +40,8 @@ class Origin:
         return cls(reading, events, seconds)
 
     def at_rate(self, factor: float | None) -> "Origin":
-        """That of a what-if, which is planned over as many events, but is no model of the file that was read."""
-        return Origin({}, self.events, self.seconds / factor if self.seconds and factor else None)
+        """That of a what-if, which reads a trace in the same way, and is planned over as many events."""
+        return Origin(self.reading, self.events, self.seconds / factor if self.seconds and factor else None)
 
     def for_file(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value}

@@ -31,7 +31,7 @@ dd { margin: 0 }
 .wide { overflow-x: auto }
 .wide th { white-space: nowrap }
 .plots img { width: 100%; height: auto; break-inside: avoid }
-.tables { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(400px, 100%), 1fr)); gap: 0 32px;
+.tables { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(560px, 100%), 1fr)); gap: 0 32px;
   align-items: start }
 table { border-collapse: collapse; font-size: .85em; font-variant-numeric: tabular-nums }
 caption { text-align: left; font-weight: bold; padding: 1em 0 .3em }

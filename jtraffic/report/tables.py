@@ -20,9 +20,10 @@ class Row(NamedTuple):
 def law_rows(found: Assessment) -> list[Row]:
     rows = []
     for name, law in found.laws.items():
-        notes = [_range(*found.mean_ranges[name]), "", "", "", f"KS distance {found.distances[name]:.3f}"]
+        notes = [_range(*found.mean_ranges[name]), "", "", "", ""]
         figures = zip(LAW_FIGURES, *law, notes, strict=True)
         rows += [Row(f"{name} {figure}", f"{real:.4g}", f"{made:.4g}", note) for figure, real, made, note in figures]
+        rows.append(Row(f"{name} KS distance", "", f"{found.distances[name]:.3f}"))
     return rows
 
 

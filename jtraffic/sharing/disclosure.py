@@ -13,6 +13,7 @@ from jtraffic.models.base import Model, origin_of
 from jtraffic.models.entities.objects import Objects
 from jtraffic.models.entities.sessions import FlowTraits, Sessions
 from jtraffic.models.entities.source import key_columns
+from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.structure import scheduled_duration
@@ -44,10 +45,16 @@ def _listed(model: Model) -> Iterator[tuple[str, str]]:
             f"{origin.events:,} events" + (f" in {duration(origin.seconds)}" if origin.seconds else ""),
         )
     yield "statistics", "the rate, the distribution of each channel, and how they vary over time"
+    names = {
+        id(law): f" of {name}"
+        for part in parts
+        if isinstance(part, TransformedGaussian)
+        for name, law in zip(part.channels, part.marginals, strict=True)
+    }
     for part in parts:
         if isinstance(part, Table):
-            values = np.asarray(part.values)
-            yield "tables", f"quantiles from {values.min():.9g} to {values.max():.9g}"
+            low, high = (np.format_float_positional(end(np.asarray(part.values)), trim="-") for end in (min, max))
+            yield "tables", f"quantiles{names.get(id(part), '')} from {low} to {high}"
         elif isinstance(part, Cyclic):
             yield "cycle", "the period and the shape of a cycle in the rate, such as a day's"
         elif isinstance(part, Prefixed):

@@ -84,3 +84,13 @@ def test_each_recording_is_set_beside_an_independent_stream():
     trace = jt.Trace(("gap",), np.ones((6, 1)), breaks=(1, 4))
     levels = np.arange(4.0)[:, None, None] * np.ones((4, 6, 1))
     assert cut_like(trace, levels)[2, :, 0].tolist() == [2, 1, 1, 1, 0, 0]
+
+
+def test_a_rare_slow_stream_does_not_excuse_a_trace_that_is_faster_than_all():
+    rng = np.random.default_rng(0)
+    streams = np.float32([steady(rng, 500) for _ in range(64)])
+    streams[..., 0] *= 2 * np.exp(rng.normal(0, 0.1, (64, 1)))
+    streams[0, :, 0] *= 5
+    found = judge(jt.Trace(CHANNELS, steady(rng, 500)), [streams], {})
+    assert next(finding for finding in found.findings if finding.name == "the mean of gap").level
+    assert max(finding.chance for finding in found.findings if finding.form == "auc") <= 0.5

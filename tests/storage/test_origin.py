@@ -19,13 +19,13 @@ def test_a_fitted_model_and_its_file_remember_the_longest_recording(tmp_path):
         assert origin_of(each) == Origin({}, 300, gaps[200:].sum())
 
 
-def test_a_scaled_model_keeps_the_count_of_events_outside_its_structure():
+def test_a_scaled_model_keeps_its_reading_and_count_of_events_outside_its_structure():
     plain = jt.tarma(ar=[0.5], polynomial=[1.0, 0.1], channel="gap")
     fitted = with_origin(plain, Origin({"time_unit": "ms"}, 300, 150.0))
     assert jax.tree.structure(fitted) == jax.tree.structure(plain)
     assert origin_of(plain) == Origin()
     for change, seconds in (({"rate": 2}, 75), ({"burstiness": 2}, 150)):
-        assert origin_of(jt.scale(fitted, **change)) == Origin({}, 300, seconds)
+        assert origin_of(jt.scale(fitted, **change)) == Origin({"time_unit": "ms"}, 300, seconds)
 
 
 @pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])

@@ -307,7 +307,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", action="store_true", help="time JAX's default device, such as a GPU, with no rival")
     parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES, help="make only these tables")
-    parser.add_argument("--model", default="ethernet-2", help="the fitted model: a file, or a ready model")
+    parser.add_argument("--model", default="ethernet-3", help="the fitted model: a file, or a ready model")
     parser.add_argument("--shrink", type=int, default=1, help="make every job this many times smaller")
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()

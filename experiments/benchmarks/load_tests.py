@@ -4,7 +4,6 @@ usage: load_tests.py speed [MODEL]     a schedule and a mix beside the plain mod
        load_tests.py memory            the peak of an export, for a short and a long stream
        load_tests.py prefixes TRACE    LRU hit rates of a trace with hash_ids, and of its model
        load_tests.py clients           what a queue loses when two players are taken as independent
-       load_tests.py groups            fit --by, beside one fit after another
 """
 
 import itertools
@@ -27,7 +26,7 @@ KEY = jax.random.key(0)
 MINUTES = np.arange(1441) * 60.0
 
 
-def speed(name: str = "llm") -> None:
+def speed(name: str = "llm-batched-3") -> None:
     plain = jt.load(name)
     models = {
         "plain": plain,
@@ -59,7 +58,7 @@ def command(*arguments: object) -> np.ndarray:
 
 
 def memory() -> None:
-    command("mix", "llm", "llm-batched", "-o", "mix.json")
+    command("mix", "llm-3", "llm-batched-3", "-o", "mix.json")
     for hours in (24, 96):
         *_, peak = command("generate", "mix.json", "--rate", 200, "--duration", 3600 * hours, "-o", "out.gaps")
         print(f"a scheduled mix, {hours} hours at 200 a second: {peak / 1024:.0f} MB")
@@ -107,24 +106,8 @@ def clients() -> None:
         print(f"load {load}, {name}: waits {mean:.3g} ms on average, {tail:.3g} ms at 99%")
 
 
-def groups() -> None:
-    """Four clients of different sizes, drawn from a ready model."""
-    values, frames = np.asarray(jt.generate(jt.load("ethernet"), KEY, streams=4, length=10_000), float), []
-    for number, events in enumerate((10_000, 7_000, 5_000, 3_000)):
-        gaps, sizes = values[number, :events].T
-        frames.append(pl.DataFrame({"time": 60 * gaps.cumsum() / gaps.sum(), "size": sizes, "client": f"c{number}"}))
-    pl.concat(frames).sort("time").write_csv("all.csv")
-    together = command("fit", "all.csv", "--model", "replica", "--by", "client", "-o", "all.json")
-    print(f"--by: {together[0]:.0f} s, {together[1]:.0f} s of CPU", flush=True)
-    apart = sum(
-        command("fit", "all.csv", "--model", "replica", "--where", f"client=c{number}", "-o", "a.json")
-        for number in range(4)
-    )
-    print(f"one fit after another: {apart[0]:.0f} s, {apart[1]:.0f} s of CPU")
-
-
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (speed, memory, prefixes, clients, groups)}
+    tasks = {task.__name__: task for task in (speed, memory, prefixes, clients)}
     if len(sys.argv) < 2 or sys.argv[1] not in tasks:
         sys.exit(__doc__)
     given = [os.path.abspath(argument) if os.path.exists(argument) else argument for argument in sys.argv[2:]]

@@ -42,6 +42,7 @@ def continued(model: Model, history: Trace) -> Model:
     check_served(model, history, "forecast")
     last = history.pieces[-1]
     belief = infer(model, last[len(last) - _kept(len(last)) :], "forecast").belief
+    assert belief is not None
     return with_origin(Continued(belief.adapted(model), belief), origin_of(model))
 
 

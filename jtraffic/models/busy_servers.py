@@ -23,7 +23,7 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.control.recurrence import running_count
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.xla.fusion import stored
-from jtraffic.models.counting import PoissonLaw, binomial, heads, poisson, upper_normal
+from jtraffic.models.counting import PoissonLaw, binomial, heads, poisson
 from jtraffic.models.service import DECAYS
 
 BLOCK = 256
@@ -88,14 +88,13 @@ def advance(rates: Rates, before: Servers, noise: Noise, steps: int) -> tuple[Se
     waiting, joined, released = _wait(rates.joining, before.waiting, noise.fork(0), blocks)
     levels, earlier = _counts(rates, noise.fork(1), blocks), jnp.split(before.recent, np.cumsum(_SIZES)[:-1])
     uniform = _uniforms(noise.fork(2), blocks, 2)
-    coins = uniform, stored(upper_normal, uniform)
     moves, recent = jnp.stack([joined - released, jnp.zeros_like(joined)]), list[Array]()
     for width, delays, counts, past in reversed(list(zip(_WIDTHS, _DELAYS, levels, earlier, strict=True))):
         if width == BLOCK:  # those who stop waiting still have the longest delay ahead of them
             counts = counts.at[-1].add(released)
         else:
             spans = BLOCK // (2 * width)
-            moves = _halved(moves, *(_in_rows(part[..., spans : 2 * spans]) for part in coins))
+            moves = _halved(moves, _in_rows(uniform[..., spans : 2 * spans]))
         history = stored(lambda *parts: jnp.concatenate(parts, axis=1), past, counts)
         moves = stored(functools.partial(_with_level, delays), moves, history)
         recent.insert(0, history[:, -_LONGEST:])
@@ -139,8 +138,8 @@ def _with_level(delays: np.ndarray, moves: Float[Array, "2 spans"], history: Arr
     return moves + jnp.where(np.array([[True], [False]]), arrivals[None], departures[None])
 
 
-def _halved(counts: Float[Array, "2 spans"], uniform: Array, normal: Array) -> Float[Array, "2 2*spans"]:
-    first = stored(heads, uniform, normal, counts)
+def _halved(counts: Float[Array, "2 spans"], uniform: Array) -> Float[Array, "2 2*spans"]:
+    first = heads(uniform, counts)
     return stored(lambda: jnp.stack([first, counts - first], axis=-1)).reshape(2, -1)
 
 

@@ -15,11 +15,14 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from jtraffic.engine.control.branching import if_needed
 from jtraffic.engine.xla.fusion import stored
 
 Numbers = Float[Array, "..."]
 
 _SMALL, _TERMS = 10.0, 32
+_FEW_TERMS = 12  # these serve any mean up to about 1
+_FINEST = 2.0**-32  # the least uniform number that `Noise` gives
 
 _RADII = 3.925 + 2.75 * np.cos(np.linspace(0, np.pi, 99))  # √(-2 log p), for p from a half to 2^-32
 _NORMAL_BY_RADIUS = np.polynomial.Polynomial.fit(_RADII, -scipy.special.ndtri(np.exp(-(_RADII**2) / 2)), 10)
@@ -61,10 +64,10 @@ class PoissonLaw(NamedTuple):
         return cls(exceeding, jnp.where(large, jnp.floor(mean), 0), jnp.where(large[None], coefficients, 0))
 
     def draw(self, uniform: Numbers) -> Numbers:
-        """The work for small means, or for large ones, is skipped if there are none."""
+        """Work that none of the means calls for is skipped."""
 
-        def small(uniform: Numbers) -> Numbers:
-            passed = ((uniform < chance).astype(jnp.int32) for chance in self.exceeding)
+        def small(uniform: Numbers, terms: int = _TERMS) -> Numbers:
+            passed = ((uniform < chance).astype(jnp.int32) for chance in self.exceeding[:terms])
             return functools.reduce(jnp.add, passed).astype(uniform.dtype)
 
         def large(uniform: Numbers) -> Numbers:
@@ -72,18 +75,27 @@ class PoissonLaw(NamedTuple):
             rest = functools.reduce(lambda total, coefficient: total * normal + coefficient, self.coefficients)
             return jnp.maximum(self.whole + jnp.floor(rest), 0)
 
-        is_large = self.whole > 0
-        branches = small, lambda uniform: jnp.maximum(small(uniform), large(uniform)), large
-        return lax.switch(is_large.any().astype(jnp.int32) + is_large.all(), branches, uniform)
+        def either(uniform: Numbers) -> Numbers:
+            return jnp.maximum(small(uniform), large(uniform))
+
+        is_large, needs_all = self.whole > 0, (self.exceeding[_FEW_TERMS] > _FINEST).any()
+        branch = jnp.where(is_large.any(), 2 + is_large.all().astype(jnp.int32), needs_all.astype(jnp.int32))
+        return lax.switch(branch, [functools.partial(small, terms=_FEW_TERMS), small, either, large], uniform)
 
 
-def heads(uniform: Numbers, normal: Numbers, coins: Numbers) -> Numbers:
-    """`binomial` for a chance of a half, given `upper_normal(uniform)`. A few coins are the first bits of `uniform`."""
-    few = jnp.minimum(coins, 2 * _SMALL).astype(jnp.int32)
-    tossed = lax.population_count((uniform * 2.0**23).astype(jnp.int32) >> 23 - few).astype(coins.dtype)
-    spread, whole = jnp.sqrt(coins) / 2, jnp.floor(coins / 2)
-    rest = coins / 2 - whole + 0.5 + normal * (spread + (1 - normal * normal) / (48 * spread))
-    return jnp.where(coins < 2 * _SMALL, tossed, jnp.clip(whole + jnp.floor(rest), 0, coins))
+def heads(uniform: Numbers, coins: Numbers) -> Numbers:
+    """`binomial` for a chance of a half. A few coins are the first bits of `uniform`."""
+
+    def toss() -> Numbers:
+        few = jnp.minimum(coins, 2 * _SMALL).astype(jnp.int32)
+        return lax.population_count((uniform * 2.0**23).astype(jnp.int32) >> 23 - few).astype(coins.dtype)
+
+    def with_many(tossed: Numbers) -> Numbers:
+        normal, spread, whole = stored(upper_normal, uniform), jnp.sqrt(coins) / 2, jnp.floor(coins / 2)
+        rest = coins / 2 - whole + 0.5 + normal * (spread + (1 - normal * normal) / (48 * spread))
+        return jnp.where(coins < 2 * _SMALL, tossed, jnp.clip(whole + jnp.floor(rest), 0, coins))
+
+    return if_needed((coins >= 2 * _SMALL).any(), with_many, stored(toss))
 
 
 def upper_normal(uniform: Numbers) -> Numbers:

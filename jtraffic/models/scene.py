@@ -1,6 +1,7 @@
 """Video as scenes: two AR(1) terms, and a chain of scene changes that each last two frames."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,13 +14,21 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import is_traced, numbers, parameter, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
-from jtraffic.engine.xla.fusion import safely_in_one_kernel
-from jtraffic.latent.pole_bank import PoleBank
+from jtraffic.engine.xla.fusion import in_one_kernel
 from jtraffic.models.base import Model
 from jtraffic.models.stochastic_matrix import applied_powers, draw_state
 
 _HERMITE_TERMS = 48
 _FAR = 6.0  # standard deviations from zero at which the cut no longer matters
+
+
+class _Plan(NamedTuple):
+    """A term of variance 1 changes by `drifts` times itself and `gains` times its shock, at each frame."""
+
+    drifts: Float[Array, " 2"]
+    gains: Float[Array, " 2"]
+    spreads: Float[Array, " 4"]
+    chance: Float[Array, ""]
 
 
 class SceneVideo(Model):
@@ -47,35 +56,30 @@ class SceneVideo(Model):
         spreads = jnp.exp(self.spreads)
         return jnp.append(jnp.hypot(spreads[0], spreads[1]), spreads[2:])
 
-    def _terms(self) -> list[PoleBank]:
-        banks = [PoleBank(pole[None], jnp.zeros((0, 2)), jnp.ones((1, 1, 1))) for pole in self.poles]
-        return jax.tree.map(lambda leaf: leaf.astype(self.poles.dtype), banks)
+    def prepare(self, steps: int) -> _Plan:
+        drifts, gains = -2 * jax.nn.sigmoid(-2 * self.poles), 1 / jnp.cosh(jnp.clip(self.poles, -40, 40))
+        return _Plan(drifts, gains, jnp.exp(self.spreads), jax.nn.sigmoid(self.change))
 
-    def prepare(self, steps: int) -> list[Any]:
-        return [term.prepare(steps) for term in self._terms()]
-
-    def start(self, plan: list[Any], noise: Noise) -> tuple[Array, list[Array]]:
-        terms = [term.start(plan[index], noise.fork(index)) for index, term in enumerate(self._terms())]
+    def start(self, plan: _Plan, noise: Noise) -> tuple[Array, list[Float[Array, "1 1"]]]:
+        terms = [noise.fork(index).normal(1) for index in range(2)]
         return draw_state(self.stationary(), noise.fork(2).uniform(1)[0, 0]), terms
 
-    def advance(self, plan: list[Any], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
-        def follow(kind: Array, ends: Array) -> Array:
-            return jnp.where(kind == 0, ends, 2 * (kind == 1)).astype(kind.dtype)
+    def advance(self, plan: _Plan, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
+        def frame(plan: _Plan, before: tuple[Array, ...], drawn: tuple[Array, ...]) -> tuple[Any, Any]:
+            (kind, *terms), (ends, *shocks) = before, drawn
+            one, other = (terms[at] + (plan.drifts[at] * terms[at] + plan.gains[at] * shocks[at]) for at in range(2))
+            following = jnp.where(kind == 0, ends, 2 * (kind == 1)).astype(kind.dtype)
+            return (following, one, other), (kind, plan.spreads[0] * one + plan.spreads[1] * other)
 
-        def walk(kind: Array, ends: Array) -> Array:
-            return loops.scan(lambda kind, ends: (follow(kind, ends), kind), kind, ends)[1]
+        def walk(plan: _Plan, first: tuple[Array, ...], drawn: tuple[Array, ...]) -> Any:
+            return loops.scan(functools.partial(frame, plan), first, drawn)
 
-        ends = noise.fork(2).uniform(steps)[:, 0] < jax.nn.sigmoid(self.change)
-        kinds = safely_in_one_kernel(walk, state[0], ends)
-        kind = follow(kinds[-1], ends[-1])
-        spreads, scene, terms = jnp.exp(self.spreads), self.means[0], list[Array]()
-        for index, term in enumerate(self._terms()):
-            moved, (values,) = term.advance(plan[index], state[1][index], noise.fork(index), steps)
-            scene, terms = scene + spreads[index] * values, [*terms, moved]
-        shock = noise.fork(3).normal(steps)[:, 0]
-        change = jnp.where(kinds == 1, self.means[1] + spreads[2] * shock, self.means[2] + spreads[3] * shock)
-        frames = jnp.where(kinds == 0, scene, change).astype(noise.dtype)
-        return (kind, terms), (frames if self.signed else jnp.maximum(frames, 0),)
+        *shocks, shock = (noise.fork(branch).normal(steps)[:, 0] for branch in (0, 1, 3))
+        first, ends = (state[0], *(term[0, 0] for term in state[1])), noise.fork(2).uniform(steps)[:, 0] < plan.chance
+        (kind, *terms), (kinds, swings) = in_one_kernel(walk, plan, first, (ends, *shocks))
+        change = jnp.where(kinds == 1, self.means[1] + plan.spreads[2] * shock, self.means[2] + plan.spreads[3] * shock)
+        frames = jnp.where(kinds == 0, self.means[0] + swings, change).astype(noise.dtype)
+        return (kind, [term[None, None] for term in terms]), (frames if self.signed else jnp.maximum(frames, 0),)
 
     def _kinds(self) -> tuple[Array, Array, Array]:
         """Each kind of frame's distance from the cut in standard deviations, and its mean and variance after it."""

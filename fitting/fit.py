@@ -9,7 +9,6 @@ from typing import Any
 from jtraffic.engine.parameters import count, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.fitting.entities.keyed import with_entities
-from jtraffic.fitting.families.recognise import family_of
 from jtraffic.fitting.families.table import FAMILIES
 from jtraffic.fitting.groups import fit_groups
 from jtraffic.fitting.job import Job, Progress
@@ -73,6 +72,8 @@ def fit(
     start = None if init is None else unwrap(init, Annotation)
     require(not isinstance(start, Mix | Scheduled), "init is a mix or has a schedule: start from one fitted model")
     if model == "auto" and start is not None:
+        from jtraffic.fitting.families.recognise import family_of  # which imports every family
+
         model = family_of(start)
     fitter = import_module(f"jtraffic.fitting.{FAMILIES[model]}").fit
     known = list(inspect.signature(fitter).parameters)[1:]

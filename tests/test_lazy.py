@@ -25,6 +25,13 @@ def test_reading_and_describing_import_no_jax():
     assert output.endswith("'variance_time'] []\n")
 
 
+def test_a_default_fit_imports_neither_optax_nor_the_other_families_before_it_needs_them():
+    heavy = "{'optax', 'jtraffic.models.markov.arrivals', 'jtraffic.models.scene'}"
+    modules = "sys, jtraffic.fitting.fit, jtraffic.fitting.default.source.select"
+    program = f"import {modules}; print({heavy} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
+
+
 def test_a_submodule_does_not_hide_the_function_of_its_name():
     vars(jt.stats).pop("correlation", None)
     jt.stats.correlation = import_module("jtraffic.stats.correlation")  # as the first import of the module does

@@ -1,12 +1,11 @@
 """The closed-form fit: tables from the data, then a pole bank that gives the trace's correlations through them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jtraffic.engine.parameters import Part, parts_of
-from jtraffic.fitting.descent import Tree, minimise
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.base import Term
 from jtraffic.latent.linear import Linear
@@ -15,6 +14,8 @@ from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.table import Table
 from jtraffic.models.transformed import TransformedGaussian
+
+Tree = TypeVar("Tree")
 
 DEFAULT_CYCLE = (3.0, 2.0)
 """The period and life that a complex pair starts with, where nothing is known of a cycle."""
@@ -66,6 +67,7 @@ def fit_bank(
     Real poles stay unless `real_poles` is set: they lie close enough for the weights to do the work, and their
     gradient doubles the cost of a step.
     """
+    from jtraffic.fitting.descent import minimise  # Optax is slow to import, and most default fits never come here
 
     def of_part(part: Part) -> list[Any]:
         if isinstance(part, PoleBank) and not real_poles:

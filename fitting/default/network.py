@@ -4,12 +4,11 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -28,6 +27,9 @@ from jtraffic.latent.textured import reference
 from jtraffic.latent.textured.kernel import conversion
 from jtraffic.latent.textured.reference import LINEAR_UNITS, Inputs, Layers
 from jtraffic.latent.textured.texture import Texture
+
+if TYPE_CHECKING:
+    import optax
 
 _REPORTS = 10  # of progress, in the training of one network
 
@@ -166,8 +168,12 @@ def _with_skip(layers: Layers, skip: Any) -> Layers:
     return layers._replace(output=layers.output + skip)
 
 
-def _optimiser(settings: TrainingSettings, steps: Array | float, decay: Array | float) -> optax.GradientTransformation:
+def _optimiser(
+    settings: TrainingSettings, steps: Array | float, decay: Array | float
+) -> "optax.GradientTransformation":
     """AdamW with a warm-up and a cosine decay. `steps` is traced, so that traces of any length share one program."""
+    import optax  # only tracing needs it, which a kept program skips
+
     peak, warmup_steps = settings.learning_rate, settings.warmup_steps
     warmup = optax.linear_schedule(peak / warmup_steps, peak, warmup_steps - 1)
     cosine = optax.cosine_decay_schedule(peak, decay_steps=1)
@@ -182,8 +188,7 @@ def _optimiser(settings: TrainingSettings, steps: Array | float, decay: Array | 
 
 def _train(training: Training, progress: Callable[[float], None]) -> Layers:
     settings, (layers, skip, examples, steps, decay) = SETTINGS.training, training
-    shapes = jax.eval_shape(_optimiser(settings, steps, decay).init, layers)
-    state = layers, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)  # `init` itself would compile
+    state = layers, *[jax.tree.map(np.zeros_like, layers)] * 2
     for report in range(_REPORTS):
         first, last = steps * report // _REPORTS, steps * (report + 1) // _REPORTS
         state = _descend_alone(settings, state, skip, examples, first, last, np.float32(steps), np.float32(decay))
@@ -201,9 +206,8 @@ trainer: ContextVar[Callable[[Training, Callable[[float], None]], Layers]] = Con
 def train_many(training: Training) -> Layers:
     """Train networks of one shape side by side. Every array has them along its first axis."""
     settings, (layers, skip, examples, steps, decay) = SETTINGS.training, training
-    length, decay = jnp.float32(steps), jnp.float32(decay)
-    state = layers, _optimiser(settings, length, decay).init(layers)
-    return _descend(settings, state, skip, examples, 0, steps, length, decay)[0]
+    state = layers, *[jax.tree.map(jnp.zeros_like, layers)] * 2
+    return _descend(settings, state, skip, examples, 0, steps, jnp.float32(steps), jnp.float32(decay))[0]
 
 
 def _descend(
@@ -216,8 +220,10 @@ def _descend(
     steps: Array,
     decay: Array,
 ) -> tuple:
-    """Take the optimiser's steps from `first` to `last`. `state` holds the layers and the optimiser's own state."""
-    optimiser = _optimiser(settings, steps, decay)
+    """Take the optimiser's steps from `first` to `last`. `state` holds the layers and Adam's two moments."""
+    import optax
+
+    optimiser, (layers, mu, nu) = _optimiser(settings, steps, decay), state
 
     def step(index: Array, state: tuple) -> tuple:
         layers, moments = state
@@ -225,7 +231,9 @@ def _descend(
         updates, moments = optimiser.update(jax.grad(_negative_log_likelihood)(layers, skip, batch), moments, layers)
         return optax.apply_updates(layers, updates), moments
 
-    return lax.fori_loop(first, last, step, state)
+    moments = optax.tree_utils.tree_set(optimiser.init(layers), count=jnp.int32(first), mu=mu, nu=nu)
+    layers, moments = lax.fori_loop(first, last, step, (layers, moments))
+    return layers, *(optax.tree_utils.tree_get(moments, name) for name in ("mu", "nu"))
 
 
 _descend_alone = Program(_descend, (0,), options=brisk_options)

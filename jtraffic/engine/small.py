@@ -51,10 +51,10 @@ def generate(
 ) -> Float[np.ndarray, "streams length channels"]:
     """What `jt.generate` gives, to rounding."""
     first = count("first", first, 0, 2**32 - streams)
-    tiles_of, words = _source(model), np.asarray(request.key_words(key))
+    tiles_of, noises, words = _source(model), _noises.pinned(), np.asarray(request.key_words(key))
 
     def whole(number: int) -> np.ndarray:
-        tiles = tiles_of(*_noises(words, np.uint32(number)))
+        tiles = tiles_of(*noises(words, np.uint32(number)))
         return np.concatenate([next(tiles) for _ in range(0, length, _steps(model))])[:length]
 
     # The first stream compiles the programs, which two threads would do twice.
@@ -113,14 +113,14 @@ class _Core:
     def __init__(self, process: Process) -> None:
         self._process, self._steps = process, _steps(process)
         self._plan = _prepare(process, self._steps)
-        self._is_noted = False
+        self._start, self._advance, self._is_noted = _start.pinned(), _advance_core.pinned(), False
 
     def tiles(self, opening: Noise, noise: Noise) -> Tiles:
         """A call costs about as much as a tile. So each makes more as the stream grows, but no more than a quarter."""
-        state, made = _start(self._process, self._plan, opening), 0
+        state, made = self._start(self._process, self._plan, opening), 0
         while True:
             count = np.int32(min(made // 4 + 1, _MOST_AT_ONCE))
-            state, noise, values = _advance_core(self._process, self._plan, state, noise, count, self._steps)
+            state, noise, values = self._advance(self._process, self._plan, state, noise, count, self._steps)
             if not self._is_noted:
                 note_run(self._process)
                 self._is_noted = True

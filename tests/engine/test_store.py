@@ -83,3 +83,10 @@ def test_another_back_end_gets_none_of_the_options_for_a_cpu(monkeypatch):
     assert compiling.hasty_options()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert [options() for options in kinds] == [{}] * 4
+
+
+def test_a_pinned_program_is_looked_up_once_and_takes_new_values(folder, monkeypatch):
+    pinned = Program(scaled, (1,)).pinned()
+    assert pinned({"given": np.float32([1, 2])}, 3)["scaled"].tolist() == [3, 6]
+    monkeypatch.delattr(store, "key")
+    assert pinned({"given": np.float32([4, 5])}, 3)["scaled"].tolist() == [12, 15]

@@ -33,6 +33,7 @@ def enable_compilation_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_traceback_in_locations_limit", 0)  # which only a profile of a program would show
     _replace_damaged_entries()
+    store.prepare()
 
 
 def trim(folder: Path, pattern: str, most: int = _MOST_BYTES) -> None:

@@ -63,9 +63,21 @@ class Program(Generic[Result]):
     def __call__(self, *arguments: Any) -> Result:
         if is_being_traced(arguments):
             return self._traceable(*arguments)
-        if store.folder() is None or any(map(_is_on_a_mesh, jax.tree.leaves(arguments))):
-            return self._jitted(self._is_hasty())(*arguments)
-        return self._from_store(arguments)(*self._dynamic(arguments))
+        return self._for(arguments)(*arguments)
+
+    def pinned(self) -> Callable[..., Result]:
+        """A function for many untraced calls whose arguments all have the shapes and static values of the first's.
+
+        Only the first searches for the program, which takes about as long as making a tile.
+        """
+        found: list[Callable[..., Result]] = []
+
+        def call(*arguments: Any) -> Result:
+            if not found:
+                found.append(self._for(arguments))
+            return found[0](*arguments)
+
+        return call
 
     def compile(self, *arguments: Any) -> Any:
         """Get ready for a call with arguments of these shapes, and give the shapes of its result."""
@@ -74,6 +86,12 @@ class Program(Generic[Result]):
             lowered.compile()
             return lowered.out_info
         return self._from_store(arguments).out_info
+
+    def _for(self, arguments: tuple[Any, ...]) -> Callable[..., Result]:
+        if store.folder() is None or any(map(_is_on_a_mesh, jax.tree.leaves(arguments))):
+            return self._jitted(self._is_hasty())
+        compiled = self._from_store(arguments)
+        return lambda *given: compiled(*self._dynamic(given))
 
     def _is_hasty(self) -> bool:
         return self._grows_with in _few.get()

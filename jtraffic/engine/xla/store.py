@@ -46,6 +46,12 @@ def folder() -> Path | None:
     return Path(place) if jax.default_backend() == "cpu" and jax.device_count() == 1 else None
 
 
+def prepare() -> None:
+    """Read the sources now. Later, busy threads would make each of the many small reads wait for its turn."""
+    if folder() is not None:
+        _installation()
+
+
 def key(*facts: Any, arguments: Any) -> str:
     """A name for work that depends on these facts, and on the structure, shapes and types of the arguments."""
     leaves, structure = jax.tree.flatten(arguments)
@@ -123,10 +129,11 @@ def _installation() -> str:
     """A digest of all that a program depends on and that stays the same while Python runs."""
     versions = [import_module(library).__version__ for library in _LIBRARIES]
     digest = hashlib.sha256(repr((sys.version, versions, _processor(), os.environ.get("XLA_FLAGS"))).encode())
-    for package in ("jtraffic", "jtraffic.fitting"):
-        for place in import_module(package).__path__:
-            for source in sorted(Path(place).rglob("*.py")):
-                digest.update(source.read_bytes())
+    places = {place for package in ("jtraffic", "jtraffic.fitting") for place in import_module(package).__path__}
+    sources = (os.path.join(at, name) for place in places for at, _, names in os.walk(place) for name in names)
+    for source in sorted({source for source in sources if source.endswith(".py")}):
+        with open(source, "rb", buffering=0) as file:
+            digest.update(file.read())
     return digest.hexdigest()
 
 

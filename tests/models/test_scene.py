@@ -39,6 +39,13 @@ def test_the_mean_of_an_ar_term_is_b_mu_over_one_minus_a():
     assert_moments(jt.scene_video(**VIDEO | terms), plain)
 
 
+def test_a_very_slow_term_neither_stalls_nor_drifts_in_float32():
+    """Over h frames an AR(1) term of variance 1 changes with the variance 2·(1 - a^h)."""
+    a, terms = 1 - 1e-8, {"mean": 0, "deviations": [1, 0], "change": 0, "signed": True}
+    values = simulate(jt.scene_video(**VIDEO | terms | {"ar": [a, 0]}), 512, 4096).reshape(512, -1).astype(float)
+    assert_mean((values[:, -1] - values[:, 0]) ** 2, 2 * (1 - a**4095))
+
+
 def test_float32_samples_in_64_bit_mode():
     model = jt.scene_video(**VIDEO)
     with jax.enable_x64():

@@ -1,6 +1,8 @@
 """Programs that the command line keeps. Each new `Program` stands for a later run, since it remembers nothing."""
 
 import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -90,3 +92,20 @@ def test_a_pinned_program_is_looked_up_once_and_takes_new_values(folder, monkeyp
     assert pinned({"given": np.float32([1, 2])}, 3)["scaled"].tolist() == [3, 6]
     monkeypatch.delattr(store, "key")
     assert pinned({"given": np.float32([4, 5])}, 3)["scaled"].tolist() == [12, 15]
+
+
+_FACTORS = """
+import pathlib, sys, jax.numpy as jnp, numpy as np
+from jtraffic.engine.xla import compiling, store
+store.folder = lambda: pathlib.Path(sys.argv[1])
+def factors(matrix):
+    print("traced")
+    return jnp.linalg.eigvalsh(matrix), jnp.linalg.solve(matrix, matrix[0]), jnp.fft.fft(matrix[0]).real
+print(np.round(compiling.Program(factors)(np.float32([[2, 1], [1, 2]])), 3).tolist())
+"""
+
+
+def test_a_kept_program_that_calls_libraries_runs_in_a_new_process(tmp_path):
+    first, second = (subprocess.check_output([sys.executable, "-c", _FACTORS, tmp_path], text=True) for _ in range(2))
+    assert first == "traced\n" + second
+    assert second == "[[1.0, 3.0], [1.0, 0.0], [3.0, 1.0]]\n"

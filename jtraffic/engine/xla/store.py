@@ -65,6 +65,8 @@ def program(name: str, jitted: Callable[[str], Any], arguments: tuple[Any, ...])
     if (content := read(name)) is not None:
         with contextlib.suppress(Exception):  # XLA and pickle each have errors of their own
             code, outline = pickle.loads(content)
+            if b"lapack_" in code:
+                _load_lapack()
             structures = jax.tree.structure((arguments, {})), jax.tree.structure(outline)
             return serialize_executable.deserialize_and_load(code, *structures)
     # A program that came from JAX's cache loses its kernels when it is saved again. A new label keeps it from there.
@@ -104,6 +106,12 @@ def write(name: str, content: bytes = b"") -> None:
             os.replace(temporary, place / f"{name}{SUFFIX}")
         finally:
             Path(temporary).unlink(missing_ok=True)
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call of one. A program that called them before would crash."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
 
 
 def _checksum(name: str, content: bytes) -> bytes:

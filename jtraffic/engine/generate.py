@@ -18,8 +18,12 @@ from jtraffic.engine.process import Process
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.tiles import Tiling, even_share
 from jtraffic.engine.xla import memory
-from jtraffic.engine.xla.compiling import Program, is_one_off
+from jtraffic.engine.xla.compiling import Program, brisk_options, is_one_off
 from jtraffic.errors import InputError
+
+# Up to so many events a call lasts milliseconds however it is compiled. On `ethernet-3`, light optimisation then takes
+# 0.57 of the time to compile, and 1.1 times as long to run.
+_BRIEF = 2**16
 
 _advance_on_host = threads.host_jit(tiles.advance, (3, 4), donate_argnums=(5,))
 
@@ -77,15 +81,19 @@ def generate(
         return _on_mesh(model, words, start, each, length, tiling, mesh)
     if threaded:
         return _in_pieces(model, words, int(start), streams, length, tiling)
-    return devices.replicated(lambda *given: in_one_call(*given, streams, length, tiling), model, words, start)
+    program = _in_brief_call if streams * length <= _BRIEF else in_one_call
+    return devices.replicated(lambda *given: program(*given, streams, length, tiling), model, words, start)
 
 
-@functools.partial(Program, static_argnums=(3, 4, 5))
-def in_one_call(model: Process, key: Array, first: Array, streams: int, length: int, tiling: Tiling) -> Array:
+def _whole(model: Process, key: Array, first: Array, streams: int, length: int, tiling: Tiling) -> Array:
     model, plan = tiles.prepare(model, tiling)
     cursor = tiles.start(model, plan, key, first, streams, tiling)
     _, values = tiles.advance(model, plan, cursor, -(-length // tiling.steps), tiling)
     return values[:length] if tiling.time_major else values[:, :length]
+
+
+in_one_call = Program(_whole, (3, 4, 5))
+_in_brief_call = Program(_whole, (3, 4, 5), options=brisk_options)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))

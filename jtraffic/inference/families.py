@@ -1,6 +1,8 @@
 """Undo a model's wrappers on a trace, and hand what is left to the filter of the model's family."""
 
 import functools
+import math
+from contextlib import AbstractContextManager
 from typing import Literal
 
 import jax
@@ -10,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.parameters import parts_of, require
 from jtraffic.engine.request import check_model
+from jtraffic.engine.xla.compiling import Program, brisk_options, one_off
 from jtraffic.errors import InputError
 from jtraffic.inference import textured
 from jtraffic.inference.beliefs import Inferred
@@ -43,6 +46,12 @@ Purpose = Literal["forecast", "log_prob"]
 
 _WRAPPERS = Annotation, Respread, Scaled, Slotted, Ruled, Portion, Cyclic
 _SERVED = "it takes default fits, ARMA filters and pole banks under any laws, and Markov arrivals"
+_EVENT_COST = 64  # in generated events: on `ethernet-3`, optimising a filter pays from about 50,000 events on
+
+
+def once(trace: Trace) -> AbstractContextManager[None]:
+    """Say that the trace will be filtered only once, so that a short one does not wait for the optimiser."""
+    return one_off(streams=math.inf, events=_EVENT_COST * len(trace))
 
 
 def infer(model: Model, trace: Trace, purpose: Purpose) -> Inferred:
@@ -102,7 +111,7 @@ def _values_for(model: Model, trace: Trace) -> Float[np.ndarray, "events channel
     return np.column_stack([column(name) for name in model.channels]).astype(jnp.result_type(float))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(Program, static_argnums=(2,), options=brisk_options)
 def _infer(model: Model, values: Float[Array, "events channels"], purpose: Purpose) -> Inferred:
     found = _through_layers(jax.tree.map(lambda leaf: leaf.astype(values.dtype), model), values, purpose)
     return Inferred(found.belief, None) if purpose == "forecast" else Inferred(None, found.log_densities)

@@ -26,8 +26,9 @@ class Gaussian(Part):
     covariance: Float[Array, "states states"]
 
     def rooted(self) -> "Rooted":
+        """With the symmetric root. The eigenvectors alone would do, but rounding can change their signs and order."""
         sizes, directions = jnp.linalg.eigh(self.covariance)
-        return Rooted(self.mean, directions * jnp.sqrt(jnp.maximum(sizes, 0)))
+        return Rooted(self.mean, einsum("ak,bk->ab", directions * jnp.sqrt(jnp.maximum(sizes, 0)), directions))
 
 
 class Rooted(Part):

@@ -30,6 +30,8 @@ dd { margin: 0 }
 .plots.few { grid-template-columns: repeat(auto-fill, minmax(min(340px, 100%), 1fr)) }
 .wide { overflow-x: auto }
 .wide th { white-space: nowrap }
+.plots table { align-self: start; justify-self: start }
+@media (min-width: 1120px) { .plots table { grid-column: 2 / -1 } }
 .plots img { width: 100%; height: auto; break-inside: avoid }
 .tables { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(560px, 100%), 1fr)); gap: 0 32px;
   align-items: start }

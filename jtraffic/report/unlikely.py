@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jtraffic.inference.families import why_not_served
+from jtraffic.inference.families import once, why_not_served
 from jtraffic.inference.likelihood import log_prob
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers
@@ -30,7 +30,8 @@ def section(model: Model, trace: Trace) -> str:
         note = f"This model gives events no likelihood: {reason}." if reason else "The trace is too short to compare."
         return f'{_HEADING}\n<p class="note">{markup.text(note)}</p>'
     scored = dataclasses.replace(trace, breaks=())[:_MOST_EVENTS]
-    densities = np.asarray(log_prob(model, scored), np.float64)
+    with once(scored):
+        densities = np.asarray(log_prob(model, scored), np.float64)
     width = max(_SHORTEST, len(scored) // _STRETCHES)
     edges = np.linspace(0, len(scored), len(scored) // width + 1).astype(int)
     means = np.add.reduceat(densities, edges[:-1]) / np.diff(edges)

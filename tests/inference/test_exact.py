@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jtraffic as jt
+from jtraffic.inference.kalman import Gaussian
 from tests.zoo import ZOO
 
 KEY, STREAMS = jax.random.key(0), 4096
@@ -127,3 +128,10 @@ def test_what_has_no_density_or_no_filter_is_refused():
     ]:
         with pytest.raises(jt.InputError, match=cause):
             jt.log_prob(model, trace)
+
+
+def test_rounding_in_a_covariance_hardly_moves_the_states_that_a_key_draws():
+    """These two have nearly the same entries, and eigenvectors that are turned by 45 degrees."""
+    for covariance in ([[4, 0], [0, 4.0001]], [[4, 0.0001], [0.0001, 4]]):
+        root = Gaussian(np.zeros(2), np.array(covariance)).rooted().root
+        np.testing.assert_allclose(root, 2 * np.eye(2), atol=1e-3)

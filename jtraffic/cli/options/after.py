@@ -17,6 +17,9 @@ after_option = click.option(
 def going_on_after(model: "Model", source: str | None) -> "Model":
     if source is None:
         return model
+    from jtraffic.inference.families import once
     from jtraffic.inference.forecast import continued
 
-    return continued(model, load_trace(source, like=model))
+    history = load_trace(source, like=model)
+    with once(history):
+        return continued(model, history)

@@ -121,12 +121,12 @@ def families(fitted: jt.Model, shrink: int, rounds: int) -> None:
     }
     for rate in (1, 10):
         pairs[f"M/G/∞, {rate} a slot"] = jt.mginf(rate=rate, shape=SHAPE), "NumPy", baselines.mginf_in_numpy(rate)
+    alone = "M/G/∞, 1 a slot, the baseline on one core"
+    pairs[alone] = pairs["M/G/∞, 1 a slot"]
     rows, streams = [], STREAMS // shrink
     for name, (model, tool, fill) in pairs.items():
-        jobs = {
-            "ours": bulk(model, streams, LENGTH),
-            tool: functools.partial(baselines.on_all_cores, fill, streams, LENGTH),
-        }
+        rival = functools.partial(baselines.on_all_cores, fill, streams, LENGTH, most=1 if name == alone else None)
+        jobs = {"ours": bulk(model, streams, LENGTH), tool: rival}
         if "M/G" not in name:  # that baseline starts empty, and takes millions of slots to fill
             require_same_process(*jobs.values())
         busy, passed = _both_clocks(jobs, rounds)

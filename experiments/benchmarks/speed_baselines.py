@@ -1,6 +1,5 @@
 """What a user would write without jtraffic, on all cores: the rivals in speed.py. Each gives (streams, length, ...)."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,6 +12,7 @@ import scipy.special
 from benchmarks.speed_jobs import AR, HURST, MA, POLYNOMIAL, SCENE, SHAPE, WINDOW, WINDOW_HURST
 
 import jtraffic as jt
+from jtraffic.engine.parallel.threads import cores
 from jtraffic.marginals.hermite import CELLS, CENTRES, WIDTH
 
 Filler = Callable[[np.random.Generator, np.ndarray], None]
@@ -23,13 +23,13 @@ _ROWS = 8  # streams to a task, so that its arrays stay in the cache
 _KNOTS = np.linspace(-3.0, 3.0, 9)  # the Gaussian values at which the bank model has its shifts and scales
 
 
-def on_all_cores(fill: Filler, *shape: int) -> np.ndarray:
+def on_all_cores(fill: Filler, *shape: int, most: int | None = None) -> np.ndarray:
     result = np.empty(shape, np.float32)
 
     def task(row: int) -> None:
         fill(np.random.Generator(np.random.SFC64(row)), result[row : row + _ROWS])
 
-    with ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None) as pool:
+    with ThreadPoolExecutor(most or cores()) as pool:
         list(pool.map(task, range(0, len(result), _ROWS)))
     return result
 

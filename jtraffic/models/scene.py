@@ -1,6 +1,5 @@
 """Video as scenes: two AR(1) terms, and a chain of scene changes that each last two frames."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +13,7 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import is_traced, numbers, parameter, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
-from jtraffic.engine.xla.fusion import in_one_kernel
+from jtraffic.engine.xla.fusion import safely_in_one_kernel
 from jtraffic.models.base import Model
 from jtraffic.models.stochastic_matrix import applied_powers, draw_state
 
@@ -65,18 +64,9 @@ class SceneVideo(Model):
         return draw_state(self.stationary(), noise.fork(2).uniform(1)[0, 0]), terms
 
     def advance(self, plan: _Plan, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
-        def frame(plan: _Plan, before: tuple[Array, ...], drawn: tuple[Array, ...]) -> tuple[Any, Any]:
-            (kind, *terms), (ends, *shocks) = before, drawn
-            one, other = (terms[at] + (plan.drifts[at] * terms[at] + plan.gains[at] * shocks[at]) for at in range(2))
-            following = jnp.where(kind == 0, ends, 2 * (kind == 1)).astype(kind.dtype)
-            return (following, one, other), (kind, plan.spreads[0] * one + plan.spreads[1] * other)
-
-        def walk(plan: _Plan, first: tuple[Array, ...], drawn: tuple[Array, ...]) -> Any:
-            return loops.scan(functools.partial(frame, plan), first, drawn)
-
         *shocks, shock = (noise.fork(branch).normal(steps)[:, 0] for branch in (0, 1, 3))
         first, ends = (state[0], *(term[0, 0] for term in state[1])), noise.fork(2).uniform(steps)[:, 0] < plan.chance
-        (kind, *terms), (kinds, swings) = in_one_kernel(walk, plan, first, (ends, *shocks))
+        (kind, *terms), (kinds, swings) = _walk_in_one_kernel(plan, first, (ends, *shocks))
         change = jnp.where(kinds == 1, self.means[1] + plan.spreads[2] * shock, self.means[2] + plan.spreads[3] * shock)
         frames = jnp.where(kinds == 0, self.means[0] + swings, change).astype(noise.dtype)
         return (kind, [term[None, None] for term in terms]), (frames if self.signed else jnp.maximum(frames, 0),)
@@ -178,6 +168,29 @@ def scene_video(
     logs = xp.log(xp.maximum(spreads, 1e-8 * spreads.max()))
     means = xp.append(mean, pairs["change_means"])
     return SceneVideo(means, xp.arctanh(pairs["ar"]), logs, xp.log(chance / (1 - chance)), bool(signed))
+
+
+def _walk(plan: _Plan, first: tuple[Array, ...], drawn: tuple[Array, ...]) -> Any:
+    """Step the kind of frame and the two terms. Give the last of each, and each frame's kind and sum of terms."""
+
+    def frame(before: tuple[Array, ...], drawn: tuple[Array, ...]) -> tuple[Any, Any]:
+        (kind, *terms), (ends, *shocks) = before, drawn
+        one, other = (terms[at] + (plan.drifts[at] * terms[at] + plan.gains[at] * shocks[at]) for at in range(2))
+        following = jnp.where(kind == 0, ends, 2 * (kind == 1)).astype(kind.dtype)
+        return (following, one, other), (kind, plan.spreads[0] * one + plan.spreads[1] * other)
+
+    return loops.scan(frame, first, drawn)
+
+
+@jax.custom_jvp
+def _walk_in_one_kernel(plan: _Plan, first: tuple[Array, ...], drawn: tuple[Array, ...]) -> Any:
+    return safely_in_one_kernel(_walk, plan, first, drawn)
+
+
+@_walk_in_one_kernel.defjvp
+def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    """By the plain loop, since JAX would cut the kernel in two, and either half might ignore an argument."""
+    return _walk_in_one_kernel(*primals), jax.jvp(_walk, primals, tangents)[1]
 
 
 def _cut_covariance(distance: Array, correlation: Array) -> Array:

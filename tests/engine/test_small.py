@@ -28,6 +28,7 @@ MODELS = {
         [source(0.9), source(0.2), paced(source(0.5), 30)], [300, 1, 45]
     ),
     "a schedule round mixes": lambda: paced(jt.mix([jt.mix([source(0.9), source(0.1, 0.03)]), source(0.5)]), 500),
+    "a kernel that ignores a part of its plan": ZOO["scene"],
 }
 
 

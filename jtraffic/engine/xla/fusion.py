@@ -38,7 +38,7 @@ def in_one_kernel(function: Callable[..., Tree], *arguments: Any) -> Tree:
     return set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")
 
 
-def safely_in_one_kernel(function: Callable[..., Array], *arguments: Any) -> Array:
+def safely_in_one_kernel(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`in_one_kernel` for a function that may ignore an argument, at which XLA would abort the process.
 
     A branch that never runs reads every argument. Empty arrays cannot be read, so they are made inside.
@@ -47,14 +47,14 @@ def safely_in_one_kernel(function: Callable[..., Array], *arguments: Any) -> Arr
     full = [leaf for leaf in leaves if leaf.size]
 
     @jax.jit
-    def call(*full: Array) -> Array:
+    def call(*full: Array) -> Tree:
         given = iter(full)
         every = [next(given) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
         return function(*jax.tree.unflatten(structure, every))
 
-    def never(*full: Array) -> Array:
-        zeros = zeros_like_result(call, *full)()
-        return zeros + sum(leaf[(0,) * leaf.ndim].astype(zeros.dtype) for leaf in full)
+    def never(*full: Array) -> Tree:
+        firsts, result = [leaf[(0,) * leaf.ndim] for leaf in full], zeros_like_result(call, *full)()
+        return jax.tree.map(lambda zeros: zeros + sum(first.astype(zeros.dtype) for first in firsts), result)
 
     return in_one_kernel(lambda *full: lax.cond(lax.optimization_barrier(jnp.bool(True)), call, never, *full), *full)
 

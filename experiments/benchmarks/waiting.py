@@ -1,7 +1,7 @@
 """How long does a user wait for small jobs? Times are by the clock, so the machine must be quiet.
 
 usage: waiting.py           a first sitting from an empty cache, on a trace that comes with jtraffic
-       waiting.py --many    `fit_many` beside fits in turn, and a mix of 200 such fits beside one of them
+       waiting.py --many    `fit_many` beside fits in turn, and a mix of 200 sources beside one of them
 """
 
 import functools
@@ -52,13 +52,14 @@ def many() -> None:
     import jtraffic as jt
 
     source, key = jt.load("ethernet-3"), jax.random.key(0)
-    streams = np.asarray(jt.generate(source, key, streams=200, length=2000), float)
-    traces = [jt.Trace(source.channels, rows[: 1000 + 5 * number]) for number, rows in enumerate(streams)]
+    streams = np.asarray(jt.generate(source, key, streams=16, length=2000), float)
+    traces = [jt.Trace(source.channels, rows[: 1000 + 60 * number]) for number, rows in enumerate(streams)]
     jt.fit(traces[0])  # compiles
-    timed("32 fits in turn", lambda: [jt.fit(trace) for trace in traces[:32]])
-    models = timed("`fit_many` of those", lambda: jt.fit_many(traces[:32]))
-    models += timed("`fit_many` of 168 more", lambda: jt.fit_many(traces[32:]))
-    mixed = timed("building the mix", lambda: jt.mix(models))
+    timed("16 fits in turn", lambda: [jt.fit(trace) for trace in traces])
+    models = timed("`fit_many` of those", lambda: jt.fit_many(traces))
+    sources = [models[number % len(models)] for number in range(200)]
+    mixed = timed("building a mix of 200", lambda: jt.mix(sources))
+    timed("the same, with a rate for each", lambda: jt.mix(sources, rates=np.arange(1, 201)))
     for name, model in {"one source": models[0], "the mix": mixed}.items():
         draw = functools.partial(jt.generate, model, key, streams=2, length=2**16)
         for call in ("first", "second"):

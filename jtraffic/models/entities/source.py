@@ -11,7 +11,7 @@ from jtraffic.models.entities.keyed import Keyed
 from jtraffic.models.entities.objects import ObjectCatalogue, ObjectStream
 from jtraffic.models.entities.sessions import SessionStream
 from jtraffic.models.wrappers.base import layers
-from jtraffic.models.wrappers.mix import Mix
+from jtraffic.models.wrappers.mix import Mix, labels_of
 from jtraffic.models.wrappers.scaled import Scaled
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.trace import SOURCE
@@ -54,7 +54,7 @@ def keyed_parts(model: Model) -> Iterator[KeyedPart]:
             for index, (name, source) in enumerate(zip(layer.names, layer.sources, strict=True)):
                 for part in keyed_parts(source):
                     inner = part.sources and tuple(f"{name}/{label}" for label in part.sources)
-                    own = inner or layer.labels_of(index, SOURCE)
+                    own = inner or labels_of(layer, index, SOURCE)
                     yield KeyedPart(part.keyed, factor * part.size_factor, f"{name}/{part.prefix}", own)
 
 

@@ -84,19 +84,11 @@ class Mix(Model):
         texts = {SOURCE, *(own[source.channels.index(name)] for source, own in pairs for name in source.labels)}
         return {
             channel: tuple(
-                dict.fromkeys(x for index in range(len(self.sources)) for x in self.labels_of(index, channel))
+                dict.fromkeys(x for index in range(len(self.sources)) for x in labels_of(self, index, channel))
             )
             for channel in self.channels
             if channel in texts
         }
-
-    def labels_of(self, index: int, channel: str) -> tuple[str, ...]:
-        """What the codes of one source stand for in a text channel. A mix within a mix gives `outer/inner`."""
-        source, own = self.sources[index], self.columns[index]
-        inner = source.labels[source.channels[own.index(channel)]] if channel in own else ("",)
-        if channel != SOURCE:
-            return inner
-        return tuple(f"{self.names[index]}/{label}" for label in inner) if SOURCE in own else (self.names[index],)
 
     @property
     def endless(self) -> bool:
@@ -145,7 +137,7 @@ class Mix(Model):
                 return jnp.asarray(np.array([*map(entry, group)] if len(group) > 1 else entry(group[0]), np.int32))
 
             def codes(channel: str) -> Array:
-                return table(lambda index: [numbers[channel][label] for label in self.labels_of(index, channel)])
+                return table(lambda index: [numbers[channel][label] for label in labels_of(self, index, channel)])
 
             plans = alike.for_each(lambda source: source.prepare(chunk), group, sources)
             return _Member(sources, plans, table(int), {channel: codes(channel) for channel in numbers})
@@ -229,7 +221,7 @@ class Mix(Model):
         means, variances, rates = self._by_source("mean"), self._by_source("variance"), self.rates()
         firsts = np.zeros(means.shape, means.dtype)
         for channel, labels in self.labels.items():
-            codes = [labels.index(self.labels_of(index, channel)[0]) for index in range(len(self.sources))]
+            codes = [labels.index(labels_of(self, index, channel)[0]) for index in range(len(self.sources))]
             firsts[:, self.channels.index(channel)] = codes
         means, shares = means + firsts, (rates / rates.sum())[:, None]
         mean = jnp.sum(shares * means, axis=0)
@@ -286,6 +278,18 @@ class LargeMix(Mix):
 
     def _by_group(self, stored: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(stored)
+
+
+def labels_of(mix: Mix, index: int, channel: str) -> tuple[str, ...]:
+    """What the codes of one source stand for in a text channel. A mix within a mix gives `outer/inner`.
+
+    It is called for each source, so it is no method: Equinox walks the whole model whenever one is looked up.
+    """
+    source, own = mix.sources[index], mix.columns[index]
+    inner = source.labels[source.channels[own.index(channel)]] if channel in own else ("",)
+    if channel != SOURCE:
+        return inner
+    return tuple(f"{mix.names[index]}/{label}" for label in inner) if SOURCE in own else (mix.names[index],)
 
 
 def _column(columns: Mapping[str, Array], channel: str, codes: Mapping[str, Array]) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers, unwrap
-from jtraffic.models.wrappers.mix import Mix
+from jtraffic.models.wrappers.mix import Mix, labels_of
 from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.scaled import Scaled
 from jtraffic.models.wrappers.scheduled import Scheduled
@@ -32,6 +32,6 @@ def prefix_models(model: Model) -> list[Prefixed | None]:
         return [None]
     found: dict[str, Prefixed | None] = {}
     for index, source in enumerate(mixed.sources):
-        labels, inner = mixed.labels_of(index, SOURCE), prefix_models(source)
+        labels, inner = labels_of(mixed, index, SOURCE), prefix_models(source)
         found |= dict(zip(labels, inner * len(labels) if len(inner) == 1 else inner, strict=True))
     return list(found.values())

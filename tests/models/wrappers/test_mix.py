@@ -1,3 +1,6 @@
+import cProfile
+import pstats
+
 import jax
 import numpy as np
 import pytest
@@ -117,3 +120,14 @@ def test_many_sources_share_one_program_and_each_keeps_its_own_gaps():
     for source, period in enumerate(periods):
         np.testing.assert_allclose(np.diff(gaps.cumsum()[sources == source]), period, rtol=1e-4)
     np.testing.assert_allclose(mixed.rates(), 1 / periods, rtol=1e-4)
+
+
+def test_the_work_of_building_a_mix_grows_in_proportion_to_its_sources():
+    def calls(sources):
+        profile = cProfile.Profile()
+        profile.runcall(lambda: jt.mix([one] * sources).labels)
+        return pstats.Stats(profile).total_calls
+
+    one = jt.tarma(ar=[0.5], polynomial=[1.0], channel="gap")
+    calls(50)  # the first mix imports modules
+    assert calls(200) < 1.1 * 4 * calls(50)

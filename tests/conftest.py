@@ -11,7 +11,7 @@ import pytest
 
 import jtraffic as jt
 
-# The suite's time is nearly all compilation, and these nearly halve that. Set XLA_FLAGS, even to nothing, to test
+# The suite's time is nearly all compilation, and these cut that by a third. Set XLA_FLAGS, even to nothing, to test
 # with the compiler as users have it.
 QUICK_FLAGS = (
     "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"

@@ -38,7 +38,7 @@ def test_the_streams_are_those_of_generate(name):
     expected = jt.generate(model, KEY, streams=2, length=LENGTH, first=5)
     made = small.generate(model, KEY, streams=2, length=LENGTH, first=5)
     # A gap in a mix is the difference of two sources' clocks, so it has the rounding of all the time that has passed.
-    seconds = expected[..., 0].sum(axis=1).max() if model.channels[0] == "gap" else 0
+    seconds = expected[..., 0].sum(axis=1).max() if "source" in model.channels else 0
     assert_allclose(made, expected, rtol=1e-3, atol=2e-6 + np.finfo(np.float32).eps * float(seconds))
     tiles = list(small.stream(model, KEY, first=6, length=LENGTH))
     assert np.array_equal(np.concatenate(tiles, axis=1)[0], made[1])

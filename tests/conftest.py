@@ -1,5 +1,7 @@
 import gc
+import hashlib
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -43,6 +45,28 @@ def traces():
     if not folder.is_dir():
         pytest.skip("the public traces are absent: set JTRAFFIC_TRACES to their folder (see docs/evidence/traces.md)")
     return folder
+
+
+@pytest.fixture(scope="session")
+def fit_once(tmp_path_factory):
+    """`jt.fit`, done once in a run for each input, whichever worker asks first. It is not for a patched fitter."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+
+    def fit_once(traces, *family, on_draft=lambda draft: None, **options):
+        recordings = traces if isinstance(traces, list) else [traces]
+        facts = [(each.channels, each.values.tobytes(), each.labels, each.breaks) for each in recordings]
+        path = folder / f"{hashlib.sha256(pickle.dumps((repr(facts), family, options))).hexdigest()}.fit"
+        if not path.exists():
+            drafts, partial = [], path.with_suffix(f".{os.getpid()}")
+            partial.write_bytes(pickle.dumps((jt.fit(traces, *family, on_draft=drafts.append, **options), drafts)))
+            partial.replace(path)
+        model, drafts = pickle.loads(path.read_bytes())
+        for draft in drafts:
+            on_draft(draft)
+        return model
+
+    return fit_once
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -59,8 +59,8 @@ def drafts():
 
 
 @pytest.fixture(scope="module")
-def fitted(drafts):
-    return jt.fit(bursty(0), "replica", on_draft=drafts.append)
+def fitted(drafts, fit_once):
+    return fit_once(bursty(0), "replica", on_draft=drafts.append)
 
 
 def test_a_draft_has_the_shapes_of_the_result(fitted, drafts):

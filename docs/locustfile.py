@@ -9,6 +9,7 @@ import csv
 import os
 import re
 import time
+import urllib.parse
 
 import gevent
 import gevent.pool
@@ -29,13 +30,15 @@ class Replay(FastHttpUser):
         # Only the path of a URL is used, so that every request goes to --host. A bare number is an object's key.
         path = re.sub(r"^[A-Za-z][A-Za-z0-9+.-]*://[^/?]*", "", row[OBJECT])
         path = path if path.startswith("/") else f"/object/{path}" if path.isdecimal() else f"/{path}"
-        method = row["method"] if row.get("method", "").isalpha() else "GET"
+        # What is already percent-encoded stays as it is.
+        path = re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", urllib.parse.quote(path, "/?&=%:@!$'()*+,;[]~|"))
+        method = row["method"].upper() if re.fullmatch("[A-Za-z][A-Za-z_-]+", row.get("method", "")) else "GET"
         self.client.request(method, path, name=method, headers=headers, allow_redirects=False)
 
     @task
     def replay(self) -> None:
         in_flight, start = gevent.pool.Group(), time.monotonic()
-        with open(os.environ["ARRIVALS"], newline="") as file:
+        with open(os.environ["ARRIVALS"], newline="", encoding="utf-8") as file:
             for row in csv.DictReader(file):
                 gevent.sleep(max(0, start + float(row["time"]) - time.monotonic()))
                 in_flight.spawn(self.send, row)

@@ -38,7 +38,9 @@ def fit_groups(
     grouped = _regrouped(recordings, by, groups)
     names, seconds = grouped[0].labels[SOURCE], sum(trace["gap"].sum() for trace in grouped)
     require(seconds > 0, "the trace takes no time, so its groups have no rates")
-    parts = [_recordings_of(grouped, code) for code in range(len(names))]
+    counts = np.bincount(np.concatenate([trace[SOURCE] for trace in grouped]).astype(int))
+    strays = len(names) > 1 and counts[-1] < MIN_EVENTS  # too few to fit: they borrow the smallest group's model
+    parts = [_recordings_of(grouped, code) for code in range(len(names) - int(strays))]
     report, done, lock = progress or (lambda stage, share: None), [], threading.Lock()
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
@@ -50,7 +52,7 @@ def fit_groups(
             raise InputError(f"the group {name}: {error}") from None
         with lock:
             done.append(name)
-            report(counted(len(names), "group"), len(done) / len(names))
+            report(counted(len(names), "group"), len(done) / len(parts))
         return model
 
     report(counted(len(names), "group"), 0.0)
@@ -61,8 +63,7 @@ def fit_groups(
             models = list(pool.map(fit_one, names, parts))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    counts = np.bincount(np.concatenate([trace[SOURCE] for trace in grouped]).astype(int))
-    return mix(models, counts / seconds, names=names)
+    return mix(models + models[-1:] if strays else models, counts / seconds, names=names)
 
 
 def _regrouped(recordings: Sequence[Trace], by: str, groups: int | None) -> list[Trace]:
@@ -82,10 +83,8 @@ def _regrouped(recordings: Sequence[Trace], by: str, groups: int | None) -> list
     least = max(MIN_EVENTS, _LEAST_SHARE * counts.sum() * (groups is None))
     order = [index for index in np.argsort(-counts, kind="stable") if names[index] not in (OTHER, "")]
     kept = [index for index in order[:most] if counts[index] >= least]
-    if kept and 0 < counts.sum() - counts[kept].sum() < MIN_EVENTS:  # too few to fit: they join the smallest group
-        kept.pop()
     if not kept:
-        warn(f"no group by {by} is large enough for a model of its own, and leaves enough for another; fitted as one")
+        warn(f"no group by {by} is large enough for a model of its own; fitted as one")
     codes = np.full(len(values), len(kept))
     codes[kept] = range(len(kept))
     sources = (*(names[index] for index in kept), *[OTHER] * (len(kept) < len(values)))

@@ -101,10 +101,10 @@ def command(
     enable_compilation_cache()
     pace = {name: options.pop(name) for name in ("rate", "schedule", "exact", *_SCHEDULE_OPTIONS)}
     fitted = load_one(source)
-    if options["names"] is not None:
-        options["names"] = read_names(options["names"], fitted)
     if slot is not None:
         options |= {"length": _slot_count(slot, output, options), "duration": None}
+    if options["names"] is not None:
+        options["names"] = read_names(options["names"], fitted)
     extent = (options["length"], options["duration"]) if slot is None else (None, _seconds(slot, options["length"]))
     model = _paced(going_on_after(fitted, after), *extent, **pace)
     if slot is not None:
@@ -134,8 +134,9 @@ def _slot_count(slot: float, output: str, options: dict[str, Any]) -> int | None
         )
     if length is not None and duration is not None:
         raise InputError("give either --length, in slots, or --duration, in seconds")
-    if options["max_tokens"] is not None:
-        raise InputError("--max-tokens cuts single requests, so it does not go with --slot")
+    for name in ("max_tokens", "names", "cache_bust", "shared_objects"):
+        if options[name] is not None and options[name] is not False:
+            raise InputError(f"--{name.replace('_', '-')} is for single requests, and --slot writes totals; drop one")
     return length if duration is None else _whole_slots(duration, slot)
 
 
@@ -154,12 +155,13 @@ def _seconds(slot: float, slots: int | None) -> float | None:
 def _in_slots(model: "Model", slot: float, streams: int, slots: int | None) -> tuple["Model", int]:
     from jtraffic.models.wrappers.structure import scheduled_duration
     from jtraffic.slots.binned import Binned
+    from jtraffic.writing.tallied import Tallied
 
     if slots is None:
         if (duration := scheduled_duration(model)) is None:
             raise InputError("give either --length, in slots, or --duration, in seconds")
         slots = _whole_slots(duration, slot)
-    return Binned.of(model, slot, max(streams, 1), slots), slots
+    return Binned.of(Tallied(model) if model.labels else model, slot, max(streams, 1), slots), slots
 
 
 def _paced(

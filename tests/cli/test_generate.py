@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -114,6 +115,18 @@ def test_slots_hold_the_counts_of_the_stream(model):
     np.testing.assert_array_equal(rows["events"], np.histogram(times, 4.5 * np.arange(11))[0])
     np.testing.assert_allclose(rows["time"], 4.5 * np.arange(1, 11))
     assert "write csv, parquet or npz" in generate("--slot", "1", "--length", "5", "-o", "load.pcap").output
+
+
+def test_slots_count_each_label(model):
+    jt.save(mixed := jt.mix([model, model], [3, 1], names=["a", "b"]), "model.json")
+    generate("--slot", "4.5", "--length", "3", "-o", "load.csv")
+    events = np.asarray(jt.generate(mixed, jax.random.key(0), length=128)[0])
+    header, *rows = (line.split(",") for line in Path("load.csv").read_text().splitlines())
+    assert header[-2:] == ["source=a", "source=b"]
+    counts = np.histogram2d(events[:, 0].cumsum(), events[:, -1], [4.5 * np.arange(4), [0, 1, 2]])[0]
+    np.testing.assert_array_equal(np.array(rows, float)[:, -2:], counts)
+    refusal = generate("--slot", "1", "--length", "5", "--names", "absent.log", "-o", "load.csv").output
+    assert "--names is for single requests" in refusal
 
 
 def test_streams_go_on_after_a_trace(model):

@@ -36,6 +36,23 @@ def test_the_largest_groups_are_fitted_alone_and_the_rest_as_one(table):
     assert np.bincount(judged["source"].astype(int)).tolist() == [1000, 400, 300]
 
 
+def test_a_few_strays_take_no_groups_name():
+    def fit(recordings):
+        size = jt.Polynomial([recordings[0]["size"].mean()])
+        bank = jt.PoleBank.from_time_scales([1.0], np.eye(2)[..., None])
+        return jt.TransformedGaussian(bank, [jt.Polynomial([1.0]), size], ("gap", "size"))
+
+    log = {
+        "gap": [0.5] * 200,
+        "size": [10] * 120 + [20] * 78 + [99] * 2,
+        "client": ["a"] * 120 + ["b"] * 78 + ["c"] * 2,
+    }
+    model = fit_groups([jt.read_trace(log, by="client")], "client", None, fit, None)
+    assert model.labels == {"source": ("a", "b", "other")}
+    assert_allclose(model.rates(), [1.2, 0.78, 0.02], rtol=1e-5)
+    assert_allclose(model.mean()[1], 0.6 * 10 + 0.4 * 20, rtol=1e-5)
+
+
 def test_a_fit_by_groups_gives_each_client_its_own_rate_sizes_and_rhythm():
     """A steady client with small requests, beside a Poisson one with large ones."""
     rng = np.random.default_rng(0)

@@ -1,8 +1,12 @@
 """The printed commands must make each tool measure what the file holds."""
 
 import io
+import runpy
 import shlex
 import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -33,7 +37,9 @@ def test_load_testers_hold_output_lengths_and_never_wait_for_answers(requests, t
     aiperf = commands(requests, tmp_path / "a", "mooncake", 3000)[0]
     assert value(aiperf, "--extra-inputs") == "ignore_eos:true"
     assert aiperf.startswith("AIPERF_HTTP_CONNECTION_LIMIT=3000 aiperf")
+    assert "--streaming" in aiperf.split()
     (command,) = commands(requests, tmp_path / "a", "azure", 3000)
+    assert value(command, "--api.streaming") == "true"
     assert value(command, "--load.worker_max_concurrency") == "3000"
     assert value(command, "--load.worker_max_tcp_connections") == "3000"
 
@@ -74,3 +80,24 @@ def test_a_log_of_fio_keeps_its_actions_for_the_writer():
     trace = jt.read_trace(io.StringIO(f"fio version 3 iolog\n{lines}"))
     assert trace.channels == ("gap", "size", "action")
     assert [trace.labels["action"][int(code)] for code in trace["action"]] == actions[1:]
+
+
+@pytest.mark.parametrize(
+    ("channel", "labels", "sent"),
+    [
+        ("op", ("get", "MKCOL", "-"), {"GET", "MKCOL"}),
+        ("method", ("LOCK", "BAN", "M-SEARCH"), {"LOCK", "BAN", "M-SEARCH"}),
+    ],
+)
+def test_any_method_is_sent_as_it_is(model_of, tmp_path, channel, labels, sent):
+    model = with_labels(model_of(gap=[0.001, 0.02], size=[700, 4096], **{channel: [0, 1, 2]}), {channel: labels})
+    commands(model, tmp_path / "a", "access-log")
+    assert {line.split('"')[1].split()[0] for line in (tmp_path / "a").read_text().splitlines()} == sent
+
+
+def test_the_locustfile_encodes_a_path_once(monkeypatch):
+    for name in ("gevent", "gevent.pool", "locust"):
+        monkeypatch.setitem(sys.modules, name, mock.Mock(FastHttpUser=mock.Mock))
+    user = runpy.run_path(Path(__file__).parents[2] / "docs" / "locustfile.py")["Replay"].send
+    user(sender := mock.Mock(), {"path": "http://a.org/é b#1/50%/%20?q=a&r", "method": "PURGE"})
+    assert sender.client.request.call_args.args == ("PURGE", "/%C3%A9%20b%231/50%25/%20?q=a&r")

@@ -28,7 +28,7 @@ def replay(path: str, settings: Settings) -> list[str]:
     path, limit = shlex.quote(path), min(max(settings.totals["requests"], _DEFAULT_IN_FLIGHT), _MOST_IN_FLIGHT)
     return [
         f"inference-perf --server.type vllm --server.base_url URL --server.model_name MODEL --data.type random "
-        f"--data.trace.file {path} --load.type trace_replay --load.trace.file {path} "
+        f"--api.streaming true --data.trace.file {path} --load.type trace_replay --load.trace.file {path} "
         f"--load.worker_max_concurrency {limit} --load.worker_max_tcp_connections {limit} "
         """--load.stages '[{"rate": 1, "duration": 1}]'"""
     ]

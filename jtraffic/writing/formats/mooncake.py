@@ -30,7 +30,7 @@ def replay(path: str, settings: Settings) -> list[str]:
     """Without `ignore_eos` a server ends each answer where its model does, and `output_length` is only a ceiling."""
     block, quoted = block_size(settings.model), shlex.quote(path)
     aiperf = f"aiperf profile --url URL --model MODEL --custom-dataset-type mooncake_trace --isl-block-size {block}"
-    aiperf += " --extra-inputs ignore_eos:true --fixed-schedule --input-file "
+    aiperf += " --streaming --extra-inputs ignore_eos:true --fixed-schedule --input-file "
     if settings.totals["requests"] > _DEFAULT_CONNECTIONS:
         aiperf = f"AIPERF_HTTP_CONNECTION_LIMIT={min(settings.totals['requests'], _MOST_CONNECTIONS)} {aiperf}"
     if settings.totals["sessions"]:

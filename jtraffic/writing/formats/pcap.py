@@ -80,9 +80,12 @@ def _flow_records(batches: Iterable[Events], settings: Settings) -> Iterator[mem
 
 
 def replay(path: str, settings: Settings) -> list[str]:
-    mtu = settings.largest - _ETHERNET_HEADER
-    program = "tcpreplay-edit --fixlen=pad" if _has_flows(settings) else "tcpreplay"
-    return [f"{program} -i INTERFACE {shlex.quote(path)}" + f"  # needs an MTU of {mtu}" * (mtu > ETHERNET_MTU)]
+    """`tcpreplay-edit` could pad the frames of flows in one step, but before version 4.5.2 it aborts."""
+    mtu, file, padding = settings.largest - _ETHERNET_HEADER, shlex.quote(path), ""
+    if _has_flows(settings):
+        padded = shlex.quote(f"{path}.padded.pcap")
+        padding, file = f"tcprewrite --fixlen=pad -i {file} -o {padded} && ", padded
+    return [f"{padding}tcpreplay -i INTERFACE {file}" + f"  # needs an MTU of {mtu}" * (mtu > ETHERNET_MTU)]
 
 
 def _largest_frames(settings: Settings) -> np.ndarray | int:

@@ -11,7 +11,8 @@ from jtraffic.models.entities.source import NO_KEY
 from jtraffic.writing.events import Events
 from jtraffic.writing.settings import Settings
 
-_METHODS = "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"
+_METHODS = "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "PROPFIND", "PURGE"
+_ANY_METHOD = "[A-Z][A-Z_-]*[A-Z]"
 _SAFE = "/?&=%:@!$'()*+,;[]~|"  # these stay as they are in a path
 
 
@@ -42,10 +43,11 @@ def as_path(name: str) -> str:
 
 
 def _methods(events: Events) -> pl.Series:
-    """From the first text channel that has such labels as GET and POST. Everything else is a GET."""
+    """From the first text channel that is named for them or has a well-known one. A label that is no word is a GET."""
     for channel, labels in events.labels.items():
-        if any(label.upper() in _METHODS for label in labels):
-            methods = [label.upper() if label.upper() in _METHODS else "GET" for label in labels]
+        methods = [label.upper() for label in labels]
+        if re.fullmatch(r"((http|request|cs)[._-]?)*(method|verb)", channel.casefold()) or set(methods) & set(_METHODS):
+            methods = [method if re.fullmatch(_ANY_METHOD, method) else "GET" for method in methods]
             return pl.Series(methods).gather(events.channels[channel].astype(int))
     return pl.repeat("GET", len(events.times), eager=True)
 

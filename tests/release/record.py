@@ -1,5 +1,7 @@
 """Write down what a release promises: its interface, what its model files mean, and its streams' checkpoints.
 
+The same goes for the models of `built.py`, and for the keys, slots and forecasts of `uses.py`.
+
 It writes only what earlier releases do not hold. Run it once for each release, with that release's code on the path,
 and never edit what it writes:
 
@@ -22,9 +24,15 @@ import numpy as np
 import jtraffic as jt
 from jtraffic.cli import main
 
+if __name__ == "__main__":  # the package `tests` on the path is then the release's own
+    from built import BUILT
+    from uses import MODEL_FILES, SEED, USES
+else:
+    from tests.release.built import BUILT
+    from tests.release.uses import MODEL_FILES, SEED, USES
+
 HERE = Path(__file__).parent
-MODEL_FILES = HERE.parent / "storage" / "model_files"
-SEED, STREAMS, LENGTH = 7, 3, 1024
+STREAMS, LENGTH = 3, 1024
 KEPT = [*range(8), *range(31, LENGTH, 32)]  # the first steps, and then the last of each granule
 LAGS = [0, 1, -2, 12, 300]
 # The length of a block decides the shape of a checkpoint. Long blocks are pinned for the kinds that look ahead.
@@ -178,15 +186,42 @@ def _checkpoints(folder):
     return found
 
 
+def open_built(name):
+    model = BUILT[name]()
+    length = None if model.endless else LENGTH
+    return jt.stream(model, jax.random.key(SEED), streams=2, block=SHORT_BLOCK, length=length)
+
+
+def _built(folder):
+    """Some steps of each stream's first three blocks. Its state is saved before the third."""
+    found = {}
+    for name in sorted(BUILT.keys() - _recorded("built").keys()):
+        batches = open_built(name)
+        blocks = [next(batches), next(batches)]
+        checkpoint_file(folder, f"built/{name}").parent.mkdir(exist_ok=True)
+        eqx.tree_serialise_leaves(checkpoint_file(folder, f"built/{name}"), batches.state)
+        found[name] = [_listed(kept_steps(block)) for block in [*blocks, next(batches)]]
+    return found
+
+
+def _uses():
+    def exactly(values):
+        return values.tolist() if values.dtype.kind == "i" else _listed(values)
+
+    new = sorted(USES.keys() - _recorded("uses").keys())
+    return {name: {str(column): exactly(values) for column, values in USES[name]().items()} for name in new}
+
+
 def _one_entry_a_line(entries):
     return "{\n" + ",\n".join(f"{json.dumps(name)}:{json.dumps(value)}" for name, value in entries.items()) + "\n}\n"
 
 
 if __name__ == "__main__":
     folder = HERE / sys.argv[1]
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     parts = _interface()
     parts |= {"meanings": _meanings(), "streams": _ready_streams(parts["ready"]), "checkpoints": _checkpoints(folder)}
+    parts |= {"built": _built(folder), "uses": _uses()}
     for part, entries in parts.items():
         known = _recorded(part)
         new = {name: entry for name, entry in entries.items() if json.loads(json.dumps(entry)) != known.get(name)}

@@ -125,7 +125,7 @@ def _name(path):
     return f"{path.parent.name}/{path.stem}"
 
 
-def _recorded(part):
+def recorded(part):
     """The entries that earlier releases hold, the latest of each name."""
     return {
         name: entry
@@ -143,7 +143,7 @@ def _streams(model):
 
 
 def _meanings():
-    found, known = {}, _recorded("meanings")
+    found, known = {}, recorded("meanings")
     for path in sorted(path for path in MODEL_FILES.glob("v*/*.json") if _name(path) not in known):
         model = jt.load(path)
         figures = {"mean": model.mean(), "variance": model.variance(), "correlation": model.correlation(LAGS)}
@@ -172,7 +172,7 @@ def kept_steps(block):
 
 def _checkpoints(folder):
     """Save each stream's state after two blocks, as the manual says, and return some steps of the third."""
-    found, known = {}, _recorded("checkpoints")
+    found, known = {}, recorded("checkpoints")
     for path in sorted(MODEL_FILES.glob("v*/*.json")):
         blocks = [SHORT_BLOCK, LONG_BLOCK] if path.stem in LOOKING_AHEAD else [SHORT_BLOCK]
         for name in (f"{_name(path)}@{block}" for block in blocks):
@@ -195,7 +195,7 @@ def open_built(name):
 def _built(folder):
     """Some steps of each stream's first three blocks. Its state is saved before the third."""
     found = {}
-    for name in sorted(BUILT.keys() - _recorded("built").keys()):
+    for name in sorted(BUILT.keys() - recorded("built").keys()):
         batches = open_built(name)
         blocks = [next(batches), next(batches)]
         checkpoint_file(folder, f"built/{name}").parent.mkdir(exist_ok=True)
@@ -208,7 +208,7 @@ def _uses():
     def exactly(values):
         return values.tolist() if values.dtype.kind == "i" else _listed(values)
 
-    new = sorted(USES.keys() - _recorded("uses").keys())
+    new = sorted(USES.keys() - recorded("uses").keys())
     return {name: {str(column): exactly(values) for column, values in USES[name]().items()} for name in new}
 
 
@@ -223,6 +223,6 @@ if __name__ == "__main__":
     parts |= {"meanings": _meanings(), "streams": _ready_streams(parts["ready"]), "checkpoints": _checkpoints(folder)}
     parts |= {"built": _built(folder), "uses": _uses()}
     for part, entries in parts.items():
-        known = _recorded(part)
+        known = recorded(part)
         new = {name: entry for name, entry in entries.items() if json.loads(json.dumps(entry)) != known.get(name)}
         (folder / f"{part}.json").write_text(_one_entry_a_line(new))

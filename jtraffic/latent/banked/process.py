@@ -91,6 +91,11 @@ class BankTextured(Latent):
     def granule(self) -> int:
         return RUN
 
+    @property
+    def weights(self) -> Float[Array, "poles quantities quantities"]:
+        """The envelope's. As those of a `PoleBank` do, they share variance among time scales and tie channels."""
+        return self.envelope.weights
+
     def prepare(self, steps: int) -> Plan:
         dtype = self.coupling.dtype
         slopes, residual, edges = (x.value.astype(dtype) for x in (self.slopes, self.residual, self.texture.edges))

@@ -14,8 +14,13 @@ from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
-from jtraffic.models.stacking.variants import Variants
+from jtraffic.models.markov.arrivals import MarkovArrivals, ModulatedPoisson
+from jtraffic.models.mginf import MGInfinity, ParetoMGInfinity
+from jtraffic.models.stacking.variants import Algorithms, Choice, Variants
 from jtraffic.models.wrappers.base import Annotation, unwrap
+
+# Each has the fields and the law of the plainer kind, which is what files of release 0.3.0 and before hold.
+_PLAINER = {ModulatedPoisson: MarkovArrivals, ParetoMGInfinity: MGInfinity}
 
 
 def stack(models: Sequence[Model]) -> Model:
@@ -43,7 +48,8 @@ def stack(models: Sequence[Model]) -> Model:
     """
     valid = isinstance(models, list | tuple) and models and all(isinstance(model, Model) for model in models)
     require(valid, "stack takes a list of one model or more")
-    padded = with_equal_tables(models)
+    given = with_equal_tables(models)
+    padded = [_with_plain_algorithms(model) for model in given]
     shapes = [_shapes(model) for model in padded]
     for index, model in enumerate(padded):
         if shapes[index] != shapes[0] and not (_is_fitted(padded[0]) and _is_fitted(model, padded[0].channels)):
@@ -52,8 +58,11 @@ def stack(models: Sequence[Model]) -> Model:
             advice = "choose among such models with jax.lax.switch"
             raise InputError(f"the models do not stack: model 0 has {first} where model {index} has {other}; {advice}")
     if any(shape != shapes[0] for shape in shapes):
-        padded = _as_variants([unwrap(model, Annotation) for model in padded])
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
+        given = _as_variants([unwrap(model, Annotation) for model in given])
+    elif len(structures := tuple(dict.fromkeys(map(jax.tree.structure, given)))) > 1:
+        places = (structures.index(jax.tree.structure(model)) for model in given)
+        given = [Algorithms(model, structures, place) for model, place in zip(padded, places, strict=True)]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *given)
 
 
 def with_equal_tables(models: Sequence[Model]) -> Sequence[Model]:
@@ -66,7 +75,14 @@ def members(stacked: Model) -> list[Model]:
     """The models of a stack."""
     leaves, structure = jax.tree.flatten(jax.device_get(stacked))
     rows = [jax.tree.unflatten(structure, jax.device_put(row)) for row in zip(*leaves, strict=True)]
-    return [row.own() if isinstance(row, Variants) else row for row in rows]
+    return [row.own() if isinstance(row, Choice) else row for row in rows]
+
+
+def _with_plain_algorithms(model: Model) -> Model:
+    def plain(part: Any) -> Any:
+        return _PLAINER[type(part)](**vars(part)) if type(part) in _PLAINER else part
+
+    return jax.tree.map(plain, model, is_leaf=lambda part: type(part) in _PLAINER)
 
 
 def _is_fitted(model: Model, channels: tuple[str, ...] | None = None) -> bool:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,14 +17,14 @@ from jtraffic.engine.process import Columns
 from jtraffic.models.base import Model
 
 
-class Variants(Model):
-    """The model `options[chosen]`. The other options only fill their places.
+class Choice(Model):
+    """The model `options[chosen]`.
 
     Under `vmap` each row chooses its own, so all options run, and the cost is the sum of theirs.
     """
 
-    options: tuple[Model, ...]
-    chosen: Constant = constant()
+    options: eqx.AbstractVar[tuple[Model, ...]]
+    chosen: eqx.AbstractVar[Constant]
 
     @property
     def channels(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -68,3 +70,30 @@ class Variants(Model):
 
     def _picked(self, cases: Any) -> Array:
         return lax.select_n(self.chosen.value.astype(jnp.int32), *cases)
+
+
+class Variants(Choice):
+    """Options with numbers of their own. Those that are not chosen only fill their places."""
+
+    options: tuple[Model, ...]
+    chosen: Constant = constant()
+
+
+class Algorithms(Choice):
+    """One model's numbers in each of several `structures`, which differ only in the algorithm that draws streams.
+
+    Anything else that the model offers, such as the `rate` of an MMPP, is the same under all of them.
+    """
+
+    model: Model
+    structures: tuple[Any, ...] = eqx.field(static=True)
+    chosen: Constant = constant()
+
+    @property
+    def options(self) -> tuple[Model, ...]:  # type: ignore[override]
+        return tuple(structure.unflatten(jax.tree.leaves(self.model)) for structure in self.structures)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "model":
+            raise AttributeError(name)
+        return getattr(self.model, name)

@@ -3,3 +3,8 @@
 
 class InputError(ValueError):
     """A trace, a file or an argument cannot be used. The message names the cause and the way out."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether JAX found no room on its device. It says so only in words, and as either of two types."""
+    return isinstance(error, RuntimeError | ValueError) and "RESOURCE_EXHAUSTED" in str(error)

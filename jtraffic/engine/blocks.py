@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine import tiles
+from jtraffic.engine import backend, tiles
 from jtraffic.engine.control import loops
 from jtraffic.engine.parallel import devices, threads
 from jtraffic.engine.process import Process
@@ -30,6 +30,21 @@ class StreamState(NamedTuple):
     cursor: Cursor
     spare: Float[Array, "streams steps channels"]  # the latest tile, where blocks are not whole tiles
     unread: Int[Array, " streams"]  # how many steps at its end no block has held yet
+
+
+def tiling_for(model: Process, each: int, block: int, tiling: Tiling) -> Tiling:
+    """A stream's tile, given the CPU's. It decides the shapes of a checkpoint, which must resume on any device.
+
+    So an accelerator takes a longer one only if those stay the same, as they do for all models but a mix.
+    """
+    if not backend.is_accelerated() or (longer := tiling.lengthened(model, each, block)) == tiling:
+        return tiling
+
+    def opening(tiling: Tiling) -> Cursor:
+        return tiles.start(*tiles.prepare(model, tiling), np.zeros(2, np.uint32), np.uint32(0), 1, tiling)
+
+    shapes = [jax.eval_shape(functools.partial(opening, tile)) for tile in (tiling, longer)]
+    return longer if jax.tree.leaves(shapes[0]) == jax.tree.leaves(shapes[1]) else tiling
 
 
 @functools.partial(Program, static_argnums=(4, 5, 6, 7), grows_with="streams")
@@ -52,7 +67,7 @@ def step(
     model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling, mesh: Mesh | None
 ) -> tuple[StreamState, Float[Array, "streams block channels"]]:
     """The next block, as one program that XLA runs."""
-    tiling = tiling.widened(devices.streams_each(len(state.unread), mesh))
+    tiling = tiling.widened(model, devices.streams_each(len(state.unread), mesh))
     if mesh is not None:
         return _step_on_mesh(model, plan, state, block, tiling, mesh)
     return devices.replicated(lambda *given: _step_anywhere(*given, block, tiling), model, plan, state)
@@ -157,7 +172,12 @@ def _step(model: Process, plan: Any, state: StreamState, block: int, tiling: Til
     def where_short(new: Array, old: Array) -> Array:
         return jnp.where(short.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
-    cursor, spare = lax.cond(short.any(), lambda: jax.tree.map(where_short, by_stream(cursor, 1), kept), lambda: kept)
+    def topped_up() -> tuple[Cursor, Array]:
+        return jax.tree.map(where_short, by_stream(cursor, 1), kept)
+
+    # An accelerator makes one tile too many sooner than wait for the host, unless a tile serves many blocks.
+    always = backend.is_accelerated() and 2 * block >= tiling.steps
+    cursor, spare = topped_up() if always else lax.cond(short.any(), topped_up, lambda: kept)
     joined = stored(lambda *parts: jnp.concatenate(parts, axis=1), *parts, spare)
     values = jax.vmap(lambda row, first: lax.dynamic_slice_in_dim(row, first, block))(
         joined, tiling.steps - state.unread

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Key
 
-from jtraffic.engine import request, tiles
+from jtraffic.engine import backend, request, room, tiles
+from jtraffic.engine.control import loops
 from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
 from jtraffic.engine.parallel import devices, threads
 from jtraffic.engine.parameters import count
@@ -18,7 +20,7 @@ from jtraffic.engine.process import Process
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.tiles import Tiling, even_share
 from jtraffic.engine.xla import memory
-from jtraffic.engine.xla.compiling import Program, brisk_options, is_one_off
+from jtraffic.engine.xla.compiling import Program, brisk_options, is_being_traced, is_one_off
 from jtraffic.errors import InputError
 
 # Up to so many events a call lasts milliseconds however it is compiled. On `ethernet-3`, light optimisation then takes
@@ -28,6 +30,7 @@ _BRIEF = 2**16
 _advance_on_host = threads.host_jit(tiles.advance, (3, 4), donate_argnums=(5,))
 
 
+@backend.on_one_path
 @standard_promotion
 def generate(
     model: Process,
@@ -77,19 +80,39 @@ def generate(
     worth_threads = streams * length > threads.PIECE or is_one_off()  # which `compile_ahead` prepares for
     threaded = mesh is None and worth_threads and threads.on_host(model, words, start)
     tiling = Tiling.choose(model, each, length, bool(time_major), dtype, rounds, threaded=threaded)
-    if mesh is not None:
-        return _on_mesh(model, words, start, each, length, tiling, mesh)
     if threaded:
         return _in_pieces(model, words, int(start), streams, length, tiling)
-    program = _in_brief_call if streams * length <= _BRIEF else in_one_call
-    return devices.replicated(lambda *given: program(*given, streams, length, tiling), model, words, start)
+
+    def run(tiling: Tiling) -> Array:
+        if mesh is not None:
+            return _on_mesh(model, words, start, each, length, tiling, mesh)
+        program = _in_brief_call if streams * length <= _BRIEF else in_one_call
+        return devices.replicated(lambda *given: program(*given, streams, length, tiling), model, words, start)
+
+    if backend.is_accelerated() and not is_being_traced(model, words, start):
+        return room.cut_to_fit(run, model, each, length, tiling)
+    return run(tiling)
 
 
 def _whole(model: Process, key: Array, first: Array, streams: int, length: int, tiling: Tiling) -> Array:
     model, plan = tiles.prepare(model, tiling)
-    cursor = tiles.start(model, plan, key, first, streams, tiling)
-    _, values = tiles.advance(model, plan, cursor, -(-length // tiling.steps), tiling)
-    return values[:length] if tiling.time_major else values[:, :length]
+
+    def made(first: Array, streams: int) -> Array:
+        cursor = tiles.start(model, plan, key, first, streams, tiling)
+        _, values = tiles.advance(model, plan, cursor, -(-length // tiling.steps), tiling)
+        return values[:length] if tiling.time_major else values[:, :length]
+
+    if streams <= tiling.width or not backend.is_accelerated():
+        return made(first, streams)
+
+    # Each group starts in its turn, so that memory holds the result and one group, however large a stream's state is.
+    def add_group(out: Array, low: Array) -> tuple[Array, None]:
+        values = made(first + low.astype(jnp.uint32), tiling.width)
+        return lax.dynamic_update_slice_in_dim(out, values, low, int(tiling.time_major)), None
+
+    shape = (length, streams) if tiling.time_major else (streams, length)
+    out = jnp.zeros((*shape, tiles.column_count(model)), tiling.dtype)
+    return loops.scan(add_group, out, tiles.group_starts(streams, tiling.width))[0]
 
 
 in_one_call = Program(_whole, (3, 4, 5))

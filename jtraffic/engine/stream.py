@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Float, Key
 
-from jtraffic.engine import blocks, request, tiles
+from jtraffic.engine import backend, blocks, request, room, tiles
 from jtraffic.engine.blocks import Ahead, StreamState
 from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
 from jtraffic.engine.parallel import devices, threads
@@ -73,12 +73,14 @@ class Stream:
             self._remaining = max(0, self._length - int(done[0]))
         self._move_to(jax.device_put(state, self._mesh and NamedSharding(self._mesh, devices.by_stream(self._mesh))))
 
+    @backend.on_one_path
     @standard_promotion
     def step(self, state: StreamState) -> tuple[StreamState, Float[Array, "streams block channels"]]:
         """The state after a block, and the block. A pure function, for use inside `lax.scan`."""
         refuse_if_forked()
         if len(state.unread) * self._block < threads.PIECE // 4 or not self._is_on_host(state):
-            return blocks.step(self._model, self._plan, state, self._block, self._tiling, self._mesh)
+            with room.refusing_overflow(len(state.unread), self._block):
+                return blocks.step(self._model, self._plan, state, self._block, self._tiling, self._mesh)
         return blocks.step_on_threads(self._model, self._plan, state, self._block, self._tiling)
 
     def __iter__(self) -> "Stream":
@@ -126,6 +128,7 @@ class Stream:
         return blocks.read_ahead(self._model, self._plan, state, self._block, self._tiling, count)
 
 
+@backend.on_one_path
 @standard_promotion
 def stream(
     model: Process,
@@ -181,8 +184,10 @@ def stream(
     dtype, rounds = request.sample_type(dtype), count("rounds", rounds, FEWEST_ROUNDS, ROUNDS)
     each = devices.streams_each(streams, mesh)
     tiling = Tiling.choose(model, each, span, bool(time_major), dtype, rounds, threaded=True)
-    model, plan = tiles.prepare(model, tiling)
-    state = blocks.start(model, plan, words, start, each, block, tiling, mesh)
+    tiling = blocks.tiling_for(model, each, block, tiling)
+    with room.refusing_overflow(streams, block):
+        model, plan = tiles.prepare(model, tiling)
+        state = blocks.start(model, plan, words, start, each, block, tiling, mesh)
     return Stream(model, plan, state, block, length, tiling, mesh)
 
 

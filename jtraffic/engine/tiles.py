@@ -1,4 +1,7 @@
-"""Run a process for many streams, in tiles of streams and time that fit a processor's cache. All pure functions."""
+"""Run a process for many streams, in tiles of streams and time. All pure functions.
+
+A CPU's tiles fit its cache. An accelerator's are as large as its memory allows, since each costs the same launches.
+"""
 
 import dataclasses
 import functools
@@ -10,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+from jtraffic.engine import backend
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import ROUNDS, Noise
 from jtraffic.engine.process import Process
@@ -19,9 +23,12 @@ from jtraffic.engine.xla.fusion import stored
 # The samples in a tile, and the streams that it takes before it grows longer. Measured on TARMA and on `ethernet`.
 _THREAD_TILE = 2**15, 256  # fits the cache of one core
 _CPU_TILE = 2**20, 512  # each operation is long enough for XLA to share it among the cores
-_ACCELERATOR_TILE = 2**24, 2**31
 # A process with a long granule makes its granules side by side. Half or twice as many slow `ethernet-2` down.
 _CPU_GRANULES = 128
+# An accelerator's tile has one value for so many bytes of its memory, and no more values than int32 can index with
+# room to spare. A device that does not say how much it has is taken for a small one.
+_BYTES_A_VALUE, _MOST_VALUES, _SMALL_MEMORY = 128, 2**28, 2**31
+_MOST_PADDING = 1.25  # of the length, which an accelerator spends to have fewer tiles
 
 
 class Cursor(NamedTuple):
@@ -53,8 +60,15 @@ class Tiling:
         *,
         threaded: bool,
     ) -> "Tiling":
-        """`threaded` is for our own threads, each with a core to itself."""
-        samples, widest = _limits(threaded)
+        """`threaded` is for our own threads, each with a core to itself, and gives the same on every back end."""
+        if backend.is_accelerated() and not threaded:
+            samples, steps = _accelerator_samples(process), process.granule if process.endless else length
+            while process.endless and 2 * steps * streams <= samples:
+                if length + -length % (2 * steps) > _MOST_PADDING * length:
+                    break
+                steps *= 2
+            return cls(even_share(streams, max(1, samples // steps)), steps, time_major, dtype, rounds)
+        samples, widest = _THREAD_TILE if threaded else _CPU_TILE
         samples, steps = max(samples, _CPU_GRANULES * process.granule), length
         if process.endless:
             steps, most = process.granule, samples // min(streams, widest)
@@ -63,17 +77,31 @@ class Tiling:
                 steps *= 2
         return cls(even_share(streams, max(1, samples // steps)), steps, time_major, dtype, rounds)
 
-    def widened(self, streams: int) -> "Tiling":
+    def widened(self, process: Process, streams: int) -> "Tiling":
         """The same steps, for a program that XLA runs."""
-        return dataclasses.replace(self, width=even_share(streams, max(self.width, _limits(False)[0] // self.steps)))
+        samples = _accelerator_samples(process) if backend.is_accelerated() else _CPU_TILE[0]
+        return dataclasses.replace(self, width=even_share(streams, max(self.width, samples // self.steps)))
+
+    def lengthened(self, process: Process, streams: int, block: int) -> "Tiling":
+        """The longest tile of all these streams that an accelerator holds, and that divides the block."""
+        steps, samples = self.steps, _accelerator_samples(process)
+        while process.endless and block % (2 * steps) == 0 and 2 * steps * streams <= samples:
+            steps *= 2
+        return self if steps == self.steps else dataclasses.replace(self, width=streams, steps=steps)
+
+    def smaller(self, process: Process) -> "Tiling | None":
+        """About a quarter of the tile, cut along its longer side, or None if it cannot be cut."""
+        if process.endless and self.steps > max(self.width, process.granule):
+            return dataclasses.replace(self, steps=max(self.steps // 4, process.granule))
+        return dataclasses.replace(self, width=-(-self.width // 4)) if self.width > 1 else None
 
     @property
     def working_dtype(self) -> np.dtype:
         return np.promote_types(self.dtype, np.float32)
 
 
-def _limits(threaded: bool) -> tuple[int, int]:
-    return _ACCELERATOR_TILE if jax.default_backend() != "cpu" else _THREAD_TILE if threaded else _CPU_TILE
+def _accelerator_samples(process: Process) -> int:
+    return min((backend.memory() or _SMALL_MEMORY) // _BYTES_A_VALUE, _MOST_VALUES) // column_count(process)
 
 
 def column_count(process: Any) -> int:
@@ -134,10 +162,15 @@ def advance(
         return (moved, out), None
 
     shape = (tiles * tiling.steps, streams) if tiling.time_major else (streams, tiles * tiling.steps)
-    # The last group overlaps the one before it where the width does not divide the streams.
-    firsts = np.minimum(np.arange(0, streams, width, dtype=np.int32), streams - width)
     out = jnp.zeros((*shape, column_count(process)), tiling.dtype) if buffer is None else buffer
-    return loops.scan(advance_group, loops.varying_like((cursor, out), process, cursor), firsts)[0]
+    return loops.scan(advance_group, loops.varying_like((cursor, out), process, cursor), group_starts(streams, width))[
+        0
+    ]
+
+
+def group_starts(streams: int, width: int) -> np.ndarray:
+    """The last group overlaps the one before it where the width does not divide the streams."""
+    return np.minimum(np.arange(0, streams, width, dtype=np.int32), streams - width)
 
 
 def simulate(process: Process, key: UInt32[Array, " words"], streams: int, length: int) -> tuple[Array, ...]:
@@ -153,6 +186,8 @@ def simulate(process: Process, key: UInt32[Array, " words"], streams: int, lengt
 def _interleave(columns: tuple[Float[Array, " steps"], ...]) -> Float[Array, "steps columns"]:
     if len(columns) == 1:
         return columns[0][:, None]
+    if backend.is_accelerated():
+        return jnp.stack(columns, axis=1)
     values, *others = (column[:, None] for column in stored(lambda kept: kept, columns))
     for index, column in enumerate(others, 1):
         values = jnp.where(np.arange(len(columns)) == index, column, values)

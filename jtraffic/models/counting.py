@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jtraffic.engine.control.branching import if_needed
+from jtraffic.engine.control.branching import if_needed, shortcut
 from jtraffic.engine.xla.fusion import stored
 
 Numbers = Float[Array, "..."]
@@ -80,7 +80,7 @@ class PoissonLaw(NamedTuple):
 
         is_large, needs_all = self.whole > 0, (self.exceeding[_FEW_TERMS] > _FINEST).any()
         branch = jnp.where(is_large.any(), 2 + is_large.all().astype(jnp.int32), needs_all.astype(jnp.int32))
-        return lax.switch(branch, [functools.partial(small, terms=_FEW_TERMS), small, either, large], uniform)
+        return shortcut(branch, [functools.partial(small, terms=_FEW_TERMS), small, either, large], either, uniform)
 
 
 def heads(uniform: Numbers, coins: Numbers) -> Numbers:

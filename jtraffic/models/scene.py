@@ -10,6 +10,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from jtraffic.engine.control import loops
+from jtraffic.engine.control.recurrence import automaton, autoregression
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import is_traced, numbers, parameter, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
@@ -66,7 +67,8 @@ class SceneVideo(Model):
     def advance(self, plan: _Plan, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         *shocks, shock = (noise.fork(branch).normal(steps)[:, 0] for branch in (0, 1, 3))
         first, ends = (state[0], *(term[0, 0] for term in state[1])), noise.fork(2).uniform(steps)[:, 0] < plan.chance
-        (kind, *terms), (kinds, swings) = _walk_in_one_kernel(plan, first, (ends, *shocks))
+        walk = loops.in_turn_or_at_once(_walk_in_one_kernel, _walk_at_once)
+        (kind, *terms), (kinds, swings) = walk(plan, first, (ends, *shocks))
         change = jnp.where(kinds == 1, self.means[1] + plan.spreads[2] * shock, self.means[2] + plan.spreads[3] * shock)
         frames = jnp.where(kinds == 0, self.means[0] + swings, change).astype(noise.dtype)
         return (kind, [term[None, None] for term in terms]), (frames if self.signed else jnp.maximum(frames, 0),)
@@ -180,6 +182,16 @@ def _walk(plan: _Plan, first: tuple[Array, ...], drawn: tuple[Array, ...]) -> An
         return (following, one, other), (kind, plan.spreads[0] * one + plan.spreads[1] * other)
 
     return loops.scan(frame, first, drawn)
+
+
+def _walk_at_once(plan: _Plan, first: tuple[Array, ...], drawn: tuple[Array, ...]) -> Any:
+    """`_walk`, in parallel over time."""
+    (kind, *terms), (ends, *shocks) = first, drawn
+    one, other = (autoregression(plan.drifts[at], terms[at], plan.gains[at] * shocks[at]) for at in range(2))
+    from_scene = ends.astype(kind.dtype)
+    following = automaton(kind, [from_scene, jnp.full_like(from_scene, 2), jnp.zeros_like(from_scene)])
+    kinds = jnp.concatenate([kind[None], following[:-1]])
+    return (following[-1], one[-1], other[-1]), (kinds, plan.spreads[0] * one + plan.spreads[1] * other)
 
 
 @jax.custom_jvp

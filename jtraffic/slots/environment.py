@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Key
 
 from jtraffic.engine import request, tiles
+from jtraffic.engine.backend import on_one_path
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parallel.forks import refuse_if_forked
 from jtraffic.engine.parameters import count
@@ -61,18 +62,21 @@ class Environment:
         """What the entries of a load hold: `events`, and then each channel but the gap."""
         return load_names(self._clock.model)
 
+    @on_one_path
     @standard_promotion
     def reset(self, key: Key[Array, ""]) -> State:
         """The state at time 0 of stream 0 of the key. It draws no events yet, so it is cheap to call at every step."""
         refuse_if_forked()
         return _reset(self._clock, request.key_words(key))
 
+    @on_one_path
     @standard_promotion
     def step(self, state: State) -> tuple[State, Float[Array, " channels"]]:
         """The state after a slot, and its load: the count of events, and then each other channel's total."""
         refuse_if_forked()
         return _step(self._clock, state)
 
+    @on_one_path
     @standard_promotion
     def step_events(self, state: State, most: int) -> tuple[State, Slot]:
         """`step`, with the slot's first `most` events beside its load."""

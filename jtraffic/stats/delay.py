@@ -44,4 +44,4 @@ def _in_jax(gap: Array, service: Array) -> Array:
         return delay, delay
 
     events = jnp.moveaxis(gap, -1, 0), jnp.moveaxis(service, -1, 0)
-    return jnp.moveaxis(loops.scan(serve, jnp.zeros(gap.shape[:-1], gap.dtype), events)[1], 0, -1)
+    return jnp.moveaxis(loops.fine_scan(serve, jnp.zeros(gap.shape[:-1], gap.dtype), events)[1], 0, -1)

@@ -9,11 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jtraffic.engine import backend
 from jtraffic.engine.control import loops
 from jtraffic.engine.control.branching import if_needed, in_any_stream
 from jtraffic.engine.promotion import standard_promotion
 
 Group = tuple[int, ...]
+Step = Callable[[Any, Any, Any, Any], tuple[Any, Any]]
+
+# Among so few members, nearly each is needed by some stream of a wide batch, at least every other time.
+_MOST_MASKED = 4
 
 
 def groups_of(trees: Sequence[Any], marks: Sequence[Hashable]) -> tuple[Group, ...]:
@@ -49,17 +54,32 @@ def for_each(function: Callable[..., Any], group: Group, *stacks: Any) -> Any:
 
 
 def where_needed(
-    step: Callable[[Any, Any, Any, Any], tuple[Any, Any]],
-    needed: Bool[Array, " members"],
-    shared: Any,
-    carry: Any,
-    members: Any,
-    states: Any,
+    step: Step, needed: Bool[Array, "..."], shared: Any, carry: Any, members: Any, states: Any, *, among: int
 ) -> tuple[Any, Any]:
     """Apply `step(shared, carry, member, state) -> (carry, state)` to each member that any stream needs, in order.
 
-    The other members cost nothing. A loop of unknown length cannot be differentiated in reverse, so a derivative
-    visits them all. The step must do no harm to a stream that does not need it.
+    `needed`, `members` and `states` are `gathered`, and all groups together have `among` members. The step must do no
+    harm to a stream that does not need it. So an accelerator steps all of a few members, and never waits for the host.
+    Of many it would waste more than the waits cost.
+    """
+    accelerated = backend.is_accelerated()
+    if needed.ndim == 0 and (among <= _MOST_MASKED or not accelerated):
+        return if_needed(needed, lambda before: step(shared, before[0], members, before[1]), (carry, states))
+    if accelerated and among <= _MOST_MASKED:
+        return loops.scan(lambda carry, own: step(shared, carry, *own), carry, (members, states))
+    if needed.ndim == 0:
+        needed, members, states = jax.tree.map(lambda leaf: leaf[None], (needed, members, states))
+        carry, states = _visit_needed(step, needed, shared, carry, members, states)
+        return carry, _row(states, 0)
+    return _visit_needed(step, needed, shared, carry, members, states)
+
+
+def _visit_needed(
+    step: Step, needed: Bool[Array, " members"], shared: Any, carry: Any, members: Any, states: Any
+) -> tuple[Any, Any]:
+    """The other members cost nothing.
+
+    A loop of unknown length cannot be differentiated in reverse, so a derivative visits them all.
     """
 
     def visit(shared: Any, members: Any, row: Array, before: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -1,13 +1,17 @@
-"""A branch that all the streams of a batch take together."""
+"""Branches that only save work, and that all the streams of a batch take together.
 
-from collections.abc import Callable
+An accelerator would wait for the host to learn which to take, and could fuse nothing across it, so it does the work.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
+from jtraffic.engine import backend
 from jtraffic.engine.control.loops import varying_like
 
 Tree = TypeVar("Tree")
@@ -18,7 +22,16 @@ def if_needed(needed: Bool[Array, ""], step: Callable[[Tree], Tree], state: Tree
 
     A plain `lax.cond` under `vmap` would take it every time.
     """
+    if backend.is_accelerated():
+        return step(state)
     return lax.cond(in_any_stream(needed), step, lambda state: state, varying_like(state, state, needed))
+
+
+def shortcut(
+    index: Int[Array, ""], cases: Sequence[Callable[[Any], Tree]], general: Callable[[Any], Tree], given: Any
+) -> Tree:
+    """`general(given)`, by the case of this index, which gives the same with less work."""
+    return general(given) if backend.is_accelerated() else lax.switch(index, cases, given)
 
 
 @custom_vmap

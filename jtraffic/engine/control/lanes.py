@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jtraffic.engine import backend
 from jtraffic.engine.xla.fusion import safely_in_one_kernel
 
 _GROUP = 128  # lanes; measured on the default model, on an AMD EPYC
@@ -48,7 +49,7 @@ def in_groups(function: Callable[[Any, Any], jax.Array], shared: Any, lanes: Any
     On a CPU it is compiled as one kernel, which takes as many lanes at a time as fit a core's cache. XLA runs a kernel
     on one core. Several copies of it would not help: XLA gives them the same scratch memory, and so runs them in turn.
     """
-    if jax.default_backend() != "cpu":
+    if backend.is_accelerated():
         return function(shared, lanes)
     count = jax.tree.leaves(lanes)[0].shape[-1]
     if count < 2 * _GROUP:

@@ -11,7 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jtraffic.engine import backend
+
 Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_UNROLLED = 16  # steps; not measured on a card
 
 
 def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any = None, **options: Any) -> Any:
@@ -19,6 +24,16 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any = 
         step, row = jax.jit(step), jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0, dtype=jnp.result_type(leaf)), inputs)
         start = _settled(lambda state: step(state, row)[0], start)
     return lax.scan(step, start, inputs, **options)
+
+
+def fine_scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any = None, **options: Any) -> Any:
+    """`scan` for a step of a few cheap operations. An accelerator unrolls it, or each would be a launch of its own."""
+    return scan(step, start, inputs, unroll=_UNROLLED if backend.is_accelerated() else 1, **options)
+
+
+def in_turn_or_at_once(in_turn: Function, at_once: Function) -> Function:
+    """One of two forms of a recursion: a loop over time, or more work that is parallel over time."""
+    return at_once if backend.is_accelerated() else in_turn
 
 
 def while_loop(goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], start: Tree) -> Tree:

@@ -5,12 +5,15 @@ obey a recurrence of the same form, which is solved in groups of eight, and so o
 its drift, A - I, which keeps its digits in float32 when poles crowd near 1.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
+from jtraffic.engine import backend
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE, Noise
 from jtraffic.engine.parameters import einsum
@@ -109,3 +112,40 @@ def running_count(changes: Float[Array, " steps"]) -> Float[Array, " steps"]:
     """
     within = einsum("gs,st->gt", changes.reshape(-1, GRANULE), np.triu(np.ones((GRANULE, GRANULE), changes.dtype)))
     return (within + (jnp.cumsum(within[:, -1:], axis=0) - within[:, -1:])).ravel()
+
+
+def totals_before(first: Int[Array, ""], changes: Int[Array, " steps"]) -> Int[Array, " steps"]:
+    """`first` plus all the changes before each. On a CPU a loop is several times as fast as `cumsum`."""
+    if backend.is_accelerated():
+        return first + jnp.cumsum(changes, dtype=changes.dtype) - changes
+    return loops.scan(lambda total, change: (total + change, total), first, changes)[1]
+
+
+def autoregression(
+    drift: Float[Array, ""], first: Float[Array, ""], pushes: Float[Array, " steps"]
+) -> Float[Array, " steps"]:
+    """The state after each step of s += drift·s + push, by an associative scan."""
+
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return earlier[0] + later[0] + earlier[0] * later[0], earlier[1] + (later[0] * earlier[1] + later[1])
+
+    drifts, pushed = lax.associative_scan(join, (jnp.broadcast_to(drift, pushes.shape), pushes))
+    return first + (drifts * first + pushed)
+
+
+def automaton(first: Int[Array, ""], moves: list[Int[Array, " steps"]]) -> Int[Array, " steps"]:
+    """The state after each step, by an associative scan. `moves[s]` is where a step leads from s, one of up to four.
+
+    A step's moves are packed into one number, two bits to a state.
+    """
+
+    def after(packed: Array, state: Any) -> Array:
+        return packed >> 2 * state & 3
+
+    def pack(moves: list[Array]) -> Array:
+        return functools.reduce(jnp.bitwise_or, (move << 2 * state for state, move in enumerate(moves)))
+
+    def join(earlier: Array, later: Array) -> Array:
+        return pack([after(later, after(earlier, state)) for state in range(len(moves))])
+
+    return after(lax.associative_scan(join, pack(moves)), first)

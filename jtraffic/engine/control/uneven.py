@@ -9,6 +9,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
+from jtraffic.engine import backend
 from jtraffic.engine.control import loops
 
 Tree = TypeVar("Tree")
@@ -23,7 +24,8 @@ def while_needed(
     """`while needs(state): state = step(shared, state)`, for one stream. The functions must close over no tracer.
 
     Under `vmap`, JAX's own loop steps every stream for as long as any needs it. This one gathers the streams that need
-    a turn into a small batch, steps those, and puts them back.
+    a turn into a small batch, steps those, and puts them back. An accelerator is wide enough for all at once,
+    and a turn costs it the same launches however few take it, so there all step under a mask.
     """
     leaves, structure = jax.tree.flatten(shared)
 
@@ -52,7 +54,14 @@ def _over_rows(needs: Callable[..., Any], step: Callable[..., Any], by_row: list
             moved = jax.vmap(step, ([0 if own else None for own in by_row], 0))(given, jax.tree.map(picked, rows))
             return jax.tree.map(lambda whole, part: whole.at[chosen].set(part, mode="drop"), rows, moved)
 
-        return loops.while_loop(lambda rows: jax.vmap(needs)(rows).any(), turn, rows)
+        def masked(shared: list[Array], row: Any) -> Any:
+            return jax.tree.map(lambda new, old: jnp.where(needs(row), new, old), step(shared, row), row)
+
+        def turn_of_all(rows: Any) -> Any:
+            return jax.vmap(masked, ([0 if own else None for own in by_row], 0))(shared, rows)
+
+        each_turn = turn_of_all if backend.is_accelerated() else turn
+        return loops.while_loop(lambda rows: jax.vmap(needs)(rows).any(), each_turn, rows)
 
     @run.def_vmap
     def run_many(size: int, mapped: list[Any], shared: list[Array], rows: Any) -> tuple[Any, Any]:

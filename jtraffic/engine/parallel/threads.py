@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jtraffic.engine import backend
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.compiling import Program, is_being_traced, thread_options
 
@@ -27,11 +28,11 @@ def cores() -> int:
 
 
 def on_host(*arguments: Any) -> bool:
-    """Whether a call with these arguments runs now, on one CPU device, and is not being traced."""
-    if is_being_traced(arguments) or jax.default_backend() != "cpu" or not jax.sharding.get_abstract_mesh().empty:
+    """Whether a call with these arguments runs now, on one CPU device and its path, and is not being traced."""
+    if backend.is_accelerated() or is_being_traced(arguments) or not jax.sharding.get_abstract_mesh().empty:
         return False
     arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
-    here = {jax.local_devices()[0]}
+    here = {backend.device()}
     return all(array.devices() == here and jax.typeof(array).sharding.mesh.empty for array in arrays)
 
 
@@ -51,6 +52,7 @@ def begin(work: Callable[[int], Result], items: Sequence[int]) -> Callable[[], l
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
     context = contextvars.copy_context()
 
+    @backend.as_here
     @standard_promotion
     def run(item: int) -> Result:
         with jax.enable_x64(wide):  # such settings belong to a thread

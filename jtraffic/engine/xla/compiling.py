@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jtraffic.engine import backend
 from jtraffic.engine.parameters import is_traced
 from jtraffic.engine.xla import store
 
@@ -52,7 +53,7 @@ class Program(Generic[Result]):
         self._function, self._grows_with, self._options = function, grows_with, options
         self._static, self._donated = tuple(static_argnums), tuple(donate_argnums)
         self._traceable = jax.jit(function, static_argnums=static_argnums, donate_argnums=donate_argnums)
-        self._jitted = functools.cache(self._jit)  # not at import, which must start no back end
+        self._jits = functools.cache(self._jit)  # not at import, which must start no back end
         self._kept: dict[str, jax.stages.Compiled] = {}
         self._locks: dict[str, threading.Lock] = {}
         functools.update_wrapper(self, function, updated=())
@@ -82,14 +83,14 @@ class Program(Generic[Result]):
     def compile(self, *arguments: Any) -> Any:
         """Get ready for a call with arguments of these shapes, and give the shapes of its result."""
         if store.folder() is None:
-            lowered = self._jitted(self._is_hasty()).lower(*arguments)
+            lowered = self._jitted().lower(*arguments)
             lowered.compile()
             return lowered.out_info
         return self._from_store(arguments).out_info
 
     def _for(self, arguments: tuple[Any, ...]) -> Callable[..., Result]:
         if store.folder() is None or any(map(_is_on_a_mesh, jax.tree.leaves(arguments))):
-            return self._jitted(self._is_hasty())
+            return self._jitted()
         compiled = self._from_store(arguments)
         return lambda *given: compiled(*self._dynamic(given))
 
@@ -98,6 +99,9 @@ class Program(Generic[Result]):
 
     def _chosen(self, hasty: bool) -> dict[str, Any] | None:
         return self._options() | (hasty_options() if hasty else {}) or None
+
+    def _jitted(self) -> Any:
+        return self._jits(self._is_hasty()) if backend.is_cpu() else self._traceable
 
     def _jit(self, hasty: bool) -> Any:
         if (options := self._chosen(hasty)) is None:
@@ -169,7 +173,7 @@ def thread_options() -> dict[str, Any]:
 
 def _known(**options: Any) -> dict[str, Any]:
     """Keep the options that the installed XLA accepts, since they change between its versions. All are for a CPU."""
-    if jax.default_backend() != "cpu":
+    if not backend.is_cpu():
         return {}
     if _takes(*options.items()):
         return options

@@ -1,7 +1,7 @@
 """Keep whole programs between runs of the command line, so that a later run neither traces nor compiles them.
 
 JAX's own cache finds a program by its text, which only tracing gives. Here a program is found by what tracing depends
-on: the source of jtraffic, the versions of the libraries, the processor, JAX's settings and the arguments' shapes.
+on: the source of jtraffic, the versions of the libraries, the device, JAX's settings and the arguments' shapes.
 
 An entry is machine code. So it is loaded only if its checksum holds and nobody but the user can have written it.
 """
@@ -17,7 +17,7 @@ import stat
 import sys
 import tempfile
 from collections.abc import Callable
-from importlib import import_module
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
@@ -25,25 +25,28 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jtraffic.engine import backend
 from jtraffic.messages import ON_COMMAND_LINE
 
 SUFFIX = ".jtraffic"
 
-_LIBRARIES = "jax", "jaxlib", "equinox", "numpy", "scipy"
+_LIBRARIES = "jax", "jaxlib", "equinox", "ml-dtypes", "numpy", "optax", "scipy"
+_CHOICES_OF_DEVICE = "jax_platforms", "jax_default_device"  # the device counts, and not how it was chosen
 _CHECKSUM = hashlib.sha256().digest_size
 
 
 def folder() -> Path | None:
     """Where entries are kept, or None if they are not.
 
-    A Python program may replace our functions or bring models of its own, which no key could account for.
+    A Python program may replace our functions or bring models of its own, which no key could account for. Programs
+    for an accelerator are left to JAX's own cache, which tells one card from another.
     """
     settings = jax.config.values
     place = settings["jax_compilation_cache_dir"]
     wanted = ON_COMMAND_LINE.get() and settings["jax_enable_compilation_cache"] and not settings["jax_disable_jit"]
     if not (wanted and place and "://" not in place):
         return None
-    return Path(place) if jax.default_backend() == "cpu" and jax.device_count() == 1 else None
+    return Path(place) if backend.is_cpu() and jax.device_count("cpu") == 1 else None
 
 
 def prepare() -> None:
@@ -56,8 +59,11 @@ def key(*facts: Any, arguments: Any) -> str:
     """A name for work that depends on these facts, and on the structure, shapes and types of the arguments."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = [(kind.shape, kind.dtype.char, kind.weak_type) for kind in map(jax.typeof, leaves)]
-    settings = [item for item in jax.config.values.items() if "cache" not in item[0]]
-    return hashlib.sha256(repr((_installation(), settings, facts, structure, shapes)).encode()).hexdigest()
+    settings = [
+        item for item in jax.config.values.items() if "cache" not in item[0] and item[0] not in _CHOICES_OF_DEVICE
+    ]
+    whole = _installation(), backend.identity(), settings, facts, structure, shapes
+    return hashlib.sha256(repr(whole).encode()).hexdigest()
 
 
 def program(name: str, jitted: Callable[[str], Any], arguments: tuple[Any, ...]) -> jax.stages.Compiled:
@@ -68,7 +74,7 @@ def program(name: str, jitted: Callable[[str], Any], arguments: tuple[Any, ...])
             if b"lapack_" in code:
                 _load_lapack()
             structures = jax.tree.structure((arguments, {})), jax.tree.structure(outline)
-            return serialize_executable.deserialize_and_load(code, *structures)
+            return serialize_executable.deserialize_and_load(code, *structures, backend="cpu")
     # A program that came from JAX's cache loses its kernels when it is saved again. A new label keeps it from there.
     with _outside_jax_cache():
         compiled = jitted(secrets.token_hex(8)).lower(*arguments).compile()
@@ -135,7 +141,7 @@ def _outside_jax_cache() -> contextlib.AbstractContextManager[Any]:
 @functools.cache
 def _installation() -> str:
     """A digest of all that a program depends on and that stays the same while Python runs."""
-    versions = [import_module(library).__version__ for library in _LIBRARIES]
+    versions = [metadata.version(library) for library in _LIBRARIES]  # importing them all would take longer
     digest = hashlib.sha256(repr((sys.version, versions, _processor(), os.environ.get("XLA_FLAGS"))).encode())
     places = {place for package in ("jtraffic", "jtraffic.fitting") for place in import_module(package).__path__}
     sources = (os.path.join(at, name) for place in places for at, _, names in os.walk(place) for name in names)

@@ -55,7 +55,7 @@ def steps(
         return state - _rounded_product(state, rates) + push, state
 
     def run(rates: Array, first: Array, pushes: Array) -> Array:
-        return loops.scan(functools.partial(step, rates), first, pushes)[1]
+        return loops.fine_scan(functools.partial(step, rates), first, pushes)[1]
 
     return in_one_kernel(run, rates, first.ravel(), jnp.concatenate([pushes, pushes[:1]])).reshape(-1, *first.shape)
 

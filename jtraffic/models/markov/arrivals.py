@@ -243,7 +243,7 @@ def _move_by_move(walk: Walk, state: Array, noise: Noise) -> tuple[Array, Float[
     def batch(carry: Any) -> Any:
         state, events, number, gaps = carry
         choices, waits = noise.fork(number).uniform(GRANULE, 2).reshape(2, GRANULE)
-        (state, events), (states, owners) = loops.scan(move, (state, events), choices)
+        (state, events), (states, owners) = loops.fine_scan(move, (state, events), choices)
         holding = -jnp.log(waits) * take(walk.holding, states)
         return state, events, number + 1, gaps.at[owners].add(holding, mode="drop", wrap_negative_indices=False)
 

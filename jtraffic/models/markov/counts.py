@@ -61,7 +61,7 @@ class MarkovCounts(Model):
         def batch(carry: Any) -> Any:
             state, time, number, expected, moves = carry
             uniforms = noise.fork(number).uniform(2 * _MOVES).reshape(_MOVES, 2)
-            (state, time), (begins, ends, rates, is_event) = loops.scan(move, (state, time), uniforms)
+            (state, time), (begins, ends, rates, is_event) = loops.fine_scan(move, (state, time), uniforms)
             expected += jnp.sum(rates * (jnp.clip(ends - edges, 0, 1) - jnp.clip(begins - edges, 0, 1)), axis=1)
             moves += jnp.sum(is_event & (jnp.floor(ends) == edges), axis=1)
             return state, time, number + 1, expected, moves

@@ -69,7 +69,7 @@ def _after_batch(stays: Stays, before: _Progress, noise: Noise) -> _Progress:
     choices, lengths, waits = noise.uniform(GRANULE, 3).reshape(3, GRANULE)
 
     def walk(switches: Walk, state: Array, choices: Array) -> Array:
-        return loops.scan(lambda state, choice: (switches.move(state, choice)[0],) * 2, state, choices)[1]
+        return loops.fine_scan(lambda state, choice: (switches.move(state, choice)[0],) * 2, state, choices)[1]
 
     following = safely_in_one_kernel(walk, stays.switches, before.state, choices)
     states = stored(lambda: jnp.concatenate([before.state[None], following[:-1]]))

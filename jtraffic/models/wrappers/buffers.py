@@ -18,6 +18,7 @@ from jtraffic.engine.xla.lookup import take
 Source = int | Int[Array, ""]
 
 _MOST_UNROLLED = 16  # sources whose waits are compared one by one
+_MOST_PLACES = 2**31 - 1  # in the buffers of the streams that are merged together, since a place is an int32
 
 
 class Stock(NamedTuple):
@@ -93,6 +94,10 @@ def _merged(
 ) -> tuple[Array, Array, tuple[Array, ...]]:
     """The new waits, the events that each source gave, and the columns. The loop has the streams last, to vectorise."""
     streams, channels, room = events.shape
+    if events.size > _MOST_PLACES and streams > 1:
+        halves = slice(streams // 2), slice(streams // 2, None)
+        merged = (_merged(events[half], waits[half], heads[half], gap_row, length) for half in halves)
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *merged)
     firsts = heads.T + (np.arange(streams, dtype=np.int32)[None] * channels + gap_row) * room
 
     def run(events: Array, waits: Array, places: Array) -> tuple[Array, Array, tuple[Array, ...]]:
@@ -102,7 +107,7 @@ def _merged(
             is_due, following = places == place[None], stored(lambda place: take(events, place + 1), place)
             return (jnp.where(is_due, following[None], waits - gap[None]), places + is_due), (gap, place)
 
-        (waits, places), (gaps, taken) = loops.scan(next_event, (waits, places), length=length)
+        (waits, places), (gaps, taken) = loops.fine_scan(next_event, (waits, places), length=length)
         taken = stored(jnp.transpose, taken)
         rows = (gaps.T if row == gap_row else take(events, taken + (row - gap_row) * room) for row in range(channels))
         return waits, places, tuple(rows)

@@ -193,10 +193,8 @@ class Mix(Model):
             entry = None if timed else noise.fork(1).fork(index)
             return _entered(buffers.add(stock, index, values), index, values[buffers.gap_row], entry), moved
 
-        if len(group) == 1:
-            needed = stock.held[first] <= length
-            return if_needed(needed, lambda before: give(noise, before[0], members, before[1]), (stock, states))
-        return alike.where_needed(give, stock.held[np.array(group)] <= length, noise, stock, members, states)
+        needed = stock.held[first if len(group) == 1 else np.array(group)] <= length
+        return alike.where_needed(give, needed, noise, stock, members, states, among=len(self.sources))
 
     def rates(self) -> Float[Array, " sources"]:
         """Each source's events a second."""

@@ -140,7 +140,7 @@ class Scheduled(Wrapper):
 
         renewals = 1 / jnp.clip(count, *_MEMORY)
         inputs = jnp.maximum(columns[index], 0), weights, renewals, opens
-        sums, (before, rises) = in_one_kernel(functools.partial(loops.scan, steer), place.sums, inputs)
+        sums, (before, rises) = in_one_kernel(functools.partial(loops.fine_scan, steer), place.sums, inputs)
         gaps, left = _in_seconds(plan, table.locate(segments)[1], before, rises)
         pauses = _delayed(left, place.left) + _between(plan, previous + 1, segments)
         clearance = take(plan.clearance, table.locate(segments)[1])

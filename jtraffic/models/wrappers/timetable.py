@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from jtraffic.engine.control import loops
+from jtraffic.engine.control.recurrence import totals_before
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.xla.lookup import take
 
@@ -99,8 +100,7 @@ class Timetable(NamedTuple):
 
         none = jnp.broadcast_to(jnp.zeros_like(before), steps)
         openings = loops.while_loop(lambda search: search[2], mark, (before, none, none[0] == 0))[1]
-        # On a CPU this loop is several times faster than `cumsum`.
-        previous = loops.scan(lambda segment, opened: (segment + opened, segment), before, openings)[1]
+        previous = totals_before(before, openings)
         return previous, previous + openings
 
 

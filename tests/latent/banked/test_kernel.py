@@ -8,6 +8,7 @@ import pytest
 import scipy.special
 import scipy.stats
 
+from jtraffic.engine.xla import exact
 from jtraffic.engine.xla.compiling import hasty_options
 from jtraffic.latent.banked.kernel import drawing, filling
 from jtraffic.latent.banked.kernel.lookups import Rows
@@ -49,7 +50,7 @@ def filled(source, demand):
 def test_a_product_is_exact():
     rng = np.random.default_rng(0)
     weights, inputs, start = (rng.integers(-700, 700, shape) for shape in [(24, 31), (31, 50), (24, 1)])
-    found = quickly(drawing.product)(*jax.tree.map(np.float32, (weights, np.split(inputs, [16, 18, 30]), start)))
+    found = quickly(exact.product)(*jax.tree.map(np.float32, (weights, np.split(inputs, [16, 18, 30]), start)))
     np.testing.assert_array_equal(found, weights @ inputs + start)
 
 

@@ -9,13 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine.xla.fusion import computed_once, stored
+from jtraffic.engine.xla.fusion import computed_once
 from jtraffic.latent.textured.kernel import network
 from jtraffic.latent.textured.kernel.network import FINE, OCTAVE
 from jtraffic.latent.textured.reference import LINEAR_UNITS, REACH
 
-# So many weights stay in the sixteen registers of AVX2. Thirty in one loop took 1.3 times as long on an AMD EPYC.
-_TERMS = 12
 _ODDS_BITS = 20  # of the likeliest component's odds, so that float32 adds those of up to 16 exactly
 
 
@@ -30,27 +28,6 @@ def standardised(groups: Sequence[Int[Array, "_ lanes"]], scaling: Float[Array, 
         results.append(jnp.round((jnp.where(held < high, held, high) - centre) * gain))
         first += len(group)
     return results
-
-
-def product(
-    weights: Float[Array, "rows inputs"], groups: Sequence[Float[Array, "_ lanes"]], start: Float[Array, "rows #lanes"]
-) -> Float[Array, "rows lanes"]:
-    """`start` plus the product of `weights` and the rows of all `groups`.
-
-    It is written out because XLA hands a product of matrices to a library, which cannot be called from one kernel.
-    """
-    places = [(number, row) for number, group in enumerate(groups) for row in range(len(group))]
-
-    def add_terms(columns: list[int], weights: Array, groups: Sequence[Array], total: Array) -> Array:
-        for column in columns:
-            number, row = places[column]
-            term = lax.mul(lax.index_in_dim(weights, column, axis=1), lax.index_in_dim(groups[number], row))
-            total = lax.add(total, term)
-        return total
-
-    for columns in np.array_split(np.arange(len(places)), -(-len(places) // _TERMS)):
-        start = stored(functools.partial(add_terms, columns.tolist()), weights, groups, start)
-    return start
 
 
 @computed_once

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.control import loops
 from jtraffic.engine.control.lanes import in_groups
+from jtraffic.engine.xla import exact
 from jtraffic.engine.xla.fusion import stacked, stored
 from jtraffic.engine.xla.lookup import take
 from jtraffic.latent.banked.kernel import drawing
@@ -76,7 +77,7 @@ def _fill_block(
         weight, season = seasonal[0][0].astype(jnp.float32), asked.season[-1, count:]
     wanted = jnp.round(jnp.minimum(asked.rates * weight * (1 / USUAL), 2.0**29)).astype(jnp.int32)
     inputs = stored(lambda: drawing.standardised(block_inputs(asked.rates, asked.following, count), network.scaling))
-    base = drawing.product(network.of_block, inputs, network.bias)
+    base = exact.product(network.of_block, inputs, network.bias)
     slack = jnp.stack([jnp.zeros_like(wanted[:count]), (wanted[:count] >> 2) + 6 * MEAN])
     firsts = lookups.limits.firsts.reshape(2, count, 1)
 
@@ -90,7 +91,7 @@ def _fill_block(
             groups = event_inputs(reaching, past, trend, asked.rates, remaining, BLOCK - step[None], season)
             return drawing.standardised(groups, network.scaling[:, steady:])
 
-        hidden = drawing.product(network.of_event, stored(seen), base)
+        hidden = exact.product(network.of_event, stored(seen), base)
         drawn, words = _draw_event(network, totals, cells, hidden, highest, bits)
         values = stored(lookups.values.at, stored(lambda: cell_of(drawn[valued], cells) + lookups.values.firsts))
         spent = stored(lambda *parts: jnp.concatenate(parts), values, words & 0xFFFF)
@@ -111,7 +112,7 @@ def _seasonal(
     factors: Int[Array, "block quantities lanes"], before: Int[Array, "channels lanes"]
 ) -> tuple[Array, Array]:
     """The argument `seasonal` of `event_inputs` at each event. `before` has the ranks' factors before the block."""
-    _, ahead = loops.scan(lambda later, now: (later + now,) * 2, jnp.zeros_like(factors[0]), factors, reverse=True)
+    _, ahead = loops.fine_scan(lambda later, now: (later + now,) * 2, jnp.zeros_like(factors[0]), factors, reverse=True)
     ranks = factors[:, -len(before) :]
     return ahead, jnp.concatenate([ranks, jnp.concatenate([before[None], ranks[:-1]])], axis=1)
 
@@ -123,8 +124,8 @@ def _draw_event(
     drawn, words = list[Array](), list[Array]()
     for channel, (weights, biases) in enumerate(network.outputs):
         if channel:
-            hidden = drawing.product(network.given[channel - 1], [stored(_plain_and_clipped, words[-1])], hidden)
-        mixture = drawing.product(weights, [drawing.activated(hidden)], biases)
+            hidden = exact.product(network.given[channel - 1], [stored(_plain_and_clipped, words[-1])], hidden)
+        mixture = exact.product(weights, [drawing.activated(hidden)], biases)
         limit = highest[totals.index(channel)] if channel in totals else jnp.int32(REACH * FINE - 1)
         drawn.append(drawing.draw(mixture, bits[channel], limit))
         words.append(stored(network.lookups.events[channel].at, stored(lambda: cell_of(drawn[-1], cells))))

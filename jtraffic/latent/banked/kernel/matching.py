@@ -44,7 +44,7 @@ def match_block_totals(
 
             return functools.reduce(lax.add, map(values.at, stored(places)), total), None
 
-        return loops.scan(add, jnp.zeros_like(totals), jnp.arange(len(parts[0]), dtype=jnp.int32))[0]
+        return loops.fine_scan(add, jnp.zeros_like(totals), jnp.arange(len(parts[0]), dtype=jnp.int32))[0]
 
     def halve(halving: Array, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rung, short, over = bracket

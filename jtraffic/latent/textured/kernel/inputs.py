@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jtraffic.engine.xla import exact
 from jtraffic.engine.xla.fusion import stacked
 from jtraffic.latent.textured.kernel import network
 from jtraffic.latent.textured.kernel.network import SIGMA
@@ -30,7 +31,7 @@ def event_inputs(
     """The inputs that change with each event. `seasonal` has `season_left` and `season` of `reference.Context`."""
     totals = len(remaining_cell)
     weight = (left[None] * USUAL if seasonal is None else seasonal[0]).astype(jnp.float32)
-    needed = network.as_inputs(remaining.astype(jnp.float32) * (USUAL / weight), totals)
+    needed = network.as_inputs(remaining.astype(jnp.float32) * exact.quotient(USUAL, weight), totals)
     excess = remaining[totals:] - (rates * weight * (1 / USUAL)).astype(jnp.int32)[totals:]
     timing = jnp.broadcast_to(stacked([network.log2(left), MEAN // left]), (2, past.shape[1]))
     season = [] if seasonal is None else [seasonal[1]]

@@ -1,0 +1,56 @@
+"""Cut a job to fit an accelerator's memory, or refuse it with the way out."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import jax
+from jaxtyping import Array
+
+from jtraffic.engine import backend
+from jtraffic.engine.process import Process
+from jtraffic.engine.tiles import Tiling, column_count
+from jtraffic.errors import InputError, is_out_of_memory
+
+_WATCHED = 2**20  # events; a smaller job is not waited for, so that the caller's next one can be sent meanwhile
+_WAY_OUT = "ask for fewer at a time with `first`, or use jt.stream or jt.export"
+
+# The tile that fitted, for each that did not. JAX waits for seconds before it gives an allocation up.
+_cuts: dict[tuple[object, ...], Tiling] = {}
+
+
+def cut_to_fit(run: Callable[[Tiling], Array], process: Process, streams: int, length: int, tiling: Tiling) -> Array:
+    """Run a job, in ever smaller tiles until it fits. Only a trial tells how much of a shared card is free."""
+    size, limit = streams * length * column_count(process) * tiling.dtype.itemsize, backend.memory()
+    job = f"{streams:,} streams of {length:,} samples do not fit in memory: they take {size / 1e9:.3g} GB"
+    if limit is not None and size > limit:
+        raise InputError(f"{job}, and JAX may use {limit / 1e9:.3g} GB of the {_device_name()}; {_WAY_OUT}")
+    name = jax.tree.structure(process), streams, length, tiling
+    tried: Tiling | None = _cuts.get(name, tiling)
+    while tried is not None:
+        try:
+            values = run(tried) if streams * length <= _WATCHED else run(tried).block_until_ready()
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            tried = tried.smaller(process)
+        else:
+            if tried != tiling:
+                _cuts[name] = tried
+            return values
+    raise InputError(f"{job}, and too little of the {_device_name()} is free; {_WAY_OUT}")
+
+
+@contextmanager
+def refusing_overflow(streams: int, block: int) -> Iterator[None]:
+    """For a stream, whose state and block have sizes that the user chose."""
+    try:
+        yield
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        job = f"{streams:,} streams in blocks of {block:,} do not fit in the memory of the {_device_name()}"
+        raise InputError(f"{job}; ask for fewer streams or shorter blocks") from None
+
+
+def _device_name() -> str:
+    return backend.device().device_kind

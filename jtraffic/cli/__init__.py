@@ -16,7 +16,8 @@ from typing import Any
 import click
 
 from jtraffic import __version__
-from jtraffic.errors import InputError
+from jtraffic.cli.options.device import say_device, spare_the_gpu
+from jtraffic.errors import InputError, is_out_of_memory
 from jtraffic.messages import ON_COMMAND_LINE
 
 # Each name is a module of this package that defines `command`.
@@ -57,11 +58,15 @@ class _Commands(click.Group):
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None and not ctx.resilient_parsing:
             _warn_of_repeats(command, rest)
+            if not any(option.name == "device" for option in command.params):
+                spare_the_gpu()
         return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
         if "numpy" not in sys.modules:  # its matrices are small, and OpenBLAS's idle threads would spin on our cores
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        if "jax" not in sys.modules:  # JAX would claim three quarters of a card that others may share
+            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         before = ON_COMMAND_LINE.set(True)
         try:
             with _warnings_as_lines(), _cleanup_on_termination(), _fewer_collections():
@@ -77,6 +82,10 @@ class _Commands(click.Group):
             message, status = "error: out of memory; use a shorter trace or ask for less", 1
         except KeyboardInterrupt:
             message, status = "interrupted", 128 + signal.SIGINT
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            message, status = "error: the device is out of memory; ask for less, or on a GPU give --device cpu", 1
         finally:
             ON_COMMAND_LINE.reset(before)
         click.echo(printable(message), err=True)
@@ -126,7 +135,11 @@ def _fewer_collections() -> Iterator[None]:
         gc.set_threshold(*previous)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.group(
+    cls=_Commands,
+    result_callback=say_device,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+)
 @click.version_option(__version__, prog_name="jtraffic")
 def main() -> None:
     """Fit a small model to one traffic trace, then generate thousands of streams that load a queue as it does."""

@@ -8,6 +8,7 @@ import click
 from jtraffic.cli import printable
 from jtraffic.cli.fit import check_output
 from jtraffic.cli.options.as_json import echo_json, json_option
+from jtraffic.cli.options.device import device_option
 from jtraffic.cli.options.family import FAMILY_OPTIONS
 from jtraffic.cli.options.target import take_target, target_options
 from jtraffic.cli.options.trace import load_trace, trace_options
@@ -31,6 +32,7 @@ from jtraffic.fitting.families.table import FAMILIES
 )
 @target_options
 @click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="Seed of the fits and the streams.")
+@device_option
 @json_option
 @trace_options
 def command(source: str, family: str, report: str | None, as_json: bool, **options: Any) -> None:

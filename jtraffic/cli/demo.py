@@ -7,11 +7,13 @@ import click
 
 from jtraffic.cli import printable
 from jtraffic.cli.fit import fit_and_show
+from jtraffic.cli.options.device import device_option
 from jtraffic.cli.options.trace import load_trace
 
 
 @click.command()
 @click.option("-o", "--output", default="jtraffic-demo", show_default=True, metavar="FOLDER", help="Where files go.")
+@device_option
 def command(output: str) -> None:
     """Fit, generate and compare, on a bundled capture.
 

@@ -10,6 +10,7 @@ import click
 from jtraffic.cli import printable
 from jtraffic.cli.options.after import after_option, going_on_after
 from jtraffic.cli.options.as_json import echo_json, json_option
+from jtraffic.cli.options.device import device_option
 from jtraffic.cli.options.target import take_target, target_options
 from jtraffic.cli.options.trace import load_trace, trace_options
 from jtraffic.cli.progress import passing_progress
@@ -31,6 +32,7 @@ _WINDOWS, _SHORTEST_WINDOW = 8, 100  # by default
 )
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="K", help="Seed of the streams.")
 @after_option
+@device_option
 @json_option
 @trace_options
 def command(source: str, streams: int | None, length: int | None, seed: int, as_json: bool, **options: Any) -> None:

@@ -8,6 +8,7 @@ import click
 
 from jtraffic.cli import printable
 from jtraffic.cli.options.as_json import echo_json, json_option
+from jtraffic.cli.options.device import device_option
 from jtraffic.cli.options.family import FAMILY_OPTIONS
 from jtraffic.cli.options.trace import load_traces, trace_options
 from jtraffic.cli.progress import fitting_progress, passing_progress
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 @click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="The same seed gives the same model.")
 @click.option("--by", metavar="COL", help="Fit each client of this column on its own. Captures: flow or direction.")
 @click.option("--groups", type=int, metavar="N", help="With --by: how many of the largest get a model; by default 6.")
+@device_option
 @json_option
 @trace_options
 def command(

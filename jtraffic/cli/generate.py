@@ -9,6 +9,7 @@ import click
 
 from jtraffic.cli import printable
 from jtraffic.cli.options.after import after_option, going_on_after
+from jtraffic.cli.options.device import LONGEST_ON_A_GPU, plain_device_option, spare_the_gpu, use_device
 from jtraffic.cli.progress import passing_progress
 from jtraffic.errors import InputError
 from jtraffic.writing.formats.table import FORMATS
@@ -70,6 +71,7 @@ _SCHEDULE_OPTIONS = "column", "where", "holds", "stages", "time_unit", "time_for
 @click.option(
     "--cache-bust", is_flag=True, help="With --names: objects beyond the trace's get a query, so caches miss."
 )
+@plain_device_option()
 def command(
     source: str, output: str, seed: int, part: tuple[int, int] | None, coordinator: str | None, **options: Any
 ) -> None:
@@ -81,11 +83,12 @@ def command(
     # JAX keeps only 32 bits of a seed, so a larger one would silently repeat another's streams.
     if not 0 <= seed < 2**32:
         raise InputError(f"--seed is {seed}; give a number from 0 to {2**32 - 1}")
-    after, slot = options.pop("after"), options.pop("slot")
+    after, slot, device = options.pop("after"), options.pop("slot"), options.pop("device")
     inputs = {"model": source, "schedule": options["schedule"], "trace": options["names"], "history": after}
     for title, path in inputs.items():
         if path and os.path.exists(path) and os.path.exists(output) and os.path.samefile(path, output):
             raise InputError(f"the output {output} is the {title} itself; name another file")
+    spare_the_gpu(device, options["streams"], (options["length"] if slot is None else None) or LONGEST_ON_A_GPU)
     if part is not None or coordinator is not None:
         _join(part, coordinator)
 
@@ -98,6 +101,7 @@ def command(
     from jtraffic.writing.export import write_streams
     from jtraffic.writing.keys import read_names
 
+    use_device(device)  # the job's size is not known before the model is
     enable_compilation_cache()
     pace = {name: options.pop(name) for name in ("rate", "schedule", "exact", *_SCHEDULE_OPTIONS)}
     fitted = load_one(source)
@@ -107,6 +111,8 @@ def command(
         options["names"] = read_names(options["names"], fitted)
     extent = (options["length"], options["duration"]) if slot is None else (None, _seconds(slot, options["length"]))
     model = _paced(going_on_after(fitted, after), *extent, **pace)
+    if device is None and jax.default_backend() != "cpu":
+        use_device(None, options["streams"] // (part[1] if part else 1), _expected_length(model, *extent))
     if slot is not None:
         model, options["length"] = _in_slots(model, slot, options["streams"], options["length"])
     with passing_progress():
@@ -120,6 +126,16 @@ def command(
     click.echo(printable(f"wrote {share}{counted(options['streams'], 'stream')} of {span} to {files}"))
     for line in notes + ["replay with:"] * bool(commands) + [f"  {command}" for command in commands]:
         click.echo(printable(line))
+
+
+def _expected_length(model: "Model", length: int | None, duration: float | None) -> float:
+    """Events in a stream, or 0 if the request is one that the export will refuse."""
+    from jtraffic.models.wrappers.structure import scheduled_duration
+
+    if length is not None or "gap" not in model.channels:
+        return length or 0
+    gap = float(model.mean()[model.channels.index("gap")])
+    return (duration or scheduled_duration(model) or 0) / gap if gap > 0 else 0
 
 
 def _slot_count(slot: float, output: str, options: dict[str, Any]) -> int | None:

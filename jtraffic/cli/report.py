@@ -9,6 +9,7 @@ import click
 from jtraffic.cli import printable
 from jtraffic.cli.fit import check_output
 from jtraffic.cli.options.as_json import echo_json, json_option
+from jtraffic.cli.options.device import device_option
 from jtraffic.cli.options.trace import load_traces, trace_options
 from jtraffic.cli.progress import passing_progress
 
@@ -18,6 +19,7 @@ from jtraffic.cli.progress import passing_progress
 @click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
 @click.option("-o", "--output", default="report.html", show_default=True, metavar="REPORT.html", help="Page to write.")
 @click.option("--seed", type=int, default=1, show_default=True, metavar="K", help="The same seed gives the same page.")
+@device_option
 @json_option
 @trace_options
 def command(model: str, sources: tuple[str, ...], output: str, seed: int, as_json: bool, **options: Any) -> None:

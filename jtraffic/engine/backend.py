@@ -73,6 +73,13 @@ def identity() -> tuple[Any, ...]:
     return platform(), here.device_kind, here.id, here.client.platform_version, is_accelerated()
 
 
+def description() -> str:
+    """For people."""
+    if is_cpu():
+        return "cpu, on the accelerator's path" if is_accelerated() else "cpu"
+    return f"{platform()} ({device().device_kind})"
+
+
 def memory() -> int | None:
     """The bytes that JAX may take on the device, if it says. A CPU does not."""
     return (device().memory_stats() or {}).get("bytes_limit")

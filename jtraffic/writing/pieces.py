@@ -17,6 +17,7 @@ from jtraffic import limits
 from jtraffic.engine import small
 from jtraffic.engine.generate import generate
 from jtraffic.engine.request import key_words
+from jtraffic.engine.room import in_batches
 from jtraffic.engine.stream import stream
 from jtraffic.errors import InputError
 from jtraffic.messages import report_progress, warn
@@ -250,10 +251,8 @@ def _drawn(request: Request, timed: bool) -> Iterator[Piece]:
         for number in range(request.first, end):
             yield from _one_stream(request, number, length, room, timed, is_small)
         return
-    batch = math.ceil(request.streams / math.ceil(request.streams / min(room // length, _PIECE_STREAMS)))
-    for start in range(request.first, end, batch):
-        overlap = max(0, start + batch - end)  # the last batch keeps the shape that is already compiled
-        values = np.asarray(draw(model, request.key, streams=batch, length=length, first=start - overlap))[overlap:]
+    draw_some = functools.partial(draw, model, request.key, length=length)
+    for start, values in in_batches(draw_some, request.first, request.streams, min(room // length, _PIECE_STREAMS)):
         piece = _Clock(request).stamp(start, values) if timed else _untimed(start, values)
         # With a duration, a stream that used up all its events may have more to come.
         unfinished = np.flatnonzero(piece.counts == length).tolist() if request.length is None else []

@@ -28,7 +28,7 @@ def generate(*arguments):
 
 def test_the_seed_is_the_key(model):
     result = generate("--streams", "2", "--first", "1", "--length", "50", "--seed", "7", "-o", "out.npz")
-    assert result.output == "wrote 2 streams of 50 events to out.npz\n"
+    assert (result.stdout, result.stderr) == ("wrote 2 streams of 50 events to out.npz\n", "device: cpu\n")
     expected = jt.generate(model, jax.random.key(7), streams=2, length=50, first=1)
     np.testing.assert_array_equal(np.load("out.npz")["gap"], expected[:, :, 0])
 
@@ -109,7 +109,7 @@ def test_models_are_mixed_under_the_names_of_their_files(model):
 
 def test_slots_hold_the_counts_of_the_stream(model):
     result = generate("--slot", "4.5", "--duration", "47", "-o", "load.csv")
-    assert result.output == "wrote 1 stream of 10 slots to load.csv\n"
+    assert result.stdout == "wrote 1 stream of 10 slots to load.csv\n"
     times = np.cumsum(jt.generate(model, jax.random.key(0), length=64)[0, :, 0])
     rows = np.genfromtxt("load.csv", delimiter=",", names=True)
     np.testing.assert_array_equal(rows["events"], np.histogram(times, 4.5 * np.arange(11))[0])

@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
+import types
 
 import jax
 import numpy as np
 import pytest
 
+from jtraffic.engine import backend
 from jtraffic.engine.xla import cache, compiling, store
 from jtraffic.engine.xla.compiling import Program
 from jtraffic.messages import ON_COMMAND_LINE
@@ -39,8 +41,24 @@ def test_a_later_run_traces_only_for_new_shapes_settings_or_code(folder, monkeyp
     assert [later_run(size=4), later_run(factor=3), later_run(size=4)] == [True, True, False]
     with jax.default_matmul_precision("highest"):
         assert later_run()
+    with backend.forced_accelerator():
+        assert later_run()
     monkeypatch.setattr(store, "_installation", lambda: "another version, or another processor")
     assert later_run()
+
+
+@pytest.mark.parametrize("change", [{"device_kind": "another card"}, {"id": 1}])
+def test_another_device_has_keys_of_its_own(change, monkeypatch):
+    here, own = backend.device(), store.key("work", arguments=())
+    other = {"device_kind": here.device_kind, "id": here.id, "client": here.client} | change
+    monkeypatch.setattr(backend, "device", lambda: types.SimpleNamespace(**other))
+    assert store.key("work", arguments=()) != own
+
+
+def test_another_optimiser_has_keys_of_its_own(monkeypatch):
+    own, version = store._installation(), store.metadata.version
+    monkeypatch.setattr(store.metadata, "version", lambda name: "0.0" if name == "optax" else version(name))
+    assert store._installation.__wrapped__() != own
 
 
 @pytest.mark.parametrize(

@@ -26,10 +26,10 @@ from jtraffic.cli import main
 
 if __name__ == "__main__":  # the package `tests` on the path is then the release's own
     from built import BUILT
-    from uses import MODEL_FILES, SEED, USES
+    from uses import MODEL_FILES, SEED, USES, sample
 else:
     from tests.release.built import BUILT
-    from tests.release.uses import MODEL_FILES, SEED, USES
+    from tests.release.uses import MODEL_FILES, SEED, USES, sample
 
 HERE = Path(__file__).parent
 STREAMS, LENGTH = 3, 1024
@@ -159,7 +159,7 @@ def _ready_streams(names):
 def open_stream(name):
     """The stream of a checkpoint, which is named after a sample file and a length of block."""
     file, block = name.rsplit("@", 1)
-    return jt.stream(jt.load(MODEL_FILES / f"{file}.json"), jax.random.key(SEED), streams=2, block=int(block))
+    return jt.stream(sample(file), jax.random.key(SEED), streams=2, block=int(block))
 
 
 def checkpoint_file(folder, name):

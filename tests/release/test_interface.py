@@ -1,28 +1,16 @@
 """A program or a command line written for a release keeps working. Additions that break none are allowed."""
 
 import functools
-import json
 
 import pytest
 
-import jtraffic as jt
 from tests.release import record
+from tests.release.pins import promised
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 BY_NAME = ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY")
 
 public_objects, commands = functools.cache(record.public_objects), functools.cache(record.describe_commands)
-
-
-def promised(part):
-    return pytest.mark.parametrize(
-        ("name", "then"),
-        [
-            pytest.param(name, entry, id=f"{path.parent.name}-{name}")
-            for path in sorted(record.HERE.glob(f"*/{part}.json"))
-            for name, entry in json.loads(path.read_text()).items()
-        ],
-    )
 
 
 def breaks(then, now):
@@ -91,8 +79,3 @@ def test_a_command_takes_the_flags_that_it_took(name, then):
         assert not after["choices"] or set() < set(before["choices"]) <= set(after["choices"]), flag
     new = now["arguments"][len(then["arguments"]) :] + [now["flags"][f] for f in now["flags"].keys() - then["flags"]]
     assert not [entry for entry in new if entry["required"]]
-
-
-@promised("ready")
-def test_a_ready_model_keeps_its_channels(name, then):
-    assert jt.load(name).channels == tuple(then)

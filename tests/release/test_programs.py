@@ -10,17 +10,14 @@ from jtraffic.engine.xla.compiling import hasty_options
 from jtraffic.models.stacking.stack import members
 from jtraffic.models.wrappers.labelled import with_labels
 from tests.release.built import BUILT
-from tests.release.record import KEPT, LENGTH, MODEL_FILES, SEED, SHORT_BLOCK, kept_steps, recorded
-from tests.release.test_built import assert_as_then
-
-
-def sample(name):
-    return jt.load(MODEL_FILES / "v1" / f"{name}.json")
+from tests.release.pins import assert_as_then
+from tests.release.record import KEPT, LENGTH, SHORT_BLOCK, kept_steps, recorded
+from tests.release.uses import SEED, sample
 
 
 def test_the_weights_of_a_default_fits_latent_process_train_under_its_wrappers():
     """`fit_many` gave tables over a pole bank, and now gives default fits."""
-    model = with_labels(jt.scale(sample("banked"), rate=2), {"size": ("small", "large")})
+    model = with_labels(jt.scale(sample("v1/banked"), rate=2), {"size": ("small", "large")})
 
     def swing(model, key):
         return jt.generate(model, key, streams=2, length=512)[..., 0].reshape(-1, 32).mean(axis=1).std()
@@ -36,14 +33,14 @@ def test_the_weights_of_a_default_fits_latent_process_train_under_its_wrappers()
 
 @pytest.mark.parametrize("name", ["mmpp", "mginf"])
 def test_a_saved_model_stacks_with_one_that_is_built_with_a_faster_algorithm(name, tmp_path):
-    models = [sample(name), BUILT[name]()]
+    models = [sample(f"v1/{name}"), BUILT[name]()]
     jt.save(jt.stack(models), tmp_path / "both.json")
     assert eqx.tree_equal(members(jt.load(tmp_path / "both.json")), models, typematch=True)
 
 
 def test_each_row_of_such_a_stack_keeps_its_streams():
     draw = jax.vmap(lambda model: jt.generate(model, jax.random.key(SEED), length=LENGTH))
-    both = jt.stack([sample("mmpp"), BUILT["mmpp"]()])
+    both = jt.stack([sample("v1/mmpp"), BUILT["mmpp"]()])
     saved, built = np.asarray(jax.jit(draw, compiler_options=hasty_options())(both))
     assert_as_then(saved[:, KEPT], recorded("meanings")["v1/mmpp"]["streams"][:1])
     assert_as_then(kept_steps(built[:, :SHORT_BLOCK]), recorded("built")["mmpp"][0][:1])
@@ -51,5 +48,5 @@ def test_each_row_of_such_a_stack_keeps_its_streams():
 
 def test_such_a_stack_still_has_the_methods_of_its_family():
     built = jt.mmpp(rates=[20, 200], switching=[[0, 0.5], [2, 0]])
-    rates = jax.vmap(lambda model: model.rate())(jt.stack([built, sample("mmpp")]))
+    rates = jax.vmap(lambda model: model.rate())(jt.stack([built, sample("v1/mmpp")]))
     np.testing.assert_allclose(rates, [0.8 * 20 + 0.2 * 200, 0.8 * 10 + 0.2 * 100], rtol=1e-5)

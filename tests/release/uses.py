@@ -13,8 +13,10 @@ KEYED_FILES = Path(__file__).parent / "0.4.0" / "keyed"  # of the workloads of t
 SEED = 7
 
 
-def _sample(name):
-    return jt.load(MODEL_FILES / "v1" / f"{name}.json")
+@functools.cache
+def sample(name):
+    """The model of a sample file, such as `v1/tarma`."""
+    return jt.load(MODEL_FILES / f"{name}.json")
 
 
 def _keyed(name, **options):
@@ -25,17 +27,17 @@ def _keyed(name, **options):
 
 
 def _whole_keyed(name):
-    found = jt.generate_keyed(_sample(name), jax.random.key(SEED), streams=2, length=200)
+    found = jt.generate_keyed(sample(f"v1/{name}"), jax.random.key(SEED), streams=2, length=200)
     return {name: values[:, ::5] for name, values in found.items()}
 
 
 def _slots(name, seconds):
-    loads = jt.generate_slots(_sample(name), jax.random.key(SEED), streams=2, slots=24, seconds=seconds)
+    loads = jt.generate_slots(sample(f"v1/{name}"), jax.random.key(SEED), streams=2, slots=24, seconds=seconds)
     return dict(enumerate(np.moveaxis(loads, -1, 0)))
 
 
 def _environment(name, seconds):
-    environment, loads = jt.environment(_sample(name), seconds), []
+    environment, loads = jt.environment(sample(f"v1/{name}"), seconds), []
     state = environment.reset(jax.random.key(SEED))
     for _ in range(24):
         state, load = environment.step(state)
@@ -44,7 +46,7 @@ def _environment(name, seconds):
 
 
 def _forecast(name):
-    model = _sample(name)
+    model = sample(f"v1/{name}")
     waves = 1 + np.sin(np.arange(64)[:, None] * np.arange(1, len(model.channels) + 1)) / 2
     history = jt.Trace(model.channels, np.asarray(model.mean(), float) * waves)
     ahead = jt.forecast(model, history, jax.random.key(SEED), streams=2, length=128)

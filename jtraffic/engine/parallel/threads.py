@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jtraffic.engine import backend
+from jtraffic.engine.parallel.cores import cores
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.compiling import Program, is_being_traced, thread_options
 
@@ -21,10 +22,6 @@ PIECE = 2**20
 """Steps times streams that a thread makes in one call."""
 
 Result = TypeVar("Result")
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def on_host(*arguments: Any) -> bool:

@@ -51,13 +51,14 @@ def nearest_quotient(rough: Float[Array, "..."], divisor: Float[Array, "..."]) -
     """Correct a rough quotient of a power of two, in whole numbers.
 
     The two significands, of 24 bits each, should multiply to 2^47. What they miss by is small, so the low 32 bits of
-    their product give it. A quotient that is itself a power of two is one whose significand is 2^24 here.
+    their product give it.
     """
     own, bits = (lax.bitcast_convert_type(number, jnp.int32) for number in (divisor, rough))
     one, mask = 1 << _FRACTION_BITS, (1 << _FRACTION_BITS) - 1
     significand = own & mask | one
-    # The rough quotient may lie across a power of two from the true one, whose significand is near 2^47 / that.
-    exponent = bits + (own & mask) - one // 2 & ~mask
+    # The true quotient's fraction and the divisor's add up to between 0.8 and 1, which tells its exponent even if the
+    # rough one lies across a power of two.
+    exponent = (bits + (own & mask) - one // 2) & ~mask
     guess = bits - exponent + one
     nearest = guess + (significand - 2 * guess * significand) // (2 * significand)
     return lax.bitcast_convert_type(exponent + nearest - one, jnp.float32)

@@ -8,13 +8,13 @@ from typing import Any
 
 from jtraffic.engine.parameters import count, require
 from jtraffic.engine.promotion import standard_promotion
+from jtraffic.evaluation.dimension.fitted_trace import with_record
 from jtraffic.fitting.entities.keyed import with_entities
 from jtraffic.fitting.families.table import FAMILIES
 from jtraffic.fitting.groups import fit_groups
 from jtraffic.fitting.job import Job, Progress
 from jtraffic.fitting.prefixes import with_prefixes
-from jtraffic.models.base import Model, with_origin
-from jtraffic.models.origin import Origin
+from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import Annotation, unwrap
 from jtraffic.models.wrappers.labelled import with_labels
 from jtraffic.models.wrappers.mix import Mix
@@ -87,4 +87,4 @@ def fit(
     else:
         fitted = fit_groups(bare, by, groups, lambda part: fit(part, model, seed=seed, **options), progress)
     fitted = with_entities(with_prefixes(fitted, recordings), recordings, seed, progress)
-    return with_origin(fitted, Origin.of(recordings))
+    return with_record(fitted, recordings)

@@ -39,8 +39,8 @@ def command(source: str, streams: int | None, length: int | None, seed: int, as_
     """Find the link rate, buffer or number of servers that meets a target.
 
     For a model it gives the range over streams that are as long as the fitted trace, unless --length sets another
-    horizon. With --after, that is the events which follow the given trace. For a trace it gives that trace's own
-    need, as a whole and window by window.
+    horizon. With --after, that is the events which follow the given trace. It cautions if the fitted trace's own
+    need may lie outside the range. For a trace it gives that trace's need, as a whole and window by window.
 
     With --delay and the speed of a server (--service or --service-rate), it finds how many are needed. With --servers
     as well, it finds how fast they must be.

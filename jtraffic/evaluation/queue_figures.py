@@ -14,6 +14,7 @@ from jtraffic.stats.delay import fifo_delay
 FLOOR = 0.01
 """Added to each delay, as a share of the mean service time, so that an event with no work has a logarithm."""
 
+_IN_CACHE = 2**14  # events that are worked on at once
 _HALVINGS = 11
 _KERNEL = 0.1  # delays within about this log ratio of a quantile carry its gradient
 
@@ -47,15 +48,19 @@ def stream_figures(
     loads: np.ndarray,
     levels: np.ndarray,
     stride: int,
+    unit: float = 1.0,
 ) -> Float[np.ndarray, "loads 1+levels"]:
-    """The same for the last event of each run of `stride`, which takes far fewer passes."""
+    """The same for the last event of each run of `stride`, which takes far fewer passes. The mean work is `unit`."""
     end = len(gap) // stride * stride
     gap, work = (values[:end].reshape(-1, stride) for values in (gap, work))
-    passed, brought = (np.cumsum(values[:, ::-1], axis=1, dtype=np.float64) for values in (gap, work))
-    within = passed - gap[:, ::-1]
-    alone = np.stack([(load * brought - within).max(axis=1) for load in loads])
-    delays = _across_runs(alone, loads[:, None] * brought[:, -1] - passed[:, -1])
-    return _summarise(delays + FLOOR * loads[:, None], levels)
+    alone, net = np.empty((2, len(loads), len(gap)))
+    for first in range(0, len(gap), rows := max(_IN_CACHE // stride, 1)):
+        runs = slice(first, first + rows)
+        passed, brought = (np.cumsum(values[runs, ::-1], axis=1, dtype=np.float64) for values in (gap, work))
+        within = passed - gap[runs, ::-1]
+        alone[:, runs] = [(load * brought - within).max(axis=1) for load in loads]
+        net[:, runs] = loads[:, None] * brought[:, -1] - passed[:, -1]
+    return _summarise(_across_runs(alone, net) + FLOOR * unit * loads[:, None], levels)
 
 
 def _across_runs(alone: Any, net: Any) -> Any:

@@ -6,22 +6,25 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 from jtraffic.engine.parameters import require
+from jtraffic.models.queue_record import QueueRecord
 from jtraffic.trace import Trace
 
 
 @dataclass(frozen=True)
 class Origin:
-    """How a model's trace was read, and how long it was. A model that was not fitted has the empty record.
+    """How a model's trace was read, its length and its delays. It is empty if the model was not fitted.
 
     Attributes:
         reading: The keywords of `read_trace` that read the trace.
         events: The number of events in the trace, or in the longest of several recordings.
         seconds: The time that those events took, if the trace has gaps.
+        queue: Their delays at a link, from which `dimension` tells about what they need.
     """
 
     reading: Mapping[str, Any] = field(default_factory=dict)
     events: int | None = None
     seconds: float | None = None
+    queue: QueueRecord | None = None
 
     @classmethod
     def of(cls, recordings: Sequence[Trace]) -> Self:
@@ -37,11 +40,15 @@ class Origin:
         require(events is None or (type(events) is int and 0 < events < 2**53), "its `events` is no count")
         timed = type(seconds) in (int, float) and 0 <= seconds < math.inf  # type: ignore[operator]
         require(seconds is None or timed, "its `seconds` is no length of time")
-        return cls(reading, events, seconds)
+        return cls(reading, events, seconds, QueueRecord.from_file(document["queue"]) if "queue" in document else None)
 
-    def at_rate(self, factor: float | None) -> "Origin":
-        """That of a what-if, which reads a trace in the same way, and is planned over as many events."""
-        return Origin(self.reading, self.events, self.seconds / factor if self.seconds and factor else None)
+    def scaled(self, rate: float | None, size: float | None) -> "Origin":
+        """That of a what-if, which reads a trace in the same way, and is planned over as many events.
+
+        A factor is None where the change is unknown, or is no factor on the trace. The delays are then forgotten.
+        """
+        queue = self.queue.times(rate=rate, size=size) if self.queue and rate and size else None
+        return Origin(self.reading, self.events, self.seconds / rate if self.seconds and rate else None, queue)
 
     def for_file(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value}

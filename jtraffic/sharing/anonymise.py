@@ -33,9 +33,9 @@ def anonymise(model: Model, *, keep: Sequence[str] | str = ()) -> Model:
     """The model without the text of its trace, and with its extremes blurred, to hand to others.
 
     Labels and the names of sources become `path-1`, `source-1` and so on, and the options of `read_trace` are dropped.
-    The few largest and smallest values of each table, the sizes of objects and the ends of a disk are cut to two
-    digits. The names of the columns stay, and so do rates, distributions and cycles. This is no formal guarantee of
-    privacy; `jtraffic describe MODEL` lists what is left.
+    So is the record of the trace's delays. The few largest and smallest values of each table, the sizes of objects and
+    the ends of a disk are cut to two digits. The names of the columns stay, and so do rates, distributions and cycles.
+    This is no formal guarantee of privacy; `jtraffic describe MODEL` lists what is left.
 
     Args:
         model: Any model but a replica.

@@ -44,6 +44,11 @@ def _listed(model: Model) -> Iterator[tuple[str, str]]:
             "length of the trace",
             f"{origin.events:,} events" + (f" in {duration(origin.seconds)}" if origin.seconds else ""),
         )
+    if origin.queue:
+        yield (
+            "delays of the trace",
+            f"their mean and three quantiles at {len(origin.queue.delays)} loads of a link, but no times",
+        )
     yield "statistics", "the rate, the distribution of each channel, and how they vary over time"
     names = {
         id(law): f" of {name}"

@@ -16,7 +16,8 @@ def test_a_fitted_model_and_its_file_remember_the_longest_recording(tmp_path):
     model = jt.fit(jt.Trace(("gap",), gaps[:, None], breaks=(200,)), "mmpp", states=1)
     jt.save(model, tmp_path / "m.json")
     for each in (model, jt.load(tmp_path / "m.json")):
-        assert origin_of(each) == Origin({}, 300, gaps[200:].sum())
+        assert origin_of(each) == Origin({}, 300, gaps[200:].sum(), origin_of(model).queue)
+        assert origin_of(each).queue.gap == pytest.approx(gaps[200:].mean(), rel=1e-3)
 
 
 def test_a_scaled_model_keeps_its_reading_and_count_of_events_outside_its_structure():
@@ -46,7 +47,15 @@ def test_models_of_different_files_stack_and_share_a_compiled_program():
     assert {len(leaf) for leaf in jax.tree.leaves(jt.stack(models))} == {3}
 
 
-@pytest.mark.parametrize("entry", [{"events": 0}, {"events": 2.5}, {"events": "9"}, {"seconds": -1}, {"seconds": []}])
+QUEUE = {"gap": 1, "work": 1, "delays": [[0] * 4] * 13, "scaled": False}
+EDITS = {"gap": 0}, {"work": "1"}, {"delays": [[0] * 4]}, {"delays": 1}, {"delays": [[None] * 4] * 13}, {"more": 1}
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [{"events": 0}, {"events": 2.5}, {"events": "9"}, {"seconds": -1}, {"seconds": []}, {"queue": []}]
+    + [{"queue": QUEUE | edit} for edit in EDITS],
+)
 def test_an_edited_record_is_refused(tmp_path, entry):
     jt.save(jt.tarma(), path := tmp_path / "m.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | entry))

@@ -52,6 +52,7 @@ class Estimate(_Range):
         seconds: How long the median stream lasts, or None if the traffic has no gaps.
         needs: The need of each stream, or of each window in order. It is infinite where nothing meets the target.
         bits_per_second: The three figures times eight, if they are rates of sizes that may be bytes, and else None.
+        trace_need: Roughly what the model's fitted trace needs, if that seems to lie outside the range, and else None.
     """
 
     events: int = 0
@@ -59,6 +60,7 @@ class Estimate(_Range):
     needs: Needs = np.zeros(0)
     unit: Unit = Unit()
     of_trace: bool = False
+    trace_need: float | None = None
     notes: tuple[str, ...] = ()  # sentences on the horizon and the range
 
     @classmethod
@@ -92,6 +94,7 @@ class Estimate(_Range):
             "events": self.events,
             "seconds": self.seconds,
             "needs": self.needs.tolist(),
+            "trace_need": self.trace_need,
             "notes": list(self.notes),
         }
 

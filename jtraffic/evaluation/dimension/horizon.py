@@ -9,7 +9,8 @@ from jtraffic.engine import small
 from jtraffic.engine.generate import generate
 from jtraffic.engine.parameters import count, require
 from jtraffic.errors import InputError
-from jtraffic.evaluation.arrivals import is_replica
+from jtraffic.evaluation.arrivals import gap_and_work, is_replica
+from jtraffic.evaluation.dimension import fitted_trace
 from jtraffic.evaluation.dimension.estimate import Estimate, Unit, span_of
 from jtraffic.evaluation.dimension.servers import Events, most_at_once
 from jtraffic.evaluation.dimension.target import Needs, Target
@@ -66,14 +67,20 @@ def _of_streams(target: Target, model: Model, key: Any, streams: int | None, len
         streams = int(np.clip(_EVENTS // length, _FEWEST_STREAMS, _STREAMS))
     streams = count("streams", streams, 1, 2**31 - 1)
     batch, parts = min(streams, max(_AT_ONCE // length, 1)), []
+    record, compared, recorded_work = fitted_trace.record_of(model), list[np.ndarray](), 0.0
     draw = small.generate if small.suits(model, streams, length) else generate
     for first in range(0, streams, batch):
         report_progress("streams", first / streams)
-        values = np.asarray(draw(model, key, streams=batch, length=length, first=first))
-        gap, work = target.traffic(model, values[: streams - first])
+        values = np.asarray(draw(model, key, streams=batch, length=length, first=first))[: streams - first]
+        gap, work = target.traffic(model, values)
         if target.finds == "servers" and length < 10 * (busy := int(np.median(_most_busy(target, gap, work)))):
             raise TooShort(f"up to {busy:,} servers are busy: make length ten times that or more")
         parts.append([target.needs(gap, work), gap.sum(axis=1, dtype=float), work.sum(axis=1, dtype=float)])
+        if record is not None:
+            compared += [
+                fitted_trace.measured(record, model, x) for x in values[: fitted_trace.COMPARED - len(compared)]
+            ]
+            recorded_work += gap_and_work(model.channels, values.T)[1].sum(dtype=float)
     needs, seconds, brought = np.concatenate(parts, axis=1)
     load = brought.sum() / seconds.sum() / target.servers
     if target.finds == "buffer":
@@ -82,7 +89,11 @@ def _of_streams(target: Target, model: Model, key: Any, streams: int | None, len
     usual = float(np.median(seconds)) if "gap" in model.channels else None
     span = span_of(length, usual, "slot" if isinstance(model, Slotted) else "event")
     notes = [for_caller(f"The horizon is {span}, {why}. Set another with --length N."), _covers(model, streams)]
-    return _summed_up(target, model, needs, work, load, notes, events=length, seconds=usual)
+    found = _summed_up(target, model, needs, work, load, notes, events=length, seconds=usual)
+    if record is None or not recorded_work:
+        return found
+    own = fitted_trace.trace_need(target, record, compared, needs, brought.sum() / recorded_work)
+    return fitted_trace.with_caution(found, own, origin_of(model))
 
 
 def _most_busy(target: Target, gap: Events, work: Events) -> np.ndarray:

@@ -16,7 +16,6 @@ from jtraffic.latent.banked.envelope import MOST_SPREAD
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.entities.keyed import with_more_objects
-from jtraffic.models.origin import Origin
 from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.models.wrappers.spread import with_spread
@@ -85,8 +84,9 @@ def scale(
     require(isinstance(model, Model), f"expected a model, not {type(model).__name__}")
     rate, size, burstiness = _factor("rate", rate), _factor("size", size), _factor("burstiness", burstiness)
     spread = _factor("spread", spread, "0", str(MOST_SPREAD))
-    origin = origin_of(model).at_rate(None if is_traced(rate) else rate)
     require(not is_traced(objects), "objects cannot be traced, as keys are made in NumPy")
+    reshaped = is_traced(size) or any(is_traced(by) or by != 1 for by in (burstiness, spread))
+    origin = origin_of(model).scaled(None if is_traced(rate) else rate, None if reshaped else size)
     if (objects := _factor("objects", objects)) != 1:
         model = with_more_objects(model, objects)
     if is_traced(burstiness) or burstiness != 1:
@@ -101,7 +101,7 @@ def scale(
     for name in factors:
         require(name in model.channels, f"there is no {name} to scale: the channels are {', '.join(model.channels)}")
     if not factors:
-        return model if origin_of(model) != Origin() else with_origin(model, origin)
+        return with_origin(model, origin)
     if isinstance(model, Slotted) and not is_traced(rate):  # which stays a model of load per slot
         load = _times(model.model, [size]) if "size" in factors else model.model
         return with_origin(Slotted(load, model.slot / rate), origin)

@@ -1,7 +1,8 @@
 """How often the verdict passes a true model, and how often it faults a false one.
 
-Each simulated source gives a trace. Other recordings of it stand for a true model's streams, and shuffles, copies and
-other sources for those of false ones. The table has the share of trials that are graded good.
+Each simulated source gives a trace. Other recordings of it stand for a true model's streams, also with one in five at
+another level. Shuffles, copies, other sources and widely scattered levels stand for those of false ones. The table has
+the shares of the trials that are graded good and poor.
 
     python experiments/verdict_power.py [--events N] [--trials N]
 """
@@ -52,7 +53,7 @@ SOURCES: dict[str, Source] = {source.__name__: source for source in (steady, on_
 
 
 def stand_ins(source: Source, trace: np.ndarray, rng: np.random.Generator) -> dict[str, Callable[[], np.ndarray]]:
-    """For each kind of model, a function that gives one of its streams. Only the first kind is true."""
+    """For each kind of model, a function that gives one of its streams. Only the first two kinds should pass."""
     events, other = len(trace), source(rng, len(trace))
 
     def pinned() -> np.ndarray:
@@ -63,8 +64,13 @@ def stand_ins(source: Source, trace: np.ndarray, rng: np.random.Generator) -> di
         rows = rng.integers(events, size=(21, 1)) + np.arange(events // 20)
         return trace[rows.ravel()[:events] % events]
 
+    def at_level(log_load: float) -> np.ndarray:
+        return source(rng, events) * [np.exp(-log_load), 1]
+
     return {
         "true": lambda: source(rng, events),
+        "a few far": lambda: at_level(rng.uniform(-1.1, 1.1) if rng.random() < 0.2 else 0),
+        "too vague": lambda: at_level(rng.normal(0, 1.5)),
         "shuffle": lambda: rng.permutation(trace),
         "wrong": lambda: (drifting if source is on_off else on_off)(rng, events),
         "replay": lambda: np.roll(trace, rng.integers(events), axis=0),
@@ -80,15 +86,16 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=6)
     given, rng = parser.parse_args(), np.random.default_rng(0)
     for place, (name, source) in enumerate(SOURCES.items()):
-        good: dict[str, list[bool]] = {}
+        grades: dict[str, list[str]] = {}
         for _ in range(given.trials):
             trace = jt.Trace(("gap", "size"), source(rng, given.events))
             for kind, stream in stand_ins(source, trace.values, rng).items():
                 streams = np.array([stream() for _ in range(STREAMS)], np.float32)
-                good.setdefault(kind, []).append(judge(trace, [streams], {}).grade == "good")
+                grades.setdefault(kind, []).append(judge(trace, [streams], {}).grade)
         if place == 0:
-            print(" " * 10 + "".join(f"{kind:>14}" for kind in good))
-        print(f"{name:10}" + "".join(f"{np.mean(each):14.0%}" for each in good.values()), flush=True)
+            print("good, poor" + "".join(f"{kind:>14}" for kind in grades))
+        shares = [[each.count(grade) / len(each) for grade in ("good", "poor")] for each in grades.values()]
+        print(f"{name:10}" + "".join(f"{good:9.0%}{poor:5.0%}" for good, poor in shares), flush=True)
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ PROGRESS = ContextVar[Callable[[str, float], None] | None]("progress", default=N
 
 _SWITCHES = "skip-bad-rows", "spread-ties"
 
-# A flag, and the value after it where that is a quotation, a number, a placeholder in capitals or a zone.
+# A flag, and the value after it where that is a quotation, a number, a placeholder in capitals, a zone or a fit.
 _FLAG = re.compile(
     r"(?<![\w'\"/=-])--([a-z]+(?:-[a-z]+)*)"
-    r"(?: (?:('[^']*')|(\d+(?:,\d+)+)|(\d+/\d+|UTC|[A-Z][a-z]+/\w+|[mun]?s\b|d\b)"
+    r"(?: (?:('[^']*')|(\d+(?:,\d+)+)|(\d+/\d+|UTC|[A-Z][a-z]+/\w+|[mun]?s\b|d\b|auto\b|replica\b)"
     r"|(\d+(?:\.\d+)?(?:e[+-]\d+)?|[A-Z]{3,}|N\b)))?"
 )
 

@@ -1,7 +1,6 @@
 """`jtraffic report`: can this model be trusted? One page."""
 
 import os
-import textwrap
 from typing import Any
 
 import click
@@ -45,4 +44,4 @@ def command(model: str, sources: tuple[str, ...], output: str, seed: int, as_jso
     if as_json:
         echo_json({"output": output, "model": fitted.summary()} | summary.as_json(found))
     else:
-        click.echo(printable(f"{textwrap.fill(found.verdict, 100)}\nwrote {output}"))
+        click.echo(printable(f"{found}\nwrote {output}"))

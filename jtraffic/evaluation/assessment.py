@@ -12,13 +12,14 @@ from jaxtyping import Float
 
 from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import count, require
-from jtraffic.evaluation import findings, freshness
+from jtraffic.evaluation import findings, freshness, width
+from jtraffic.evaluation.advice import Setting, advice
 from jtraffic.evaluation.arrivals import is_replica, load_channel, long_streams
 from jtraffic.evaluation.keys import KeyCheck, KeyFigures
 from jtraffic.evaluation.several import cut_like, joined
 from jtraffic.evaluation.sources import with_model_sources
 from jtraffic.evaluation.stream_measures import Measured, Yardstick
-from jtraffic.evaluation.verdict import Finding, by_chance, grade_of, sentences
+from jtraffic.evaluation.verdict import Finding, by_chance, grade_of, reasons
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.recordings import MIN_EVENTS
@@ -46,7 +47,7 @@ class Assessment:
 
     Attributes:
         grade: "good", "fair" or "poor".
-        verdict: The grade and the weakest point, in plain sentences.
+        verdict: Plain sentences: the grade and the model's uses, what it cannot do and what to try, and the reasons.
         queue_errors: The typical and the worst factor by which the median stream's delays are off.
         mean_errors: The relative error of each numeric channel's mean.
         distances: The Kolmogorov-Smirnov distance of each numeric channel.
@@ -71,6 +72,8 @@ class Assessment:
     detection: float
     law_error: float  # the largest distance of a channel, text ones included
     findings: tuple[Finding, ...]
+    queue_is_chance: bool = True
+    setting: Setting = Setting()
     replica: bool = False
     recordings: int = 1
     mean_ranges: dict[str, np.ndarray] = field(default_factory=dict)  # the 5th and 95th percentile over the streams
@@ -83,25 +86,26 @@ class Assessment:
         return float(np.exp(misses.mean())), float(np.exp(misses.max()))
 
     @property
-    def queue_is_chance(self) -> bool:
-        return all(finding.error <= finding.chance for finding in self.findings if finding.aspect == "queue")
-
-    @property
     def grade(self) -> str:
         return grade_of(self.findings)
 
     @property
     def verdict(self) -> str:
-        return sentences(self.findings, replica=self.replica, recordings=self.recordings)
+        return " ".join(self.paragraphs)
+
+    @property
+    def paragraphs(self) -> tuple[str, str, str]:
+        """The verdict in three parts: what the model is for, what it is not for, and why."""
+        why = reasons(self.findings, replica=self.replica, recordings=self.recordings)
+        return *advice(self.findings, self.setting, replica=self.replica), why
 
     def __repr__(self) -> str:
-        return textwrap.fill(
-            "".join(c if c.isprintable() else repr(c)[1:-1] for c in self.verdict), 100, break_on_hyphens=False
-        )
+        shown = ("".join(c if c.isprintable() else repr(c)[1:-1] for c in part) for part in self.paragraphs)
+        return "\n".join(textwrap.fill(part, 100, break_on_hyphens=False) for part in shown)
 
     def _repr_html_(self) -> str:
-        grade, _, reasons = self.verdict.partition(". ")
-        return f"<p><b>{grade}.</b> {html.escape(reasons)}</p>"
+        uses, limits, why = map(html.escape, self.paragraphs)
+        return f"<p><b>{uses}</b> {limits}</p><p>{why}</p>"
 
 
 def as_modelled(model: Model, trace: Trace) -> Trace:
@@ -131,8 +135,9 @@ def as_modelled(model: Model, trace: Trace) -> Trace:
 def assess(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> Assessment:
     """Ask whether a trace could be one of a model's streams: by a queue, laws, the order of events, and a classifier.
 
-    Streams that copy the trace or are too alike are a fault too, unless the model is a replica. Where both have objects
-    or sessions, a cache's hit rate and the sessions' lengths and pauses are judged as well.
+    The median stream must also be near the trace. Streams that copy the trace, are too alike or differ too widely are a
+    fault too, unless the model is a replica. Where both have objects or sessions, a cache's hit rate and the sessions'
+    lengths and pauses are judged as well.
 
     Args:
         model: Any model with the trace's channels, or some of them.
@@ -154,11 +159,13 @@ def assess(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> As
     """
     modelled, batches = trace_and_streams(model, trace, seed)
     keys = KeyCheck(model, trace, seed)
-    return with_keys(judge(modelled, keys.laid_over(batches), model.labels, replica=is_replica(model)), keys)
+    found = judge(modelled, keys.laid_over(batches), model.labels, replica=is_replica(model))
+    return completed(found, model, modelled, keys)
 
 
-def with_keys(found: Assessment, check: KeyCheck) -> Assessment:
-    keys = check.figures()
+def completed(found: Assessment, model: Model, trace: Trace, check: KeyCheck) -> Assessment:
+    """With what the streams alone do not show: their keys, and where the model comes from."""
+    found, keys = replace(found, setting=found.setting.with_model(model, trace)), check.figures()
     return found if keys is None else replace(found, keys=keys, findings=(*found.findings, *keys.findings()))
 
 
@@ -220,6 +227,7 @@ def judge(
             *findings.recording_findings(yardstick, real, made),
             *freshness.copy_findings(trace.values[:_SAMPLE, yardstick.load_columns], heads),
             *freshness.spread_findings(yardstick, real, made),
+            *width.width_findings(yardstick, real, made),
         ]
     mean_ranges = np.quantile([each.means for each in made], _RANGE, axis=0).T
     delays = [each.delays for each in made if each.delays is not None]
@@ -235,8 +243,10 @@ def judge(
         rank_error=float(order[0].error) if order else 0.0,
         order_error=float(max((finding.error for finding in order), default=0)),
         detection=detection.error + 0.5,
-        law_error=float(max((each[0] for each in findings.law_distances(real, made)), default=0)),
+        law_error=float(max((each[0] for each in findings.law_distances(real, made, np.mean)), default=0)),
         findings=tuple(found),
+        queue_is_chance=findings.queue_is_chance(real, made),
+        setting=Setting(uneven=width.is_uneven(yardstick, real)),
         replica=replica,
         recordings=len(trace.breaks) + 1,
         mean_ranges=dict(zip(trace.channels, mean_ranges, strict=True)),

@@ -1,55 +1,58 @@
 """Each error of a model, set beside the errors of its own streams, which show what chance can do."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from jtraffic.evaluation import order
 from jtraffic.evaluation.stream_measures import UTILISATIONS, Measured, Yardstick
-from jtraffic.evaluation.verdict import Finding, by_chance
+from jtraffic.evaluation.verdict import Finding, by_chance, factor, reach
 from jtraffic.stats.dependence import misplaced
 
 _DETECTION_TRIALS = 8
 _LEAST_ON_A_SIDE = 8  # streams
 _SLOW_PARTS = (16, 64, 256)
+# The limits `fair`, `poor`, `near` and `far` of a finding, as factors.
+_TYPICAL_DELAY, _WORST_DELAY = (1.15, 1.5, 2, np.inf), (2, 4, 4, 1000)
+
+
+def _delay_misses(real: Measured, made: Sequence[Measured]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The median stream's log delays less those of the trace and of each stream; then their typical and worst sizes."""
+    logs = np.log([each.delays for each in (real, *made) if each.delays is not None])
+    misses = np.median(logs[1:], axis=0) - logs
+    return misses, abs(misses).mean(axis=(1, 2)), abs(misses).max(axis=(1, 2))
+
+
+def queue_is_chance(real: Measured, made: Sequence[Measured]) -> bool:
+    """Whether some stream, however rare, could miss the median one's delays as far as the trace does."""
+    return real.delays is None or all(errors[0] <= reach(errors[1:]) for errors in _delay_misses(real, made)[1:])
 
 
 def queue_findings(real: Measured, made: Sequence[Measured]) -> Iterator[Finding]:
     if real.delays is None:
         return
-    logs = np.log([each.delays for each in (real, *made) if each.delays is not None])
-    misses = np.median(logs[1:], axis=0) - logs
-    typical, worst = abs(misses).mean(axis=(1, 2)), abs(misses).max(axis=(1, 2))
+    misses, typical, worst = _delay_misses(real, made)
     load, figure = np.unravel_index(abs(misses[0]).argmax(), misses[0].shape)
-    text = f"the median stream's delay is typically off by a factor of {np.exp(typical[0]):.2f}"
+    text = f"the median stream's delay is typically off by a factor of {factor(typical[0])}"
     if worst[0] >= 0.005:
         text += (
             f", and most at {UTILISATIONS[load]:.0%} load, where the {('mean', '99th percentile')[figure]} is "
-            f"{np.exp(worst[0]):.2f} times too {'long' if misses[0, load, figure] > 0 else 'short'}"
+            f"{factor(worst[0])} times too {'long' if misses[0, load, figure] > 0 else 'short'}"
         )
-    yield Finding(
-        "queue",
-        text,
-        typical[0],
-        np.log(1.15),
-        np.log(1.5),
-        by_chance(typical[1:]),
-        "the typical factor of delay",
-        "factor",
-    )
-    yield Finding(
-        "queue", text, worst[0], np.log(2), np.log(4), by_chance(worst[1:]), "the worst factor of delay", "factor"
-    )
+    for name, errors, limits in (("typical", typical, _TYPICAL_DELAY), ("worst", worst, _WORST_DELAY)):
+        fair, poor, near, far = np.log(limits)
+        title = f"the {name} factor of delay"
+        yield Finding("queue", text, errors[0], fair, poor, by_chance(errors[1:]), title, "factor", near, far)
 
 
 def law_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured]) -> Iterator[Finding]:
     trace, means = yardstick.trace, np.array([each.means for each in (real, *made)])
     for name, column in zip(trace.channels, means.T, strict=True):
         if name not in trace.labels:
-            off = (column[1:].mean() - column) / (abs(trace[name]).mean() or 1)
-            text = f"the mean of {name} is off by {off[0]:+.1%}"
-            yield Finding("laws", text, abs(off[0]), 0.05, 0.1, _on_its_side(off), f"the mean of {name}", "share")
-    for name, distances in zip(yardstick.varying, law_distances(real, made), strict=True):
+            off = (np.median(column[1:]) - column) / (abs(trace[name]).mean() or 1)
+            text = f"in the median stream, the mean of {name} is off by {off[0]:+.1%}"
+            yield Finding("laws", text, abs(off[0]), 0.05, 0.1, _on_its_side(off), f"the mean of {name}", "share", 0.25)
+    for name, distances in zip(yardstick.varying, law_distances(real, made, np.median), strict=True):
         text = f"the distribution of {name} is off by {distances[0]:.3f} (Kolmogorov-Smirnov)"
         yield Finding("laws", text, distances[0], 0.03, 0.1, by_chance(distances[1:]), f"the distribution of {name}")
     for rule, share in zip(yardstick.rules, np.mean([each.broken for each in made], axis=0), strict=True):
@@ -71,17 +74,17 @@ def _on_its_side(misses: np.ndarray) -> float:
 def _dependence_finding(pairs: Sequence[tuple[str, str]], real: Measured, made: Sequence[Measured]) -> Finding:
     """The pair of channels with most events in the wrong cells, beyond those that a typical stream has there."""
     errors = np.array([misplaced(np.array(tables)) for tables in zip(*(x.joint for x in (real, *made)), strict=True)])
-    excess = np.maximum(errors - errors[:, 1:].mean(axis=1, keepdims=True), 0)
-    (first, second), error = pairs[excess[:, 0].argmax()], float(excess[:, 0].max())
+    excess = errors - np.median(errors[:, 1:], axis=1, keepdims=True)
+    (first, second), error = pairs[excess[:, 0].argmax()], max(float(excess[:, 0].max()), 0)
     text = f"in {error:.0%} of events, {first} does not go with {second} as in the trace"
-    chance = by_chance(excess[:, 1:].max(axis=0))
+    chance = by_chance(abs(excess[:, 1:]).max(axis=0))
     return Finding("laws", text, error, 0.1, 0.3, chance, f"the dependence of {first} and {second}", "share")
 
 
-def law_distances(real: Measured, made: Sequence[Measured]) -> Iterator[np.ndarray]:
-    """For each channel, of the trace and then of each stream, from all streams together."""
+def law_distances(real: Measured, made: Sequence[Measured], centre: Callable[..., np.ndarray]) -> Iterator[np.ndarray]:
+    """For each channel, of the trace and then of each stream, from the `centre` of the streams' laws."""
     for shares in map(np.array, zip(*(each.shares for each in (real, *made)), strict=True)):
-        yield abs(shares - shares[1:].mean(axis=0)).max(axis=1)
+        yield abs(shares - centre(shares[1:], axis=0)).max(axis=1)
 
 
 def order_findings(names: Sequence[str], real: Measured, made: Sequence[Measured]) -> Iterator[Finding]:

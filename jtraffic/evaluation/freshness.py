@@ -10,13 +10,14 @@ import scipy.fft
 from jaxtyping import Float
 
 from jtraffic.evaluation.stream_measures import Measured, Yardstick
-from jtraffic.evaluation.verdict import Finding
+from jtraffic.evaluation.verdict import Finding, central_deviation
 
 _PIECE = 48  # blocks in a piece that is looked for
 _LONG_PIECE = 192  # or in one of a second size, which shows a fainter copy
 _PIECES = 12
 _MOST_POINTS = 2**16  # in a series that is searched, which leaves out the smallest blocks of a long trace
 _LOWEST = 16  # frequencies that stand for the slow end of a spectrum
+_EFFICIENCY = 0.37  # quartiles tell a Gaussian's deviation as well as this share of the sample would
 _NEGLIGIBLE = 0.003  # a spread between means, as a share of the mean, that nobody would miss
 
 _COPIED = {"copying of the trace": "the trace", "copying between streams": "one timeline"}
@@ -107,9 +108,9 @@ def spread_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measure
     profiles = np.array([each.profile for each in (real, *made)])
     power = abs(np.fft.rfft(profiles, axis=1)[:, 1 : _LOWEST + 1] / profiles.shape[1]) ** 2
     implied = np.sqrt(np.median(power, axis=1) / np.log(2))
-    needed, spread = np.minimum(implied[0], np.median(implied[1:], axis=0)), profiles[1:].mean(axis=1).std(0, ddof=1)
+    needed, spread = np.minimum(implied[0], np.median(implied[1:], axis=0)), central_deviation(profiles[1:].mean(1))
     # The sample's deviation falls this far short once in a thousand (Wilson and Hilferty's form of chi-squared).
-    ninth = 2 / (9 * (len(made) - 1))
+    ninth = 2 / (9 * _EFFICIENCY * (len(made) - 1))
     chance = -1.5 * np.log(max(1 - ninth - 3.1 * ninth**0.5, 0.01))
     for column, least, found in zip(yardstick.load_columns, needed, spread, strict=True):
         name = yardstick.trace.channels[column]

@@ -1,4 +1,4 @@
-"""From measured errors to a grade, and to sentences that name the weakest point."""
+"""From measured errors to a grade, and to sentences that give its reasons."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -15,9 +15,13 @@ ASPECTS = {
     "keys": "who asks for what",
     "recordings": "one of the recordings",
     "freshness": "how fresh the streams are",
+    "width": "how widely the streams differ",
 }
 
 _FAR = 1.5  # an error is poor only past this many times what chance gives, so that bad luck costs one grade at most
+# A stream is far if its error is over six times what two streams in three stay within. Of 150 traces from each source
+# of experiments/verdict_power.py, leaving those out faults the delays or the means of at most 3% more.
+_USUAL_SHARE, _TIMES_USUAL = 2 / 3, 6
 _WITH_FIGURES = 3  # of the findings that chance excuses; the rest are only named
 
 
@@ -30,9 +34,11 @@ class Finding(NamedTuple):
         error: The trace's distance from the streams.
         fair: The limit over which the error makes a fit fair.
         poor: The limit over which it makes a fit poor.
-        chance: The error that the model's own streams reach, usually from `by_chance`. Up to this there is no fault.
+        chance: The error that the model's own streams reach, usually from `by_chance`. It excuses one as large.
         name: What is checked, in a few words.
         form: How people read the error. That of a "factor" is its logarithm, and that of an "auc" its excess over 0.5.
+        near: The limit over which the error makes a fit fair, whatever chance gives.
+        far: The limit over which it makes a fit poor, whatever chance gives.
     """
 
     aspect: str
@@ -43,19 +49,26 @@ class Finding(NamedTuple):
     chance: float = 0.0
     name: str = ""
     form: Literal["number", "share", "factor", "auc"] = "number"
+    near: float = np.inf
+    far: float = np.inf
+
+    @property
+    def allowed(self) -> float:
+        """The largest error that is no fault."""
+        return min(max(self.fair, self.chance), self.near)
 
     @property
     def level(self) -> int:
-        return int(self.error > max(self.fair, self.chance)) + int(self.error > max(self.poor, _FAR * self.chance))
+        return int(self.error > self.allowed) + int(self.error > min(max(self.poor, _FAR * self.chance), self.far))
 
     @property
     def is_excused(self) -> bool:
-        """Whether the error is past its limit, but no larger than chance gives."""
-        return bool(self.fair < self.error <= self.chance)
+        """Whether the error is past its limit, but no fault, because chance gives as much."""
+        return bool(self.fair < self.error <= self.allowed)
 
     @property
     def weakness(self) -> tuple[int, float]:
-        return self.level, self.error / max(self.fair, self.chance)
+        return self.level, self.error / self.allowed
 
     @property
     def title(self) -> str:
@@ -66,29 +79,44 @@ class Finding(NamedTuple):
         return float(np.exp(min(error, 99)) if self.form == "factor" else error + 0.5 * (self.form == "auc"))
 
     def shown(self, error: float) -> str:
-        value = self.readable(error)
-        if self.form == "share":
-            return f"{value:.1%}"
-        return f"{value:.3f}" if self.form == "number" else f"{value:.2f}" if value < 100 else f"{value:,.0f}"
+        if self.form == "factor":
+            return factor(error)
+        return format(self.readable(error), {"share": ".1%", "number": ".3f", "auc": ".2f"}[self.form])
 
 
-def by_chance(errors: np.ndarray) -> float:
+def factor(logarithm: float) -> str:
+    value = np.exp(min(logarithm, 99))
+    return f"{value:.2f}" if value < 100 else f"{value:,.0f}"
+
+
+def reach(errors: np.ndarray) -> float:
     """The error that a trace from the model itself passes less than once in a hundred, from those of its streams."""
     spread = errors.std() * (3 + 8 / len(errors))  # few streams underrate it
     return float(max(1.1 * errors.max(), errors.mean() + spread))
+
+
+def by_chance(errors: np.ndarray) -> float:
+    """The error that chance excuses: what the streams reach, but for a few that lie far from the rest."""
+    far = _TIMES_USUAL * float(np.quantile(abs(errors), _USUAL_SHARE))
+    return min(reach(errors[~(errors > far)]), far)
+
+
+def central_deviation(values: np.ndarray) -> np.ndarray:
+    """Along the first axis, the deviation of a Gaussian whose central half is as wide as that of the values."""
+    return np.ptp(np.quantile(values, [0.25, 0.75], axis=0), axis=0) / 1.349
 
 
 def grade_of(findings: Sequence[Finding]) -> str:
     return GRADES[max((finding.level for finding in findings), default=0)]
 
 
-def sentences(findings: Sequence[Finding], *, replica: bool = False, recordings: int = 1) -> str:
-    """The grade, what it means, the weakest finding of each faulty aspect, and every limit that chance excuses."""
+def reasons(findings: Sequence[Finding], *, replica: bool = False, recordings: int = 1) -> str:
+    """What the grade means, the weakest finding of each faulty aspect, and every limit that chance excuses."""
     ordered = sorted(findings, key=lambda finding: finding.weakness, reverse=True)
     weakest: dict[str, Finding] = {}
     for finding in ordered:
         weakest.setdefault(finding.aspect, finding)
-    said = [f"The fit is {grade_of(findings)}.", _meaning(findings, replica)]
+    said = [_meaning(findings, replica)]
     if recordings > 1:
         said.append(f"All {recordings:,} recordings were judged.")
     for place, finding in enumerate(weakest.values()):
@@ -96,7 +124,8 @@ def sentences(findings: Sequence[Finding], *, replica: bool = False, recordings:
             said.append(f"Its weakest point is {ASPECTS[finding.aspect]}: {finding.text}.")
         elif finding.level or finding.aspect == "queue":
             said.append(f"{'Also' if finding.level else 'Otherwise'}, {finding.text}.")
-    if excused := [finding for finding in ordered if finding.is_excused]:
+    vague = "width" in weakest and weakest["width"].level  # so that its chance tells nothing
+    if not vague and (excused := [finding for finding in ordered if finding.is_excused]):
         said.append(_excuses(excused))
     if "queue" not in weakest:
         said.append("No queue was tried: that needs gaps or sizes that are not all zero.")
@@ -112,12 +141,16 @@ def _meaning(findings: Sequence[Finding], replica: bool) -> str:
     faults = {finding.aspect for finding in findings if finding.level}
     if faults == {"freshness"}:
         return "The streams resemble the trace, but are not fresh recordings of its source."
-    return f"The trace {'would stand out among' if faults else 'could be one of'} the model's streams."
+    if "width" in faults:
+        return "The model is vague: its streams differ far more than the trace gives reason for."
+    if any(finding.level and finding.error > finding.chance for finding in findings):
+        return "The trace would stand out among the model's streams."
+    return f"The trace could be one of the model's streams{', but most of them are far from it' if faults else ''}."
 
 
 def _excuses(excused: Sequence[Finding]) -> str:
     parts = [
-        f"{each.title} ({each.shown(each.error)}; limit {each.shown(each.fair)}, chance {each.shown(each.chance)})"
+        f"{each.title} ({each.shown(each.error)}; limit {each.shown(each.fair)}, by chance {each.shown(each.allowed)})"
         for each in excused[:_WITH_FIGURES]
     ]
     parts += [each.title for each in excused[_WITH_FIGURES:]]

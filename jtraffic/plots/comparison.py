@@ -8,7 +8,7 @@ import numpy as np
 from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import require
 from jtraffic.evaluation.arrivals import is_replica
-from jtraffic.evaluation.assessment import Assessment, judge, trace_and_streams, with_keys
+from jtraffic.evaluation.assessment import Assessment, completed, judge, trace_and_streams
 from jtraffic.evaluation.keys import KeyCheck
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.slotted import Slotted
@@ -61,7 +61,7 @@ def compare(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> C
             streams.extend(batch[: wanted - len(streams)])
             yield batch
 
-    assessment = with_keys(judge(trace, keeping(), model.labels, replica=is_replica(model)), keys)
+    assessment = completed(judge(trace, keeping(), model.labels, replica=is_replica(model)), model, trace, keys)
     measures = Measures(trace, assessment)
     made = in_parallel(lambda row: measures.of(streams[row], model.labels), range(len(streams)))
     stacked = {key: np.stack([curves[key] for curves in made]) for key in made[0]}

@@ -110,8 +110,10 @@ def _page(title: str, model: Model, trace: Trace, found: Comparison) -> str:
     }
     assessment, heads = found.assessment, ("", "trace", "model", "")
     keyed = [_KEYS_SECTION] * (assessment.keys is not None)
+    *opening, why = assessment.paragraphs
     body = [
-        markup.verdict(assessment.verdict, assessment.grade),
+        markup.verdict(" ".join(opening), assessment.grade),
+        f"<p>{markup.text(why)}</p>",
         "<dl>",
         *(f"<dt>{name}</dt><dd>{'<br>'.join(map(markup.text, parts))}</dd>" for name, parts in facts.items()),
         f"</dl>\n<div>{_KEY}",

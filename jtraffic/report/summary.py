@@ -1,6 +1,5 @@
 """An assessment for the terminal, and for programs."""
 
-import textwrap
 from typing import Any
 
 from jtraffic.evaluation.assessment import LAW_FIGURES, Assessment
@@ -14,7 +13,7 @@ def as_text(found: Assessment) -> str:
     rows = [Row("", "trace", "model"), *law_rows(found), *correlation_rows(found), *delay_rows(found), *key_rows(found)]
     width = max(len(row.title) for row in rows)
     table = [f"{title:<{width}}  {real:>10}  {made:>10}  {note}".rstrip() for title, real, made, note in rows]
-    return "\n".join([*table, "", textwrap.fill(found.verdict, 100)])
+    return "\n".join([*table, "", str(found)])
 
 
 def as_json(found: Assessment) -> dict[str, Any]:

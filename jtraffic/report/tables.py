@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jtraffic.evaluation.assessment import LAW_FIGURES, Assessment
 from jtraffic.evaluation.keys import SHARES
 from jtraffic.evaluation.stream_measures import UTILISATIONS
-from jtraffic.evaluation.verdict import GRADES
+from jtraffic.evaluation.verdict import GRADES, Finding
 
 _LAGS = (1, 10, 100)
 
@@ -80,10 +80,17 @@ def check_rows(found: Assessment) -> list[tuple[str, ...]]:
         (
             each.title,
             *map(each.shown, (each.error, each.fair, each.chance)),
-            "by chance" if each.is_excused else GRADES[each.level],
+            _outcome(each),
         )
         for each in found.findings
     ]
+
+
+def _outcome(finding: Finding) -> str:
+    if finding.is_excused:
+        return "by chance"
+    too_far = finding.level and finding.error <= finding.chance
+    return f"{GRADES[finding.level]}: too far to excuse" if too_far else GRADES[finding.level]
 
 
 def _range(low: float, high: float) -> str:

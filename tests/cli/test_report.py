@@ -15,7 +15,7 @@ def test_report_reads_the_trace_with_its_options(tmp_path, monkeypatch):
     result = CliRunner().invoke(main, ["report", "m.json", "t.csv", "--gap", "a", "--size", "b", "-o", "r.html"])
     assert result.exit_code == 0, result.output
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert "The fit is poor." in result.stdout  # the model's sizes are three times the trace's
+    assert "The fit is poor:" in result.stdout  # the model's sizes are three times the trace's
     assert "<h1>m.json against t.csv</h1>" in page
     for title in ("Queue at", "Slots of", "Q-Q", "Tail", "ACF", "XCF", "Variance-time", "R/S", "Periodogram"):
         assert f'alt="{title}' in page

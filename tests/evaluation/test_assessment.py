@@ -67,3 +67,10 @@ def test_a_model_of_slots_is_assessed_on_a_trace_without_times_and_after_scaling
     trace = jt.Trace(("bytes",), np.random.default_rng(0).normal(30, 3, (4000, 1)))
     assert model.slot == 0.1 and jt.assess(model, trace).grade == "good"
     assert jt.assess(model, [trace[:3000], trace[3000:]]).recordings == 2
+
+
+def test_a_model_of_another_trace_is_told_from_a_poor_fit_of_this_one():
+    trace = jt.Trace(("gap",), np.random.default_rng(0).exponential(np.repeat([1, 0.1], 250))[:, None])
+    model = jt.fit(trace, "mmpp", states=1)
+    assert "try another family" in jt.assess(model, trace).verdict
+    assert "try a fit of this very trace" in jt.assess(model, jt.Trace(("gap",), trace.values * 3)).verdict

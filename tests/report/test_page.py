@@ -42,7 +42,7 @@ def test_names_stay_text(tmp_path):
     assert not page.tags & {"script", "iframe", "video", "link"}
     assert "the distribution of <script> is off by" in page.text
     assert found.grade == "poor"
-    assert page.text.index("The fit is poor.") < page.text.index("Queue")
+    assert page.text.index("The fit is poor:") < page.text.index("Queue")
     assert "There is no queue plot" in page.text
     assert {"Q-Q of <script>", "Tail of $x$", "ACF of 遅延\ufffd"} <= {
         text for texts in page.pictures for text in texts

@@ -42,7 +42,9 @@ def for_caller(message: str) -> str:
         sign = "" if message.startswith(" is ", flag.end()) and not value else "="
         return f"{name.replace('-', '_')}{sign}{'True' if name in _SWITCHES else value}"
 
-    return message if ON_COMMAND_LINE.get() else _FLAG.sub(keyword, message)
+    if ON_COMMAND_LINE.get() or message.endswith("`"):  # that ends another program's command, whose flags stay
+        return message
+    return _FLAG.sub(keyword, message)
 
 
 def report_progress(stage: str, done: float) -> None:

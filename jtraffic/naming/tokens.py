@@ -11,19 +11,8 @@ _TOKENS = {"token", "tokens", "toks", "isl", "osl"}
 _LENGTHS = {"length", "len"}
 _AMOUNTS = {"size", "count", "num", "n", "usage"}
 _TIMES = {"time", "times", "timestamp", "latency", "duration", "delay", "wait", "elapsed", "ttft", "tpot", "itl", "rtt"}
-_NOT_AMOUNTS = {
-    "per",
-    "rate",
-    "throughput",
-    "id",
-    "code",
-    "status",
-    "type",
-    "cost",
-    "price",
-    *_TIMES,
-    *vocabulary.UNITS,
-}
+_NOT_AMOUNTS = {"per", "rate", "throughput", "id", "code", "status", "type", "cost", "price", *_TIMES}
+_NOT_AMOUNTS |= set(vocabulary.UNITS)
 _PARTS = {"cached", "cache", "max", "min", "reasoning", "audio"}
 
 

@@ -27,7 +27,9 @@ _OWNERS = {"user", "client", "session", "tenant", "customer", "flow", "thread", 
 _IDENTIFIER = (
     rf"({'|'.join(sorted(_OWNERS))}|request|req|trace|span|object|obj|event|[ptug]|[ug]u)?id|(src|dst|[sd])?port"
     "|(status|response|error)?code|status|substatus|hash|addr|address|lba|lbn|seq|seqno|proto|protocol"
+    "|(user|host|file)?name|namespace|key|host|ip|owner|[sd]p|pt|asn|vlan"
 )
+_PORT = {"port", "ports", "src", "dst", "source", "destination", "dest", "local", "remote", "tcp", "udp", *_INDEX}
 _STAGES = {"start", "started", "begin", "end", "ended", "stop", "stopped", "finish", "finished", "done", "departure"}
 _STAGES |= {"creation", "deletion", "deleted", "completion", "completed", "complete", "scheduled", "submit", "exit"}
 _STAGES |= {"submitted", "submission", "sent", "send", "received", "receive", "recv", "updated", "deadline", "close"}
@@ -63,6 +65,7 @@ def _split_run(word: str) -> list[str]:
 
 
 _KNOWN = {*UNITS, *_TIME, *_TIME_DETAIL, *_GAP, *_SIZE, *_SIZE_DETAIL, "to", "next", "inter", "since", "previous"}
+_KNOWN |= {"end", "stop", "finish"}
 
 
 def unit(name: str) -> str | None:
@@ -97,8 +100,48 @@ def is_size(name: str) -> bool:
     return bool(found & _SIZE) and found <= _SIZE | _SIZE_DETAIL
 
 
+def mentions_size(name: str) -> bool:
+    return bool(set(words(name)) & _SIZE)
+
+
 def mentions_bytes(name: str) -> bool:
     return bool(set(words(name)) & {"bytes", "octets"})
+
+
+def counts_units(name: str) -> bool:
+    """A name such as `burstSizeBytes` or `ContextTokens`, for what has no fractions. A rate or a mean may have."""
+    found = set(words(name))
+    return bool(found & {"bytes", "octets", "tokens"}) and not found & {
+        "per",
+        "mean",
+        "avg",
+        *UNITS,
+        *"kmg",
+    }
+
+
+def is_message(name: str) -> bool:
+    """What CloudWatch, Cloud Logging, Splunk, Loki, Elasticsearch and journald call the text of a log's line."""
+    return re.fullmatch(r"(.*\.)?[@_]?(message|msg|text_?payload|raw|line|log)", name.casefold()) is not None
+
+
+def is_repeat(name: str) -> bool:
+    """A name such as `op_count`, for the number of like events that a row stands for."""
+    found = "".join(word for word in words(name) if word not in ("n", "num", "number", "of"))
+    return re.fullmatch(r"(ops?|operation|repeat)(count|cnt)|repeats?|repetitions|multiplicity", found) is not None
+
+
+def is_count(name: str) -> bool:
+    found, counts = set(words(name)), {"count", "cnt", "n", "num", "hits", "occurrences"}
+    events = {"op", "ops", "request", "requests", "req", "event", "events", "access", "call", "calls", "hit"}
+    return bool(found & counts) and found <= counts | events
+
+
+def is_duration(name: str) -> bool:
+    """A name such as `elapsed_ms` or `response_time`, for all the time that a request took."""
+    found = "".join(word for word in words(name) if word not in (*UNITS, "in", "total", "request", "job", "task"))
+    pattern = r"duration|dur|latency|elapsed(time)?|took|timetaken|(response|run|exec|execution|processing|service)time"
+    return re.fullmatch(pattern, found) is not None
 
 
 def is_index(name: str) -> bool:
@@ -111,7 +154,9 @@ def is_identifier(name: str) -> bool:
     if len(found) == 1 and found[0] in _OWNERS:
         return True
     last = found[-1] if found else ""
-    return re.fullmatch(_IDENTIFIER, last) is not None or found[:1] == ["id"] or found[-2:] == ["frame", "number"]
+    if found[:1] in (["id"], ["hash"], ["hashed"]) or found[-2:] == ["frame", "number"]:
+        return True
+    return re.fullmatch(_IDENTIFIER, last) is not None or (bool(set(found) & {"port", "ports"}) and set(found) <= _PORT)
 
 
 def is_moment(name: str) -> bool:

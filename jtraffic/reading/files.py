@@ -3,20 +3,23 @@
 import os
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
 from jtraffic.errors import InputError
-from jtraffic.reading.arrays import frames, numpy_files, workbook
+from jtraffic.naming import vocabulary
+from jtraffic.reading.arrays import frames, numpy_files, oracle_general, workbook
 from jtraffic.reading.capture import tabulate
 from jtraffic.reading.capture.flows import SELECTORS
-from jtraffic.reading.logs import containers, gatling
+from jtraffic.reading.logs import containers, gatling, tables
 from jtraffic.reading.logs.formats import find_format
+from jtraffic.reading.logs.patterns import suggestion
 from jtraffic.reading.options import Options
 from jtraffic.reading.source import HEAD_BYTES, Source, is_capture, open_source, seekable
 from jtraffic.reading.table import RawTable
-from jtraffic.reading.text import decoding, json_records
+from jtraffic.reading.text import decoding, json_records, wide
 from jtraffic.reading.text.delimited import read_delimited
 from jtraffic.reading.text.json_lines import read_json_lines
 
@@ -59,7 +62,8 @@ def _refuse(options: Options, keyword: str, reason: str) -> None:
 
 
 def _is_binary(source: Source) -> bool:
-    return is_capture(source.head) or any(re.match(magic, source.head) for magic in _BINARY_FORMATS)
+    head = source.head
+    return is_capture(head) or any(re.match(magic, head) for magic in _BINARY_FORMATS) or oracle_general.matches(head)
 
 
 def _read_file(source: Source, options: Options) -> RawTable:
@@ -73,7 +77,10 @@ def _read_file(source: Source, options: Options) -> RawTable:
     if is_capture(source.head):
         return tabulate.read_capture(source, options)
     refuse_selectors(options)
-    return next(read for magic, read in _BINARY_FORMATS.items() if re.match(magic, source.head))(source.stream, options)
+    for magic, read in _BINARY_FORMATS.items():
+        if re.match(magic, source.head):
+            return read(source.stream, options)
+    return oracle_general.read(source.stream)
 
 
 def _refuse_member(member: str | None) -> None:
@@ -110,15 +117,42 @@ def _read_text(chunks: Iterator[str], options: Options, member: str | None = Non
     if not inner and containers.matches(head, options):
         _refuse_member(member)
         return containers.read(chunks, options, lambda text: _read_text(text, options, inner=True))
-    named, plain = find_format(head, options), decoding.without_comments(head)[0]
-    in_json = re.match(r"\s*(\{|\[\s*[\[{]|\[\s*-?[\d.eE+-]+\s*,\s*-?\d)", plain) is not None
-    if not (named and named.has_packets):
-        refuse_selectors(options)
-    if not named and in_json and json_records.is_document(opening):
-        return json_records.read_json_records(chunks, member, options)
-    _refuse_member(member)
-    if named:
-        table = named.reader.read(chunks, options)
+    # A --log-format that fits no line of a log service's export is meant for the messages in it.
+    is_export = options.log_format and any(map(vocabulary.is_message, re.findall(r"[@\w]+", head[:2_000])))
+    named = find_format(head.replace("\xa0", " "), options)  # a log that was copied from a web page has no-break spaces
+    if named and (inner or not is_export or containers.is_known(head, options)):
+        if not named.has_packets:
+            refuse_selectors(options)
+        _refuse_member(member)
+        table = named.reader.read((chunk.replace("\xa0", " ") for chunk in chunks), options)
         table.notes.insert(0, named.title)
         return table
-    return read_json_lines(chunks, options) if in_json else read_delimited(chunks, options)
+    refuse_selectors(options)
+    table = _read_plain(chunks, opening, head, member, options)
+    return table if inner else _with_inner_log(table, options)
+
+
+def _with_inner_log(table: RawTable, options: Options) -> RawTable:
+    tables.recognise(table, options)
+    if (messages := containers.message_column(table, options)) is not None:
+        return containers.read_messages(table, messages, options, lambda text: _read_text(text, options, inner=True))
+    if options.log_format is not None:
+        raise InputError("no line matches --log-format, and no column holds a log's messages")
+    return table
+
+
+def _read_plain(chunks: Iterator[str], opening: str, head: str, member: str | None, options: Options) -> RawTable:
+    in_json = re.match(r"\s*(\{|\[\s*[\[{]|\[\s*-?[\d.eE+-]+\s*,\s*-?\d)", decoding.without_comments(head)[0])
+    if in_json and json_records.is_document(opening):
+        return json_records.read_json_records(chunks, member, options)
+    _refuse_member(member)
+    if in_json:
+        return read_json_lines(chunks, options)
+    described = options.role_columns or options.separator or options.interval
+    if set(options.role_columns) <= {"count"} and (header := wide.find_header(opening[: 16 * HEAD_BYTES])):
+        return wide.turned(chunks, header, options)
+    advice = None if described else suggestion.advice(head)
+    try:
+        return replace(read_delimited(chunks, options), advice=advice)
+    except InputError as error:
+        raise InputError(advice or str(error)) from None

@@ -43,6 +43,7 @@ class Options:
     gap_to_next: Column | None = None
     interval: float | None = None
     time_taken: Column | None = None
+    repeats: Column | None = None
     size: Column | None = None
     columns: tuple[Column, ...] | None = None
     group: Column | tuple[Column, ...] | None = None
@@ -149,7 +150,7 @@ class Options:
     def mentions(self, name: str, position: int | None = None) -> bool:
         """Whether any option names this column. A reader may drop bulky text that none does."""
         named = [*self.role_columns, *(condition.column for condition in self.conditions)]
-        named += [column for column in self.taken[:1] if column is not None]
+        named += [column for column in (self.taken[0], self.repeats) if column is not None]
         named += FLOW_FIELDS * (self.by_packets or str(self.session).casefold() == "flow")
         return any(str(column).strip().casefold() in (name.casefold(), str(position)) for column in named)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jtraffic.errors import InputError
-from jtraffic.messages import for_caller
+from jtraffic.messages import for_caller, warn
 from jtraffic.reading import files, recall, rotation
 from jtraffic.reading.arrays import frames
 from jtraffic.reading.columns.events import to_trace
@@ -26,6 +26,7 @@ def read_trace(
     gap_to_next: Column | None = None,
     interval: float | None = None,
     time_taken: Column | None = None,
+    repeats: Column | None = None,
     size: Column | None = None,
     columns: Sequence[Column] | Column | None = None,
     group: Sequence[Column] | Column | None = None,
@@ -70,6 +71,7 @@ def read_trace(
         interval: Constant seconds between rows that have no time.
         time_taken: A column of durations to subtract, where the time stamps are the requests' ends. A unit may follow,
             as in `"latency:ms"`. The logs that are known to stamp ends need no such keyword.
+        repeats: The column that says how many like events each row stands for, if its name is not such as `op_count`.
         size: The column that loads a queue. It becomes the channel `size`.
         columns: The only columns to keep, besides the time and those named by other keywords.
         group: A column of labels, such as the frame type, or a list of such columns.
@@ -147,6 +149,10 @@ def _read(source: Any, options: Options) -> Trace:
     names = [table.schema.time] if table.schema else table.frame.columns
     tables.recognise(table, options)
     reading = options.keywords()
-    return replace(
-        to_trace(table, options), reading=reading and {**reading, recall.LAYOUT: zlib.crc32(repr(names).encode())}
-    )
+    try:
+        trace = to_trace(table, options)
+    except InputError as error:
+        raise InputError(table.advice or str(error)) from None
+    if table.advice:
+        warn(f"read as a table, but {table.advice}")
+    return replace(trace, reading=reading and {**reading, recall.LAYOUT: zlib.crc32(repr(names).encode())})

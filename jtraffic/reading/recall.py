@@ -29,7 +29,7 @@ _NUMBERS = {
     "spread_ties": bool,
 }
 _TEXT_OR_NUMBER = {"time", "gap", "gap_to_next", "size", "time_taken", "group", "by", "protocol", "start", "end"}
-_TEXT_OR_NUMBER |= {"object", "address", "session"}
+_TEXT_OR_NUMBER |= {"object", "address", "session", "repeats"}
 
 
 class _Attempt(NamedTuple):

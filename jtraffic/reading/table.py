@@ -58,19 +58,28 @@ class RawTable:
     unusable: dict[str, str] = field(default_factory=dict)
     schema: Schema | None = None
     from_text: bool = False  # then `lines` numbers the lines of a file, and else the rows before any were dropped
+    advice: str | None = None  # where the text is more like a log than a table, what to say in place of an error
 
     def keep(self, rows: pl.Series) -> None:
         """Drop the rows that are not marked."""
-        marks = rows.fill_null(False).to_numpy()
-        self.lines = np.arange(1, len(marks) + 1, dtype=np.uint32) if self.lines is None else self.lines
-        self.frame, self.lines = self.frame.filter(marks), self.lines[marks]
-        self.faults = {name: (int(marks[:row].sum()), text) for name, (row, text) in self.faults.items() if marks[row]}
+        self.repeat(rows.fill_null(False).to_numpy())
+
+    def repeat(self, times: np.ndarray) -> None:
+        """Have each row so many times."""
+        rows = np.arange(len(times), dtype=np.uint32).repeat(times)
+        self.frame, self.lines = self.frame[rows], rows + 1 if self.lines is None else self.lines[rows]
+        self.faults = {name: (int(times[:row].sum()), text) for name, (row, text) in self.faults.items() if times[row]}
 
     def drop(self, rows: pl.Series, noun: str, reason: str) -> None:
         """Drop the marked rows, which are no events, and note how many they were."""
         if count := int(rows.sum()):
             self.notes.append(f"skipped {counted(count, noun)} {reason}")
             self.keep(~rows.fill_null(False))
+
+    def join(self, joined: pl.Series, *spent: str) -> None:
+        """Put a column in place of the one with its name, and of the others that it was made from."""
+        self.frame = self.frame.with_columns(joined)
+        self.unusable |= dict.fromkeys(spent, f"joined to {self.title(joined.name)}")
 
     def first_of(self, *names: str) -> str | None:
         """The first of these columns that holds anything."""
@@ -120,6 +129,10 @@ def numbers(column: pl.Series, rows: int | None = 100_000) -> np.ndarray:
 def is_whole(column: pl.Series) -> bool:
     values = numbers(column)
     return np.array_equal(values, np.rint(values))
+
+
+def is_text(column: pl.Series) -> bool:
+    return column.dtype in (pl.String, pl.Categorical)
 
 
 def is_countable(column: pl.Series) -> bool:

@@ -19,6 +19,7 @@ _OPTIONS = [
     click.option("--gap-to-next", metavar="COL", help="Column of times until the next event."),
     click.option("--interval", type=float, metavar="SECONDS", help="Constant time between rows that have no time."),
     click.option("--time-taken", metavar="COL[:UNIT]", help="Durations to subtract, where the stamps are ends."),
+    click.option("--repeats", metavar="COL", help="Column of how many like events each row stands for."),
     click.option("--size", metavar="COL", help="Column that loads a queue; it becomes the channel `size`."),
     click.option("--columns", metavar="A,B", help="Keep only these, besides the time and columns named by options."),
     click.option(

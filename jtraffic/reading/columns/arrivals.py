@@ -27,7 +27,7 @@ def finest_start(first: pl.Series, others: list[pl.Series], notes: list[str]) ->
 
 
 def _is_better(other: pl.Series, best: pl.Series) -> bool:
-    (theirs, their_scale), (ours, our_scale) = _comparable(other), _comparable(best)
+    (theirs, their_scale), (ours, our_scale) = comparable(other), comparable(best)
     if their_scale is None or their_scale != our_scale or other.null_count() > best.null_count():
         return False
     both = np.isfinite(theirs) & np.isfinite(ours)
@@ -42,7 +42,7 @@ def _is_better(other: pl.Series, best: pl.Series) -> bool:
     return bool(vocabulary.is_start(other.name) and earlier)
 
 
-def _comparable(column: pl.Series) -> tuple[np.ndarray, str | None]:
+def comparable(column: pl.Series) -> tuple[np.ndarray, str | None]:
     """The first times as floats, and the name of their scale, which is None if they cannot be read."""
     sample = column.head(_SAMPLE_ROWS)
     if sample.dtype.is_numeric():
@@ -67,6 +67,22 @@ def given_ends(table: RawTable, name: str, options: Options) -> Ends:
     if unit is None and table.frame[name].dtype.is_numeric() and is_whole(table.frame[name]):
         warn(f"took the whole numbers of {table.title(name)} for seconds; --time-taken '{name}:ms' gives another unit")
     return Ends(name, unit or "s")
+
+
+def named_ends(table: RawTable, clock: Clock) -> Ends | None:
+    """A plain table whose stamps have a name such as `end_time`, beside a column of durations."""
+    taken = [column for column in table.frame if is_countable(column) and vocabulary.is_duration(column.name)]
+    if not taken or not vocabulary.is_end(clock.column.name):
+        return None
+    name = taken[0].name
+    if len(taken) == 1 and (unit := "s" if taken[0].dtype == pl.Duration else vocabulary.unit(name)):
+        return Ends(name, unit)
+    stamps = f"{table.title(clock.column.name)} holds the requests' ends"
+    if len(taken) > 1 or clock.dated:
+        warn(f"{stamps}, which are taken as they are; --time-taken '{name}:s' or '{name}:ms' finds the arrivals")
+        return None
+    warn(f"{stamps}, so {name!r} is subtracted, in the same unit; --time-taken '{name}:ms' gives it another")
+    return Ends(name, clock.unit.name)
 
 
 def move_to_starts(table: RawTable, clock: Clock, ends: Ends, options: Options) -> None:

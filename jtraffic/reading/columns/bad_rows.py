@@ -1,5 +1,7 @@
 """What to do about missing and unreadable cells: leave out a column, skip rows, or refuse."""
 
+import re
+
 import polars as pl
 
 from jtraffic.errors import InputError
@@ -7,7 +9,7 @@ from jtraffic.messages import counted, warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.columns.roles import Roles
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable
+from jtraffic.reading.table import RawTable, is_text
 
 _FEW_ROWS = 3
 
@@ -29,6 +31,20 @@ def good_rows(table: RawTable, used: dict[str, pl.Series], roles: Roles, options
     if (rows := len(bad) - int(bad.sum())) < needed:
         raise InputError(f"the trace has {counted(rows, 'usable row')}; an event with a gap takes {needed}")
     return ~bad
+
+
+def drop_total(table: RawTable) -> None:
+    """A last row that calls itself a total is no event, even where all its cells could be an event's."""
+    last = table.frame.height - 1
+    for column in table.frame if table.from_text and last > 1 else ():
+        cell = _cell(table, column.name, last)
+        totals = isinstance(cell, str) and re.fullmatch(r"(?i)((grand )?totals?|sum|summe|average|mean):?", cell)
+        if totals and not (is_text(column) and (column.head(last) == cell).any()):
+            warn(
+                f"skipped 1 row at the end, as a footer: {table.title(column.name)} {_fault(table, column.name, last)}"
+            )
+            table.keep(pl.int_range(last + 1, eager=True) < last)
+            return
 
 
 def _any(table: RawTable, flaws: list[pl.Series]) -> pl.Series:
@@ -66,7 +82,9 @@ def _leave_out_sparse(table: RawTable, flaws: dict[str, pl.Series], roles: Roles
             continue
         fault = _fault(table, name, int(extra.arg_true()[0]))
         roles.left_out[name] = f"it {fault} ({counted(total, 'row')} in all); --columns with --skip-bad-rows keeps it"
-        if few or name == work:  # more likely a slip than a field that is optional
+        if (
+            few or name == work or (not (roles.size or work) and vocabulary.mentions_size(name))
+        ):  # more likely a slip than a field that is optional
             warn(f"left out {table.title(name)}: {roles.left_out[name]}")
         del flaws[name]
 

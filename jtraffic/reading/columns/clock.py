@@ -84,11 +84,8 @@ class Clock:
 def read_clock(table: RawTable, name: str, kind: str, layout: str | None, options: Options) -> Clock:
     """`layout` names the well-known table that this one resembles, if any."""
     column, schema = table.frame[name], table.schema or Schema()
-    if column.dtype.is_numeric() and is_whole(column):
-        # Digits such as 20231116181546 are a date-time: as an epoch in any unit they would be centuries away.
-        digits = options.unit is None and column.count() and column.cast(pl.Float64).is_between(1.97e13, 2.1e13).all()
-        if digits or options.time_format is not None:
-            column = column.cast(pl.Int64, strict=False).cast(pl.String)
+    if options.time_format is not None and column.dtype.is_numeric() and is_whole(column):
+        column = column.cast(pl.Int64, strict=False).cast(pl.String)
     if not column.dtype.is_numeric():
         if options.unit is not None and not (name == schema.time and options.unit == schema.unit):
             raise InputError(f"--time-unit is for numbers, but column {name!r} has its own unit; leave it out")

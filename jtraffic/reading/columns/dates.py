@@ -16,7 +16,8 @@ _DATES = ["%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y"
 _DATES += ["%d-%b-%Y", "%d %b %Y", "%b %d, %Y", "%b %d %Y", "%B %d, %Y", "%d %B %Y", "%a, %d %b %Y", "%Y%m%d"]
 _CLOCKS = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p"]
 _FORMATS = [f"{date}{joint}{clock}" for date in _DATES for joint in (" ", "T", ":", ", ") for clock in _CLOCKS]
-_FORMATS += [*_DATES, "%Y%m%dT%H%M%S%.f", "%Y%m%d%H%M%S", "%a %b %d %H:%M:%S%.f %Y", "%a %b %d %Y %H:%M:%S%.f"]
+_FORMATS += [*_DATES, "%a %b %d %H:%M:%S%.f %Y", "%a %b %d %Y %H:%M:%S%.f"]
+_FORMATS += [f"%Y%m%d{joint}%H%M%S%.f" for joint in ("T", " ", "_", "-", "")]
 _FORMATS += [layout.replace("%Y", "%y") for layout in _FORMATS if re.match(r"%[dm].%[dmb].%Y( |$)", layout)]
 _TIME_ALONE = r"^(\d{1,6}):([0-5]\d)(?::([0-5]\d|60))?(?:\.(\d{1,9})\d*)?$"
 
@@ -50,6 +51,13 @@ def is_readable(column: pl.Series) -> bool:
     if 2 * sample.str.contains(_TIME_ALONE + r"|^\d\d?:\d\d[\d:.]* ?[AaPp][Mm]$").sum() > len(sample):
         return True
     return any(_fits(sample, layout) for layout in _FORMATS)
+
+
+def are_shared_days(column: pl.Series) -> bool:
+    """Whether a column holds days with no time, which most rows share with others."""
+    cells = column.head(10_000)
+    days = cells.dtype == pl.Date or (cells.dtype == pl.String and not cells.str.contains(r"\d:\d\d").any())
+    return days and 2 * cells.n_unique() < len(cells)
 
 
 def moment(text: str, flag: str, stamps: pl.Series, origin: int, options: Options) -> int:
@@ -151,6 +159,8 @@ def _as_told(column: pl.Series, options: Options, notes: list[str]) -> pl.Series
     layout = str(options.time_format).replace(".%f", "%.f")  # Python's spelling of the fraction
     if re.fullmatch(r"%M:%S(%\.f)?", layout):
         return _times_alone(_tidy(column), notes, minutes=True)
+    if layout.endswith("%H"):  # Polars takes no hours without minutes
+        column, layout = column + ":00", layout + ":%M"
     if not re.search("%[^HIMSpfTR.369]", layout):  # a time of day alone
         column, layout = "1970-01-01 " + column, "%Y-%m-%d " + layout
         return _past_midnight(_parsed_as_told(column, layout, options).to_physical(), notes)

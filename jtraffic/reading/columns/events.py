@@ -11,8 +11,8 @@ from jtraffic.errors import InputError
 from jtraffic.limits import MAHIMAHI_BYTES
 from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
-from jtraffic.reading.columns import arrivals, pauses, ties, units
-from jtraffic.reading.columns.bad_rows import good_rows
+from jtraffic.reading.columns import arrivals, pauses, repeats, ties, units
+from jtraffic.reading.columns.bad_rows import drop_total, good_rows
 from jtraffic.reading.columns.clock import Clock, read_clock
 from jtraffic.reading.columns.identities import entities, prompts, sources
 from jtraffic.reading.columns.joins import join_times
@@ -32,6 +32,8 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         raise InputError("the trace has no rows of data")
     if not table.stream_chosen:
         _pick_stream(table, options)
+    if table.schema is None and "stream" not in table.unusable:
+        drop_total(table)
     if options.time == "started" and table.schema and table.schema.ends and table.first_of("started") is None:
         options = replace(options, time=None, time_taken=table.schema.ends.taken)  # the stamps less the durations
     if table.schema is None or table.schema.keeps_others:
@@ -41,6 +43,7 @@ def to_trace(table: RawTable, options: Options) -> Trace:
     sources.claim_column(table, roles, options)
     prompts.claim_column(table, roles)
     addresses = entities.claim_columns(table, roles, options)
+    repeats.expand(table, roles, options)
     if _is_mahimahi(table, roles, options):
         table.notes.append(f"a Mahimahi trace: each line is {MAHIMAHI_BYTES} bytes (--time 1 reads plain time stamps)")
         table.frame = table.frame.with_columns(size=pl.lit(MAHIMAHI_BYTES))
@@ -103,8 +106,10 @@ def _find_arrivals(table: RawTable, clock: Clock | None, options: Options) -> No
             raise InputError("--time-taken is subtracted from time stamps, but none were found; name them with --time")
         ends = arrivals.given_ends(table, find_column(table, taken, "--time-taken"), options)
         arrivals.move_to_starts(table, clock, ends, options)
-    elif clock and table.schema and table.schema.ends and options.time is None and clock.kind == "time":
-        arrivals.move_to_starts(table, clock, table.schema.ends, options)
+    elif clock and options.time is None and clock.kind == "time":
+        known = table.schema.ends if table.schema else arrivals.named_ends(table, clock)
+        if known is not None:
+            arrivals.move_to_starts(table, clock, known, options)
 
 
 def _pick_stream(table: RawTable, options: Options) -> None:

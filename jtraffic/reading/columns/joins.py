@@ -6,9 +6,8 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
-from jtraffic.reading.columns import units
+from jtraffic.reading.columns import digits, units
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import RawTable, Schema, is_whole, numbers
 
@@ -16,13 +15,18 @@ _PARTS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def join_times(table: RawTable, options: Options) -> None:
+    if options.unit is None and options.time_format is None and (table.schema is None or table.schema.keeps_others):
+        digits.read_dates(table, options)
     _join_date_and_time(table)
-    if options.unit is None and not options.given("gap", "gap_to_next", "interval"):
-        _join_digits(table, options)
+    if options.unit is None and table.schema is None and not options.given("gap", "gap_to_next", "interval"):
+        digits.join_clock(table, options)
     if options.time_format is None:
         _join_bracketed_zone(table)
     if options.unit in (None, "s") and not options.given("gap", "gap_to_next", "interval", "time_format"):
         _join_fraction(table, options)
+    # An option may still select or group by a part.
+    for name in [name for name, why in table.unusable.items() if why.startswith("joined") and options.mentions(name)]:
+        del table.unusable[name]
 
 
 def _join_date_and_time(table: RawTable) -> None:
@@ -37,46 +41,7 @@ def _join_date_and_time(table: RawTable) -> None:
     days, hours = only(r"^\[?\d+[-/.]\w+[-/.]\d+$"), only(r"^\d\d?:\d\d")
     if len(days) == len(hours) == 1:
         joined = table.frame[days[0]].cast(pl.String) + " " + table.frame[hours[0]].cast(pl.String)
-        _replace(table, joined.alias(hours[0]), days[0])
-
-
-def _join_digits(table: RawTable, options: Options) -> None:
-    """A date and a time of day with no marks, such as 250211 and 093004, which were read as numbers."""
-    named = {tuple(vocabulary.words(column.name)): column for column in table.frame}
-    date, time = named.get(("date",)), named.get(("time",))
-    if date is None or time is None or options.mentions(date.name):
-        return
-    if not time.dtype.is_numeric() or not is_whole(time) or not len(clock := numbers(time, None)):
-        return
-    if clock.min() < 0 or clock.max() > 235_960 or (clock % 100 > 60).any() or (clock // 100 % 100 > 59).any():
-        return
-    if not re.search("%[HT]", options.time_format or "%H") or (clock.max() < 2_400 and not date.dtype.is_numeric()):
-        return  # small numbers beside a written date are more likely durations
-    hours = time.cast(pl.Int64, strict=False).cast(pl.String)
-    short = options.time_format is not None and not re.search("%[ST]", options.time_format)
-    if date.dtype.is_numeric() and is_whole(date):
-        days = date.cast(pl.Int64, strict=False).cast(pl.String).str.zfill(6)
-    elif date.dtype in (pl.String, pl.Date):
-        days = date.cast(pl.String)
-    else:
-        return
-    joined = days + " " + hours.str.zfill(4 if short else 6)
-    if options.time_format is not None:
-        _replace(table, joined.rename(time.name), date.name)
-        return
-    layouts = ["%y%m%d", "%d%m%y", "%m%d%y"] if (days.str.len_bytes() == 6).all() else ["%Y%m%d", "%Y-%m-%d"]
-    readings = {day: joined.str.to_datetime(f"{day} %H%M%S", time_unit="ms", strict=False) for day in layouts}
-    spans = {day: np.ptp(numbers(read.to_physical(), None)) for day, read in readings.items() if _is_full(read, joined)}
-    if not spans:
-        return
-    best = min(spans, key=spans.__getitem__)
-    if len(set(spans.values())) > 1 or clock.max() < 2_400:
-        warn(f"took the date and the time as --time-format '{best} %H%M%S', which another layout overrides")
-    _replace(table, readings[best].rename(time.name), date.name)
-
-
-def _is_full(read: pl.Series, cells: pl.Series) -> bool:
-    return read.count() == cells.count() > 0
+        table.join(joined.alias(hours[0]), days[0])
 
 
 def _join_bracketed_zone(table: RawTable) -> None:
@@ -84,23 +49,24 @@ def _join_bracketed_zone(table: RawTable) -> None:
     for stamp, zone in pairwise(table.frame):
         opened = stamp.dtype == pl.String and re.fullmatch(r"\[[^\]]+", stamp[0] or "")
         if opened and re.fullmatch(r"([+-]\d\d:?\d\d|[A-Z]{1,5})\]", str(zone[0])):
-            _replace(table, stamp + " " + zone.cast(pl.String), zone.name)
+            table.join(stamp + " " + zone.cast(pl.String), zone.name)
 
 
 def _join_fraction(table: RawTable, options: Options) -> None:
     """Whole seconds beside their micro- or nanoseconds, as a `timeval` or a `timespec` holds them."""
     if table.schema is not None or "stream" in table.unusable:
         return
-    for (_, seconds), (position, fraction) in pairwise(enumerate(table.frame, 1)):
+    pairs = list(pairwise(enumerate(table.frame, 1)))
+    for (first, seconds), (position, fraction) in pairs + [pair[::-1] for pair in pairs if table.named]:
         if not all(column.dtype.is_numeric() and is_whole(column) for column in (seconds, fraction)):
             continue
-        elsewhere = options.time is not None and not Options(time=options.time).mentions(seconds.name, position - 1)
+        elsewhere = options.time is not None and not Options(time=options.time).mentions(seconds.name, first)
         taken = options.mentions(fraction.name, position) or (options.time is None and options.mentions(seconds.name))
         if not (elsewhere or taken) and (parts := _parts_of_a_second(seconds, fraction, named=table.named)):
             whole, part = (column.cast(pl.Int64, strict=False) for column in (seconds, fraction))
             sound = whole.is_between(-9 * 10**9, 9 * 10**9) & part.is_between(0, parts)
             joined = pl.select(pl.when(sound).then(whole * 10**9 + part * (10**9 // parts))).to_series()
-            _replace(table, joined.cast(pl.Duration("ns")).rename(seconds.name), fraction.name)
+            table.join(joined.cast(pl.Duration("ns")).rename(seconds.name), fraction.name)
             table.schema = Schema(time=seconds.name, unit="s", keeps_others=True)
             return
 
@@ -128,8 +94,3 @@ def _parts_of_a_second(seconds: pl.Series, fraction: pl.Series, *, named: bool) 
     paired = stems[0] == stems[1] and (in_seconds or bool(stems[0]))
     untold = in_seconds and len(within) < 6 and parts > 10**3  # a bare `ms` is as often a duration
     return parts if rises or paired or untold else None
-
-
-def _replace(table: RawTable, joined: pl.Series, spent: str) -> None:
-    table.frame = table.frame.with_columns(joined)
-    table.unusable[spent] = f"joined to {table.title(joined.name)}"

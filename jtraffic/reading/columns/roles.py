@@ -92,6 +92,9 @@ def assign_roles(table: RawTable, options: Options) -> Roles:
     if table.named and not generated and len(free()) + bool(roles.clock or roles.size) > 1:
         spare = [column.name for column in numeric() if column.name not in asked and _is_identifier(column)]
         roles.left_out |= dict.fromkeys(spare, "an identifier or a code; --group or --columns keeps it")
+    if not generated and chosen is None:
+        plain = [c for c in numeric() if c.name not in asked and not (table.named and _is_named_as_amount(c.name))]
+        roles.left_out |= dict.fromkeys(unnamed.ports(table, plain), "a port or a protocol; --columns keeps it")
     if roles.clock is None and options.interval is None:
         _find_clock(table, free(), roles, options)
         if roles.clock is None and not table.named and chosen is None:
@@ -171,8 +174,12 @@ def _is_identifier(column: pl.Series) -> bool:
     return (
         bool(hashed)
         or vocabulary.is_identifier(column.name)
-        or (unnamed.is_code(column) and not _rises(column) and vocabulary.work_channel(["gap", column.name]) is None)
+        or (unnamed.is_code(column) and not _rises(column) and not _is_named_as_amount(column.name))
     )
+
+
+def _is_named_as_amount(name: str) -> bool:
+    return vocabulary.has_role(name) or vocabulary.is_duration(name) or bool(vocabulary.work_channel(["gap", name]))
 
 
 def _is_running_total(column: pl.Series) -> bool:
@@ -196,10 +203,8 @@ def _is_clock(column: pl.Series) -> bool:
 
 def _is_epoch(column: pl.Series) -> bool:
     """By name too, since a duration of about a second in nanoseconds has the same magnitude."""
-    unit, named = (
-        units.epoch_unit(numbers(column)),
-        vocabulary.is_time(column.name) or vocabulary.is_moment(column.name),
-    )
+    unit = units.epoch_unit(numbers(column))
+    named = vocabulary.is_time(column.name) or vocabulary.is_moment(column.name)
     return unit is not None and named and vocabulary.unit(column.name) in (None, unit)
 
 
@@ -228,6 +233,9 @@ def _find_clock(table: RawTable, free: list[pl.Series], roles: Roles, options: O
     numeric = [column for column in free if is_countable(column)]
     clocks = [column for column in free if _is_clock(column)]
     clocks.sort(key=lambda column: not _keeps_time(column))
+    if any(map(dates.are_shared_days, clocks)):
+        epochs = [column for column in numeric if units.epoch_unit(numbers(column)) and _rises(column)]
+        clocks = [column for column in clocks if not dates.are_shared_days(column)] or epochs or clocks
     called_gap = [column for column in numeric if column.name.casefold() == "gap"]
     texts = [column for column in free if column.dtype in (pl.Categorical, pl.String)]
     odd_dates = [
@@ -238,14 +246,7 @@ def _find_clock(table: RawTable, free: list[pl.Series], roles: Roles, options: O
     rising = [column for column in numeric if _rises(column) and not vocabulary.is_size(column.name)]
     searches = [
         ("gap", called_gap if "stream" in table.unusable else []),  # in generated output it keeps the first event
-        (
-            "time",
-            [
-                column
-                for column in free
-                if vocabulary.is_time(column.name) and any(column.name == c.name for c in clocks)
-            ],
-        ),
+        ("time", [column for column in clocks if vocabulary.is_time(column.name)]),
         ("gap", called_gap),
         ("time", [column for column in odd_dates if options.time_format is not None]),
         ("time", clocks),
@@ -285,7 +286,7 @@ def _keeps_time(column: pl.Series) -> bool:
     """Whether numbers rise, or text has a time of day, which a version such as 2023.1.5 has not."""
     if column.dtype == pl.String:
         return bool(column.drop_nulls().head(100).str.contains(r"\d:\d\d").any())
-    return not is_countable(column) or _rises(column)
+    return _rises(column) if is_countable(column) else column.dtype != pl.Date
 
 
 def _find_size(table: RawTable, numeric: list[pl.Series], chosen: list[str] | None) -> str | None:

@@ -167,6 +167,9 @@ def _serial_dates(values: np.ndarray, name: str) -> Unit | None:
     telling = np.count_nonzero(abs(distinct * 200 - np.rint(distinct * 200)) > 1e-6)
     if (on_seconds and telling >= 3) or {"date", "datetime"} & set(vocabulary.words(name)):
         return Unit("d", "a spreadsheet's serial dates; --time-unit overrides", on_seconds)
+    on_milliseconds = (abs(distinct * 86_400_000 - np.rint(distinct * 86_400_000)) < 0.01).all()
+    if on_milliseconds and np.count_nonzero(abs(distinct * 1e6 - np.rint(distinct * 1e6)) > 1e-3) >= 3:
+        return Unit("d", "a spreadsheet's serial dates; --time-unit overrides")
     if np.ptp(values) < 1_000 and not _whole(values):
         warn("the times were taken as seconds (--time-unit s); if they are a spreadsheet's dates, give --time-unit d")
     return None

@@ -8,9 +8,13 @@ import polars as pl
 from jtraffic.errors import InputError
 from jtraffic.messages import warn
 from jtraffic.reading.columns import units
-from jtraffic.reading.table import RawTable, is_whole, numbers
+from jtraffic.reading.table import RawTable, is_text, is_whole, numbers
 
 _STATUS_CODES = [0, 101, *range(200, 207), *range(300, 309), *range(400, 432), 444, 451, 499, *range(500, 512)]
+_SERVICES = [20, 21, 22, 23, 25, 53, 67, 68, 80, 110, 123, 137, 138, 139, 143, 161, 389, 443, 445, 465, 587, 853, 993]
+_SERVICES += [995, 1883, 1900, 3306, 3389, 3478, 5000, 5060, 5201, 5353, 5432, 6379, 8000, 8080, 8443]
+_PROTOCOLS = [1, 2, 6, 17, 41, 47, 50, 58, 132]
+_ADDRESS = r"^(\d+\.\d+\.\d+\.\d+|[0-9a-f:]*:[0-9a-f]*:[0-9a-f]*:[0-9a-f:]*|[0-9a-f:]*::[0-9a-f:]*)$"
 
 
 def _narrow(columns: list[pl.Series], *tests: Callable[[np.ndarray], object]) -> list[pl.Series]:
@@ -51,8 +55,31 @@ def _is_status(values: np.ndarray) -> bool:
 
 
 def is_code(column: pl.Series) -> bool:
-    """Whether it holds serial numbers, or HTTP's status codes and not round sizes such as 200 and 500."""
-    return _is_serial_number(values := numbers(column)) or (_is_status(values) and bool((values % 100).any()))
+    """Whether it holds serial numbers, hashes, or HTTP's status codes and not round sizes such as 200 and 500."""
+    values = numbers(column)
+    return _is_serial_number(values) or _is_hashed(values) or (_is_status(values) and bool((values % 100).any()))
+
+
+def _is_hashed(values: np.ndarray) -> bool:
+    """Hashed names are large and irregular. Unlike measurements of that size, they recur."""
+    if len(values) < 8 or np.median(abs(values)) < 2**28 or np.mean(np.diff(values) >= 0) > 0.9:
+        return False
+    recur = len(np.unique(values)) < 0.8 * len(values) and np.mean(values % 8 == 0) < 0.8
+    return bool(recur and values.std() > 0.1 * abs(values).mean())  # stamps that recur lie close together
+
+
+def ports(table: RawTable, numeric: list[pl.Series]) -> list[str]:
+    """Ports are a service's, or larger than any frame. They come in pairs or beside addresses, as protocols do."""
+    texts = (column.drop_nulls().head(20).cast(pl.String) for column in table.frame if is_text(column))
+    addresses = sum(cells.str.contains(_ADDRESS).all() for cells in texts)
+    found = {}
+    for column in numeric:
+        if len(values := numbers(column)) and values.max() < 2**16 and is_whole(column):
+            served = np.isin(values, _SERVICES)
+            likely = np.mean(served | (values > (9_238 if addresses > 1 else 32_767)))
+            if likely > (0.7 if addresses > 1 else 0.99) or (addresses and np.isin(values, _PROTOCOLS).all()):
+                found[column.name] = served.mean()
+    return list(found) if addresses or (len(found) > 1 and max(found.values()) > 0.3) else []
 
 
 def _is_serial_number(values: np.ndarray) -> bool:
@@ -94,7 +121,9 @@ def find_size(table: RawTable, numeric: list[pl.Series], chosen: list[str] | Non
             f"there is no header, and columns {', '.join(positions[:10])} could each be the size; choose one, as in "
             f"--size {positions[0]}, or keep several with --columns {','.join(positions[:3])}"
         )
-    if found and len(whole) > 1:
+    if found and np.median(np.append(numbers(found[0]), 0)) > 2**26:
+        warn(f"no header: took {table.title(found[0].name)} for the size, though it may be a name; --size confirms it")
+    elif found and len(whole) > 1:
         table.notes.append(
             f"no header: took {table.title(found[0].name)} for the size, as the other whole numbers look like flags, "
             "codes, small counts or addresses; --size overrides"

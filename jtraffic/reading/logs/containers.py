@@ -1,4 +1,4 @@
-"""Take a program's own log out of what a container runtime wraps round it: Docker's JSON, or Kubernetes' CRI lines."""
+"""Take a program's own log out of what is wrapped round it: a container runtime's lines, or a log service's table."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -8,11 +8,12 @@ import polars as pl
 
 from jtraffic.errors import InputError
 from jtraffic.messages import counted, warn
+from jtraffic.naming import vocabulary
 from jtraffic.reading.logs.formats import find_format
 from jtraffic.reading.logs.patterns.line_pattern import LinePattern
 from jtraffic.reading.options import Options
 from jtraffic.reading.source import HEAD_BYTES
-from jtraffic.reading.table import RawTable, Schema
+from jtraffic.reading.table import RawTable, Schema, is_text
 from jtraffic.reading.text.decoding import without_comments
 from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, split_lines
 
@@ -40,7 +41,7 @@ def read(
     opening = next(chunks)
     chunks, first = chain([opening], chunks), _unwrapped(split_lines(opening[: 16 * HEAD_BYTES]))
     heads = {stream: re.sub("\n+", "\n", _text(first, stream))[:HEAD_BYTES] for stream in _STREAMS}
-    stream = next((name for name in _STREAMS if _is_known(heads[name], options)), None)
+    stream = next((name for name in _STREAMS if is_known(heads[name], options)), None)
     in_json = stream is None
     if (stream := stream or next((name for name in _STREAMS if _is_timed_json(heads[name])), None)) is None:
         return _each_line(chunks, options, "stdout" if heads["stdout"].strip() else "stderr")
@@ -65,6 +66,40 @@ def read(
     skipped = f"; skipped {counted(others, 'line')} of the other stream" * bool(others)
     table.notes.insert(0, f"a container's {stream}{skipped}; --time '{_LOGGED}' takes the runtime's own stamps")
     return table
+
+
+def message_column(table: RawTable, options: Options) -> pl.Series | None:
+    """The lines in an export of a log service such as CloudWatch. A table with a size of its own only quotes them."""
+    named = [column for column in table.frame if is_text(column) and vocabulary.is_message(column.name)]
+    by_position = any(str(column).isdecimal() for column in options.role_columns)
+    if table.schema or by_position or any(map(vocabulary.is_size, table.frame.columns)):
+        return None
+    return next((column.cast(pl.String) for column in named if not options.mentions(column.name)), None)
+
+
+def read_messages(
+    table: RawTable, messages: pl.Series, options: Options, read_text: Callable[[Iterator[str]], RawTable]
+) -> RawTable:
+    """The log in the messages, with those of the table's own columns that an option names or that it lacks."""
+    lines = messages.fill_null("").str.strip_chars_end().str.split("\n").to_frame("line").with_row_index()
+    lines = lines.explode("line")
+    head = "\n".join(filter(None, lines["line"].head(2_000)))[:HEAD_BYTES] + "\n"
+    if in_json := not is_known(head, options):
+        if options.log_format is not None:
+            raise InputError(f"no line of {table.title(messages.name)} matches --log-format")
+        if not _is_timed_json(head):
+            if messages.name == "@message" or table.frame.width == 2 or "logStreamName" in table.frame.columns:
+                warn("the messages are in no known format, so each is an event; --log-format picks requests")
+            return table
+    kept = lines.select(pl.when(LINE.str.starts_with("{" * in_json)).then(LINE).fill_null(""))
+    inner = read_text(part["line"].str.join("\n").item() + "\n" for part in kept.iter_slices(50_000))
+    untimed = inner.schema is None and not any(map(vocabulary.mentions_time, inner.frame.columns))
+    outer = [name for name in table.frame.columns if options.mentions(name) or (untimed and vocabulary.is_time(name))]
+    if inner.lines is not None:
+        rows = lines["index"].gather(inner.lines.clip(1, len(lines)) - 1)
+        inner.frame = inner.frame.with_columns(table.frame[name][rows] for name in outer if not inner.first_of(name))
+    inner.notes.insert(0, f"the log in {table.title(messages.name)}; options may name the table's other columns too")
+    return inner
 
 
 def _unwrapped(lines: pl.Series) -> pl.DataFrame:
@@ -93,7 +128,7 @@ def _text(lines: pl.DataFrame, stream: str) -> str:
     return lines.select(pl.when(pl.col("stream") == stream).then("text").fill_null("").str.join("\n")).item() + "\n"
 
 
-def _is_known(head: str, options: Options) -> bool:
+def is_known(head: str, options: Options) -> bool:
     if (found := find_format(head, options)) and isinstance(found.reader, LinePattern):
         return bool(split_lines(head).str.contains(found.reader.line).any())
     return found is not None

@@ -63,10 +63,12 @@ def read(file: IO[bytes]) -> RawTable:
     except EOFError:
         warn("Gatling's log is cut off; read the whole requests that it holds")
     frame = pl.DataFrame(rows, _COLUMNS, orient="row")
-    return RawTable(frame, notes=["Gatling's simulation.log"], schema=Schema(time="time", unit="ms", in_order=False))
+    table = RawTable(frame, notes=["Gatling's simulation.log"], schema=Schema(time="time", unit="ms", in_order=False))
+    table.drop(frame["duration"].is_null(), "message", "that the server pushed")
+    return table
 
 
-def _requests(fields: _Fields) -> Iterator[tuple[int, float, str, str, str]]:
+def _requests(fields: _Fields) -> Iterator[tuple[int, float | None, str, str, str]]:
     fields.take(1), fields.text(), fields.text()  # the kind of record, the version and the simulation
     (began,), _ = fields.numbers("q"), fields.text()
     if not 0 <= began < 2**42:
@@ -79,7 +81,9 @@ def _requests(fields: _Fields) -> Iterator[tuple[int, float, str, str, str]]:
         if kind == _REQUEST:
             group, name, (start, end, passed) = fields.groups(), fields.cached_text(), fields.numbers("ii?")
             fields.cached_text()
-            yield began + start, (end - start) / 1e3, group, name, "OK" if passed else "KO"
+            # A message that the server pushed ends at the lowest 64-bit number, of which the low half is written.
+            pushed = (began + end) % 2**32 == 0
+            yield began + start, None if pushed else (end - start) / 1e3, group, name, "OK" if passed else "KO"
         elif kind == _USER:
             fields.numbers("i?i")
         elif kind == _GROUP:

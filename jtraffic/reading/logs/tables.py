@@ -1,5 +1,7 @@
 """Logs that come as an ordinary table, in CSV, JSON or Parquet, and are known by the names of their columns."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -68,6 +70,17 @@ def _caddy(table: RawTable, options: Options) -> Schema | None:
     return Schema(time="ts", size=_numeric(table, "size"), ends=ends, in_order=False, skips_bad_rows=True)
 
 
+def _cloud_logging(table: RawTable, options: Options) -> Schema | None:
+    """An export of Google's Cloud Logging has whatever the services printed between the entries of requests."""
+    fields = [name for name in table.frame.columns if re.match(r"http_?[rR]equest\.", name) and table.first_of(name)]
+    if not (fields and table.first_of("timestamp")):
+        return None
+    table.drop(table.frame.select(pl.all_horizontal(pl.col(fields).is_null())).to_series(), "row", "with no request")
+    if size := _numeric(table, "httpRequest.responseSize", "http_request.response_size"):
+        table.frame = table.frame.with_columns(pl.col(size).fill_null(0))  # a 0 is left out
+    return Schema(time="timestamp", size=size, in_order=False, keeps_others=True, skips_bad_rows=True)
+
+
 def _docker(table: RawTable, options: Options) -> Schema | None:
     """Docker's records after a tool has made a table of them. `containers.py` reads the file that Docker writes."""
     if not (table.first_of("stream") and table.first_of("time") and "log" in table.frame.columns):
@@ -105,5 +118,6 @@ _TABLES = {
     "Caddy's access log": _caddy,
     "the fields of a W3C extended log": _w3c,
     "the records of a container's log": _docker,
+    "the requests in an export of Cloud Logging": _cloud_logging,
     "Locust's history": _locust,
 }

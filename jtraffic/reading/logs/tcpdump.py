@@ -10,10 +10,10 @@ from jtraffic.messages import counted, warn
 from jtraffic.reading.capture import flows
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import RawTable, Schema
-from jtraffic.reading.text.lines import LINE, filled_lines, joined, records
+from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, with_next_line
 
 _TIME = r"(?:[0-9]{4}-[0-9]{2}-[0-9]{2} )?[0-9]{2,}:[0-9]{2}:[0-9]{2}\.[0-9]+|[0-9]{1,10}\.[0-9]{6,9}"
-_START = rf"^ *(?:[0-9]+  )?({_TIME}) "
+_START = rf"^ *(?:[0-9]+ {{2,3}})?(-?(?:{_TIME})) "
 _PACKET = r"(?:\S+ +(?:In|Out|[BMP]) +)?(?:IP6? |ARP,|arp |ifindex |\S+ (?:\(oui [^)]*\) )?> \S+[:, ])"
 _OTHER = r"^(\s|$|#|tcpdump:|listening on|reading from|dropped privs|\^C|\d+ packets? )"
 _ENDS = r"(?:^|\s)(?:IP6? )?([^\s>]+) > ([^\s>]+): "
@@ -59,7 +59,8 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
             size = lines.select(pl.coalesce(sizes)).to_series()
         return times.with_columns(size.rename("length"), *(_fields(lines).select(fields) if fields else ()))
 
-    table = joined(records(_whole_packets(chunks), parse, record="packet", ignored=_OTHER))
+    chunks = with_next_line(chunks, r"\)$")  # with -v a packet's addresses are on its second line
+    table = joined(records(chunks, parse, record="packet", ignored=_OTHER))
     table.notes.append(f"sizes are {measure}; options may also name {', '.join(flows.FIELDS)}")
     if unsized := table.frame["length"].null_count():
         (warn if 10 * unsized > table.frame.height else table.notes.append)(
@@ -74,18 +75,6 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     return table
 
 
-def _whole_packets(chunks: Iterator[str]) -> Iterator[str]:
-    """With -v a packet's addresses are on its second line, which must not fall into the next chunk."""
-    held = ""
-    for chunk in chunks:
-        chunk = held + chunk
-        cut = chunk.rfind("\n", 0, -1) + 1
-        chunk, held = (chunk[:cut], chunk[cut:]) if cut and chunk.endswith(")\n") else (chunk, "")
-        yield chunk
-    if held:
-        yield held
-
-
 def _clock(table: RawTable) -> pl.Series:
     """-tt prints seconds since 1970; -ttt and -ttttt both start at zero, and print gaps and times elapsed."""
     stamps = table.frame["time"]
@@ -93,15 +82,19 @@ def _clock(table: RawTable) -> pl.Series:
         return (
             (stamps.cast(pl.Decimal(38, 9), strict=False) * 10**9).cast(pl.Int64, strict=False).cast(pl.Duration("ns"))
         )
-    first = stamps.head(1_000)
-    falls, stays = int((first < first.shift()).sum()), int((first == first.shift()).sum())
-    steady = not stamps[0].strip("0:.") and falls + stays > len(first) / 2  # a constant rate has the same gap each time
-    if not stamps[0].startswith("00:0") or (falls <= 0.15 * len(first) and not steady):
+    if not stamps[0].lstrip("-").startswith("00:0"):
         return stamps
-    hours, minutes, seconds = stamps.str.splitn(":", 3).struct.unnest().cast(pl.Float64, strict=False)
+    fields = stamps.str.strip_prefix("-").str.splitn(":", 3).struct.unnest()
+    hours, minutes, seconds = fields.cast(pl.Float64, strict=False)
+    back = stamps.str.starts_with("-")  # a packet that is out of order
+    signed = (hours * 3_600 + minutes * 60 + seconds) * (1 - 2 * back.cast(float))
+    times, first = (signed * 1e9).round().cast(pl.Int64, strict=False).rename("time"), signed.head(1_000)
+    falls, stays = int((first < first.shift()).sum()), int((first == first.shift()).sum())
+    steady = first[0] == 0 and falls + stays > len(first) / 2  # a constant rate has the same gap each time
+    if falls <= 0.15 * len(first) and not steady:
+        return times.cast(pl.Duration("ns")) if back.any() else stamps
     table.notes.append("the stamps are times since the packet before (-ttt)")
-    gaps = ((hours * 3_600 + minutes * 60 + seconds) * 1e9).round().cast(pl.Int64, strict=False)
-    return gaps.cum_sum().cast(pl.Duration("ns")).rename("time")
+    return times.cum_sum().cast(pl.Duration("ns"))
 
 
 def _fields(lines: pl.DataFrame) -> pl.DataFrame:

@@ -11,6 +11,7 @@ from jtraffic.reading.columns.joins import join_times
 from jtraffic.reading.options import Options
 from jtraffic.reading.schedule import units
 from jtraffic.reading.table import RawTable
+from jtraffic.reading.text import wide
 from jtraffic.reading.text.delimited import read_delimited
 from jtraffic.reading.text.layout import find_layout, split
 
@@ -32,6 +33,8 @@ class Sheet:
         """The units are taken out of the text first, so that the reader of delimited text finds numbers."""
         if re.match(r"\s*(\{|\[\s*[\[{])", text):
             raise InputError("it is JSON; save its times and rates as CSV, under a header such as time,rate")
+        if header := wide.find_header(text):
+            return cls(wide.turned(iter([text]), header, options), {})
         lines = text.split("\n")
         plain = [(_CELL if re.search(r"[,;|\t]", line) else _WORD).sub(_bare, line) for line in lines]
         table = read_delimited(iter([text := "\n".join(plain)]), options)

@@ -8,18 +8,25 @@ import polars as pl
 
 from jtraffic import limits
 from jtraffic.errors import InputError
+from jtraffic.messages import warn
+from jtraffic.naming import vocabulary
 from jtraffic.reading.table import RawTable, check_length
 from jtraffic.reading.text.quantities import is_quantity, look_like_quantities
 
 MISSING = ["", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none"]
 NUMBER = r"[+\-−]?(?:\d[\d.,'’]*|[.,]\d+|\d{1,3}(?:[ \xa0\u202f]\d{3})+(?:[.,]\d+)?)(?:[eE][+-]?\d+)?"
-STAMP = r"\d:\d\d|\d{4}[-/.]\d\d?[-/.]\d|\d[-/.]\d\d?[-/.]\d{4}|\d/\d\d?/\d\d|\d{8}T\d{6}|\d[- ][A-Za-z]{3}[- ]\d\d"
+STAMP = (
+    r"\d:\d\d|\d{4}[-/.]\d\d?[-/.]\d|\d[-/.]\d\d?[-/.]\d{4}|\d/\d\d?/\d\d|\d{8}[T _-]\d{6}|\d[- ][A-Za-z]{3}[- ]\d\d"
+)
 # What has such digits and is no time: a URL, a path, an address, a product and its version, a version.
 NO_STAMP = (
     r"://|^/|\d+\.\d+\.\d+\.\d+|[A-Za-z][/_-]?\d+\.\d+\.\d|[A-Za-z]\.[a-z]{2,}:\d|(?:[0-9a-fA-F]{1,4}:){5}|::"
     r"|^\d\d?\.\d\d?\.(?:[03-9]|1[0-8]|2[1-9])\d{2,}$|^\d+\.0\.|^\d{4}\.\d+\.(?:0|\d{3,})$"
 )
 EXACT = pl.Decimal(38, 12)
+OPEN_QUESTION = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # a fraction, or thousands
+_DOTTED = r"^\d+\.\d+\.\d+\.\d+$|^\d+\.\d\d?\.\d+$|^\d+\.\d+\.\d\d?$"  # addresses, dates, versions
+_BILLIONS = r"^[1-9]\d{0,2}(\.\d{3}){3}$"
 _SAMPLE_ROWS = 5_000
 _STAMP_BYTES = 96
 _GROUPED = r"^[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+(?:[{1}]\d*)?$"
@@ -50,7 +57,7 @@ def typed_table(
     """Join chunks of text cells, each with its line numbers. The first chunk decides what each column holds.
 
     `usual_decimal` is the mark to assume when nothing tells 1.500 the fraction from 1.500 the thousands. Free text
-    is dropped, unless its column is `needed`.
+    is dropped, unless its column is `needed` or may hold a log's lines.
     """
     table, parts, lines, rows = RawTable(pl.DataFrame(), from_text=True), list[list[pl.Series]](), [], 0
     kinds: dict[str, str] = {}
@@ -60,13 +67,14 @@ def typed_table(
         if not parts:
             sample = chunk.gather_every(max(1, len(chunk) // _SAMPLE_ROWS))
             numeric = [column.drop_nulls() for column in sample if _kind(column) == "number"]
-            decimal = decimal or _decimal_mark(numeric, usual_decimal)
+            decimal = decimal or decimal_mark(numeric, usual_decimal)
             table.notes += ["numbers have decimal commas"] * (decimal == ",")
         columns = []
         for position, column in enumerate(chunk, 1):
             if kinds.get(column.name, "empty") == "empty":
                 kinds[column.name] = _kind(column.drop_nulls().head(_SAMPLE_ROWS))
-                if kinds[column.name] == "free text" and needed(column.name, position):
+                wanted = needed(column.name, position) or vocabulary.is_message(column.name)
+                if kinds[column.name] == "free text" and wanted:
                     kinds[column.name] = "text"
             columns.append(_convert(column, kinds[column.name], decimal or ".", table, rows))
         parts.append(columns)
@@ -84,9 +92,9 @@ def _kind(column: pl.Series) -> str:
     cells = column.filter(~column.str.to_lowercase().is_in(MISSING))
     if cells.is_empty():
         return "empty"
-    dotted = cells.str.contains(
-        r"^\d+\.\d+\.\d+\.\d+$|^\d+\.\d\d?\.\d+$|^\d+\.\d+\.\d\d?$"
-    )  # addresses, dates, versions
+    dotted = cells.str.contains(_DOTTED)
+    if cells.str.contains(_BILLIONS).sum() == dotted.sum() and cells.str.contains(r"\.(0\d|2[6-9]|[3-9]\d)\d").any():
+        dotted &= False  # no address has such a part
     numbers = (cells.str.contains(f"^{NUMBER}$") & ~dotted).sum()
     if numbers < len(cells) and look_like_quantities(cells):
         return "label"  # it stays text until the column's role is known
@@ -94,20 +102,30 @@ def _kind(column: pl.Series) -> str:
         return "number"
     if look_like_stamps(cells):
         return "stamp"
-    return "label" if cells.n_unique() <= limits.LABELS else "free text"
+    return "label" if cells.n_unique() <= limits.LABELS or 2 * dotted.sum() > len(cells) else "free text"
 
 
-def _decimal_mark(columns: list[pl.Series], usual: str | None) -> str:
+def decimal_mark(columns: list[pl.Series], usual: str | None) -> str:
+    """What the cells show. `usual` is the mark to assume where they show nothing."""
     if not columns:
         return "."
     cells = pl.concat([column.rename("") for column in columns])
     cells = cells.filter(cells.str.contains(f"^{NUMBER}$"))
-    open_question = cells.str.contains(r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
+    open_question = cells.str.contains(OPEN_QUESTION)
     clear = cells.filter(~open_question)
     commas = clear.str.contains(r"^[^,]*,\d*(?:[eE].*)?$|\..*\.").sum()
     points = clear.str.contains(r"^[^.]*\.\d*(?:[eE].*)?$|,.*,").sum()
     if commas or points:
         return "," if commas > points else "."
+    for column in columns:
+        for cell in column.filter(column.str.contains(OPEN_QUESTION)).head(1):
+            # Where the cells with no mark are hundreds, the others are no small fractions.
+            hundreds = column.str.contains(r"^[1-9]\d\d$").sum() > max(1, len(column) / 20)
+            doubtful, whole = usual is None or usual not in cell, vocabulary.counts_units(column.name)
+            if (hundreds or (doubtful and whole)) and not column.str.contains(r"^\d{4,}$").any():
+                return "." if "," in cell else ","
+            if whole and not doubtful:
+                warn(f"took {cell!r} in {column.name!r} for a fraction; for thousands give --decimal ','")
     for cell in cells.filter(open_question):
         if usual is None or usual not in cell:
             raise InputError(
@@ -139,7 +157,7 @@ def _convert(column: pl.Series, kind: str, decimal: str, table: RawTable, offset
 def _plain(column: pl.Series, decimal: str) -> pl.Series:
     """Without thousands separators, and with a decimal point."""
     separators = ("." if decimal == "," else ",") + "'’ \xa0\u202f"
-    cell = pl.col("cell").str.replace("−", "-", literal=True)
+    cell = pl.col("cell").str.normalize("NFKC").str.replace("−", "-", literal=True)
     grouped = cell.str.contains(_GROUPED.format(separators, decimal))
     cell = pl.when(grouped).then(cell.str.replace_all(f"[{separators}]", "")).otherwise(cell)
     plain = column.to_frame("cell").select(cell.str.replace(decimal, ".", literal=True))

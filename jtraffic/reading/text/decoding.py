@@ -7,13 +7,15 @@ from collections.abc import Iterator
 
 from jtraffic import limits
 from jtraffic.errors import InputError
+from jtraffic.reading.foreign import refuse_foreign
 from jtraffic.reading.source import Source
 
 CHUNK_CHARACTERS = 2**23
 # A spreadsheet's errors, such as #DIV/0!, are bad values and not comments.
 COMMENT_LINE = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%|//).*", re.MULTILINE)
 _WITH_BODIES = rb"[123] [0-9a-f]{16,} \d+( -?\d+)?\n"  # GoReplay's lines stand between bodies, which may be binary
-_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)  # round text that was copied from Markdown
+_JSON = re.compile(r'\s*(\{\s*"|\[\s*[\[{]|\[\s*-?[\d.]+\s*,)')
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,8 +27,9 @@ _MARKS = [
 
 def read_chunks(source: Source, encoding: str | None) -> Iterator[str]:
     """Every chunk ends with a newline, whatever the file uses."""
-    if source.is_workbook or source.head.startswith(_OLD_OFFICE):
-        raise InputError("this is a spreadsheet or another office document; save the sheet as CSV")
+    if source.is_workbook:
+        raise InputError("this is a workbook; save the sheet as CSV")
+    refuse_foreign(source.head)
     if has_bodies := re.match(_WITH_BODIES, source.head) is not None:
         encoding = encoding or "utf-8"
     if encoding is None and (encoding := _detect(source.head)) != "utf-8":
@@ -34,10 +37,14 @@ def read_chunks(source: Source, encoding: str | None) -> Iterator[str]:
     text = io.TextIOWrapper(source.stream, encoding, errors="replace")
     try:
         while chunk := text.read(CHUNK_CHARACTERS):
-            rest = text.readline(limits.LINE_CHARACTERS + 1)
-            if len(chunk) - chunk.rfind("\n") - 1 + len(rest.rstrip("\n")) > limits.LINE_CHARACTERS:
-                raise InputError(f"a line has over {limits.LINE_CHARACTERS:,} characters; put each event on its own")
-            chunk = (chunk + rest).replace("\ufeff", "").rstrip("\x1a")
+            chunk = chunk.replace("\ufeff", "")
+            longest = limits.DOCUMENT_CHARACTERS if _JSON.match(chunk) else limits.LINE_CHARACTERS
+            rest = text.readline(longest + 1)
+            if len(chunk) - chunk.rfind("\n") - 1 + len(rest.rstrip("\n")) > longest:
+                raise InputError(f"a line has over {longest:,} characters; put each event on its own")
+            chunk = (chunk + rest).rstrip("\x1a")
+            if "```" in chunk:
+                chunk = _FENCE.sub("", chunk)
             if has_bodies:
                 chunk = chunk.replace("\x00", " ")
             if "\x00" in chunk:

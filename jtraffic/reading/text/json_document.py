@@ -18,6 +18,11 @@ from jtraffic.reading.text.decoding import without_comments
 _BETWEEN = re.compile(r"[\s,]*")
 
 
+def without_last_commas(text: str) -> str:
+    """JSON that was typed or edited often has a comma after the last item of a list or an object."""
+    return re.sub(r'("[^"\\\n]*+(?:\\.[^"\\\n]*+)*+"?)|,(?=\s*+[\]}])', r"\1", text)
+
+
 def read_document(chunks: Iterable[str], keys: set[str] | None = None) -> Any:
     """The one document of a file, as `read_documents` gives it."""
     if len(documents := read_documents(chunks, keys)) > 1:
@@ -25,7 +30,7 @@ def read_document(chunks: Iterable[str], keys: set[str] | None = None) -> Any:
     return documents[0]
 
 
-def read_documents(chunks: Iterable[str], keys: set[str] | None = None) -> list[Any]:
+def read_documents(chunks: Iterable[str], keys: set[str] | None = None, *, mended: bool = False) -> list[Any]:
     """The documents of a file. With `keys`, only those are kept, at any depth, so that bodies and headers are not held.
 
     A number with more digits than a float holds, such as an epoch with nanoseconds, stays text.
@@ -49,6 +54,8 @@ def read_documents(chunks: Iterable[str], keys: set[str] | None = None) -> list[
         line = text.count("\n", 0, start) + 1
         raise InputError(f"the JSON is damaged, or its line {line} nests deeper than can be read; flatten it") from None
     except ValueError as error:
+        if re.match(r",\s*[\]}]|[\]}]", text[(at := getattr(error, "pos", 0)) : at + 1_000]) and not mended:
+            return read_documents([without_last_commas(text)], keys, mended=True)
         raise InputError(f"the JSON is damaged or cut off ({error!s:.200}); write it again") from None
     return documents
 

@@ -17,6 +17,7 @@ from jtraffic.reading.options import Options
 from jtraffic.reading.table import HASHES, RawTable, check_width, column_names
 from jtraffic.reading.text.cells import typed_table
 from jtraffic.reading.text.decoding import without_comments
+from jtraffic.reading.text.json_document import without_last_commas
 
 _SAMPLE_LINES = 1_000
 # Quoting a long number keeps the parser from rounding an epoch's nanoseconds to a float.
@@ -67,6 +68,7 @@ def _batches(chunks: Iterator[str]) -> Iterator[tuple[bytes, np.ndarray]]:
     """Lines that are not blank, and their numbers."""
     first, chunk = 1, next(chunks, None)
     while chunk is not None:
+        chunk = without_last_commas(chunk) if ",}\n" in chunk or ", }\n" in chunk else chunk
         lines, chunk = without_comments(chunk)[0].encode(errors="replace").split(b"\n")[:-1], next(chunks, None)
         numbers = np.flatnonzero([bool(line.strip()) for line in lines]) + first
         first, lines = first + len(lines), [line for line in lines if line.strip()]

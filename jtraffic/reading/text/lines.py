@@ -1,5 +1,6 @@
 """Read text in which each line is a record, by patterns."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -20,6 +21,18 @@ def filled_lines(opening: str, count: int = 40) -> list[str]:
     """The first lines that are neither blank nor comments, for telling a format."""
     lines = [line.strip() for line in opening.split("\n")]
     return [line[:4_000] for line in lines if line and not line.startswith("#")][:count]
+
+
+def with_next_line(chunks: Iterable[str], opening: str) -> Iterator[str]:
+    """Chunks in which no line that matches the pattern `opening` is cut off from the line after it."""
+    held = ""
+    for chunk in chunks:
+        chunk = held + chunk
+        cut = chunk.rfind("\n", 0, -1) + 1
+        chunk, held = (chunk[:cut], chunk[cut:]) if cut and re.search(opening, chunk[cut:]) else (chunk, "")
+        yield chunk
+    if held:
+        yield held
 
 
 def records(

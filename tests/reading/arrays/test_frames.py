@@ -76,7 +76,7 @@ def test_a_log_that_is_still_being_written_loses_its_last_line(read):
         (saved(lambda file: np.save(file, np.array([{}, {}]))), "pickled"),
         (io.BytesIO(SAME["npy"].getvalue()[:-5]), "cut off"),
         (io.BytesIO(SAME["parquet"].getvalue()[:-20]), "damaged"),
-        (io.StringIO('{"t": 1}\n{"t": 2,}\n{"t": 3}\n'), "line 2 is no JSON object"),
+        (io.StringIO('{"t": 1}\n{"t": 2,,}\n{"t": 3}\n'), "line 2 is no JSON object"),
         (io.StringIO('[\n{"t": 1},\n{"t": 2}'), "cut off"),
         (lines({"t": 0.5, "size": 1}, {"t": 1}, {"t": 2, "size": 3}), "'size' has no value at line 2"),
     ],

@@ -103,6 +103,8 @@ def gatling_binary():
             struct.pack(">i", k) + text(s) if t == 7 else struct.pack(">i", -k) for k, s in ((1, "home"), (2, ""))
         )
         data += struct.pack(">bi", 1, 0) + name + struct.pack(">ii?", t * 1_000, 9_000, True) + message
+    never = (-(2**63) - EPOCH * 1_000) % 2**32  # the end of a message that the server pushed
+    data += struct.pack(">biiiI?i", 1, 0, -1, 500, never, True, -2)
     return data + struct.pack(">biiiii?", 3, 1, -1, 0, 9, 9, True) + struct.pack(">bii", 4, -1, 9)
 
 
@@ -209,6 +211,12 @@ SIZED = {
         '"GET /a{i} HTTP/1.1" 200 - {n} 9000 7 6 "-" "Kit" -',
         order=LATE,
     ),
+    "s3, with its own work": rows(
+        "\n".join(
+            f"ab12 pail [05/Mar/2024:10:00:0{{t}} +0000] - - R1 {operation} a - 204 - {{n}} 9 - - -"
+            for operation in ("REST.COPY.OBJECT", "REST.COPY.OBJECT_GET", "BATCH.DELETE.OBJECT", "S3.EXPIRE.OBJECT")
+        )
+    ),
     "envoy": rows(
         '[2024-03-05T10:00:0{t}.250Z] "GET /a{i} HTTP/2" 200 - 9 {n} 35 30 "-" "Kit" "id" "a.org" "10.1.0.1:80"'
     ),
@@ -221,6 +229,27 @@ SIZED = {
     "traefik": rows(
         '{{"DownstreamContentSize":{n},"Duration":5,"RequestCount":{i},'
         '"StartUTC":"2024-03-05T10:00:0{t}.25Z","time":"2024-03-05T10:00:09Z"}}'
+    ),
+    "cloud logging": rows(
+        '{{"timestamp":"2024-03-05T10:00:0{t}.25Z","httpRequest":{{"status":200,"responseSize":"{n}"}}}}\n'
+        '{{"timestamp":"2024-03-05T10:00:0{t}.75Z","textPayload":"done"}}'
+    ),
+    "cloudwatch, csv": rows(
+        '2024-03-05 11:00:00.000,"' + COMMON.replace('"', '""') + '",web', "@timestamp,@message,@logStream\n", LATE
+    ),
+    "cloudwatch, json": json.dumps(
+        {"events": [{"timestamp": EPOCH * 1_000, "message": line + "\n"} for line in rows(COMMON).splitlines()]}
+    ),
+    "splunk, json inside": rows('{z},"{{""ts"":{e}.5,""bytes"":{n}}}"', "_time,_raw\n"),
+    "strace -f -tt": rows(
+        "71  10:00:0{t}.250000 read(3,  <unfinished ...>\n72  10:00:0{t}.260000 --- SIGCHLD {{si_pid=9}} ---\n"
+        '71  10:00:0{t}.270000 <... read resumed>"a) = 5"..., 4096) = {n} <0.020000>'
+    ),
+    "strace -ttt": rows('[pid    71] {e}.250000 write(1</dev/null>, "a", 9) = {n}', "strace: Process 71 attached\n"),
+    "strace -r": "".join(f"     {gap}.000000 recvfrom(1) = {n}\n" for gap, n in [[0, 9], *EVENTS]),
+    "tcpdump -ttt, out of order": "".join(
+        f"{step}.000000 IP a.1 > b.2: udp {n}\n"
+        for step, n in [(" 00:00:00", 9), (" 00:00:03", 40), ("-00:00:01", 1500), (" 00:00:05", 700)]
     ),
     "caddy": rows('{{"ts":{z}.25,"request":{{"method":"GET","uri":"/"}},"duration":{d},"size":{n},"status":200}}'),
     "docker": docker(rows(COMMON, order=(0, 1)))
@@ -269,7 +298,10 @@ TIMED = {
         "http_reqs,{z}250000,1.0\nhttp_req_duration,{z}250000,{d}000.0", "metric_name,timestamp,metric_value\n"
     ),
     "gatling 3.4": rows(
-        "USER\ts\tSTART\t{e}000\nREQUEST\t\tpage {i}\t{e}250\t{z}000\tOK\t ", "RUN\ta.W\tw\t1\t \t3.9.5\n", LATE
+        "USER\ts\tSTART\t{e}000\nREQUEST\t\tpage {i}\t{e}250\t{z}000\tOK\t \n"
+        "REQUEST\t\tsocket\t{e}500\t-9223372036854775808\tOK\t ",
+        "RUN\ta.W\tw\t1\t \t3.9.5\n",
+        LATE,
     ),
     "gatling 2.3": rows("REQUEST\tbrowse\t{i}\tshop\tpage {i}\t{e}250\t{z}000\tKO\tfound 500"),
     "gatling 2.1": rows("browse\t55-{i}\tREQUEST\t\tpage {i}\t{e}250\t{z}000\t{z}000\t{z}000\tOK\t "),
@@ -306,7 +338,30 @@ TIMED = {
     "mysql": rows("# Time: 2024-03-05T10:00:09.250000Z\n" + QUERY + "use shop;\nSET timestamp={z};\nSET timestamp=5;"),
     "mysql 5.5": rows(QUERY + "SET timestamp={z};\nselect 1;", "mysqld, Version: 5.5.53-log (Ubuntu). started with:\n"),
     "mariadb": rows(
-        QUERY + "SET timestamp={e};\nselect 1;", "mysqld, Version: 5.5.68-MariaDB (A). started with:\n", LATE
+        QUERY + "SET timestamp={e};\nselect 1;", "mariadbd, Version: 10.11.7-MariaDB (A). started with:\n", LATE
+    ),
+    "mariadb 10.3": rows(
+        QUERY + "SET timestamp={z};\nselect 1;", "mysqld, Version: 10.3.39-MariaDB (A). started with:\n"
+    ),
+    "mysql, with commands": rows(
+        "# Time: 2024-03-05T10:00:09.250000Z\n" + QUERY + "SET timestamp={z};\n# administrator command: Prepare;\n"
+        "# Time: 2024-03-05T10:00:09.250000Z\n" + QUERY + "SET timestamp={z};\nselect 1;"
+    ),
+    "postgres, log_statement=ddl": rows(
+        "2024-03-05 10:00:0{t}.000 UTC [7] LOG:  statement: drop table a", order=(0, 1)
+    ).replace("\n", "\n2024-03-05 10:00:02.500 UTC [7] LOG:  duration: 9.0 ms\n")
+    + rows(POSTGRES.rstrip(), order=(2, 3)),
+    "redis": rows('{e}.250000 [0 [::1]:5{i}] "eval" "a \\"b"\n{e}.250100 [0 lua] "get" "k"', "OK\n"),
+    "rails": rows('[ab{i}] Started GET "/a?q" for ::1 at 2024-03-05 10:00:0{t} +0100\n[ab{i}] Completed 200 OK in 5ms'),
+    "rails, with Ruby's logger": rows(
+        'I, [2024-03-05T10:00:0{t}.250000 #7]  INFO -- : Started PUT "/a" for ::1 at 2024-03-05 10:00:09 +0100'
+    ),
+    "zipkin, shared spans": json.dumps(
+        [
+            zipkin_span(f"t{t}", "a", None, (EPOCH + t) * 10**6 + 99 * shared, f"s{shared}") | {"shared": shared}
+            for t in SECONDS
+            for shared in (True, False)
+        ]
     ),
     "mysql, general": rows(
         "2024-03-05T10:00:0{t}.250000Z\t   {i} Query\tselect\n1\n2024-03-05T10:00:0{t}.350000Z\t   {i} Quit\t"

@@ -21,10 +21,10 @@ def test_each_format_gives_the_arrivals(read, form):
     assert read(TIMED[form])["gap"].tolist() == [2, 1, 4]
 
 
-@pytest.mark.parametrize("form", ["mysql", "goreplay", "mariadb, general"])
+@pytest.mark.parametrize("form", ["mysql", "mysql, with commands", "goreplay", "mariadb, general"])
 def test_a_record_may_cross_a_chunks_border(read, monkeypatch, form):
     for characters in range(110, 190, 20):
-        monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", characters + 60 * (form == "mysql"))
+        monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", characters + 60 * form.startswith("mysql"))
         assert read(TIMED[form])["gap"].tolist() == [2, 1, 4]
 
 

@@ -20,18 +20,8 @@ _COLUMNS = {
     "mimeType": ("response", "content", "mimeType"),
     "page": ("pageref",),
 }
-_KEYS = {
-    "log",
-    "entries",
-    "bodySize",
-    "headersSize",
-    "_transferSize",
-    "size",
-    "compression",
-    "_fromCache",
-    "_fetchType",
-}
-_KEYS = _KEYS.union(*_COLUMNS.values())
+_KEYS = {"log", "entries", "bodySize", "headersSize", "_transferSize", "size", "compression"}
+_KEYS = _KEYS.union({"_fromCache", "_fetchType"}, *_COLUMNS.values())
 
 
 def matches(head: str) -> bool:

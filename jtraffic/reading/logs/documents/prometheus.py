@@ -27,6 +27,7 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     if not everything:
         raise InputError("Prometheus' answer holds no series over time; ask /api/v1/query_range")
     chosen = [(labels, pairs) for labels, pairs in everything if _is_wanted(labels, options)]
+    chosen.sort(key=lambda series: series[0].get("le", "+Inf") != "+Inf")  # a histogram's last bucket counts all
     labels, pairs = (chosen or everything)[0]
     if len(chosen) > 1:
         name = next((name for name in labels if labels[name] != chosen[1][0].get(name)), "LABEL")
@@ -39,13 +40,27 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     table = to_table(columns | {"time": [pair[0] for pair in pairs], "value": [pair[1] for pair in pairs]}, options)
     if not table.frame["value"].dtype.is_numeric():
         raise InputError("the series holds no numbers")
-    if labels.get("__name__", "").endswith(("_total", "_count", "_sum")):
-        value = pl.col("value").cast(pl.Float64)
-        increase = pl.when(value.diff() < 0).then(value).otherwise(value.diff().fill_null(0))  # a fall is a restart
-        table.frame = table.frame.with_columns(increase.alias("value"))
-        table.notes.append(f"{labels['__name__']} is a counter, so each value is its increase since the sample before")
+    _take_increases(table, labels.get("__name__"))
     table.schema = Schema(time="time", unit="s", size="value", skips_bad_rows=True)
     return table
+
+
+def _take_increases(table: RawTable, name: str | None) -> None:
+    """A counter is known by its name. Where sum() or arithmetic has dropped that, it is known by its values."""
+    samples = table.frame["value"].cast(pl.Float64)
+    steps = samples.diff()
+    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
+    if name is not None and name.endswith(("_total", "_count", "_sum", "_bucket")):
+        table.notes.append(f"{name} is a counter, so each value is its increase since the sample before")
+    elif name is None and rises > 2 and 8 * falls < rises:
+        warn("the series has no name and keeps rising, so it was taken for a counter; --size sample takes it as it is")
+    else:
+        return
+    # After a restart a counter has counted from 0. A sum of counters falls only part of the way, and tells nothing.
+    rising = steps.filter(steps >= 0)
+    restarted = pl.when(samples <= 10 * pl.lit(rising).max()).then(samples).otherwise(rising.median())
+    increases = pl.when(steps < 0).then(restarted).otherwise(steps.fill_null(0))
+    table.frame = table.frame.with_columns(value=increases, sample=samples)
 
 
 def _labels(series: Any) -> dict[str, str]:

@@ -21,6 +21,7 @@ class _Span(NamedTuple):
     duration: float | None  # in seconds
     service: Any
     operation: Any
+    serves: bool = False  # in Zipkin, the server's half of a call may share its id with the client's
 
 
 def matches(head: str) -> bool:
@@ -37,19 +38,22 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     spans = list({(str(span.trace), str(span.span), str(span.service)): span for span in spans}.values())
     if not spans:
         raise InputError("the JSON holds no spans")
-    services = {(str(span.trace), str(span.span)): span.service for span in spans}
+    services = {(str(span.trace), str(span.span)): span.service for span in sorted(spans, key=lambda x: x.serves)}
+    sent = {(str(span.trace), str(span.span)) for span in spans if not span.serves}
+    halves = pl.Series([span.serves and (str(span.trace), str(span.span)) in sent for span in spans])
     callers = [(str(span.trace), str(span.parent)) for span in spans]
     names = ("time", "duration", "service", "operation", "trace")
     table = to_table({name: [getattr(span, name) for span in spans] for name in names}, options)
     selected = {condition.column.casefold() for condition in options.conditions}
     if "operation" in selected:
         table.notes.append("an event for each span")
+        table.drop(halves & ("service" not in selected), "span", "that a server shares with its client")
     elif "service" in selected:
         inner = [key in services and services[key] == span.service for key, span in zip(callers, spans, strict=True)]
         table.drop(pl.Series(inner), "span", "that a service opened within its own")
     else:
         reason = "within other spans; --where 'service=NAME' takes the calls to one service"
-        table.drop(pl.Series([caller in services for caller in callers]), "span", reason)
+        table.drop(pl.Series([caller in services for caller in callers]) | halves, "span", reason)
     table.schema = Schema(time="time", in_order=False, skips_bad_rows=True)
     return table
 
@@ -62,8 +66,9 @@ def _spans(document: Any) -> Iterator[_Span]:
             if at(span, "traceId") and at(span, "id"):
                 service = at(span, "localEndpoint", "serviceName")
                 taken = _seconds(span.get("duration"), 0, 1e6)
+                serves = bool(span.get("shared")) or span.get("kind") == "SERVER"
                 ids = span["traceId"], span["id"], span.get("parentId")
-                yield _Span(*ids, span.get("timestamp"), taken, service, span.get("name"))
+                yield _Span(*ids, span.get("timestamp"), taken, service, span.get("name"), serves)
 
 
 def _of_jaeger(trace: Any) -> Iterator[_Span]:

@@ -13,7 +13,7 @@ from jtraffic.reading.table import Ends, Schema, check_width
 _ANY, _WORD, _WHOLE, _NUMBER = ".*?", r"\S+", "-|[0-9]+", "-|[0-9.]+"
 _LOCAL_TIME = r"[0-9]{1,2}/[A-Za-z]{3}/[0-9]{4}:[0-9:.]+(?: [+-][0-9]{4})?"
 _NGINX_VARIABLE = r"\$(?:\{(\w+)\}|(\w+))"
-_APACHE_DIRECTIVE = r"%[<>]?(?:!?[0-9]{3}(?:,[0-9]{3})*)?(?:\{([^}]*)\})?[<>]?(\^t[io]|[A-Za-z%])"
+_APACHE_DIRECTIVE = r"%[<>]?(?:!?[0-9]{3}(?:,[0-9]{3})*)?(?:\{([^}]*)\})?[<>]?(\^[A-Za-z]{2}|[A-Za-z%])"
 
 
 class _Field(NamedTuple):
@@ -45,10 +45,11 @@ _APACHE = {
     "O": _Field("bytes_sent", _WHOLE),
     "I": _Field("received_bytes", _WHOLE),
     "D": _Field("duration_us", _NUMBER),
+    "^FB": _Field("first_byte_us", _WHOLE),
 }
 _PER_SECOND = {"duration_us": 1e6, "duration_ms": 1e3, "request_time": 1.0, "session_time": 1.0, "duration_s": 1.0}
 _TIMES = {"time_usec": "us", "time_msec": "ms", "msec": "s", "time_iso8601": None, "time_local": None, "time": None}
-_TIMES |= {"time_sec": "s"}
+_TIMES |= {"time_sec": "s", "date": None}
 
 
 def from_log_format(text: str) -> tuple[str, LinePattern]:
@@ -58,7 +59,7 @@ def from_log_format(text: str) -> tuple[str, LinePattern]:
     elif re.search(_NGINX_VARIABLE, text):
         title, pattern = "nginx's log_format", _from_fields(_nginx_parts(text), stamps_ends=True)
     elif re.search(_APACHE_DIRECTIVE, text):
-        title, pattern = "Apache's LogFormat", _from_fields(_apache_parts(text), stamps_ends="{end:" in text)
+        title, pattern = "Apache's LogFormat", _from_apache(text)
     else:
         raise InputError(
             f"--log-format {text[:80]!r} names no field; give nginx's format with its $variables, Apache's with its % "
@@ -92,14 +93,20 @@ def _nginx_parts(text: str) -> list[str | _Field]:
     return parts
 
 
-def _apache_parts(text: str) -> list[str | _Field]:
+def _from_apache(text: str) -> LinePattern:
+    """The stamps of a request's start are taken where the format has any, and else those of its end."""
     if directive := re.fullmatch(rf'\s*LogFormat\s+"({QUOTED})"(\s+\S+)?\s*', text):
         text = directive[1]
     pieces = re.split(_APACHE_DIRECTIVE, _unescaped(text))
+    directives = [(argument or "", letter) for argument, letter in zip(pieces[1::3], pieces[2::3], strict=True)]
+    only_ends = all(argument.startswith("end") for argument, letter in directives if letter == "t" and argument != "%z")
     parts: list[str | _Field] = [pieces[0]]
-    for argument, letter, after in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True):
-        parts += [*_apache_directive(re.sub("^(begin|end):", "", argument or ""), letter), after]
-    return parts
+    for (argument, letter), after in zip(directives, pieces[3::3], strict=True):
+        prefix = "end_" if letter == "t" and argument.startswith("end") and not only_ends else ""
+        for part in _apache_directive(re.sub("^(begin|end)(:|$)", "", argument), letter):
+            parts.append(part if isinstance(part, str) else part._replace(name=prefix + part.name))
+        parts.append(after)
+    return _from_fields(parts, stamps_ends=only_ends)
 
 
 def _apache_directive(argument: str, letter: str) -> list[str | _Field]:
@@ -120,7 +127,7 @@ def _apache_directive(argument: str, letter: str) -> list[str | _Field]:
     pieces = [
         shapes.get(piece) or (_WORD if piece[:1] == "%" else _literal(piece)) for piece in re.split("(%.)", argument)
     ]
-    return [_Field("time", "".join(pieces))]
+    return [_Field("time" if re.search("%[HIklTRrXcs]", argument) else "date", "".join(pieces))]
 
 
 def _unescaped(text: str) -> str:
@@ -143,12 +150,12 @@ def _from_fields(parts: list[str | _Field], *, stamps_ends: bool) -> LinePattern
     if (time := next((name for name in _TIMES if name in names), None)) is None:
         raise InputError("--log-format has no time; it needs $time_local, $time_iso8601, $msec or Apache's %t")
     derived = _common_names(names)
-    if time == "time" and "fraction" in names:  # Apache prints fractions of a second as a field of their own
-        derived["time"] = pl.col("time").str.replace(
-            r"(:[0-9]{2})( ?[+-][0-9]{4})?$", "${1}." + pl.col("fraction") + "${2}"
-        )
-    if time == "time" and "zone" in names:
-        derived["time"] = derived.get("time", pl.col("time")) + " " + pl.col("zone")
+    if time in ("time", "time_sec"):  # Apache may print the date, the clock, the fraction and the zone apart
+        stamp = pl.col(time)
+        if "fraction" in names:
+            stamp = stamp.str.replace(r"([0-9])( ?[+-][0-9]{4})?$", "${1}." + pl.col("fraction") + "${2}")
+        date, zone = ([pl.col(name)] if name in names and time == "time" else [] for name in ("date", "zone"))
+        derived[time] = pl.concat_str([*date, stamp, *zone], separator=" ")
     ends = Ends("duration", advice="log $request_time too") if stamps_ends else None
     schema = Schema(time=time, unit=_TIMES[time], size="bytes", ends=ends, in_order=False, skips_bad_rows=True)
     line = f"^{''.join(pieces)}\\s*$"

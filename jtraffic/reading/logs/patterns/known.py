@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from jtraffic.reading.logs.patterns import databases
+from jtraffic.reading.logs.patterns import databases, programs
 from jtraffic.reading.logs.patterns.http import QUOTED, of_request, of_url, seconds, sent
 from jtraffic.reading.logs.patterns.line_pattern import LinePattern
 from jtraffic.reading.options import Options
@@ -23,7 +23,16 @@ _BALANCER = (
     rf'(?P<status>\S+) \S+ (?P<received_bytes>[0-9]+) (?P<bytes>[0-9]+) "(?P<_request>{QUOTED})"'
     rf'(?: "(?P<agent>{QUOTED})")?'
 )
-_BALANCED = _REQUEST | {"duration": pl.sum_horizontal(seconds("_in"), seconds("_at"), seconds("_out"))}
+_TAKEN = seconds("_in") + seconds("_at") + seconds("_out")  # a request that timed out has -1 for some, and so no sum
+_BALANCED = _REQUEST | {"duration": _TAKEN}
+_END, _START = (pl.col(name).str.to_datetime("%FT%T%.fZ", time_unit="us", strict=False) for name in ("end", "time"))
+
+
+def _only_clients(table: RawTable, options: Options) -> None:
+    """S3 logs its own work too: each key of a batch delete, the source of a copy, and what a lifecycle rule does."""
+    if not any(each.column.casefold() == "operation" and each.operator == "=" for each in options.conditions):
+        own = table.frame["operation"].cast(pl.String).str.contains(r"^(BATCH|S3)\.|^REST\.COPY\.\w+_GET$")
+        table.drop(own, "line", "of batch deletes, copies and lifecycle rules, which no client sent")
 
 
 def _one_stage(table: RawTable, options: Options) -> None:
@@ -51,7 +60,7 @@ PATTERNS = {
     "the log of an AWS application load balancer": LinePattern(
         sign=r"Z app/",
         line=rf'^(?P<type>\S+) (?P<end>{_ISO}) {_BALANCER}.*" ?\S+ (?P<time>{_ISO})(?: |$)',
-        derived=_BALANCED,
+        derived=_REQUEST | {"duration": _TAKEN.fill_null((_END - _START).dt.total_microseconds() / 1e6)},
         schema=_STARTS,
     ),
     "the log of an AWS application load balancer, with no request_creation_time": LinePattern(
@@ -75,6 +84,8 @@ PATTERNS = {
         r"(?P<bytes>[0-9]+|-) (?P<object_size>[0-9]+|-) (?P<_ms>[0-9]+|-) ",
         derived=_REQUEST
         | {"bytes": sent("bytes"), "object_size": sent("object_size"), "duration": seconds("_ms", 1e3)},
+        needs=("operation",),
+        finish=_only_clients,
         schema=_STARTS,
     ),
     "Envoy's log": LinePattern(
@@ -97,7 +108,8 @@ PATTERNS = {
         sign=r"REQUEST\t",
         line=r"^(?:[^\t]*\t){0,2}?REQUEST\t(?:[^\t]*\t)*?(?:(?P<user>[0-9]+)\t)?(?P<group>[^\t]*)\t(?P<name>[^\t]*)\t"
         r"(?P<time>[0-9]{13})\t(?:[0-9]{13}\t[0-9]{13}\t)?(?P<_end>[0-9]{13})\t(?P<status>OK|KO)",
-        ignored=r"^\s*(#|$)|(^|\t)(RUN|USER|GROUP|ERROR|ASSERTION)\t",
+        # A message that the server pushed has the lowest 64-bit number for its end.
+        ignored=r"^\s*(#|$)|(^|\t)(RUN|USER|GROUP|ERROR|ASSERTION)\t|\t-9223372036854775808\t",
         derived={"duration": (pl.col("_end").cast(pl.Int64) - pl.col("time").cast(pl.Int64)) / 1e3},
         schema=Schema(time="time", unit="ms", in_order=False),
     ),
@@ -130,6 +142,9 @@ PATTERNS = {
         derived=of_url(pl.col("url")),
         schema=Schema(time="time", unit="ns", in_order=False),
     ),
+    "the output of Redis' MONITOR": programs.REDIS,
+    "a Rails log": programs.RAILS,
+    "strace's output": programs.STRACE,
     "PostgreSQL's log": databases.POSTGRES,
     "MySQL's slow query log": databases.MYSQL_SLOW,
     "MySQL's general query log": databases.MYSQL_GENERAL,

@@ -10,7 +10,7 @@ import polars as pl
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import ON_REQUEST, RawTable, Schema
 from jtraffic.reading.text.cells import typed_table
-from jtraffic.reading.text.lines import LINE, records, split_lines
+from jtraffic.reading.text.lines import LINE, records, split_lines, with_next_line
 
 _SAMPLE_LINES = 400
 _GROUP = r"\(\?P?<([A-Za-z_][\w.\[\]]*)>"
@@ -28,6 +28,7 @@ class LinePattern:
         ignored: The lines that are no events and deserve no warning.
         above: Patterns of earlier lines, whose latest groups go with each event.
         opens: The pattern of a record's first line. Only the first match of `line` after it counts.
+        below: A pattern of the next line, whose groups go with the event too.
         derived: Further columns of text or numbers, from the groups.
         needs: The columns that `finish` reads. Other columns are made only if the schema or an option names them.
         finish: A last step on the whole table.
@@ -40,13 +41,14 @@ class LinePattern:
     ignored: str = r"^\s*(#|$)"
     above: tuple[str, ...] = ()
     opens: str | None = None
+    below: str = ""
     derived: Mapping[str, pl.Expr] = field(default_factory=dict)
     needs: tuple[str, ...] = ()
     finish: Callable[[RawTable, Options], None] | None = None
 
     @property
     def groups(self) -> list[str]:
-        return list(dict.fromkeys(re.findall(_GROUP, "".join((self.line, *self.above)))))
+        return list(dict.fromkeys(re.findall(_GROUP, "".join((self.line, *self.above, self.below)))))
 
     def matches(self, head: str) -> bool:
         if not re.search(self.sign, head):
@@ -89,8 +91,11 @@ class LinePattern:
             if self.above:
                 earlier, carried = self._earlier(lines, fields["_found"], carried)
                 fields = fields.with_columns(earlier)
+            if self.below:
+                fields = fields.with_columns(lines.select(LINE.shift(-1).str.extract_groups(self.below)).unnest("line"))
             return fields.select("_found", **columns)
 
+        chunks = with_next_line(chunks, self.line) if self.below else chunks
         for frame, numbers in records(chunks, parse, record=self.record, ignored=self.ignored, refuses_none=True):
             yield frame.drop("_found"), numbers
 

@@ -43,10 +43,12 @@ class Setting(NamedTuple):
 
     def with_model(self, model: Model, trace: Trace) -> Self:
         origin, rows = origin_of(model), max(spans(trace), key=lambda rows: rows.stop - rows.start)
-        lengths = [] if isinstance(model, Slotted) else [(origin.events, rows.stop - rows.start)]
+        lengths: list[tuple[float, float]] = []
+        if not isinstance(model, Slotted):  # whose trace has been cut into slots
+            lengths.append((origin.events or 0, rows.stop - rows.start))
         if origin.seconds and "gap" in trace.channels:
             lengths.append((origin.seconds, trace["gap"][rows].sum()))
-        same = all(math.isclose(known or 0, found, rel_tol=_SAME_LENGTH) for known, found in lengths)
+        same = all(math.isclose(known, found, rel_tol=_SAME_LENGTH) for known, found in lengths)
         return self._replace(fitted=same and origin.events is not None, default=has_spread(model))
 
 

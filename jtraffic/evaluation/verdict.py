@@ -150,7 +150,7 @@ def _meaning(findings: Sequence[Finding], replica: bool) -> str:
 
 def _excuses(excused: Sequence[Finding]) -> str:
     parts = [
-        f"{each.title} ({each.shown(each.error)}; limit {each.shown(each.fair)}, by chance {each.shown(each.allowed)})"
+        f"{each.title} ({each.shown(each.error)}; limit {each.shown(each.fair)}, allowed {each.shown(each.allowed)})"
         for each in excused[:_WITH_FIGURES]
     ]
     parts += [each.title for each in excused[_WITH_FIGURES:]]

@@ -72,7 +72,7 @@ def test_every_limit_that_a_good_fit_passes_is_explained():
         *(Finding("laws", "", 0.06, 0.05, 0.1, 0.5, f"mean {index}", "share") for index in range(5)),
     ]
     said = reasons(found)
-    assert said.startswith("The trace could be one") and "worst (3.00; limit 2.00, by chance 9.00)" in said
+    assert said.startswith("The trace could be one") and "worst (3.00; limit 2.00, allowed 9.00)" in said
     assert all(f"mean {index}" in said for index in range(5))
 
 

@@ -54,7 +54,8 @@ def record_of(model: Model) -> QueueRecord | None:
 
 def measured(record: QueueRecord, model: Model, stream: Float[np.ndarray, "events channels"]) -> Delays:
     """A stream's delays at the links that the trace was tried on."""
-    return _delays(*gap_and_work(model.channels, stream.T), record.gap, record.work)
+    gap, work = gap_and_work(model.channels, stream.T)
+    return _delays(gap, work, record.gap, record.work)
 
 
 def _delays(gap: np.ndarray, work: np.ndarray, gap_unit: float, work_unit: float) -> Delays:

@@ -190,11 +190,12 @@ def _rehearse(model: Model) -> None:
     """Trace the model without running it, which finds fields whose shapes disagree."""
     if small.has_run(model):
         return
-
-    def run(model: Model, key: jax.Array) -> Any:
-        noise, plan = Noise.of_stream(key, key[0], np.dtype(jax.numpy.result_type(float))), model.prepare(model.granule)
-        return model.advance(plan, model.start(plan, noise), noise, model.granule)[1]
-
-    columns = jax.eval_shape(run, model, np.zeros(2, np.uint32))
+    columns = jax.eval_shape(_first_steps, model, np.zeros(2, np.uint32))
     require(len(columns) == len(model.channels), f"it names {len(model.channels)} channels but has {len(columns)}")
     small.note_run(model)
+
+
+def _first_steps(model: Model, key: jax.Array) -> Any:
+    """It is one function for all models, so JAX traces it once for each structure, and not for each file."""
+    noise, plan = Noise.of_stream(key, key[0], np.dtype(jax.numpy.result_type(float))), model.prepare(model.granule)
+    return model.advance(plan, model.start(plan, noise), noise, model.granule)[1]

@@ -62,6 +62,13 @@ def test_a_damaged_or_newer_file_is_named(saved, old, new, complaint):
         jt.load(saved)
 
 
+def test_a_second_file_of_one_structure_is_not_traced_again(saved, monkeypatch):
+    jt.load(saved)
+    jt.save(jt.tarma(ar=[0.2], polynomial=[3, 1]), saved)
+    monkeypatch.setattr(jt.TransformedGaussian, "advance", lambda *_: pytest.fail("it was traced"))
+    assert jt.load(saved).marginals[0].coefficients.tolist() == [3, 1]
+
+
 def test_a_missing_file_lists_the_ready_models(tmp_path):
     with pytest.raises(jt.InputError, match="No such file.*ethernet"):
         jt.load(tmp_path / "absent.json")

@@ -1,10 +1,9 @@
+import contextlib
 import gc
 import hashlib
 import os
 import pickle
 import shutil
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -12,30 +11,44 @@ import numpy as np
 import pytest
 
 import jtraffic as jt
+from tests import compiler, schedule
 
-# The suite's time is nearly all compilation, and these cut that by a third. Set XLA_FLAGS, even to nothing, to test
-# with the compiler as users have it.
-QUICK_FLAGS = (
-    "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    " --xla_llvm_disable_expensive_passes=true"
-    " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
-)
+_KNOTS = 1024  # tables of one size share their programs
 
 
 def pytest_configure(config):
-    """Workers and subprocesses inherit the flags, and a cache of compiled programs that lasts for this run."""
+    """Workers and subprocesses inherit these settings, and a cache of compiled programs that lasts for this run."""
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")  # one being written
-    gc.set_threshold(100_000)  # tracing makes many objects that live on, and each collection would walk them all
-    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-    if "XLA_FLAGS" not in os.environ:
-        # XLA aborts on a flag that it no longer knows.
-        probe = [sys.executable, "-c", "import jax; jax.devices()"]
-        known = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": QUICK_FLAGS}, capture_output=True).returncode == 0
-        os.environ["XLA_FLAGS"] = QUICK_FLAGS if known else ""
+    gc.set_threshold(100_000, 50, 100)  # tracing makes many objects that live on, and a collection walks them all
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # idle threads would spin on the other worker's core
+        os.environ.setdefault(name, "1")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jtraffic-tests-")
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    compiler.choose_flags()
+
+
+def _place(item):
+    return item.nodeid.partition("::")[0].removeprefix("tests/")
+
+
+def pytest_itemcollected(item):
+    item.add_marker(pytest.mark.xdist_group(schedule.group_of(_place(item))))
+    if _place(item).startswith(schedule.OPTIMISED):
+        item.add_marker(pytest.mark.optimised)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: schedule.turn_of(_place(item)))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    is_hasty = compiler.is_quick() and not item.get_closest_marker("optimised")
+    with compiler.unoptimised() if is_hasty else contextlib.nullcontext():
+        return (yield)
 
 
 @pytest.fixture(scope="session")
@@ -93,7 +106,7 @@ def model_of():
     def model_of(**samples):
         latent = jt.PoleBank.from_time_scales([5.0], np.eye(len(samples))[:, :, None])
         tables = [jt.Table.from_sample(x * 100 if isinstance(x, list) else x) for x in samples.values()]
-        return jt.TransformedGaussian(latent, tables, tuple(samples))
+        return jt.TransformedGaussian(latent, [table.padded(_KNOTS) for table in tables], tuple(samples))
 
     return model_of
 

@@ -59,6 +59,12 @@ def fitted(trace):
     return with_entities(with_labels(model, trace.labels), [trace], 0, None)
 
 
+def first_stream(model, key, length):
+    """Cut from streams of the one shape that these tests ask for, since another would be compiled anew."""
+    assert length <= 14_000
+    return {name: rows[0, :length] for name, rows in jt.generate_keyed(model, key, streams=2, length=14_000).items()}
+
+
 def hit_rate(keys, room, renew=True):
     """Of an LRU cache, or without `renew` of a FIFO one."""
     cache, hits = OrderedDict(), 0

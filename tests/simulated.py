@@ -4,6 +4,16 @@ import jax
 import numpy as np
 
 import jtraffic as jt
+from jtraffic.engine import small
+
+
+def draw(model, key, *, streams=1, length, first=0):
+    """The streams of `jt.generate` in float64, for a test that needs some and is not about `jt.generate`.
+
+    That would compile for each shape and wrapper. These programs serve all shapes, and exports and verdicts share them.
+    """
+    generate = small.generate if small.suits(model, streams, length) else jt.generate
+    return np.asarray(generate(model, key, streams=streams, length=length, first=first), np.float64)
 
 
 def simulate(model, streams=256, length=2048):

@@ -63,6 +63,8 @@ def test_a_figure_that_has_moved_is_noticed(printed, same):
     assert (not differences(printed, "rate: 9771, acf 0.003\n1 P 37", fitted=True)) == same
 
 
+@pytest.mark.release
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", worked.GUIDES)
 def test_a_worked_guide_gives_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

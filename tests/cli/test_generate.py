@@ -16,7 +16,6 @@ from jtraffic.cli import main
 @pytest.fixture
 def model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
     monkeypatch.setattr("jtraffic.engine.xla.cache.enable_compilation_cache", lambda: None)
     jt.save(model := jt.tarma(ar=[0.5], polynomial=[1.0, 0.1], channel="gap"), "model.json")
     return model
@@ -26,6 +25,7 @@ def generate(*arguments):
     return CliRunner().invoke(main, ["generate", "model.json", *arguments])
 
 
+@pytest.mark.optimised  # two programs that are not optimised round differently
 def test_the_seed_is_the_key(model):
     result = generate("--streams", "2", "--first", "1", "--length", "50", "--seed", "7", "-o", "out.npz")
     assert (result.stdout, result.stderr) == ("wrote 2 streams of 50 events to out.npz\n", "device: cpu\n")
@@ -97,7 +97,7 @@ def test_too_many_sources_are_refused_before_any_is_read(model):
 
 def test_a_rate_with_a_length_scales_the_model(model):
     generate("--rate", "200", "--length", "50", "-o", "out.npz")
-    expected = jt.generate(model, jax.random.key(0), length=50)[..., 0] / 200
+    expected = jt.generate(model, jax.random.key(0), streams=2, length=50)[:1, :, 0] / 200
     np.testing.assert_allclose(np.load("out.npz")["gap"], expected, rtol=1e-5)
 
 
@@ -110,7 +110,7 @@ def test_models_are_mixed_under_the_names_of_their_files(model):
 def test_slots_hold_the_counts_of_the_stream(model):
     result = generate("--slot", "4.5", "--duration", "47", "-o", "load.csv")
     assert result.stdout == "wrote 1 stream of 10 slots to load.csv\n"
-    times = np.cumsum(jt.generate(model, jax.random.key(0), length=64)[0, :, 0])
+    times = np.cumsum(jt.generate(model, jax.random.key(0), streams=2, length=50)[0, :, 0])
     rows = np.genfromtxt("load.csv", delimiter=",", names=True)
     np.testing.assert_array_equal(rows["events"], np.histogram(times, 4.5 * np.arange(11))[0])
     np.testing.assert_allclose(rows["time"], 4.5 * np.arange(1, 11))

@@ -85,9 +85,16 @@ def test_a_folder_that_takes_nothing_costs_only_time(folder):
     assert [later_run(), later_run()] == [True, True]
 
 
-def test_a_python_program_keeps_nothing():
-    assert not ON_COMMAND_LINE.get()
-    assert store.folder() is None
+@pytest.mark.parametrize("on_command_line", [False, True])
+def test_a_python_program_keeps_nothing_where_a_command_would(on_command_line, tmp_path, monkeypatch):
+    settings = jax.config.values | {"jax_compilation_cache_dir": str(tmp_path), "jax_enable_compilation_cache": True}
+    monkeypatch.setattr(type(jax.config), "values", settings)
+    before = ON_COMMAND_LINE.set(on_command_line)
+    try:
+        later_run(size=7)
+    finally:
+        ON_COMMAND_LINE.reset(before)
+    assert len(list(tmp_path.iterdir())) == on_command_line
 
 
 def test_trimming_keeps_the_newest_entries_and_all_other_files(tmp_path):

@@ -61,7 +61,7 @@ def test_sessions_have_the_traces_lengths_and_pauses(requests, shop_trace):
 
 def test_objects_are_born_as_in_a_longer_run_of_the_source(shop):
     longer = keyed.shop(12_000, seed=1)["path"][:12_000]
-    made = jt.generate_keyed(shop, KEY, length=12_000)["path"][0]
+    made = keyed.first_stream(shop, KEY, 12_000)["path"]
     assert len(set(made)) == pytest.approx(len(set(longer)), rel=0.12)
 
 
@@ -72,10 +72,10 @@ def test_a_closed_catalogue_stays_closed():
 
 
 def test_addresses_have_runs_reuse_span_and_alignment(disk, disk_trace):
-    real, made = disk_trace.entities.keys("address"), jt.generate_keyed(disk, KEY, length=len(disk_trace))
-    addresses = made["lba"][0]
+    real, made = disk_trace.entities.keys("address"), keyed.first_stream(disk, KEY, len(disk_trace))
+    addresses = made["lba"]
     wanted = keyed.sequential_share(real.tolist(), disk_trace["size"].tolist())
-    assert keyed.sequential_share(addresses.tolist(), made["size"][0].tolist()) == pytest.approx(wanted, abs=0.03)
+    assert keyed.sequential_share(addresses.tolist(), made["size"].tolist()) == pytest.approx(wanted, abs=0.03)
     for room in (50, 500, 2500):
         assert keyed.hit_rate(addresses.tolist(), room) == pytest.approx(keyed.hit_rate(real.tolist(), room), abs=0.04)
     assert real.min() <= addresses.min() and addresses.max() <= real.max() and np.ptp(addresses) > 0.9 * np.ptp(real)
@@ -83,7 +83,7 @@ def test_addresses_have_runs_reuse_span_and_alignment(disk, disk_trace):
 
 
 def test_flows_have_protocols_ports_and_directions(flows):
-    made = {name: values[0] for name, values in jt.generate_keyed(flows, KEY, length=1600).items()}
+    made = keyed.first_stream(flows, KEY, 1600)
     each = keyed.rows_by_key(made["flow"])
     assert set(zip(made["protocol"], made["port"], strict=True)) == {(6, 443), (17, 53)}
     assert np.mean([made["protocol"][rows[0]] == 6 for rows in each]) == pytest.approx(0.75, abs=0.04)

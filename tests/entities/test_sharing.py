@@ -56,7 +56,9 @@ def test_single_extremes_are_blurred_and_a_common_limit_is_not(model_of):
     model = model_of(gap=np.append(rng.random(999), 1234.5678), size=np.minimum(rng.integers(61, 3000, 1000), 1514))
     gaps, sizes = (np.asarray(table.values) for table in jt.anonymise(model).marginals)
     assert (gaps.max(), sizes.max()) == (1200, 1514)
-    assert np.median(gaps) == np.median(np.asarray(model.marginals[0].values))
+    before = np.asarray(model.marginals[0].values)
+    usual = abs(before - 0.5) < 0.4
+    assert usual.any() and np.array_equal(gaps[usual], before[usual])
 
 
 def test_an_extreme_just_past_a_common_value_leaves_that_value_whole(model_of):
@@ -65,7 +67,7 @@ def test_an_extreme_just_past_a_common_value_leaves_that_value_whole(model_of):
 
 
 def test_the_ends_of_a_disk_are_hidden(disk, disk_trace):
-    addresses = jt.generate_keyed(jt.anonymise(disk), KEY, length=6000)["lba"]
+    addresses = keyed.first_stream(jt.anonymise(disk), KEY, 6000)["lba"]
     assert addresses.min() < disk_trace.entities.keys("address").min() / 2 and not (addresses % 8).any()
 
 

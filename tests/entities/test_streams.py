@@ -32,7 +32,7 @@ def test_streams_have_their_own_objects_unless_they_share(shop):
 
 
 def test_more_objects_need_a_cache_that_much_larger(shop):
-    before = jt.generate_keyed(shop, KEY, length=6000)["path"][0].tolist()
+    before = keyed.first_stream(shop, KEY, 6000)["path"].tolist()
     after = jt.generate_keyed(jt.scale(shop, objects=3), KEY, length=18_000)["path"][0].tolist()
     assert len(set(after)) == pytest.approx(3 * len(set(before)), rel=0.04)
     assert keyed.hit_rate(after, 300) == pytest.approx(keyed.hit_rate(before, 100), abs=0.03)
@@ -43,8 +43,8 @@ def test_more_objects_need_a_cache_that_much_larger(shop):
 
 
 def test_scales_schedules_and_mixes_keep_the_keys(shop):
-    plain = jt.generate_keyed(shop, KEY, length=6000)
-    doubled = jt.generate_keyed(jt.scale(shop, size=2), KEY, length=6000)
+    plain = keyed.first_stream(shop, KEY, 6000)
+    doubled = keyed.first_stream(jt.scale(shop, size=2), KEY, 6000)
     assert np.array_equal(doubled["path"], plain["path"]) and np.array_equal(doubled["size"], 2 * plain["size"])
 
     other = jt.mmpp(rates=[10, 100], switching=[[0, 0.5], [2, 0]])
@@ -52,7 +52,7 @@ def test_scales_schedules_and_mixes_keep_the_keys(shop):
     made = {name: values[0] for name, values in jt.generate_keyed(both, KEY, length=8000).items()}
     ours = made["source"] == 1
     assert (made["path"][~ours] == -1).all() and (made["client"][ours] >= 0).all()
-    wanted = keyed.hit_rate(plain["path"][0].tolist(), 100)
+    wanted = keyed.hit_rate(plain["path"].tolist(), 100)
     assert keyed.hit_rate(made["path"][ours].tolist(), 100) == pytest.approx(wanted, abs=0.03)
     assert all(len(set(made["method"][ours][rows])) == 1 for rows in keyed.rows_by_key(made["path"][ours]))
 

@@ -96,13 +96,13 @@ def test_k6_and_the_access_log_have_the_requests_of_the_table(shop, tmp_path):
 def test_fio_uses_the_addresses(disk, tmp_path):
     (path,) = jt.export(disk, KEY, tmp_path / "out.iolog", streams=1, length=6000)
     offsets = [int(line.split()[3]) for line in path.read_text().splitlines() if " read " in line]
-    assert offsets == (512 * jt.generate_keyed(disk, KEY, length=6000)["lba"][0]).tolist()
+    assert offsets == (512 * keyed.first_stream(disk, KEY, 6000)["lba"]).tolist()
 
 
 def test_a_capture_reads_back_with_its_flows(flows, tmp_path):
     (path,) = jt.export(flows, KEY, tmp_path / "out.pcap", streams=1, length=14_000)
     back = jt.read_trace(path, session="flow", src="198.18.0.0/15", dst="198.18.0.0/15")
-    made = {name: values[0, 1:] for name, values in jt.generate_keyed(flows, KEY, length=14_000).items()}
+    made = {name: values[1:] for name, values in keyed.first_stream(flows, KEY, 14_000).items()}
     assert keyed.rows_by_key(back.entities.frame["session"]) == keyed.rows_by_key(made["flow"])
     assert all(np.array_equal(back.entities.frame[name], made[name]) for name in ("protocol", "port"))
     assert np.array_equal(back["size"], made["size"])
@@ -116,7 +116,7 @@ def test_tshark_finds_whole_conversations(flows, tmp_path, mtu):
     fields = "tcp.stream", "tcp.flags", "_ws.malformed", "ip.checksum.status", "_ws.expert.severity"
     command = ["tshark", "-r", path, "-o", "ip.check_checksum:TRUE", "-T", "fields", *(f"-e{x}" for x in fields)]
     rows = [line.split("\t") for line in subprocess.check_output(command, text=True).splitlines()]
-    made = jt.generate_keyed(flows, KEY, length=6000)
+    made = keyed.first_stream(flows, KEY, 6000)
     assert len({row[0] for row in rows} - {""}) == len(set(made["flow"][made["protocol"] == 6]))
     assert sum(int(row[1] or "0", 16) == 2 for row in rows) == len({row[0] for row in rows} - {""})
     assert {(row[2], row[3]) for row in rows} == {("", "1")}

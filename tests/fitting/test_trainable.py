@@ -48,6 +48,8 @@ def test_adamw_reaches_a_mean_gap_and_keeps_the_shape_of_the_law(masked, tmp_pat
     assert model.mean()[0] == pytest.approx(float(aim.mean), rel=0.01)
     ratios = quantiles(model.marginals[0]) / quantiles(start.marginals[0])
     assert ratios.min() > 0.98 and ratios.max() < 1.25
+    decay = np.asarray(model.marginals[0].values).max() / np.asarray(start.marginals[0].values).max()
+    assert decay == (1 if masked else pytest.approx((1 - 1e-2 * 0.01) ** 100, rel=1e-4))
     jt.save(model, tmp_path / "model.json")
     saved = json.loads((tmp_path / "model.json").read_text())["model"]
     original = json.loads((MODEL_FILES / "v1/ready-ethernet.json").read_text())["model"]

@@ -7,10 +7,11 @@ import pytest
 
 import jtraffic as jt
 from jtraffic.models.wrappers.cyclic import Cyclic
+from tests.simulated import draw
 from tests.zoo import ZOO
 
 KEY = jax.random.key(0)
-STREAMS, HISTORY, AHEAD = 32, 1000, 1048
+STREAMS, HISTORY, AHEAD, SCORED = 32, 1000, 1048, 512
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +21,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def streams(model):
-    return np.asarray(jt.generate(model, jax.random.key(1), streams=STREAMS, length=HISTORY + AHEAD), np.float64)
+    return draw(model, jax.random.key(1), streams=STREAMS, length=HISTORY + AHEAD)
 
 
 def trace_of(model, values):
@@ -37,6 +38,8 @@ def test_a_forecast_follows_its_history_and_its_band_holds_what_came_next(model,
     )
     low, high = np.quantile(ahead, [0.05, 0.95], axis=1)
     assert np.mean((low <= real) & (real <= high)) > 0.9 - 3 * (0.09 / STREAMS) ** 0.5
+    # A band that holds by being wide is no forecast: a history cannot, on average, add to the variance.
+    assert ahead.var(axis=1).mean() < level(streams.reshape(-1, 128, 2)).var()
     assert np.mean((ahead.mean(axis=1) - real) ** 2) < 0.8 * real.var()
 
 
@@ -44,7 +47,7 @@ def test_a_source_that_was_fitted_as_steady_is_followed_once_it_has_moved(model)
     weights = np.zeros(model.latent.envelope.weights.shape, np.float32)
     weights[np.argmin(abs(np.asarray(model.latent.envelope.rates) - 1))] = np.eye(weights.shape[1])
     steady = eqx.tree_at(lambda model: model.latent.envelope.weights, model, weights)
-    usual = np.asarray(jt.generate(steady, KEY, streams=STREAMS, length=HISTORY + AHEAD), np.float64)[0, :HISTORY]
+    usual = draw(steady, KEY, length=HISTORY)[0]
 
     def mean_gap(history):
         return float(jt.forecast(steady, trace_of(steady, history), KEY, streams=64, length=128)[..., 0].mean())
@@ -65,28 +68,45 @@ def test_a_forecast_is_in_step_with_a_cycle_on_the_clock():
     """The first half of a cycle's events take 10 of its 100 seconds."""
     inner = jt.TransformedGaussian(jt.Arma.from_coefficients(), [jt.Polynomial([0.1, 0.01])], ["gap"])
     model = Cyclic(inner, 100.0, np.repeat([0.2, 1.8], 128), 0.0)
-    whole = np.asarray(jt.generate(model, KEY, length=4096)[0], np.float64)
+    whole = draw(model, KEY, length=4096)[0]
     ahead = np.asarray(jt.forecast(model, trace_of(model, whole[:3000]), KEY, length=1024))[0]
     assert np.mean((ahead > 0.1) == (whole[3000:4024] > 0.1)) > 0.95
 
 
-def test_the_density_knows_the_order_of_events_and_has_a_gradient(model, streams):
-    def mean_density(stretch, values):
-        return jt.log_prob(jt.scale(model, burstiness=stretch), trace_of(model, values)).mean()
-
-    own = streams[0, :512]
-    # The model's own stretch is near the density's peak, where a slope of about 0 would show nothing.
-    (found, slope), step = jax.jvp(lambda stretch: mean_density(stretch, own), (8.0,), (1.0,)), 0.2
-    assert found > mean_density(8.0, np.random.default_rng(0).permutation(own)) + 0.1
-    difference = (mean_density(8 + step, own) - mean_density(8 - step, own)) / (2 * step)
-    assert float(slope) == pytest.approx(float(difference), rel=0.1) and slope != 0
+def density_and_slope(model, values, stretch=1.0):
+    """Of each event. The slope is in the burstiness."""
+    found = jax.jvp(lambda at: jt.log_prob(jt.scale(model, burstiness=at), trace_of(model, values)), (stretch,), (1.0,))
+    return np.array(found, np.float64)
 
 
-def test_the_density_of_the_next_event_adds_up_to_one(model, streams):
-    """Under draws from the channels' own laws, the ratio to those laws' density has a mean of 1."""
+def test_the_density_knows_the_order_of_events(model, streams):
+    own = streams[0, :SCORED]
+    found, shuffled = (density_and_slope(model, x)[0].mean() for x in (own, np.random.default_rng(0).permutation(own)))
+    assert found > shuffled + 0.1
+
+
+@pytest.mark.parametrize("stretches", [np.linspace(1, 1.4, 13), np.linspace(6, 10, 5)], ids=["own", "far"])
+def test_the_slopes_of_the_density_add_up_to_its_change(model, streams, stretches):
+    """The slope has small jumps, so the trapezoid rule may be off by half a step times the slope's total variation."""
+    densities, slopes = np.mean([density_and_slope(model, streams[0, :SCORED], float(x)) for x in stretches], axis=2).T
+    change, allowed = densities[-1] - densities[0], np.diff(stretches)[0] / 2 * abs(np.diff(slopes)).sum()
+    assert abs(np.trapezoid(slopes, stretches) - change) < allowed < 0.1 * abs(change)
+
+
+@pytest.mark.parametrize("trained", [False, True])
+def test_the_density_of_the_next_event_adds_up_to_one(model, streams, trained):
+    """Whatever came before, an event drawn from the channels' own laws has a ratio to their density whose mean is 1.
+
+    So the ratios of many such events, set among the model's own, are uncorrelated.
+    """
+    if trained:
+        mixing = np.float32([[0, 0.3], [0.3, 0]]), np.float32([[0, 0.3, 0.4, 0], [0.3, 0, 0, 0.4]])
+        model = eqx.tree_at(lambda model: (model.latent.coupling, model.latent.emphasis), model, mixing)
     white = jt.PoleBank.from_time_scales([0.05], np.eye(2)[..., None])
-    independent = jt.TransformedGaussian(white, model.marginals, model.channels)
-    draws = np.asarray(jt.generate(independent, KEY, length=128)[0], np.float64)
-    found = [jt.log_prob(model, trace_of(model, np.vstack([streams[0, :511], draw])))[-1] for draw in draws]
-    ratios = np.exp(np.array(found) - jt.log_prob(independent, trace_of(model, draws)))
-    assert abs(ratios.mean() - 1) < 4 * ratios.std() / len(ratios) ** 0.5
+    independent, ratios = jt.TransformedGaussian(white, model.marginals, model.channels), []
+    draws = draw(independent, KEY, streams=20, length=SCORED)
+    chosen = np.random.default_rng(0).random(draws.shape[:2]) < 0.5
+    for values, is_other in zip(np.where(chosen[..., None], draws, streams[:20, :SCORED]), chosen, strict=True):
+        found = density_and_slope(model, values)[0] - jt.log_prob(independent, trace_of(model, values))
+        ratios.extend(np.exp(found)[is_other])
+    assert abs(np.mean(ratios) - 1) < 4 * np.std(ratios) / len(ratios) ** 0.5 < 0.2

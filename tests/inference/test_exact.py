@@ -10,6 +10,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jtraffic as jt
 from jtraffic.inference.kalman import Gaussian
+from tests.simulated import draw
 from tests.zoo import ZOO
 
 KEY, STREAMS = jax.random.key(0), 4096
@@ -17,9 +18,7 @@ AR, MA = [1.2, -0.3], [0.4]
 
 
 def recorded(model, length, seed=1):
-    return jt.Trace(
-        model.channels, np.asarray(jt.generate(model, jax.random.key(seed), length=length)[0]), model.labels
-    )
+    return jt.Trace(model.channels, draw(model, jax.random.key(seed), length=length)[0], model.labels)
 
 
 def kalman(series):
@@ -74,14 +73,14 @@ def test_several_channels_have_the_joint_gaussian_density_and_forecast(name):
 
 
 def test_the_gradient_is_that_of_the_textbook_likelihood():
-    trace = recorded(jt.tarma(ar=[0.7]), 64)
+    trace = recorded(jt.tarma(ar=AR, ma=MA), 64)
     x = trace["value"]
 
     def textbook(pole, scale):
         steps = scipy.stats.norm.logpdf(x[1:], pole * x[:-1], scale * np.sqrt(1 - pole**2)).sum()
         return steps + scipy.stats.norm.logpdf(x[0], 0, scale)
 
-    found = jax.grad(lambda at: jt.log_prob(jt.tarma(ar=[at[0]], polynomial=[0, at[1]]), trace).sum())
+    found = jax.jit(jax.grad(lambda at: jt.log_prob(jt.tarma(ar=[at[0]], polynomial=[0, at[1]]), trace).sum()))
     at = np.array([0.5, 1.3])
     wanted = [(textbook(*at + step) - textbook(*at - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
     assert_allclose(found(at), wanted, rtol=2e-3)

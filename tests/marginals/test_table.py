@@ -17,13 +17,17 @@ SAMPLES = {
     "two modes": RNG.normal(0, 0.01, 5000) + 100 * (RNG.random(5000) < 0.3),
     "few events": RNG.gamma(2, 1, 200),
 }
+SCORES = np.float32(scipy.stats.norm.ppf((np.arange(10**6) + 0.5) / 1e6))
+
+
+@jax.jit
+def at(table, scores):
+    return table.sample(table.prepare(), scores, None)
 
 
 def draw(table):
     """The table at evenly spaced probabilities."""
-    return np.asarray(
-        table.sample(table.prepare(), np.float32(scipy.stats.norm.ppf((np.arange(10**6) + 0.5) / 1e6)), None)
-    )
+    return np.asarray(at(table, SCORES))
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -65,5 +69,5 @@ def test_the_gradient_sees_jumps():
     """P(Y + shift > 0) has the slope φ(0), although each sample's own slope is zero."""
     table = jt.Table.from_sample([0, 1] * 50)
     gaussian = np.float32(scipy.stats.norm.ppf((np.arange(10**5) + 0.5) / 1e5))
-    slope = jax.grad(lambda shift: table.sample(table.prepare(), gaussian + shift, None).mean())(0.0)
+    slope = jax.jit(jax.grad(lambda shift: at(table, gaussian + shift).mean()))(0.0)
     assert float(slope) == pytest.approx(scipy.stats.norm.pdf(0), rel=0.01)

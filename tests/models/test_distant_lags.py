@@ -40,6 +40,7 @@ def test_a_cycle_of_50_000_events_shows_at_every_distance():
     assert model.correlation([2 * 10**9] * len(lags))[0, 0, 0] < 0.6
 
 
+@pytest.mark.optimised
 def test_the_envelope_and_the_season_carry_a_textures_correlation():
     plain = ZOO["textured"]()
     model = dataclasses.replace(plain, latent=dataclasses.replace(plain.latent, stretch=400.0))

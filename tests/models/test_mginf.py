@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.special
@@ -49,18 +50,24 @@ def test_changes_over_every_span_have_the_queues_variance(rate):
         assert_mean(np.mean((values[:, lag:] - values[:, :-lag]) ** 2, axis=1), expected)
 
 
+@jax.jit
+def quick_poisson(uniform, means):
+    return counting.PoissonLaw.of(means).draw(uniform)
+
+
 def test_the_quick_counts_are_the_quantiles_of_their_laws():
+    heads, upper_normal = jax.jit(counting.heads), jax.jit(counting.upper_normal)
     uniform = np.float32((np.arange(2**16) + 0.5) / 2**16)[:, None]
     extremes = np.float32([2**-32, 1e-8, 1e-5, 1 - 2**-24])
     for chances in (uniform, extremes):
-        np.testing.assert_allclose(counting.upper_normal(chances), scipy.stats.norm.isf(np.float64(chances)), atol=1e-4)
+        np.testing.assert_allclose(upper_normal(chances), scipy.stats.norm.isf(np.float64(chances)), atol=1e-4)
     sizes = np.float32([[0, 1, 7, 10, 19, 20, 21, 300]])
-    drawn = counting.PoissonLaw.of(sizes).draw(uniform), counting.heads(uniform, sizes)
+    drawn = quick_poisson(uniform, sizes), heads(uniform, sizes)
     for alike in (slice(2), slice(3), slice(3, None)):  # each skips other work
-        np.testing.assert_array_equal(counting.PoissonLaw.of(sizes[:, alike]).draw(uniform), drawn[0][:, alike])
-        np.testing.assert_array_equal(counting.heads(uniform, sizes[:, alike]), drawn[1][:, alike])
+        np.testing.assert_array_equal(quick_poisson(uniform, sizes[:, alike]), drawn[0][:, alike])
+        np.testing.assert_array_equal(heads(uniform, sizes[:, alike]), drawn[1][:, alike])
     for mean in (0.5, 1, 1.5, 2):  # the rarest counts, on both sides of the mean up to which fewer terms serve
-        rarest = counting.PoissonLaw.of(np.float32([mean])).draw(extremes)
+        rarest = quick_poisson(extremes, np.float32([mean]))
         np.testing.assert_array_equal(rarest[:3], scipy.stats.poisson.isf(np.float64(extremes[:3]), mean))
     for column, size in enumerate(sizes[0]):
         poisson, coins = (np.bincount(np.int32(counts[:, column]), minlength=400).cumsum() / 2**16 for counts in drawn)

@@ -67,11 +67,11 @@ def test_gaps_that_are_drawn_stay_by_stay_follow_the_closed_forms(build):
 
 def test_a_state_is_left_at_rate_r_ii_not_its_inverse():
     """Shares of time in proportion to 1 / 0.5 and 1 / 2 give 28 events a second; inverse rates would give 82."""
-    assert_mean(simulate(two_states(), 64, 2**14).mean(axis=1), 1 / 28)
+    assert_mean(simulate(two_states(), 512, 2048).mean(axis=1), 1 / 28)
 
 
 def test_a_fit_recovers_the_rates_and_keeps_other_channels():
-    gaps = simulate(two_states(), 64, 2**14)[:16]
+    gaps = simulate(two_states(), 512, 2048)[:128]
     sizes = np.random.default_rng(0).choice([64, 1500], gaps.shape)
     traces = [jt.Trace(("size", "gap"), np.stack(pair, axis=1)) for pair in zip(sizes, gaps, strict=True)]
     fitted = jt.fit(traces, "mmpp", states=2)

@@ -47,11 +47,13 @@ def test_a_very_slow_term_neither_stalls_nor_drifts_in_float32():
 
 
 def test_the_gradient_of_generated_frames_is_near_their_finite_difference():
+    @jax.jit
+    @jax.value_and_grad
     def roughness(slow):
         model = jt.scene_video(**VIDEO | {"ar": [slow, 0.4], "change": 0})
         return (jax.numpy.diff(jt.generate(model, jax.random.key(0), streams=3, length=256), axis=1) ** 2).mean()
 
-    np.testing.assert_allclose(jax.grad(roughness)(0.8), (roughness(0.81) - roughness(0.79)) / 0.02, rtol=0.01)
+    np.testing.assert_allclose(roughness(0.8)[1], (roughness(0.81)[0] - roughness(0.79)[0]) / 0.02, rtol=0.01)
 
 
 def test_float32_samples_in_64_bit_mode():

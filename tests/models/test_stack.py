@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jtraffic as jt
+from tests import simulated
 from tests.zoo import ZOO
 
 KEY = jax.random.key(0)
@@ -12,6 +13,10 @@ KEY = jax.random.key(0)
 
 def draw(model):
     return jt.generate(model, KEY, length=64)[0]
+
+
+def alone(models):
+    return [simulated.draw(model, KEY, length=64)[0] for model in models]
 
 
 def side_by_side(make, *arguments):
@@ -29,7 +34,7 @@ def test_models_with_tables_of_different_sizes_stack():
     models = [jt.arta(rng.exponential(size=events), ar=[pole], channel="gap") for events, pole in ((9, 0.2), (99, 0.9))]
     assert len({len(model.marginals[0].values) for model in models}) == 2
     streams = side_by_side(lambda model: model, jt.stack(models))
-    np.testing.assert_allclose(streams, [draw(model) for model in models], rtol=1e-4)
+    np.testing.assert_allclose(streams, alone(models), rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -53,8 +58,7 @@ def test_the_factors_of_scale_can_be_mapped():
     def scaled(rate, burstiness):
         return jt.scale(model, rate=rate, burstiness=burstiness)
 
-    alone = [draw(scaled(*factors)) for factors in zip(rates, spells, strict=True)]
-    np.testing.assert_allclose(side_by_side(scaled, rates, spells), alone, rtol=1e-4)
+    np.testing.assert_allclose(side_by_side(scaled, rates, spells), alone(map(scaled, rates, spells)), rtol=1e-4)
     with pytest.raises(jt.InputError, match="no gradient"):
         jax.grad(lambda burstiness: scaled(1.0, burstiness).latent.angles.sum())(2.0)
 
@@ -64,7 +68,7 @@ def test_fits_of_different_structure_stack_and_the_stack_is_saved(packets, tmp_p
     models = [packets, ZOO["banked"](), jt.scale(packets, rate=2)]
     jt.save(jt.stack(models), tmp_path / "stack.json")
     stacked = jt.load(tmp_path / "stack.json")
-    np.testing.assert_allclose(jax.vmap(draw)(stacked), [draw(model) for model in models], rtol=2e-3, atol=1e-6)
+    np.testing.assert_allclose(jax.vmap(draw)(stacked), alone(models), rtol=2e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("make", [lambda x: jt.tarma(ar=[x]), lambda x: jt.mmpp(rates=[x, 2], switching=1 - np.eye(2))])

@@ -1,9 +1,9 @@
-import equinox as eqx
 import jax
-import jax.test_util
 import numpy as np
+import pytest
 
 import jtraffic as jt
+from tests.simulated import draw
 
 
 def two_channels():
@@ -15,7 +15,7 @@ def two_channels():
 
 def test_closed_forms_agree_with_simulation():
     model, lags = two_channels(), [-3, 0, 1, 3, 40]
-    x = np.asarray(jt.generate(model, jax.random.key(0), streams=512, length=2048), float)
+    x = draw(model, jax.random.key(0), streams=512, length=2048)
     mean, spread = np.asarray(model.mean()), np.sqrt(model.variance())
     assert np.all(abs(x.mean((0, 1)) - mean) < 4 * x.mean(1).std(0) / np.sqrt(len(x)))
     z = (x - mean) / spread
@@ -31,14 +31,26 @@ def test_a_quadratic_has_its_textbook_moments():
     np.testing.assert_allclose(model.correlation(range(4))[:, 0, 0], (rho / 4 + rho**2 / 50) / 0.27, atol=1e-5)
 
 
-def test_gradients_agree_with_finite_differences():
-    def figures(moving):
-        model = eqx.combine(moving, fixed)
+def test_each_parameters_gradient_is_its_finite_difference_and_other_leaves_have_none():
+    """In float64 a step of 1e-6 leaves a rounding of about 1e-16 / 1e-6, and a curvature that is less still."""
+
+    @jax.jit
+    @jax.value_and_grad
+    def figures(model):
         return model.mean().sum() + (model.correlation([-2, 0, 1, 30]) ** 2).sum()
 
     with jax.enable_x64():
-        moving, fixed = eqx.partition(two_channels(), jt.trainable(two_channels()))
-        jax.test_util.check_grads(jax.jit(figures), (moving,), order=1, modes=["rev"], eps=1e-7, rtol=1e-4)
+        model, rng = two_channels(), np.random.default_rng(0)
+        leaves, structure = jax.tree.flatten(model)
+        slopes, is_free = jax.tree.leaves(figures(model)[1]), jax.tree.leaves(jt.trainable(model))
+        for index, (leaf, slope) in enumerate(zip(leaves, slopes, strict=True)):
+            if not is_free[index]:
+                assert not np.any(slope)
+                continue
+            step = 1e-6 * rng.normal(size=leaf.shape)
+            moved = ([*leaves[:index], np.add(leaf, way * step), *leaves[index + 1 :]] for way in (1, -1))
+            up, down = (float(figures(structure.unflatten(each))[0]) for each in moved)
+            assert np.vdot(slope, step) == pytest.approx((up - down) / 2, rel=1e-4, abs=1e-14)
 
 
 def test_a_constant_channel_is_uncorrelated_and_has_finite_gradients():

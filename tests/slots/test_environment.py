@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jtraffic as jt
+from tests.simulated import draw
 from tests.zoo import ZOO
 
 KEY = jax.random.key(0)
@@ -14,7 +15,7 @@ KEY = jax.random.key(0)
 
 def binned(model, key, seconds, slots, length=4096, stream=0):
     """The gap is the first channel."""
-    events = np.asarray(jt.generate(model, key, length=length, first=stream)[0], np.float64)
+    events = draw(model, key, length=length, first=stream)[0]
     places = np.maximum(np.ceil(events[:, 0].cumsum() / seconds) - 1, 0).astype(int)
     assert places[-1] >= slots
     return np.stack([np.bincount(places, row)[:slots] for row in (np.ones(length), *events.T[1:])], axis=1)
@@ -73,7 +74,7 @@ def test_the_events_of_slots_join_up_to_the_stream(packets):
         events.append(np.asarray(slot.events)[:count])
         times.append(number + np.asarray(slot.times)[:count])
     events = np.concatenate(events)
-    assert_allclose(events, jt.generate(packets, KEY, length=4096)[0, : len(events)], rtol=1e-3, atol=1e-6)
+    assert_allclose(events, draw(packets, KEY, length=4096)[0, : len(events)], rtol=1e-3, atol=1e-6)
     assert_allclose(np.concatenate(times), events[:, 0].cumsum(dtype=float), atol=1e-5)
 
 

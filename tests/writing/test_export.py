@@ -12,13 +12,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jtraffic as jt
 from jtraffic.writing import pieces
+from tests.simulated import draw
 
 KEY = jax.random.key(3)
 STREAMS, LENGTH = 3, 200
 
 
 def drawn(model):
-    return np.asarray(jt.generate(model, KEY, streams=STREAMS, length=LENGTH), float)
+    return draw(model, KEY, streams=STREAMS, length=LENGTH)
 
 
 def export(model, path, **options):
@@ -68,8 +69,8 @@ def test_a_stream_with_far_more_events_than_expected_still_fills_its_duration(tm
     model = jt.TransformedGaussian(latent, [jt.Table.from_sample([0.001, 1.0] * 100)], ["gap"])
     with np.load(*export(model, tmp_path / "out.npz", streams=8, length=None, duration=2.5005)) as saved:
         gaps = saved["gap"]
-    expected = np.asarray(jt.generate(model, KEY, streams=8, length=gaps.shape[1] + 1))[:, :, 0]
-    expected = np.where(expected.astype(float).cumsum(axis=1) <= 2.5005, expected, np.nan)
+    expected = draw(model, KEY, streams=8, length=gaps.shape[1] + 1)[:, :, 0]
+    expected = np.where(expected.cumsum(axis=1) <= 2.5005, expected, np.nan)
     assert gaps.shape[1] > 1000 > (~np.isnan(gaps)).sum(axis=1).min()
     assert_array_equal(np.pad(gaps, [(0, 0), (0, 1)], constant_values=np.nan), expected)
 
@@ -209,6 +210,7 @@ def test_a_model_that_needs_its_length_in_advance_fills_a_duration(tmp_path, any
         assert np.isfinite(saved["size"]).all()
 
 
+@pytest.mark.optimised
 def test_alternating_sizes_fit_and_still_alternate(read, tmp_path):
     trace = read("time,size\n" + "".join(f"{0.01 * i:.2f},{(100, 1500)[i % 2]}\n" for i in range(1000)))
     with np.load(*export(jt.fit(trace), tmp_path / "out.npz")) as saved:

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jtraffic as jt
 from jtraffic.models.wrappers.labelled import with_labels
 from jtraffic.naming.tokens import find_channels
+from tests.simulated import draw
 
 KEY, LENGTH = jax.random.key(3), 200
 
@@ -21,7 +22,7 @@ def export(model, path, **options):
 
 
 def drawn(model):
-    values = np.array(jt.generate(model, KEY, length=LENGTH)[0], float)
+    values = draw(model, KEY, length=LENGTH)[0]
     values[:, 0] = values[:, 0].cumsum()
     return values
 

@@ -20,6 +20,7 @@ from jtraffic.latent.textured.kernel.conversion import float_layers, whole_layer
 from jtraffic.latent.textured.process import Textured
 from jtraffic.latent.textured.reference import Inputs, Layers
 from jtraffic.latent.textured.texture import Texture
+from tests.latent.textured.test_exactness import texture_of
 
 EVENTS, CELLS, SLOPE = 2**15, 160, -0.6
 EVEN_EDGES = np.linspace(-5, 5, CELLS + 1)[None]
@@ -98,8 +99,30 @@ def test_the_best_network_is_kept_and_none_is_trained_after_one_that_is_close(so
     assert float_layers(kept).output[0, 1, 0] == pytest.approx(-0.1, abs=0.01)
 
 
-def test_a_temperature_divides_the_logits_and_multiplies_the_scales(source):
-    before = dataclasses.replace(source.texture(SLOPE), output=np.full((1, 3, 5), 100), output_bias=[[60, 70, 80]])
-    after = float_layers(calibration.at_temperatures(before, np.array([0.5])))
-    np.testing.assert_allclose(after.output[0, :, 0] * 256, [200, 100, 100])
-    np.testing.assert_allclose(after.output_bias[0], np.array([120, 70, 80]) / 256 + [0, 0, np.log(0.5)], atol=0.002)
+def test_each_channels_temperature_divides_its_logits_and_multiplies_its_scales():
+    texture, temperatures = texture_of(jt.load("ethernet-2")), np.array([0.5, 1.25])
+    before, after = map(float_layers, (texture, calibration.at_temperatures(texture, temperatures)))
+    units = np.random.default_rng(0).random(before.output.shape[2])
+
+    def mixture(layers):
+        return np.split(np.asarray(layers.output) @ units + np.asarray(layers.output_bias), 3, axis=1)
+
+    (logits, means, log_scales), factors = mixture(before), temperatures[:, None]
+    rounding = (units.sum() + 1) * 0.5 / 256  # each weight is a whole number of 256ths
+    np.testing.assert_allclose(mixture(after), [logits / factors, means, log_scales + np.log(factors)], atol=rounding)
+
+
+def test_each_channel_is_tried_at_the_temperature_that_suits_it_best():
+    class Simulator:
+        """The first channel is right at a temperature of 1, and the second at 0.55."""
+
+        events = 1000
+
+        def meanings(self, texture):
+            return {}
+
+        def trial(self, texture, temperatures, start):
+            return calibration.Trial(temperatures, start, abs(temperatures - [1, 0.55]), (0, 0), None)
+
+    trials = calibration._temperature_trials(Simulator(), texture_of(jt.load("ethernet-2")))
+    assert min(trials, key=calibration.Trial.badness).texture.tolist() == [1, 0.55]

@@ -14,6 +14,7 @@ from jtraffic.fitting.default.transforms.pairs import Pairs
 from jtraffic.models.paired import Paired, Redraw
 from jtraffic.models.wrappers.labelled import with_labels
 from jtraffic.stats.pairing import find_pairings
+from tests.simulated import draw
 
 KEY = jax.random.key(0)
 SIZES, SHARES = np.array([5000, 300, 60_000, 1200]), [0.4, 0.3, 0.2, 0.1]
@@ -39,7 +40,7 @@ def unrelated(trace):
 
 
 def drawn(model):
-    return np.asarray(jt.generate(model, KEY, streams=16, length=4096)).reshape(-1, 3).T
+    return draw(model, KEY, streams=16, length=4096).reshape(-1, 3).T
 
 
 def test_bands_part_the_labels():

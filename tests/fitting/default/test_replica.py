@@ -9,6 +9,7 @@ import jtraffic as jt
 from jtraffic.engine.xla.compiling import hasty_options
 from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.recordings import checked_recordings
+from tests.simulated import draw
 
 KEY = jax.random.key(3)
 
@@ -23,7 +24,7 @@ def lindley(gap, service):
 
 def queue_errors(model, trace):
     """At loads and percentiles that the fit does not use."""
-    gap, size = np.moveaxis(np.asarray(jt.generate(model, KEY, streams=64, length=len(trace)), float), 2, 0)
+    gap, size = np.moveaxis(streams_of(model, len(trace)), 2, 0)
     rate, misses = trace["size"].mean() / trace["gap"].mean(), []
     for load in (0.3, 0.55, 0.75):
         real, made = lindley(trace["gap"], trace["size"] * load / rate), lindley(gap, size * load / rate)
@@ -44,7 +45,7 @@ def bursty(seed):
 
 
 def streams_of(model, length):
-    return np.asarray(jt.generate(model, KEY, streams=64, length=length), float)
+    return draw(model, KEY, streams=64, length=length)
 
 
 def lagged(values, lags):
@@ -72,7 +73,7 @@ def test_a_replica_predicts_the_queue_and_keeps_the_laws(fitted):
     errors = queue_errors(fitted, trace)
     assert np.exp(np.log(errors).mean()) < 1.15 and errors.max() < 1.5
     assert queue_errors(jt.fit(trace, "tarma"), trace).max() > 1.5
-    streams = np.asarray(jt.generate(fitted, KEY, streams=64, length=len(trace)), float).reshape(-1, 2)
+    streams = streams_of(fitted, len(trace)).reshape(-1, 2)
     for made, real in zip(streams.T, trace.values.T, strict=True):
         assert made.mean() == pytest.approx(real.mean(), rel=0.03)
         assert scipy.stats.ks_2samp(made, real).statistic < 0.02
@@ -99,7 +100,7 @@ def test_the_figures_without_a_closed_form_agree_with_other_streams(fitted):
 
 def test_nothing_repeats_and_no_rows_are_copied(fitted, tmp_path):
     trace, streams = bursty(0), streams_of(fitted, 8000)
-    long = np.asarray(jt.generate(fitted, KEY, streams=8, length=8 * 8000))[..., 0]
+    long = draw(fitted, KEY, streams=8, length=8 * 8000)[..., 0]
     load = np.log(long.reshape(8, -1, 50).mean(axis=2))
     memory = np.mean([lagged(series[:, None], range(480))[:, 0, 0] for series in load], axis=0)
     assert memory[1] > 0.25 and abs(memory[40:]).max() < 0.1  # the trace's length is lag 160

@@ -3,15 +3,14 @@ import numpy as np
 import pytest
 
 import jtraffic as jt
+from tests.simulated import draw
 from tests.zoo import ZOO
 
 
 def test_rate_and_size_multiply_the_streams():
     model, key = ZOO["bank"](), jax.random.key(0)
     scaled = jt.scale(model, rate=4, size=3)
-    np.testing.assert_allclose(
-        jt.generate(scaled, key, length=64), jt.generate(model, key, length=64) * np.array([0.25, 3]), rtol=1e-5
-    )
+    np.testing.assert_allclose(draw(scaled, key, length=64), draw(model, key, length=64) * [0.25, 3], rtol=1e-5)
     np.testing.assert_allclose(scaled.mean(), model.mean() * np.array([0.25, 3]), rtol=1e-6)
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jtraffic as jt
 from jtraffic.engine.xla.compiling import quick_options
+from tests.simulated import draw
 
 KEY = jax.random.key(0)
 # A ramp from nothing, a step, a ramp down to a pause, and a short last row.
@@ -60,7 +61,7 @@ def test_even_events_follow_the_straight_lines():
 
 
 def test_bursts_within_a_row_stay():
-    plain = np.asarray(jt.generate(BURSTY, KEY, streams=64, length=4096), float)[..., 0]
+    plain = draw(BURSTY, KEY, streams=64, length=4096)[..., 0]
     plain = plain.cumsum(axis=1) / plain.mean() / 120
     paced = arrivals(jt.schedule(BURSTY, TIMES, RATES, exact=True))
     before, after = counts(plain, np.arange(2, 26, 0.25)), counts(paced, np.arange(60, 90, 0.25))

@@ -1,7 +1,8 @@
 """Tables of docs/evidence/performance.md: speed beside NumPy+SciPy and Numba, by each route, at scale, and by stage.
 
 Needs Numba (`pip install -e '.[peers]'`), a quiet machine, and 4 GB free in the temporary folder. A sample is one
-channel of one event. With --device it needs only jtraffic, and times whatever JAX runs on, such as a GPU.
+channel of one event. With --device it needs only jtraffic, and times every family on a GPU, or on whatever
+else JAX runs on.
 """
 
 import os
@@ -22,6 +23,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from benchmarks.accelerator import on_device
 from benchmarks.speed_jobs import (
     CAPP,
     HURST,
@@ -208,30 +210,6 @@ def routes(fitted: jt.Model, shrink: int, rounds: int) -> None:
     table(["model", *sizes, "`stream`, 256 streams in blocks of 128", "writing .npz", "the disk alone"], rows)
 
 
-def on_device(fitted: jt.Model, shrink: int, rounds: int) -> None:
-    """Results stay on the device. The last column steps a stream inside `lax.scan`, as a training loop does."""
-    rows, blocks = [], LENGTH // 1024
-    for name, model in (("TARMA", TARMA), ("CAPP", CAPP), ("MMPP", MMPP), ("fitted", fitted)):
-        streams = STREAMS // shrink // len(model.channels)
-        batches = jt.stream(model, jax.random.key(0), streams=streams, block=1024)
-
-        def step(state: Any, _: None, batches: Any = batches) -> tuple[Any, jax.Array]:
-            state, block = batches.step(state)
-            return state, block.mean(axis=(0, 1))
-
-        scan = jax.jit(functools.partial(jax.lax.scan, step, length=blocks))
-
-        def scanned(scan: Any = scan, batches: Any = batches, streams: int = streams) -> int:
-            return scan(batches.state)[1].block_until_ready().size * streams * 1024
-
-        jobs = {"generate": bulk(model, streams, LENGTH), "jit": inside_jit(model, streams, LENGTH)}
-        rates = race(jobs | {"stream": in_blocks(model, streams, 1024, blocks), "scan": scanned}, rounds)
-        off = abs(np.asarray(jobs["generate"]()).mean(axis=(0, 1), dtype=float) / np.asarray(model.mean()) - 1).max()
-        rows.append([name, *(f"{rate:.0f}" for rate in rates.values()), f"{off:.1%}"])
-    print("Million samples a second:\n")
-    table(["model", "`generate`", "inside `jit`", "`stream`", "inside `lax.scan`", "error of the mean"], rows)
-
-
 def scaling(fitted: jt.Model, shrink: int, rounds: int) -> None:
     rows = []
     for name, model, streams in (("TARMA", TARMA, 2048 // shrink), ("fitted", fitted, 1024 // shrink)):
@@ -305,7 +283,7 @@ def profile(fitted: jt.Model, shrink: int, rounds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", action="store_true", help="time JAX's default device, such as a GPU, with no rival")
+    parser.add_argument("--device", action="store_true", help="make the tables for a GPU, which are the default on one")
     parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES, help="make only these tables")
     parser.add_argument("--model", default="ethernet-3", help="the fitted model: a file, or a ready model")
     parser.add_argument("--shrink", type=int, default=1, help="make every job this many times smaller")
@@ -314,7 +292,8 @@ def main() -> None:
     fitted, device = jt.load(options.model), jax.devices()[0].device_kind
     print(f"{cores()} cores, JAX {jax.__version__} on {device}; fitted: {fitted.summary()}\n")
     measures = dict(zip(TABLES, (writing, rivals, families, files, default, routes, scaling, profile), strict=True))
-    for measure in [on_device] if options.device else [measures[name] for name in TABLES if name in options.only]:
+    on_a_card = options.device or (jax.default_backend() != "cpu" and options.only is TABLES)
+    for measure in [on_device] if on_a_card else [measures[name] for name in TABLES if name in options.only]:
         measure(fitted, options.shrink, options.rounds)
 
 

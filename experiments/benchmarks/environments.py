@@ -27,8 +27,8 @@ def processor_seconds(job: Callable[[], Any]) -> float:
     return min(times)
 
 
-@jax.jit(static_argnames="resets")
-def events_stepped(env: Any, key: jax.Array, *, resets: bool) -> jax.Array:
+@jax.jit(static_argnames=("resets", "rows", "steps"))
+def events_stepped(env: Any, key: jax.Array, *, resets: bool, rows: int = ROWS, steps: int = STEPS) -> jax.Array:
     def step(state: Any, key: jax.Array) -> tuple[Any, jax.Array]:
         state, load = env.step(state)
         if resets:
@@ -36,7 +36,7 @@ def events_stepped(env: Any, key: jax.Array, *, resets: bool) -> jax.Array:
             state = jax.tree.map(lambda new, old: jnp.where(done, new, old), env.reset(key), state)
         return state, load
 
-    keys = jax.random.split(key, (STEPS + 1, ROWS))
+    keys = jax.random.split(key, (steps + 1, rows))
     return jax.lax.scan(jax.vmap(step), jax.vmap(env.reset)(keys[0]), keys[1:])[1].sum(axis=(0, 1))
 
 

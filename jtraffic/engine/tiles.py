@@ -26,7 +26,8 @@ _CPU_TILE = 2**20, 512  # each operation is long enough for XLA to share it amon
 # A process with a long granule makes its granules side by side. Half or twice as many slow `ethernet-2` down.
 _CPU_GRANULES = 128
 # An accelerator's tile has one value for so many bytes of its memory, and no more values than int32 can index with
-# room to spare. A device that does not say how much it has is taken for a small one.
+# room to spare. Compiled for an H100, the families' work takes 5 to 48 bytes a value. A device that does not say how
+# much it has is taken for a small one.
 _BYTES_A_VALUE, _MOST_VALUES, _SMALL_MEMORY = 128, 2**28, 2**31
 _MOST_PADDING = 1.25  # of the length, which an accelerator spends to have fewer tiles
 

@@ -16,7 +16,8 @@ def assert_suits_an_accelerator(traced, conditionals=0):
         lowered = traced.lower(lowering_platforms=(platform,))
         text = lowered.as_text()
         assert "xla_cpu" not in text and "optimization_barrier" not in text
-        assert sum(map(_is_conditional, _operations(lowered.compiler_ir().operation))) == conditionals
+        branches = _operations(lowered.compiler_ir().operation) if re.search(r"stablehlo\.(case|if)", text) else []
+        assert sum(map(_is_conditional, branches)) == conditionals
         assert not [call for call in re.findall(r"custom_call @([\w.]+)", text) if not _ON_DEVICE.fullmatch(call)]
         assert not re.search(r"[<x]f64>|stablehlo\.(send|recv|infeed|outfeed)", text)
         products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)

@@ -119,6 +119,13 @@ def test_a_quotient_that_is_off_in_its_last_places_is_corrected(off):
     np.testing.assert_array_equal(jax.jit(exact.nearest_quotient)(rough, divisors), nearest)
 
 
+@pytest.mark.parametrize("off", [-1, 0, 1])
+def test_a_root_that_is_off_in_its_last_place_is_corrected(off):
+    squares = (np.float32(0.25).view(np.int32) + np.r_[-999:999, 0 : 2**24 : 97].astype(np.int32)).view(np.float32)
+    rough = (np.sqrt(squares).view(np.int32) + off).view(np.float32)
+    np.testing.assert_array_equal(jax.jit(exact.nearest_root)(rough, squares), np.sqrt(squares))
+
+
 @pytest.fixture
 def card(monkeypatch):
     """An accelerator that holds tiles of as many samples as a test says, and notes those that it is given."""

@@ -90,9 +90,10 @@ def test_slots_and_environments_count_as_on_the_cpu():
     assert off.max() <= 1 and off.mean() < 0.01  # rounding may move an event across the border of two slots
 
 
-def test_the_quotient_that_feeds_a_texture_is_the_nearest():
+def test_the_quotients_and_roots_that_feed_a_texture_are_the_nearest():
     divisors = np.arange(1, 2**24, dtype=np.float32)
     np.testing.assert_array_equal(jax.jit(lambda each: exact.quotient(256, each))(divisors), 256 / divisors)
+    np.testing.assert_array_equal(jax.jit(exact.root)(divisors), np.sqrt(divisors))
 
 
 @pytest.mark.skipif("backend.is_cpu()", reason="a CPU has no limit of its own to meet")

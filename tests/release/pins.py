@@ -1,6 +1,7 @@
 """Read what `record.py` wrote down, and compare with it."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -8,17 +9,21 @@ import pytest
 from tests.release.record import HERE
 
 
-def promised(part, *, only=("",), unless=None):
-    """A case for each entry of each release, or for those whose names hold, or lack, some text."""
+def promised(part, *, only="", at_release=None):
+    """A case for each entry whose name matches `only`. Those that match `at_release` are left to the release job."""
     return pytest.mark.parametrize(
         ("name", "then"),
         [
-            pytest.param(name, entry, id=f"{path.parent.name}-{name}")
+            pytest.param(name, entry, id=f"{path.parent.name}-{name}", marks=_marks(name, at_release))
             for path in sorted(HERE.glob(f"*/{part}.json"))
             for name, entry in json.loads(path.read_text()).items()
-            if any(text in name for text in only) and not (unless and unless in name)
+            if re.search(only, name)
         ],
     )
+
+
+def _marks(name, at_release):
+    return [pytest.mark.release] if at_release and re.search(at_release, name) else []
 
 
 def assert_as_then(now, then, spread=None):

@@ -30,6 +30,10 @@ from tests.release.record import (
 )
 from tests.release.uses import SEED, USES, sample
 
+# Each run tests every kind of part. Further models of the same kinds, and figures that take long to measure, wait for
+# the release job. The first ready models are of the kind that the file `modulated` has.
+FIRST_READY, OTHER_READY, MEASURED = "ready-", "^(?!video-3$)", "ruled|load_test|large_mix"
+
 
 @pytest.fixture(autouse=True)
 def _unoptimised():
@@ -59,17 +63,21 @@ def resumed(batches, name):
     return kept_steps(next(batches))
 
 
-@promised("meanings")
-def test_a_released_file_keeps_its_meaning(name, then):
+@promised("meanings", at_release=FIRST_READY)
+def test_a_released_file_keeps_its_streams(name, then):
+    assert_as_then(on_the_cpu(name)[:, KEPT], then["streams"], np.sqrt(then["variance"]))
+
+
+@promised("meanings", at_release=f"{FIRST_READY}|{MEASURED}")
+def test_a_released_file_keeps_its_figures(name, then):
     figures = jax.jit(lambda m: (m.mean(), m.variance(), m.correlation(LAGS)), compiler_options=hasty_options())
     (mean, variance, correlation), spread = figures(sample(name)), np.sqrt(then["variance"])
-    assert_as_then(on_the_cpu(name)[:, KEPT], then["streams"], spread)
     assert np.isclose(mean, then["mean"], rtol=1e-5, atol=1e-5 * spread).all()
     np.testing.assert_allclose(variance, then["variance"], rtol=1e-4)
     np.testing.assert_allclose(correlation, then["correlation"], atol=2e-4)
 
 
-@promised("meanings", unless="ready-")  # those are all of one kind, which the file `modulated` has
+@promised("meanings", at_release=FIRST_READY)
 def test_the_accelerators_path_suits_one_and_gives_the_same_streams(name, then):
     with forced_accelerator():
         traced = jax.jit(draw).trace(sample(name))
@@ -84,7 +92,7 @@ def test_a_released_checkpoint_resumes(name, then):
     assert_as_then(resumed(open_stream(name), name), then)
 
 
-@promised("checkpoints", only=("tarma", "load_test@100"))
+@promised("checkpoints", only="tarma@5000|load_test@100")
 def test_a_checkpoint_of_a_cpu_resumes_on_the_accelerators_path(name, then):
     with forced_accelerator():
         assert_as_then(resumed(open_stream(name), name), then)
@@ -118,11 +126,11 @@ def test_keys_slots_and_forecasts_stay_as_they_were(name, then):
 ready = functools.cache(jt.load)
 
 
-@promised("ready")
+@promised("ready", at_release=OTHER_READY)
 def test_a_ready_model_keeps_its_channels(name, then):
     assert ready(name).channels == tuple(then)
 
 
-@promised("streams")
+@promised("streams", at_release=OTHER_READY)
 def test_a_ready_model_keeps_its_streams(name, then):
     assert_as_then(np.asarray(draw(ready(name)))[:, KEPT], then)

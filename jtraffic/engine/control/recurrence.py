@@ -19,6 +19,7 @@ from jtraffic.engine.noise import GRANULE, Noise
 from jtraffic.engine.parameters import einsum
 
 _GROUP = 8
+_THIN = 8  # terms; not measured on a card
 
 
 class Level(NamedTuple):
@@ -68,7 +69,7 @@ class Recurrence(NamedTuple):
         state, starts = _states(self.levels, state, einsum("gjt,ta->gja", shocks, self.push).swapaxes(0, 1))
         shocks, starts = shocks.reshape(len(shocks), -1), starts.swapaxes(0, 1).reshape(len(shocks), -1)
         return state, tuple(
-            (einsum("gs,st->gt", shocks, response) + einsum("ga,at->gt", starts, decay)).ravel()
+            (einsum("gs,st->gt", shocks, response) + _thin_product(starts, decay)).ravel()
             for response, decay in zip(self.response, self.decay, strict=True)
         )
 
@@ -95,8 +96,21 @@ def _powers(drift: Float[Array, "order order"], count: int) -> tuple[Float[Array
     def multiply(power: Array, _: None) -> tuple[Array, Array]:
         return power + (drift + einsum("ab,bc->ac", drift, power)), power
 
-    _, drifts = loops.scan(multiply, jnp.zeros_like(drift), length=count + 1)
+    if backend.is_accelerated():  # by doubling, since a launch for each power would outlast the streams themselves
+        drifts = jnp.stack([jnp.zeros_like(drift), drift])
+        while len(drifts) <= count:
+            more = drifts[1:] + (drifts[-1] + _thin_product(drifts[1:], drifts[-1]))
+            drifts = jnp.concatenate([drifts, more])[: count + 1]
+    else:
+        _, drifts = loops.scan(multiply, jnp.zeros_like(drift), length=count + 1)
     return drifts + jnp.eye(len(drift), dtype=drift.dtype), drifts[-1]
+
+
+def _thin_product(left: Float[Array, "... inner"], right: Float[Array, "inner columns"]) -> Float[Array, "... columns"]:
+    """An accelerator writes a few terms out. They then fuse with what uses them, and the result skips memory."""
+    if backend.is_accelerated() and 0 < len(right) <= _THIN:
+        return functools.reduce(jnp.add, (left[..., at, None] * right[at] for at in range(len(right))))
+    return einsum("...a,at->...t", left, right)
 
 
 def _delays(count: int, offset: int) -> np.ndarray:

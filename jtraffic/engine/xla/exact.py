@@ -14,7 +14,8 @@ from jtraffic.engine.xla.fusion import stored
 
 # So many weights stay in the sixteen registers of AVX2. Thirty in one loop took 1.3 times as long on an AMD EPYC.
 _TERMS = 12
-_FRACTION_BITS = 23
+_FRACTION_BITS, _BIAS = 23, 127
+_ONE = 1 << _FRACTION_BITS
 
 
 def product(
@@ -54,11 +55,28 @@ def nearest_quotient(rough: Float[Array, "..."], divisor: Float[Array, "..."]) -
     their product give it.
     """
     own, bits = (lax.bitcast_convert_type(number, jnp.int32) for number in (divisor, rough))
-    one, mask = 1 << _FRACTION_BITS, (1 << _FRACTION_BITS) - 1
-    significand = own & mask | one
+    significand = _significand(own)
     # The true quotient's fraction and the divisor's add up to between 0.8 and 1, which tells its exponent even if the
     # rough one lies across a power of two.
-    exponent = (bits + (own & mask) - one // 2) & ~mask
-    guess = bits - exponent + one
+    exponent = (bits + significand - 3 * _ONE // 2) & -_ONE
+    guess = bits - exponent + _ONE
     nearest = guess + (significand - 2 * guess * significand) // (2 * significand)
-    return lax.bitcast_convert_type(exponent + nearest - one, jnp.float32)
+    return lax.bitcast_convert_type(exponent + nearest - _ONE, jnp.float32)
+
+
+def root(square: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The float32 nearest to the root of a positive number. A GPU's own can be off by one in the last place."""
+    return nearest_root(jnp.sqrt(square), square) if backend.is_accelerated() else jnp.sqrt(square)
+
+
+def nearest_root(rough: Float[Array, "..."], square: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Move a rough root by one in the last place, if the low 32 bits of its significand's square say so."""
+    own, bits = (lax.bitcast_convert_type(number, jnp.int32) for number in (square, rough))
+    guess, shift = _significand(bits), (own >> _FRACTION_BITS) - 2 * (bits >> _FRACTION_BITS) + _BIAS + _FRACTION_BITS
+    short = (_significand(own) << shift) - guess * guess
+    below = jnp.where(guess == _ONE, guess // 2, guess)  # under a power of two the floats are twice as close
+    return lax.bitcast_convert_type(bits + (short > guess) - (short <= -below), jnp.float32)
+
+
+def _significand(bits: Array) -> Array:
+    return bits & _ONE - 1 | _ONE

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.xla import exact
 from jtraffic.engine.xla.fusion import in_one_kernel, stored
 from jtraffic.engine.xla.lookup import take
 from jtraffic.latent.textured.reference import BLOCK
@@ -48,7 +49,7 @@ def steps(
 ) -> Int[Array, "blocks+1 poles quantities"]:
     """The state `first`, and then the state after each of the innovations `shocks`."""
     rates = jnp.repeat(shortened(lax.stop_gradient(rates)), first.shape[1])  # one long axis vectorises
-    gains = shortened(_gains(rates))[None] * (STATE / NORMAL)
+    gains = shortened(exact.root(_variances(rates)))[None] * (STATE / NORMAL)
     pushes = stored(_rounded_product, shocks.reshape(len(shocks), -1), gains)
 
     def step(rates: Array, state: Array, push: Array) -> tuple[Array, Array]:
@@ -68,7 +69,7 @@ def float_steps(
     """`steps` for a state and innovations of variance 1. It has a gradient."""
 
     def step(state: Array, shock: Array) -> tuple[Array, Array]:
-        return (1 - rates[:, None]) * state + _gains(rates[:, None]) * shock, state
+        return (1 - rates[:, None]) * state + jnp.sqrt(_variances(rates[:, None])) * shock, state
 
     return loops.scan(step, first, jnp.concatenate([shocks, shocks[:1]]))[1]
 
@@ -93,9 +94,9 @@ def shortened(value: Float[Array, "..."]) -> Float[Array, "..."]:
     return lax.bitcast_convert_type((bits + 2**11) >> 12 << 12, jnp.float32)
 
 
-def _gains(rates: Array) -> Array:
-    """The factor on an innovation that keeps the variance at 1."""
-    return jnp.sqrt(rates * (2 - rates))
+def _variances(rates: Array) -> Array:
+    """Those of the innovations that keep the state's at 1."""
+    return rates * (2 - rates)
 
 
 def _rounded_product(whole: Int[Array, "..."], factor: Float[Array, "..."]) -> Int[Array, "..."]:

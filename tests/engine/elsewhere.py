@@ -1,6 +1,6 @@
 """Work that needs an interpreter of its own, because JAX fixes its devices when it starts.
 
-usage: python -m tests.engine.elsewhere FOLDER [PORT PROCESS]
+usage: python -m tests.engine.elsewhere JOB FOLDER [PORT PROCESS]
 """
 
 import json
@@ -53,9 +53,12 @@ def four_devices(folder):
     after.state = eqx.tree_deserialise_leaves(folder / "state", after.state)
     found["blocks"] = np.concatenate([opening, *after]).swapaxes(0, 1)
     found["uneven"] = complaint(jt.generate, model, key, streams=9, length=200, mesh=line)
-    for index, fitted in enumerate(jt.fit_many(traces(), mesh=grid)):
-        jt.save(fitted, folder / f"{index}.json")
     np.savez(folder / "found.npz", **found, **in_a_users_mesh(folder, model, key))
+
+
+def fits_on_four_devices(folder):
+    for index, fitted in enumerate(jt.fit_many(traces(), mesh=jax.make_mesh((2, 2), ("a", "b")))):
+        jt.save(fitted, folder / f"{index}.json")
 
 
 def in_a_users_mesh(folder, model, key):
@@ -115,4 +118,4 @@ def die(*_):
 
 
 if __name__ == "__main__":
-    (one_of_two if sys.argv[2:] else four_devices)(Path(sys.argv[1]), *map(int, sys.argv[2:]))
+    globals()[sys.argv[1]](Path(sys.argv[2]), *map(int, sys.argv[3:]))

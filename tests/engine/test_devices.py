@@ -19,6 +19,7 @@ from jtraffic.cli import main
 from tests.engine import elsewhere
 
 ELSEWHERE = "-m", "tests.engine.elsewhere"
+UNOPTIMISED = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "true"}  # for programs that hardly run
 
 
 def run(*commands, **settings):
@@ -46,14 +47,15 @@ def reference():
 @pytest.fixture(scope="module")
 def devices(tmp_path_factory):
     folder = tmp_path_factory.mktemp("devices")
-    assert run([*ELSEWHERE, folder], JAX_NUM_CPU_DEVICES="4") == [0]
+    assert run([*ELSEWHERE, "four_devices", folder], JAX_NUM_CPU_DEVICES="4", **UNOPTIMISED) == [0]
     return folder
 
 
 @pytest.fixture(scope="module")
 def processes(tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("processes"), free_port()
-    assert run(*([*ELSEWHERE, folder, port, process] for process in range(2))) == [0, -signal.SIGKILL]
+    commands = ([*ELSEWHERE, "one_of_two", folder, port, process] for process in range(2))
+    assert run(*commands, **UNOPTIMISED) == [0, -signal.SIGKILL]
     return folder
 
 
@@ -80,13 +82,21 @@ def test_a_gradient_through_shard_map_counts_each_stream_once(devices, reference
     assert slope[0] == reference.size and slope @ [1.0, 0.5, 0.1] == pytest.approx(reference.sum(), rel=1e-5)
 
 
-def test_many_fits_follow_their_own_traces_on_any_devices(devices):
-    traces = elsewhere.traces()
-    for index, (trace, model) in enumerate(zip(traces, jt.fit_many(traces), strict=True)):
-        for fitted in (model, jt.load(devices / f"{index}.json")):
-            streams = np.asarray(jt.generate(fitted, jax.random.key(0), streams=16, length=len(trace)))
-            made = np.median([acf(stream[:, 0], nlags=2) for stream in streams], axis=0)
-            np.testing.assert_allclose(made, acf(trace.values[:, 0], nlags=2), atol=4 / len(trace) ** 0.5)
+def assert_follow_their_own_traces(models):
+    for trace, model in zip(elsewhere.traces(), models, strict=True):
+        streams = np.asarray(jt.generate(model, jax.random.key(0), streams=16, length=len(trace)))
+        made = np.median([acf(stream[:, 0], nlags=2) for stream in streams], axis=0)
+        np.testing.assert_allclose(made, acf(trace.values[:, 0], nlags=2), atol=4 / len(trace) ** 0.5)
+
+
+def test_many_fits_follow_their_own_traces():
+    assert_follow_their_own_traces(jt.fit_many(elsewhere.traces()))
+
+
+@pytest.mark.release
+def test_they_do_so_on_four_devices(tmp_path):
+    assert run([*ELSEWHERE, "fits_on_four_devices", tmp_path], JAX_NUM_CPU_DEVICES="4") == [0]
+    assert_follow_their_own_traces([jt.load(tmp_path / f"{index}.json") for index in range(2)])
 
 
 def test_a_mesh_must_be_one():

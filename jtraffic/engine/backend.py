@@ -27,7 +27,7 @@ def device() -> Any:
 
 def platform() -> str:
     chosen = jax.default_device.value
-    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+    return jax.default_backend() if chosen is None else chosen if isinstance(chosen, str) else chosen.platform
 
 
 def is_cpu() -> bool:

@@ -93,7 +93,7 @@ def _load_test():
 
 
 ZOO = {
-    "banked": lambda: jt.load(Path(__file__).parent / "storage/model_files/v1/banked.json"),
+    "banked": lambda: jt.load(Path(__file__).parent / "storage/model_files/v1/levelled.json"),
     "textured": lambda: jt.load(Path(__file__).parent / "storage/model_files/v1/textured.json"),
     "paired": _paired,
     "portion": _portion,

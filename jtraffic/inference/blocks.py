@@ -102,6 +102,9 @@ def envelope_belief(latent: BankTextured, scores: Float[Array, "channels events"
     likelihoods = jax.vmap(lambda variance: filtered(_wandering(own, variance))[1])(choices)
     weights = _wandering(own, choices[likelihoods.at[0].add(_LEAST_GAIN).argmax(axis=0)])
     last = filtered(weights)[0]
+    if latent.level is not None:  # the envelope has taken up the history's level, so that of the last pole starts at 0
+        seen_poles = np.repeat(np.arange(len(own)) < len(own) - 1, own.shape[1]).astype(scores.dtype)
+        last = Gaussian(last.mean * seen_poles, last.covariance * np.outer(seen_poles, seen_poles))
     period = 1 if latent.season is None else latent.season.prepare().period
     return EnvelopeBelief(last.rooted(), ((events.phase + length - BLOCK) % period).astype(scores.dtype), weights)
 

@@ -1,5 +1,6 @@
 """The transformed-Gaussian family: TARMA, ARTA and CAPP are this one model with different marginals."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jtraffic.engine.parameters import numbers, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.engine.xla.compiling import closed_form
 from jtraffic.latent.arma import Arma
-from jtraffic.latent.banked.process import BankTextured
+from jtraffic.latent.banked.process import BankTextured, opens
 from jtraffic.latent.base import Latent
 from jtraffic.latent.textured.process import Textured
 from jtraffic.marginals import law
@@ -64,8 +65,16 @@ class TransformedGaussian(Model):
         return self.latent.start(plan[0], noise)
 
     def advance(self, plan: tuple[Any, ...], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
-        state, gaussians = self.latent.advance(plan[0], state, noise.fork(0), steps)
-        return state, self._channels_from(plan, gaussians, noise)
+        if not (isinstance(self.latent, BankTextured) and self.latent.opening and "gap" in self.channels):
+            state, gaussians = self.latent.advance(plan[0], state, noise.fork(0), steps)
+            return state, self._channels_from(plan, gaussians, noise)
+        # A stream that starts at a random instant has only a part of its first gap left.
+        gap = self.channels.index("gap")
+        to_gaps = functools.partial(self.marginals[gap].sample, plan[1][gap], noise=noise.fork(gap + 1))
+        left = jnp.where(opens(plan[0], state), (noise.fork(2**8).below(2**16).astype(noise.dtype) + 0.5) / 2**16, 1)
+        state, gaussians = self.latent.advance(plan[0], state, noise.fork(0), steps, to_gaps)
+        columns = self._channels_from(plan, gaussians, noise)
+        return state, (*columns[:gap], columns[gap] * jnp.where(jnp.arange(steps) == 0, left, 1), *columns[gap + 1 :])
 
     def _channels_from(self, plan: tuple[Any, ...], gaussians: Columns, noise: Noise) -> Columns:
         return tuple(

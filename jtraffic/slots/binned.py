@@ -16,6 +16,7 @@ from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.models.base import Model
 from jtraffic.slots.clock import Clock, Hand, amounts, checked_seconds, chunk_for, events_per_slot, load_names
+from jtraffic.slots.instant import from_instant
 
 _EVENTS_A_TURN, _STREAMS_A_TURN = 2**16, 32  # a few streams draw long chunks, which keeps the texture's lanes full
 _MEASURED = 1024  # slots in each of the streams on which variances and correlations are measured
@@ -37,7 +38,7 @@ class Binned(Model):
         most = min(events / 8, _EVENTS_A_TURN / min(streams, _STREAMS_A_TURN)) if model.endless else 4 * events
         while 2 * chunk <= min(most, 2**22):
             chunk *= 2
-        return cls(model, seconds, chunk)
+        return cls(from_instant(model), seconds, chunk)
 
     @property
     def channels(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -27,6 +27,7 @@ from jtraffic.slots.clock import (
     load_names,
     shares_of_slot,
 )
+from jtraffic.slots.instant import from_instant
 
 
 class State(NamedTuple):
@@ -114,7 +115,7 @@ def environment(model: Model, seconds: float = 1.0, *, length: int | None = None
         (('events', 'size'), [4.0, 400.0])
     """
     seconds, chunk = checked_seconds(model, seconds), chunk_for(model, length)
-    prepared, plan = tiles.prepare(model, Tiling(1, chunk, False, np.dtype(np.float32)))
+    prepared, plan = tiles.prepare(from_instant(model), Tiling(1, chunk, False, np.dtype(np.float32)))
     return Environment(Clock(cast(Model, prepared), plan, seconds, chunk))
 
 

@@ -27,6 +27,7 @@ from jtraffic.models.wrappers.base import Annotation, unwrap
 from jtraffic.models.wrappers.scheduled import Marked
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
+from jtraffic.slots.instant import from_instant
 from jtraffic.writing.anchors import Anchors, Rows
 from jtraffic.writing.names import Names
 
@@ -68,10 +69,13 @@ class Request:
             return None
         return Rows.needing_anchors(self.model, self.duration or max(whole, self.expected_length * self.mean_gap))
 
-    @property
+    @functools.cached_property
     def drawn_model(self) -> Model:
         """Annotations change no value, and without them the program that a fit or a verdict compiled serves again."""
-        return unwrap(self.model, Annotation) if self.anchored_rows is None else Marked(self.model)
+        if self.anchored_rows is not None:
+            return Marked(self.model)
+        bare = unwrap(self.model, Annotation)
+        return bare if self.duration is None else from_instant(bare)
 
     @functools.cached_property
     def mean_gap(self) -> float:

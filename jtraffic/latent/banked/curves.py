@@ -31,6 +31,8 @@ FLOOR = 16
 
 MOST_RANK = 5 * MEAN // 2
 
+_LOOKS, _LOOK_WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
+
 
 class Curves(NamedTuple):
     """Whole numbers at each knot. `body` and `excess` are logarithms, as `logarithm` takes them."""
@@ -75,6 +77,19 @@ def total_rates(body: Any, excess: Any, scores: Any, fast_scores: Any) -> Any:
     return from_logarithm(interpolated(body, scores) + interpolated(excess, fast_scores))
 
 
+def mean_totals(curves: Curves, fast: Float[Any, " totals"], slow: Float[Any, " totals"]) -> Float[Any, " totals"]:
+    """Each total's mean rate, by quadrature over the two parts of its score, which have these standard deviations.
+
+    It takes arrays of NumPy or JAX.
+    """
+    xp: Any = np if isinstance(fast, np.ndarray) else jnp
+    knots, looks = (xp.asarray(grid, fast.dtype) for grid in (KNOTS[None, :, None], _LOOKS[None, None]))
+    scores = fast[:, None, None] * knots + slow[:, None, None] * looks
+    masses = np.outer(np.exp(-(KNOTS**2) / 2), _LOOK_WEIGHTS)
+    rates = total_rates(curves.body, curves.excess, scores, xp.broadcast_to(knots, scores.shape))
+    return xp.sum(rates * xp.asarray(masses / masses.sum(), rates.dtype)[None], axis=(1, 2))
+
+
 def rates_at(
     curves: Curves,
     totals: tuple[int, ...],
@@ -108,10 +123,19 @@ def exact_rates(
     count, channels = len(totals), len(scores) - len(totals)
     of_parents = scores[np.array(parents(totals, channels))]
     read = jnp.concatenate([scores[:count], fast_scores[:count], of_parents, of_parents, scores[count:]])
-    firsts = np.arange(len(table), dtype=np.int32)[:, None] * table.shape[1]
-    places = stored(lambda read: jnp.clip(read + REACH * SCORE, 0, table.shape[1] - 1) + firsts, read)
     ends = np.cumsum([count, count, channels, channels])
-    body, excess, centre, scale, residual = jnp.split(take(table.ravel(), places), ends)
-    powers = ((jnp.clip(body + excess, 0, 26 * OCTAVE) + 127 * OCTAVE) << 13).view(jnp.float32)
+    body, excess, centre, scale, residual = jnp.split(looked_up(table, read), ends)
     ranks = jnp.clip(centre + (scale * residual + SCORE // 2) // SCORE, 0, MOST_RANK)
-    return jnp.concatenate([jnp.maximum(powers - FLOOR, 0) * gains[:, None], ranks.astype(jnp.float32)])
+    return jnp.concatenate([exact_totals(body + excess) * gains[:, None], ranks.astype(jnp.float32)])
+
+
+def looked_up(table: Int[Array, "curves scores"], scores: Int[Array, "curves blocks"]) -> Int[Array, "curves blocks"]:
+    """`interpolated` for rows of the table of `at_every_score`, and scores in `SCORE` units."""
+    firsts = np.arange(len(table), dtype=np.int32)[:, None] * table.shape[1]
+    places = stored(lambda read: jnp.clip(read + REACH * SCORE, 0, table.shape[1] - 1) + firsts, scores)
+    return take(table.ravel(), places)
+
+
+def exact_totals(logarithms: Int[Array, "..."]) -> Float[Array, "..."]:
+    """`from_logarithm` for whole numbers, which it takes as the bits of a float."""
+    return jnp.maximum(((jnp.clip(logarithms, 0, 26 * OCTAVE) + 127 * OCTAVE) << 13).view(jnp.float32) - FLOOR, 0)

@@ -12,14 +12,13 @@ from jaxtyping import Array, Float, Int
 from jtraffic.engine.parameters import Constant, Part, constant, einsum, parameter, require
 from jtraffic.engine.xla.fusion import stored
 from jtraffic.latent.banked import poles
-from jtraffic.latent.banked.curves import KNOTS, SCORE, Curves, at_every_score, exact_rates, total_rates
+from jtraffic.latent.banked.curves import KNOTS, SCORE, Curves, at_every_score, exact_rates, mean_totals
 from jtraffic.latent.banked.poles import FAST, POLES, STATE
 
 STRETCHES = (0.001, 1000)
 MOST_SPREAD = 10
 
 _WEIGHT_BITS = 10  # of a quantity's largest weight, which keeps every sum under 2^31
-_LOOKS, _LOOK_WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 
 
 class Plan(NamedTuple):
@@ -82,7 +81,7 @@ class BankEnvelope(Part):
         exponents = jnp.frexp(abs(weights).max(axis=(0, 2), keepdims=True) + 1e-12)[1]
         powers = ((127 + _WEIGHT_BITS - exponents) << 23).astype(jnp.int32).view(jnp.float32)
         whole = jnp.round(weights * powers).astype(jnp.int32)
-        norms, fast_norms = (_whole_root(jnp.sum(w * w, axis=(0, 2), dtype=jnp.int32)) for w in (whole, whole[:FAST]))
+        norms, fast_norms = (whole_root(jnp.sum(w * w, axis=(0, 2), dtype=jnp.int32)) for w in (whole, whole[:FAST]))
         spread, gains = (field.value.astype(jnp.float32) for field in (self.spread, self.gains))
         return Plan(self.pole_rates(), whole, norms, fast_norms, spread, at_every_score(self.curves), gains)
 
@@ -94,14 +93,9 @@ class BankEnvelope(Part):
         return dataclasses.replace(wider, gains=self.gains.value * before / after)
 
     def _mean_totals(self) -> Float[Array, " totals"]:
-        """Before the gains, by quadrature over the fast and the slow part of each score."""
-        curves, variances = self.curves, jnp.sum(self.loadings() ** 2, axis=2)[:, : self.body.shape[0], None, None]
-        fast, slow = (jnp.sqrt(part.sum(axis=0)) for part in (variances[:FAST], variances[FAST:]))
-        knots, looks = (jnp.asarray(grid, fast.dtype) for grid in (KNOTS[None, :, None], _LOOKS[None, None]))
-        scores = fast * knots + slow * looks
-        masses = np.outer(np.exp(-(KNOTS**2) / 2), _LOOK_WEIGHTS)
-        rates = total_rates(curves.body, curves.excess, scores, jnp.broadcast_to(knots, scores.shape))
-        return jnp.sum(rates * jnp.asarray(masses / masses.sum(), rates.dtype)[None], axis=(1, 2))
+        """Before the gains."""
+        variances = jnp.sum(self.loadings() ** 2, axis=2)[:, : self.body.shape[0]]
+        return mean_totals(self.curves, *(jnp.sqrt(part.sum(axis=0)) for part in (variances[:FAST], variances[FAST:])))
 
     def check(self) -> None:
         totals, channels = self.body.shape[0], self.centre.shape[0]
@@ -122,13 +116,13 @@ def block_rates(
     plan: Plan, totals: tuple[int, ...], states: Int[Array, "blocks poles quantities"]
 ) -> tuple[Float[Array, "quantities blocks"], Int[Array, "quantities blocks"]]:
     """Each block's rates, and its scores in `SCORE` units."""
-    coarse = stored(_coarse, states.reshape(len(states), -1))
+    rounded = stored(coarse, states.reshape(len(states), -1))
     weights, split = plan.weights.transpose(1, 0, 2).reshape(states.shape[2], 1, -1), FAST * states.shape[2]
     fast, slow = (
         stored(
-            lambda weights, coarse: jnp.sum(weights * coarse[None], axis=2, dtype=jnp.int32),
+            lambda weights, states: jnp.sum(weights * states[None], axis=2, dtype=jnp.int32),
             weights[..., part],
-            coarse[:, part],
+            rounded[:, part],
         )
         for part in (slice(split), slice(split, None))
     )
@@ -137,7 +131,7 @@ def block_rates(
     return exact_rates(plan.table, plan.gains, totals, scores, _divided(fast, plan.fast_norms)), scores
 
 
-def _coarse(states: Int[Array, "..."]) -> Int[Array, "..."]:
+def coarse(states: Int[Array, "..."]) -> Int[Array, "..."]:
     """Round states to `SCORE` units."""
     return jnp.clip(states + STATE // SCORE // 2 >> (STATE // SCORE).bit_length() - 1, -7 * SCORE, 7 * SCORE)
 
@@ -146,7 +140,7 @@ def _divided(sums: Int[Array, "quantities blocks"], norms: Int[Array, " quantiti
     return (sums + norms[:, None] // 2) // norms[:, None]
 
 
-def _whole_root(square: Int[Array, "..."]) -> Int[Array, "..."]:
+def whole_root(square: Int[Array, "..."]) -> Int[Array, "..."]:
     """The nearest whole number to the square root, whatever the last bit of the back end's own. At least 1."""
     root = jnp.round(jnp.sqrt(square.astype(jnp.float32))).astype(jnp.int32)
     root += (square > root * (root + 1)).astype(jnp.int32) - (square <= root * (root - 1)).astype(jnp.int32)

@@ -26,6 +26,9 @@ POLES = 12
 FAST = 8
 """So many poles come first and vary within a trace. The others are slower than the trace that was fitted."""
 
+WARM_UP = 2
+"""Blocks that each run draws before its own. A new stream starts inside the second, and so needs no events in hand."""
+
 STATE = 2**24
 """One standard deviation of the state."""
 
@@ -59,6 +62,14 @@ def steps(
         return loops.fine_scan(functools.partial(step, rates), first, pushes)[1]
 
     return in_one_kernel(run, rates, first.ravel(), jnp.concatenate([pushes, pushes[:1]])).reshape(-1, *first.shape)
+
+
+def holding(rates: Float[Array, " poles"], state: Int[Array, "poles quantities"]) -> Int[Array, "poles quantities"]:
+    """The innovations with which a step leaves the state as it is."""
+    rates = shortened(lax.stop_gradient(rates))
+    return _rounded_product(
+        state, shortened(rates * exact.quotient(1, exact.root(_variances(rates))))[:, None] * (NORMAL / STATE)
+    )
 
 
 def float_steps(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,45 +12,40 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jtraffic.engine import simulated
 from jtraffic.engine.control.lanes import over_lanes
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, einsum, is_traced, parameter, require
 from jtraffic.engine.process import whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.fusion import stored
-from jtraffic.latent.banked import envelope, poles
+from jtraffic.latent.banked import correlation, envelope, opening, poles
 from jtraffic.latent.banked.curves import KNOTS, SCORE
 from jtraffic.latent.banked.envelope import STRETCHES, BankEnvelope, block_rates
 from jtraffic.latent.banked.kernel.filling import fill
-from jtraffic.latent.banked.poles import FAST, NORMAL, STATE
+from jtraffic.latent.banked.level import LEVELS, Level, level_numbers
+from jtraffic.latent.banked.opening import Opening
+from jtraffic.latent.banked.poles import FAST, NORMAL, STATE, WARM_UP
 from jtraffic.latent.banked.season import Cycle, Season
 from jtraffic.latent.base import Latent
 from jtraffic.latent.textured.kernel.filling import Demand
 from jtraffic.latent.textured.kernel.runs import RUN, gaussians
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.latent.textured.texture import Tables, Texture
-from jtraffic.marginals.grid import Grid
-from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, Expansion, expand, hermite
+from jtraffic.marginals.hermite import CELLS, CENTRES, Expansion, expand
 
-WARM_UP = 2
-"""Blocks that each run draws before its own. A new stream starts inside the second, and so needs no events in hand."""
-
-_MEASURED = 1024, 4 * RUN  # streams and events: many short ones, since a slow pole has one value in each
-_DEGREES = 3  # of the polynomials of the envelope's scores through which distant events are correlated
-_DRIVER_STRIDE = 37  # a prime just over a block
 _NOTABLE_SHARE = 0.02  # of a total's variance, in the slow poles
 
 
 class Plan(NamedTuple):
     envelope: envelope.Plan
     tables: Tables
-    edges: Float[Array, "channels cells+1"]
+    edges: Float[Array, "channels*levels cells+1"]
     season: Cycle | None
     from_texture: Float[Array, "channels channels"]
     from_envelope: Float[Array, "channels quantities"]
     slopes: Float[Array, "channels quantities"]
     loadings: Float[Array, "poles quantities quantities"]
+    opening: opening.Plan | None
 
 
 class State(NamedTuple):
@@ -72,6 +68,8 @@ class BankTextured(Latent):
 
     Two more parameters start at 0. `coupling` adds to each channel's score shares of the others', and `emphasis`
     shares of the envelope's. The sum is scaled back to a variance of 1.
+
+    The fits of release 0.4.0 have no `level` and no `opening`. A trace with no gaps gets no opening either.
     """
 
     envelope: BankEnvelope
@@ -82,6 +80,8 @@ class BankTextured(Latent):
     coupling: Float[Array, "channels channels"] = parameter()
     emphasis: Float[Array, "channels quantities"] = parameter()
     columns: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+    level: Level | None = None
+    opening: Opening | None = None
 
     @property
     def width(self) -> int:
@@ -108,28 +108,46 @@ class BankTextured(Latent):
         mixing = itself + self.coupling
         norms = jnp.sqrt(variances(itself, 0) / variances(mixing, self.emphasis))[:, None]
         season = None if self.season is None else self.season.prepare()
-        exact = self.envelope.prepare(), self.texture.prepare(), edges / 1000, season
-        return Plan(*exact, mixing * norms, self.emphasis * norms, slopes, loadings)
+        bank, edges = self.envelope.prepare(), edges / 1000
+        edges = edges if self.level is None else lax.collapse(self.level.edges(edges), 0, 2)
+        exact = bank, self.texture.prepare(), edges, season
+        first = None if self.opening is None else self.opening.prepare(bank)
+        return Plan(*exact, mixing * norms, self.emphasis * norms, slopes, loadings, first)
 
     def start(self, plan: Plan, noise: Noise) -> State:
         first = poles.innovations(noise.fork(0), 1, self.slopes.shape[1])[0] * (STATE // NORMAL)
+        if plan.opening is not None:
+            first = opening.first_state(plan.opening, plan.envelope, self.texture.totals[0], first, noise.fork(3))
         phase = noise.fork(1).below(1 if plan.season is None else plan.season.period)
         offset, tangent = noise.fork(2).below(BLOCK), jnp.zeros_like(first, noise.dtype)
-        in_hand = jnp.broadcast_to(tangent[0, 0], (len(plan.edges), BLOCK))
+        in_hand = jnp.broadcast_to(tangent[0, 0], (len(plan.slopes), BLOCK))
         return State(first, tangent, phase, offset, in_hand, offset >= 0)
 
-    def advance(self, plan: Plan, state: State, noise: Noise, steps: int) -> tuple[State, Any]:
-        moved, scores, _ = self._blocks(plan, state, noise, steps)
-        held = jnp.where(state.is_new, scores[:, :BLOCK], state.in_hand)
-        values = lax.dynamic_slice_in_dim(jnp.concatenate([held, scores[:, BLOCK:]], axis=1), state.offset, steps, 1)
-        return moved, tuple(values[channel] for channel in self.columns)
+    def advance(
+        self, plan: Plan, state: State, noise: Noise, steps: int, to_gaps: Callable[[Array], Array] | None = None
+    ) -> tuple[State, Any]:
+        """`to_gaps` is the marginal of the gap, which a start at a random instant needs."""
+        moved, scores, _ = self.blocks(plan, state, noise, steps)
+        held, offset = jnp.where(state.is_new, scores[:, :BLOCK], state.in_hand), state.offset
+        if plan.opening is not None and to_gaps is not None:
+            gaps = lax.stop_gradient(to_gaps(held[self.texture.totals[0]]))
+            offset = jnp.where(opens(plan, state), opening.first_event(gaps, offset, noise.fork(2)), offset)
+        values = lax.dynamic_slice_in_dim(jnp.concatenate([held, scores[:, BLOCK:]], axis=1), offset, steps, 1)
+        return moved._replace(offset=offset), tuple(values[channel] for channel in self.columns)
 
-    def _blocks(
+    def blocks(
         self, plan: Plan, state: State, noise: Noise, steps: int
-    ) -> tuple[State, Float[Array, "channels steps+block"], Float[Array, "quantities blocks+1"]]:
-        """The next state, and the scores of events and of blocks from the last block of the warm-up on."""
-        blocks, channels = steps // BLOCK, len(plan.edges)
+    ) -> tuple[State, Float[Array, "channels steps+block"], Float[Array, "scores blocks+1"]]:
+        """The next state, and the scores of events and of blocks from the last block of the warm-up on.
+
+        A block has a score for each quantity, and then the state of each channel's level, if there is one.
+        """
+        blocks, channels = steps // BLOCK, len(plan.slopes)
         shocks = poles.innovations(noise.fork(0), blocks + WARM_UP, state.poles.shape[1])
+        if plan.opening is not None:  # the state that `start` drew is that of the first block that is handed out
+            shocks = shocks.at[0].set(
+                jnp.where(opens(plan, state), poles.holding(plan.envelope.rates, state.poles), shocks[0])
+            )
         states = poles.steps(plan.envelope.rates, state.poles, shocks)
         rates, slow = block_rates(plan.envelope, self.texture.totals, states)
 
@@ -140,7 +158,11 @@ class BankTextured(Latent):
         uniform = noise.fork(1).uniform(events, channels)
         drawn = drawn_blocks(plan.tables, self.texture.totals, rates, season, uniform)
         fine = uniform[(WARM_UP - 1) * BLOCK :].T * 4096
-        scores = stored(gaussians, plan.edges, drawn, stored(lambda fine: fine - jnp.floor(fine), fine))
+        levels, rows = states[WARM_UP - 1 : -1, -1, : 0 if self.level is None else channels].T, None
+        if self.level is not None:
+            firsts = np.arange(channels, dtype=np.int32)[:, None] * LEVELS
+            rows = jnp.repeat(stored(level_numbers, levels) + firsts, BLOCK, axis=1)
+        scores = stored(gaussians, plan.edges, drawn, stored(lambda fine: fine - jnp.floor(fine), fine), rows)
 
         whole = stored(lambda slow: slow[:, WARM_UP - 1 : -1], slow)
         slow = whole.astype(scores.dtype) / SCORE
@@ -151,7 +173,7 @@ class BankTextured(Latent):
         scores = scores.reshape(channels, -1, BLOCK) + _applied(plan.slopes, change)[..., None]
         scores = _applied(plan.from_texture, scores) + _applied(plan.from_envelope, slow + change)[..., None]
         moved = State(states[blocks], tangent, phase, state.offset, scores[:, -1], state.offset < 0)
-        return moved, scores.reshape(channels, -1), slow
+        return moved, scores.reshape(channels, -1), jnp.concatenate([slow, levels.astype(slow.dtype) / STATE])
 
     def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
         scores = expand(jnp.broadcast_to(jnp.asarray(CENTRES, self.coupling.dtype), (self.width, CELLS)))
@@ -161,45 +183,7 @@ class BankTextured(Latent):
         self, functions: Expansion, columns: tuple[int, ...], lags: Any
     ) -> Float[Array, "lags functions functions"]:
         """Measured on streams of a fixed key, and scaled to the functions' exact variances."""
-        return self._covariance(functions, columns, jnp.asarray(lags, jnp.int32))
-
-    @eqx.filter_jit
-    def _covariance(self, functions: Expansion, columns: tuple[int, ...], lags: Array) -> Array:
-        streams, length = _MEASURED
-        plan, noises = self.prepare(length), simulated.noises(self.coupling.dtype, streams)
-
-        def measured(noise: Noise) -> tuple[Array, Array, Array]:
-            state = self.start(plan, noise.fork(0))
-            return state.phase, *self._blocks(plan, state, noise.fork(1), length)[1:]
-
-        phases, scores, slow = jax.vmap(measured, out_axes=(0, 1, 1))(noises)
-        values = functions.profile / np.sqrt(MASSES).astype(functions.profile.dtype)[None]
-        series = [Grid.through(values[row])(scores[self.columns[at], :, BLOCK:]) for row, at in enumerate(columns)]
-        drivers = self._drivers(plan, phases + WARM_UP * BLOCK, slow[..., 1:], lags)
-        spread = jnp.sqrt(jnp.sum(functions.profile**2, axis=-1) + 1e-36)
-        return simulated.correlation(jnp.stack(series), lags, drivers) * (spread[:, None] * spread[None])[None]
-
-    def _drivers(
-        self, plan: Plan, phases: Int[Array, " streams"], slow: Float[Array, "quantities streams blocks"], lags: Array
-    ) -> simulated.Drivers:
-        """Distant events share only the season and the envelope's scores, whose correlations have closed forms.
-
-        Hermite polynomials of the scores stand in for the curves. Those of degree n are correlated as the n-th power of
-        the scores' correlation.
-        """
-        events = np.arange(0, slow.shape[2] * BLOCK, _DRIVER_STRIDE, dtype=np.int32)
-        whole, part = (lag.astype(slow.dtype) for lag in jnp.divmod(abs(lags), BLOCK))
-        here, further = self.envelope.covariance(whole), self.envelope.covariance(whole + 1)
-        deviations = jnp.sqrt(jnp.sum(plan.loadings**2, axis=(0, 2)) + 1e-12)
-        between = (here + (further - here) * part[:, None, None] / BLOCK) / jnp.outer(deviations, deviations)[None]
-        scores = slow[..., events // BLOCK] / lax.stop_gradient(deviations)[:, None, None]
-        series = list(hermite(scores, jnp.ones_like(scores), _DEGREES + 1)[1:])
-        correlations = [between**degree for degree in range(1, _DEGREES + 1)]
-        if (season := plan.season) is not None:
-            series.append(jax.vmap(lambda phase: season.at(phase + events), out_axes=1)(phases).astype(slow.dtype))
-            correlations.append(season.correlation(lags, slow.dtype))
-        correlation = jax.vmap(jax.scipy.linalg.block_diag)(*correlations)
-        return simulated.Drivers(jnp.concatenate(series), correlation, _DRIVER_STRIDE)
+        return correlation.covariance(self, functions, columns, jnp.asarray(lags, jnp.int32))
 
     def stretched(self, factor: Any) -> "BankTextured":
         stretch = self.envelope.stretch * factor
@@ -208,13 +192,14 @@ class BankTextured(Latent):
         return dataclasses.replace(self, envelope=dataclasses.replace(self.envelope, stretch=stretch))
 
     def summary(self) -> str:
-        weights, stretch = np.asarray(self.envelope.weights), abs(float(self.envelope.stretch))
-        longest = float(f"{BLOCK / np.asarray(self.envelope.rates).min():.2g}")
-        totals = weights[:, : len(self.texture.totals) or None] ** 2
+        stretch, slowest = abs(float(self.envelope.stretch)), float(np.asarray(self.envelope.rates).min())
+        totals = np.asarray(self.envelope.weights)[:, : len(self.texture.totals) or None] ** 2
         slow = np.max(totals[FAST:].sum(axis=(0, 2)) / (totals.sum(axis=(0, 2)) + 1e-12)) > _NOTABLE_SHARE
-        scales = f"bursts and lulls at time scales from {BLOCK} to {longest:,.0f} events"
+        slow |= self.level is not None and np.asarray(self.level.shifts).any()
+        scales = f"bursts and lulls at time scales from {BLOCK} to {float(f'{BLOCK / slowest:.2g}'):,.0f} events"
         parts = [scales if slow else "no drift that is slower than the trace"]
-        parts += [f"time scales made {stretch:.3g} times as long"] * (stretch != 1)
+        if stretch != 1:
+            parts += [f"time scales made {stretch:.3g} times as long"]
         parts += ["each event drawn given those before it"]
         if self.season is not None:
             parts += [f"a pattern that repeats every {round(float(np.asarray(self.season.period)))} events"]
@@ -228,7 +213,18 @@ class BankTextured(Latent):
         expected = [(channels, len(KNOTS)), *[(channels, totals + channels)] * 2, *[(channels, channels)] * 2]
         fits = [field.shape for field in fields] == expected and self.envelope.body.shape[0] == totals
         fits &= self.season is None or self.season.factors.shape[1] == totals + channels
-        require(fits, "the envelope, the season and the texture do not fit together")
+        fits &= self.level is None or self.level.shifts.shape[0] == channels
+        require(fits and (totals or not self.opening), "the envelope, the season and the texture do not fit together")
+
+    def saved_fields(self) -> dict[str, Any]:
+        """What release 0.4.0 does not know is left out if it is empty, so that it can still read its own models."""
+        return {name: own for name, own in super().saved_fields().items() if own is not None or name == "season"}
+
+
+def opens(plan: Plan, state: State) -> Bool[Array, ""]:
+    """Whether the next event is the first of a stream that starts at a random instant."""
+    assert plan.opening is not None
+    return plan.opening.is_used & state.is_new
 
 
 def drawn_blocks(

@@ -125,6 +125,15 @@ class Cyclic(Wrapper):
         require(np.asarray(self.period) > 0 and np.asarray(self.tick) >= 0, "a cycle needs a positive period")
 
 
+class CyclicFromInstant(Cyclic):
+    """Its streams start at a random time of the cycle. No file holds one."""
+
+    def start(self, plan: tuple[Any, ...], noise: Noise) -> tuple[Any, Array, Array]:
+        inner, in_cycle, in_tick = super().start(plan, noise)
+        time = noise.fork(3).below(_PIECE).astype(plan[4].dtype) * (PIECES / _PIECE)
+        return inner, jnp.sum(plan[4][1:] <= time, dtype=jnp.uint32) * _PIECE + in_cycle // PIECES, in_tick
+
+
 def wrapped_sums(amounts: Float[Array, " steps"], start: UInt32[Array, ""]) -> tuple[Array, Array, Array]:
     """The whole part of each amount, its fraction in 2^-32, and the running sum of those, which wraps round."""
     whole = jnp.floor(amounts)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jtraffic.engine import simulated
 from jtraffic.engine.parameters import parts_of, require
 from jtraffic.latent.banked.envelope import BankEnvelope
+from jtraffic.latent.banked.level import Level
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import Wrapper
 
@@ -45,10 +46,8 @@ def with_spread(model: Model, factor: Any) -> Model:
         "for another model, burstiness changes the time scales",
     )
 
-    def is_envelope(part: Any) -> bool:
-        return isinstance(part, BankEnvelope)
+    def is_slow(part: Any) -> bool:
+        return isinstance(part, BankEnvelope | Level)
 
-    changed = jax.tree.map(
-        lambda part: part.with_spread(factor) if is_envelope(part) else part, model, is_leaf=is_envelope
-    )
+    changed = jax.tree.map(lambda part: part.with_spread(factor) if is_slow(part) else part, model, is_leaf=is_slow)
     return changed if isinstance(changed, Respread) else Respread(changed)

@@ -44,10 +44,17 @@ def drawn_runs(
 
 
 def gaussians(
-    edges: Float[Array, "channels cells+1"], drawn: Int[Array, "channels steps"], dither: Float[Array, "channels steps"]
+    edges: Float[Array, "rows cells+1"],
+    drawn: Int[Array, "channels steps"],
+    dither: Float[Array, "channels steps"],
+    rows: Int[Array, "channels steps"] | None = None,
 ) -> Float[Array, "channels steps"]:
-    """Standard Gaussians from drawn scores. `dither`, from 0 to 1, spreads them evenly over their cell's share."""
-    shares, firsts = lax.erf(edges * 0.5**0.5).ravel(), np.arange(len(edges), dtype=np.int32)[:, None] * edges.shape[1]
+    """Standard Gaussians from drawn scores. `dither`, from 0 to 1, spreads them evenly over their cell's share.
+
+    Each channel reads its own row of the edges, unless `rows` names one for each score.
+    """
+    shares = lax.erf(edges * 0.5**0.5).ravel()
+    firsts = (np.arange(len(edges), dtype=np.int32)[:, None] if rows is None else rows) * edges.shape[1]
     place = stored(lambda drawn: cell_of(drawn, edges.shape[1] - 1) + firsts, drawn)
     low, high = stored(lambda shares, place: (take(shares, place), take(shares[1:], place)), shares, place)
     return 2**0.5 * lax.erf_inv(jnp.clip(low + (high - low) * dither, 2.0**-24 - 1, 1 - 2.0**-24))

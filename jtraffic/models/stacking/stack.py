@@ -14,13 +14,8 @@ from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
-from jtraffic.models.markov.arrivals import MarkovArrivals, ModulatedPoisson
-from jtraffic.models.mginf import MGInfinity, ParetoMGInfinity
 from jtraffic.models.stacking.variants import Algorithms, Choice, Variants
 from jtraffic.models.wrappers.base import Annotation, unwrap
-
-# Each has the fields and the law of the plainer kind, which is what files of release 0.3.0 and before hold.
-_PLAINER = {ModulatedPoisson: MarkovArrivals, ParetoMGInfinity: MGInfinity}
 
 
 def stack(models: Sequence[Model]) -> Model:
@@ -79,10 +74,16 @@ def members(stacked: Model) -> list[Model]:
 
 
 def _with_plain_algorithms(model: Model) -> Model:
-    def plain(part: Any) -> Any:
-        return _PLAINER[type(part)](**vars(part)) if type(part) in _PLAINER else part
+    from jtraffic.models.markov.arrivals import MarkovArrivals, ModulatedPoisson  # a fit imports this module, not those
+    from jtraffic.models.mginf import MGInfinity, ParetoMGInfinity
 
-    return jax.tree.map(plain, model, is_leaf=lambda part: type(part) in _PLAINER)
+    # Each has the fields and the law of the plainer kind, which is what files of release 0.3.0 and before hold.
+    plainer = {ModulatedPoisson: MarkovArrivals, ParetoMGInfinity: MGInfinity}
+
+    def plain(part: Any) -> Any:
+        return plainer[type(part)](**vars(part)) if type(part) in plainer else part
+
+    return jax.tree.map(plain, model, is_leaf=lambda part: type(part) in plainer)
 
 
 def _is_fitted(model: Model, channels: tuple[str, ...] | None = None) -> bool:

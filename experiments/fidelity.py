@@ -25,7 +25,8 @@ from typing import Any
 
 import numpy as np
 from fidelity_methods import METHODS, Refusal
-from fidelity_traces import TRACES, load
+from fidelity_traces import FIRST as TRACES
+from fidelity_traces import load
 
 import jtraffic as jt
 from jtraffic.evaluation.assessment import judge

@@ -7,20 +7,22 @@ from contextlib import contextmanager
 
 from jax.sharding import Mesh
 
+from jtraffic.engine import backend
 from jtraffic.engine.parallel import devices
 from jtraffic.engine.parameters import count, require
 from jtraffic.errors import InputError
-from jtraffic.fitting.default.together import fit_together
+from jtraffic.fitting.default.source.together import fit_together
 from jtraffic.fitting.fit import fit
 from jtraffic.models.base import Model
 from jtraffic.recordings import checked_recordings
 from jtraffic.trace import Trace
 
-_A_DEVICE = 32  # fits that are under way at once, each of which holds its training examples
+# The fits that are under way at once, for each device. Each holds its training examples, which take about 30 MB.
+_ON_A_CPU, _ON_AN_ACCELERATOR = 32, 256
 
 
 def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None) -> list[Model]:
-    """The default fit of each of many traces, with their networks trained in one batched descent.
+    """The default fit of each of many traces, by one `jax.vmap` of its descent.
 
     Each model is what `fit` gives, but for rounding in the descent, whatever the other traces are. Those of traces with
     the same channels go into one `stack`.
@@ -37,7 +39,8 @@ def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None
         InputError: If a trace cannot be fitted. The error gives its place in the list.
     """
     require(isinstance(traces, list | tuple) and traces, "fit_many takes a list of traces")
-    seed, room = count("seed", seed, 0, 2**31 - 1), _A_DEVICE * devices.device_count(mesh)
+    seed, room = count("seed", seed, 0, 2**31 - 1), _ON_A_CPU if backend.is_cpu() else _ON_AN_ACCELERATOR
+    room *= devices.device_count(mesh)
     for index, trace in enumerate(traces):
         require(isinstance(trace, Trace), f"trace {index} is a {type(trace).__name__}; jt.read_trace makes a trace")
         with _named(index), warnings.catch_warnings(action="ignore"):  # the fit itself warns

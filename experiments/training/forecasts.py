@@ -17,7 +17,8 @@ import numpy as np
 import jtraffic as jt
 
 sys.path.append(str(Path(__file__).parents[1]))
-from fidelity_traces import TRACES, load  # noqa: E402
+from fidelity_traces import FIRST as TRACES
+from fidelity_traces import load  # noqa: E402
 
 AHEAD, MOMENTS, STREAMS, HISTORY = 128, 96, 256, 8192
 WINDOWS = 4, 16, 64, 128, 256, 512

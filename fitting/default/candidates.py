@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jtraffic.evaluation.assessment import Assessment, judge, trace_and_streams
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.default.transforms.base import Chain, Transform
 from jtraffic.fitting.default.transforms.pairs import Pairs
 from jtraffic.fitting.job import Job
@@ -20,7 +20,7 @@ class Candidate:
 
     model: Model
     job: Job
-    aims: tuple[float, ...]
+    settings: Settings
 
     @functools.cached_property
     def assessment(self) -> Assessment:
@@ -34,10 +34,9 @@ class Candidate:
     @property
     def misses(self) -> np.ndarray:
         """Each of the errors that `SelectionSettings` lists over its aim, or in a short trace over its noise."""
-        found, settings = self.assessment, SETTINGS.selection
-        noise = np.array(settings.noise) / found.events**0.5 + settings.least_noise
+        found, own = self.assessment, self.settings.selection
         errors = *np.log(found.queue_errors), found.rank_error, found.detection - 0.5, found.law_error
-        return np.maximum(errors, 0) / np.maximum(self.aims, noise)
+        return np.maximum(errors, 0) / np.maximum(own.aims, own.noise / found.events**0.5)
 
     @property
     def badness(self) -> float:
@@ -50,11 +49,11 @@ class Remainder:
     """What is left of a job once some transforms are removed. Fit an inner model to `job`, and pass it to `restore`."""
 
     original: Job
-    aims: tuple[float, ...]
+    settings: Settings
     removed: Chain = dataclasses.field(default_factory=Chain)
 
     def without(self, transform: Transform) -> "Remainder":
-        return Remainder(self.original, self.aims, self.removed.then(transform))
+        return Remainder(self.original, self.settings, self.removed.then(transform))
 
     @functools.cached_property
     def job(self) -> Job:
@@ -67,16 +66,17 @@ class Remainder:
 
     def restore(self, inner: Model) -> Candidate:
         """The whole model. Pairs of labels and values come first, since they are those of the remaining trace."""
-        return Candidate(self.removed.then(self._pairs).restore(inner), self.original, self.aims)
+        return Candidate(self.removed.then(self._pairs).restore(inner), self.original, self.settings)
 
     @functools.cached_property
     def _pairs(self) -> Pairs:
-        return Pairs.of(self.job.trace, self.job.seed)
+        return Pairs.of(self.job.trace, self.job.seed, self.settings)
 
 
 def unless_much_worse(cyclic: Candidate, fit_without: Callable[[], Candidate]) -> Candidate:
     """Prefer a model with a cycle, since no measure here sees whether a cycle keeps time."""
-    if np.all(cyclic.misses <= SETTINGS.selection.cycle_misses):
+    own = cyclic.settings.selection
+    if np.all(cyclic.misses <= own.cycle_misses):
         return cyclic
     without = fit_without()
-    return cyclic if cyclic.badness <= SETTINGS.selection.cycle_worth * without.badness else without
+    return cyclic if cyclic.badness <= own.cycle_worth * without.badness else without

@@ -6,7 +6,7 @@ import scipy.ndimage
 from jaxtyping import Bool, Float, Int
 
 from jtraffic.engine.xla.compiling import Program, hasty_options
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import TextureSettings
 from jtraffic.latent.textured import reference
 from jtraffic.latent.textured.kernel.network import SIGMA
 from jtraffic.latent.textured.reference import BLOCK, HIGH_SCORE, MEAN, TREND_EVENTS, Context
@@ -15,16 +15,16 @@ from jtraffic.stats.correlation import autoregression
 _inputs = Program(reference.inputs, options=hasty_options)
 
 
-def seen_events(events: int) -> Int[np.ndarray, " seen"]:
+def seen_events(events: int, most: int) -> Int[np.ndarray, " seen"]:
     """The events that training draws on: all of them, or evenly spaced pieces of a long trace."""
-    length, pieces = SETTINGS.examples.piece_events, SETTINGS.examples.pieces
+    length, pieces = 2 * int(most**0.5), int(most**0.5) // 2
     if events <= length * pieces:
         return np.arange(events)
     return (np.linspace(0, events - length, pieces).astype(int)[:, None] + np.arange(length)).ravel()
 
 
 def chosen_examples(
-    values: Float[np.ndarray, "totals events"], count: int, rng: np.random.Generator
+    values: Float[np.ndarray, "totals events"], count: int, settings: TextureSettings, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Choose events at random, and for each the number of events left in its block. Blocks start at any offset.
 
@@ -33,8 +33,8 @@ def chosen_examples(
     """
     sums = scipy.ndimage.uniform_filter1d(values.astype(np.float64), BLOCK, mode="wrap", origin=BLOCK // 2 - 1)
     rarity = (sums - sums.mean(axis=1, keepdims=True)) / (sums.std(axis=1, keepdims=True) + 1e-9)
-    extra = np.minimum(np.maximum(rarity - 2, 0) ** 2 * 4, SETTINGS.examples.most_extra_weight).sum(axis=0)
-    weights = 1 + extra * min(1, SETTINGS.examples.extra_share / (extra.mean() + 1e-9))
+    extra = np.minimum(np.maximum(rarity - 2, 0) ** 2 * 4, settings.most_extra_weight).sum(axis=0)
+    weights = 1 + extra * min(1, settings.extra_share / (extra.mean() + 1e-9))
     last, left = rng.choice(len(weights), count, p=weights / weights.sum()), rng.integers(1, BLOCK + 1, count)
     return (last + 1 - left) % len(weights), left
 
@@ -62,11 +62,13 @@ def example_contexts(
     at: Int[np.ndarray, " examples"],
     left: Int[np.ndarray, " examples"],
     lags: Int[np.ndarray, " lags"],
+    total_noise: float,
     rng: np.random.Generator,
 ) -> Context:
     """What is known before the events `at`, with `left` events to go in their blocks. The trace wraps round at its end.
 
     `season` has each event's factors, and `settled` marks the channels that the season all but determines.
+    `total_noise` is the setting of that name.
     """
     events, totals = amounts.shape[1], len(amounts) - len(scores)
     # A settled channel could as well be read off its own past, and then one wrong draw would never heal. So the network
@@ -90,7 +92,7 @@ def example_contexts(
         one, two, three = (amounts.take(at + rng.integers(-BLOCK, BLOCK, len(at)), axis=1) for _ in range(3))
         return np.clip(one, np.minimum(two, three), np.maximum(two, three))
 
-    noise = SETTINGS.examples.total_noise * (typical_amounts() - typical_amounts()) * rng.exponential(size=len(at))
+    noise = total_noise * (typical_amounts() - typical_amounts()) * rng.exponential(size=len(at))
     noise[totals:] += settled[:, None] * rng.normal(0, 2 * MEAN, len(at))
     steps = np.arange(len(wrapped))
     latest_high = np.maximum.accumulate(np.where(scores > HIGH_SCORE, steps, 0), axis=1)

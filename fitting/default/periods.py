@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 import scipy.ndimage
+import scipy.special
 from jaxtyping import Float
 
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
 
 Series = Float[np.ndarray, "series steps"]
 Periods = Float[np.ndarray, " periods"]
@@ -32,15 +33,18 @@ class Period(NamedTuple):
 class Spectrum:
     """The periodogram of each series, and the level that it would have at each frequency if nothing repeated.
 
-    Shares are taken of `variance`, which is by default each series' own.
+    Shares are taken of `variance`, which is by default each series' own. `chance` is the false alarms that each
+    frequency is allowed.
     """
 
-    def __init__(self, series: Series, variance: Float[np.ndarray, " series"] | None = None) -> None:
+    def __init__(self, series: Series, settings: Settings = DEFAULTS, variance: np.ndarray | None = None) -> None:
+        self._settings, self.chance = settings.periods, 2 * settings.periods.false_alarms / settings.search_events
         self.steps, centred = series.shape[1], series - series.mean(axis=1, keepdims=True)
         self.size = PADDING * scipy.fft.next_fast_len(self.steps, real=True)
         self.variance = (series.var(axis=1) if variance is None else variance)[:, None] + 1e-30
         self.power = abs(scipy.fft.rfft(centred.astype(np.float32), self.size)) ** 2 / self.steps
-        self.level = np.repeat(_chance_level(self.power[:, ::PADDING]), PADDING, axis=1)[:, : self.power.shape[1]]
+        level = _chance_level(self.power[:, ::PADDING], self._settings.level_widths)
+        self.level = np.repeat(level, PADDING, axis=1)[:, : self.power.shape[1]]
 
     def prominence(self, periods: Periods) -> Shares:
         """The power at each period over the level there. By chance it is exponential, with a mean of 1."""
@@ -62,7 +66,7 @@ class Spectrum:
         # periods are handicapped, and the first peak that is nearly the best is taken.
         worth = shares.sum(axis=0) * (1 - 2 * periods / self.steps)
         at_peak = worth >= np.append(worth[1:], 0)
-        best = np.argmax(at_peak & (worth >= SETTINGS.periods.nearly_best * worth.max()))
+        best = np.argmax(at_peak & (worth >= self._settings.nearly_best * worth.max()))
         return Period(float(periods[best]), shares[:, best])
 
     def strongest_harmonic(self, period: Period) -> float:
@@ -80,7 +84,7 @@ class Spectrum:
         Each line counts twice, for its mirror image. So does the one at a period of 2, which has none: bursts of
         alternation scatter lines about it, which would otherwise pass for the harmonics of some long period.
         """
-        lines = np.where(self.power > SETTINGS.periods.prominence * self.level, self.power - self.level, 0)
+        lines = np.where(self.power > -np.log(self.chance) * self.level, self.power - self.level, 0)
         counts = (periods // 2).astype(int)
         firsts = np.cumsum(counts) - counts
         orders = 1 + np.arange(counts.sum()) - np.repeat(firsts, counts)
@@ -97,7 +101,7 @@ class Spectrum:
         rises = self._correlation[:, lags] - np.cumsum(self._correlation[:, 1:], axis=1)[:, lags - 1] / lags
         squares_above = np.cumsum(np.square(self.level / self.variance)[:, ::-1], axis=1)[:, ::-1]
         errors = np.sqrt(2 * squares_above[:, self._place(4 * periods)] / (self.size * self.steps))
-        return np.where(rises > SETTINGS.periods.standard_errors * errors, rises, 0)
+        return np.where(rises > -scipy.special.ndtri(self.chance) * errors, rises, 0)
 
     @functools.cached_property
     def _correlation(self) -> Float[np.ndarray, "series lags"]:
@@ -125,15 +129,15 @@ def find_phase(series: Series, pattern: Float[np.ndarray, "series period"]) -> i
     return int(np.fft.irfft(np.fft.rfft(sums).conj() * np.fft.rfft(pattern), period).sum(axis=0).argmax())
 
 
-def _chance_level(power: Float[np.ndarray, "series frequencies"]) -> Float[np.ndarray, "series frequencies"]:
+def _chance_level(power: Float[np.ndarray, "series frequencies"], widths: tuple[int, int]) -> np.ndarray:
     """The mean power about each frequency, taken from a running median so that lines do not raise it."""
     wide, narrow = (
         np.stack([scipy.ndimage.median_filter(row, width, mode="mirror") for row in power]) / np.log(2)
-        for width in SETTINGS.periods.level_widths
+        for width in widths
     )
     # Near frequency 0 the level falls steeply, at worst as a random walk's, and only near neighbours show it.
-    frequencies, lowest = np.arange(power.shape[1]), slice(1, SETTINGS.periods.wandering_frequencies + 1)
-    level = np.where(frequencies < SETTINGS.periods.level_widths[0] - 1, np.maximum(wide, narrow), wide)
+    frequencies, lowest = np.arange(power.shape[1]), slice(1, widths[0] // 4 + 1)
+    level = np.where(frequencies < widths[0] - 1, np.maximum(wide, narrow), wide)
     squares = frequencies[lowest] ** 2.0
     wandering = np.median(power[:, lowest] * squares, axis=1, keepdims=True) / np.log(2) / squares
     level[:, lowest] = np.maximum(level[:, lowest], wandering)

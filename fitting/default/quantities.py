@@ -8,10 +8,10 @@ import scipy.special
 from jaxtyping import Bool, Float
 
 from jtraffic.fitting.default.season import Season, find_season
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.tables import quantiles
-from jtraffic.latent.textured.texture import BLOCK, LARGEST, MEAN
-from jtraffic.marginals.hermite import CELLS, EDGES, MASSES, WIDTH
+from jtraffic.latent.textured.texture import LARGEST, MEAN
+from jtraffic.marginals.hermite import CELLS, EDGES, WIDTH
 from jtraffic.marginals.table import Table
 from jtraffic.trace import Trace
 
@@ -73,15 +73,16 @@ class Quantities(NamedTuple):
     queued: tuple[int | None, int | None]
 
     @classmethod
-    def of(cls, trace: Trace, tables: tuple[Table, ...], *, constant_too: bool = False) -> "Quantities":
+    def of(
+        cls, trace: Trace, tables: tuple[Table, ...], settings: Settings = DEFAULTS, *, constant_too: bool = False
+    ) -> "Quantities":
         queued = "gap", trace.work
         pairs = zip(trace.channels, tables, strict=True)
         kept = [name for name, table in pairs if constant_too or np.ptp(quantiles(table)) > 0]
         names = sorted(kept, key=lambda name: (name not in trace.labels, name != "gap", name not in queued))
         channels = tuple(trace.channels.index(name) for name in names)
-        totals = tuple(index for index, name in enumerate(names) if name not in trace.labels)[
-            : SETTINGS.channels.most_totals
-        ]
+        numeric = tuple(index for index, name in enumerate(names) if name not in trace.labels)
+        totals = numeric[: settings.channels.most_totals]
         laws = tuple(Law.of(tables[channel], trace.values[:, channel]) for channel in channels)
         amounts = np.empty((len(totals) + len(names), len(trace)), np.float32)
         for row, index in enumerate(totals):
@@ -91,10 +92,10 @@ class Quantities(NamedTuple):
         rows = {names[index]: row for row, index in enumerate(totals)}
         return cls(channels, totals, laws, trace.values, amounts, (rows.get("gap"), rows.get(queued[1] or "")))
 
-    def find_season(self, lengths: Sequence[int]) -> Season:
+    def find_season(self, lengths: Sequence[int], settings: Settings) -> Season:
         """The season of the quantities that vary, in recordings of these lengths."""
         varies = np.ptp(self.amounts, axis=1) > 0
-        found = find_season(self.amounts if varies.all() else self.amounts[varies], lengths)
+        found = find_season(self.amounts if varies.all() else self.amounts[varies], lengths, settings)
         factors = np.ones((len(self.amounts), found.period))
         factors[varies] = found.factors
         return found._replace(factors=factors)
@@ -108,26 +109,11 @@ class Quantities(NamedTuple):
 
         return in_own_unit(self.queued[0]), in_own_unit(self.queued[1])
 
-    def on_atoms(self) -> Bool[np.ndarray, " quantities"]:
-        """Which quantities belong to a channel that often repeats a value."""
-        shares = [np.bincount(np.unique(law.quantiles, return_inverse=True)[1], MASSES) for law in self.laws]
-        ties = np.array([share @ share > SETTINGS.channels.ties for share in shares])
-        if self.queued[0] is not None:  # time is what the queue feels most, and its ties are only zeros and ticks
-            ties[self.totals[self.queued[0]]] = False
-        return np.concatenate([ties[list(self.totals)], ties])
-
-    def settled_by(self, season: Season) -> Bool[np.ndarray, " channels"]:
+    def settled_by(self, season: Season, settings: Settings) -> Bool[np.ndarray, " channels"]:
         """Which channels the place in the season all but determines."""
         ranks, factors = self.amounts[len(self.totals) :], season.factors[len(self.totals) :]
         left = [
             (row - own[season.phases] * row.mean()).var() / row.var() if np.ptp(row) else 1
             for row, own in zip(ranks, factors, strict=True)
         ]
-        return np.array(left) < SETTINGS.channels.settled
-
-    def block_rates(self, season: Season) -> Float[np.ndarray, "quantities blocks"]:
-        """Each block's mean with the season taken out. Some are an event longer or shorter, to use all events."""
-        events = self.amounts.shape[1]
-        starts = np.round(np.linspace(0, events, round(events / BLOCK) + 1)[:-1]).astype(int)
-        sums = np.add.reduceat(self.amounts, starts, axis=1, dtype=np.float64)
-        return sums / np.stack([np.add.reduceat(row[season.phases], starts) for row in season.factors])
+        return np.array(left) < settings.channels.settled

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jtraffic.fitting.default.periods import Series, Spectrum, find_phase, folded, whole_periods
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.latent.textured.texture import BLOCK, USUAL
 
 
@@ -33,49 +33,49 @@ class Season(NamedTuple):
         return self._replace(factors=whole[:, row_of] / USUAL), whole.T
 
 
-def find_season(amounts: Float[np.ndarray, "quantities events"], lengths: Sequence[int]) -> Season:
+def find_season(
+    amounts: Float[np.ndarray, "quantities events"], lengths: Sequence[int], settings: Settings = DEFAULTS
+) -> Season:
     """The events are recordings of these lengths, each of which starts at its own place in the period."""
     recordings = np.split(amounts, np.cumsum(lengths)[:-1], axis=1)
-    longest = recordings[int(np.argmax(lengths))][:, : SETTINGS.periods.events].astype(np.float64)
-    period = _period(longest) if len(amounts) else 1
-    factors = _factors(longest, period) if period > 1 else np.ones((len(amounts), 1))
+    longest = recordings[int(np.argmax(lengths))][:, : settings.search_events].astype(np.float64)
+    period = _period(longest, settings) if len(amounts) else 1
+    factors = _factors(longest, period, settings) if period > 1 else np.ones((len(amounts), 1))
     phases = [(np.arange(recording.shape[1]) + find_phase(recording, factors)) % period for recording in recordings]
     return Season(factors, np.concatenate(phases).astype(np.int16))
 
 
-def _period(series: Series) -> int:
+def _period(series: Series, settings: Settings) -> int:
     """The season's period, or 1.
 
     A strong short pattern hides a rare frame that makes the period longer. So each pattern that is found is
     subtracted, and the rest is searched for a multiple of its period.
     """
-    settings, events = SETTINGS.season, series.shape[1]
+    own, events = settings.periods, series.shape[1]
     # A few spikes would hide any pattern, so they are clipped. One spike in each period is a pattern, and stays.
-    spikes = max(events // settings.longest // 2, settings.least_cycles)
+    spikes = max(events // own.longest_season // 2, own.least_cycles)
     series = np.minimum(series, np.sort(series)[:, [-spikes]])
-    period, least_share = 1, settings.least_share
+    period, least_share = 1, own.least_share
     while True:
         rest = series - folded(series, period).mean(axis=1)[:, np.arange(events) % period]
-        spectrum = Spectrum(rest, rest.var(axis=1) + 1e-4 * series.var(axis=1))  # rounding errors are no pattern
-        found = spectrum.find_period(
-            whole_periods(events, settings.longest, settings.least_cycles, period), least_share
-        )
+        spectrum = Spectrum(rest, settings, rest.var(axis=1) + 1e-4 * series.var(axis=1))  # rounding is no pattern
+        found = spectrum.find_period(whole_periods(events, own.longest_season, own.least_cycles, period), least_share)
         if found is None:
             return period
-        period, least_share = int(found.length), settings.least_share_of_rest
+        period, least_share = int(found.length), own.clear_share
 
 
-def _factors(series: Series, period: int) -> Float[np.ndarray, "quantities period"]:
+def _factors(series: Series, period: int, settings: Settings) -> Float[np.ndarray, "quantities period"]:
     """The mean at each place in the period over the whole mean, without the harmonics that chance could have made."""
-    settings = SETTINGS.season
-    ceilings = np.quantile(series, 1 - min(0.5 / period, settings.most_clipped), axis=1)
+    own = settings.periods
+    ceilings = np.quantile(series, 1 - min(0.5 / period, own.most_clipped), axis=1)
     if period > BLOCK:  # slow cycles are smooth, and a burst of several events is no part of them
-        recurring = np.quantile(folded(series, period), 1 - settings.recurring_share, axis=1).max(axis=1)
+        recurring = np.quantile(folded(series, period), 1 - 1 / own.least_cycles, axis=1).max(axis=1)
         usual = np.minimum(series, ceilings[:, None]).mean(axis=1)
-        ceilings = np.minimum(ceilings, np.maximum(settings.burst_factor * usual, recurring))
+        ceilings = np.minimum(ceilings, np.maximum(own.burst_factor * usual, recurring))
     clipped = np.minimum(series, ceilings[:, None])
     waves = np.fft.rfft(folded(clipped, period).mean(axis=1))
-    prominence = Spectrum(clipped).prominence(period / np.arange(1, period // 2 + 1))
-    waves[:, 1:] *= prominence > settings.harmonic_prominence + np.log(period)
+    prominence = Spectrum(clipped, settings).prominence(period / np.arange(1, period // 2 + 1))
+    waves[:, 1:] *= prominence > np.log(period // 2 / own.false_harmonics)
     means = np.maximum(waves[:, :1].real / period, 1e-9)
-    return np.maximum(np.fft.irfft(waves, period) / means, settings.least_factor)
+    return np.maximum(np.fft.irfft(waves, period) / means, own.least_factor)

@@ -12,7 +12,7 @@ from jtraffic.fitting.default.linear.patterns import find_repetition
 from jtraffic.fitting.default.linear.periodic import periodic_outline
 from jtraffic.fitting.default.linear.short import fit_short
 from jtraffic.fitting.default.season import Season
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.default.transforms.clock_cycle import find_clock_cycle
 from jtraffic.fitting.default.transforms.rules import Rules
 from jtraffic.fitting.job import Job
@@ -25,30 +25,30 @@ from jtraffic.trace import Trace
 def fit_under_transforms(
     job: Job,
     fit_inner: Callable[[Remainder], Candidate],
-    tables_of: Callable[[Trace], tuple[Table, ...]],
-    aims: tuple[float, ...],
+    tables_of: Callable[[Trace, Settings], tuple[Table, ...]],
+    settings: Settings,
 ) -> Model:
     """Let `fit_inner` model what the transforms leave. A short or constant trace gets a linear model instead.
 
-    `tables_of` gives that model's laws, and `aims` are the errors by which a cycle is kept or dropped.
+    `tables_of` gives that model's laws.
     """
     if job.init is not None:
         given, needed = job.init.channels, job.trace.channels
         require(given == needed, f"init has the channels {given}, and the trace {needed}")
-    rest = Remainder(job, aims).without(Rules.of(job.trace))
-    if len(job.trace) < SETTINGS.selection.least_events or not np.ptp(job.trace.values, axis=0).any():
-        return rest.restore(fit_linear(rest.job, tables_of(rest.job.trace))).model
-    cycle = find_clock_cycle(max(job.recordings, key=len))
+    rest = Remainder(job, settings).without(Rules.of(job.trace, settings))
+    if len(job.trace) < settings.selection.least_events or not np.ptp(job.trace.values, axis=0).any():
+        return rest.restore(fit_linear(rest.job, tables_of(rest.job.trace, settings), settings)).model
+    cycle = find_clock_cycle(max(job.recordings, key=len), settings)
     if cycle is None:
         return fit_inner(rest).model
     return unless_much_worse(fit_inner(rest.without(cycle)), lambda: fit_inner(rest)).model
 
 
-def fit_linear(job: Job, tables: tuple[Table, ...]) -> Model:
+def fit_linear(job: Job, tables: tuple[Table, ...], settings: Settings) -> Model:
     """Transformed ARMA, with a table for each kind of event in place of `tables` if kinds repeat."""
-    if repetition := find_repetition(job.recordings):
-        return fit_bank(*periodic_outline(job, repetition), progress=job.stage("correlations"))
-    return (fit_short if len(job.trace) < SETTINGS.selection.least_events else fit_gaussian)(job, tables)
+    if repetition := find_repetition(job.recordings, settings):
+        return fit_bank(*periodic_outline(job, repetition, settings), progress=job.stage("correlations"))
+    return (fit_short if len(job.trace) < settings.selection.least_events else fit_gaussian)(job, tables, settings)
 
 
 def unless_slow_season_is_worse(season: Season, fit_with: Callable[[Season], Candidate]) -> Candidate:

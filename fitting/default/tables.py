@@ -5,7 +5,7 @@ import scipy.special
 from jaxtyping import Float
 
 from jtraffic.fitting.arma.bank import MAX_KNOTS
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.marginals.hermite import CELLS, CENTRES
 from jtraffic.marginals.padded import PaddedTable
 from jtraffic.marginals.table import Table
@@ -14,16 +14,17 @@ from jtraffic.stats.pairing import find_pairings
 from jtraffic.trace import Trace
 
 
-def trace_tables(trace: Trace) -> tuple[Table, ...]:
+def trace_tables(trace: Trace, settings: Settings = DEFAULTS) -> tuple[Table, ...]:
     """A table for each channel, with more knots for a longer trace."""
-    settings = SETTINGS.channels
-    affordable = min(settings.knots // len(trace.channels), len(trace) // settings.events_per_knot)
-    knots = int(np.clip(affordable, settings.least_knots, MAX_KNOTS))
+    own = settings.channels
+    affordable = min(own.knots // len(trace.channels), len(trace) // own.events_per_knot)
+    knots = int(np.clip(affordable, own.least_knots, MAX_KNOTS))
     cuts: dict[str, list[float]] = {name: [] for name in trace.channels}
     for pairing in find_pairings(trace):
         cuts[pairing.channel] += pairing.cuts.tolist()
     # A label between two others is another label, so each needs its own two knots.
-    return tuple(_table(trace[name], max(knots, 2 * len(trace.labels.get(name, ()))), cuts[name]) for name in cuts)
+    sizes = {name: max(knots, 2 * len(trace.labels.get(name, ()))) for name in cuts}
+    return tuple(_table(trace[name], sizes[name], own.extremes, cuts[name]) for name in cuts)
 
 
 def quantiles(table: Table) -> Float[np.ndarray, " cells"]:
@@ -58,13 +59,13 @@ def find_lattice(values: np.ndarray) -> tuple[float, float] | None:
     return None
 
 
-def _table(values: np.ndarray, knots: int, cuts: list[float]) -> Table:
+def _table(values: np.ndarray, knots: int, extremes: int, cuts: list[float]) -> Table:
     """One channel's table. `cuts` are the borders between bands of values that go with different labels."""
     lattice = find_lattice(values)
     if lattice is not None:
         values = lattice[0] + np.round((values - lattice[0]) / lattice[1]) * lattice[1]
     table = Table.from_sample(values, knots=knots)
-    cells, levels = _with_exact_extremes(np.asarray(table.cells), np.asarray(table.values), values)
+    cells, levels = _with_exact_extremes(np.asarray(table.cells), np.asarray(table.values), values, extremes)
     if cuts:
         cells, levels = _with_exact_bands(cells, levels, np.sort(values), cuts)
     if lattice in (None, (0, 1)):
@@ -72,9 +73,10 @@ def _table(values: np.ndarray, knots: int, cuts: list[float]) -> Table:
     return TickedTable(cells, levels, table.whole, table.signed, lattice=lattice)
 
 
-def _with_exact_extremes(cells: np.ndarray, levels: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _with_exact_extremes(
+    cells: np.ndarray, levels: np.ndarray, values: np.ndarray, extremes: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Give each of the largest values a step of its own, since one can decide a queue. Short traces get none."""
-    extremes = SETTINGS.channels.extremes
     if len(values) < 100 * extremes:
         return cells, levels
     largest = np.sort(np.partition(values, -extremes - 1)[-extremes - 1 :])

@@ -2,7 +2,7 @@
 
 FAMILIES = {
     "auto": "default.source.select",
-    "replica": "default.replica",
+    "replica": "replica.select",
     "tarma": "families.tarma",
     "arta": "families.arta",
     "capp": "families.capp",

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jtraffic.engine.parameters import require
 from jtraffic.fitting.arma.bank import DEFAULT_CYCLE, starting_bank, tables
 from jtraffic.fitting.default.linear.patterns import Repetition
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.correlation import CorrelationLoss
 from jtraffic.models.periodic import Periodic
@@ -33,7 +33,9 @@ class KindLoss(CorrelationLoss):
         return model.correlation_by_kind(lags)[:, index[:, None], index]
 
 
-def periodic_outline(job: Job, repetition: Repetition, *, one_background: bool = False) -> tuple[Periodic, KindLoss]:
+def periodic_outline(
+    job: Job, repetition: Repetition, settings: Settings = DEFAULTS, *, one_background: bool = False
+) -> tuple[Periodic, KindLoss]:
     """A table for each channel and kind, and the loss that fits the latent process.
 
     Each kind gets its own column of that process if there are few, unless `one_background` asks for one a channel.
@@ -46,7 +48,7 @@ def periodic_outline(job: Job, repetition: Repetition, *, one_background: bool =
     samples = [trace.values[mask, channel] for mask, channel in zip(chosen, channels, strict=True)]
     varying = [index for index, sample in enumerate(samples) if np.ptp(sample)] or [0]
     columns = np.zeros(len(samples), int)
-    shared = one_background or len(varying) > SETTINGS.patterns.most_columns
+    shared = one_background or len(varying) > settings.linear.most_columns
     columns[varying] = np.unique(channels[varying] if shared else varying, return_inverse=True)[1]
 
     def by_channel(items: Any) -> tuple[tuple[Any, ...], ...]:
@@ -59,7 +61,7 @@ def periodic_outline(job: Job, repetition: Repetition, *, one_background: bool =
     )
 
     # The mean product of each pair of tables' values, over the pairs of events that the trace has in each bin of lags.
-    head = slice(SETTINGS.patterns.values // len(varying))
+    head = slice(settings.sample_events)
     present = np.stack([chosen[index][head] for index in varying], axis=1).astype(np.float64)
     means, spreads = np.array([(samples[index].mean(), samples[index].std() or 1) for index in varying]).T
     scaled = (trace.values[head, channels[varying]] - means) / spreads * present

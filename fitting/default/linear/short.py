@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jtraffic.fitting.arma.bank import fit_bank, starting_bank, tables
 from jtraffic.fitting.default.linear.patterns import find_resonance
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.correlation import CorrelationLoss
 from jtraffic.latent.pole_bank import PoleBank
@@ -21,32 +21,36 @@ from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.stats.pooled import lag_bins, pooled_correlation
 
 
-def fit_short(job: Job, laws: tuple[Table, ...]) -> TransformedGaussian:
+def fit_short(job: Job, laws: tuple[Table, ...], settings: Settings) -> TransformedGaussian:
     import scipy.stats  # slow to import, and most fits never come here
 
     trace, channels = job.trace, len(job.trace.channels)
     ranks = scipy.stats.rankdata(trace.values, axis=0) / len(trace)
     recordings = np.split(ranks, np.cumsum([len(recording) for recording in job.recordings])[:-1])
     edges = lag_bins(max(map(len, recordings)))
-    correlation = _beyond_chance(pooled_correlation(recordings, edges[-1] - 1), len(trace))
+    correlation = _beyond_chance(pooled_correlation(recordings, edges[-1] - 1), len(trace), settings)
     if np.count_nonzero(correlation) == channels:
         return TransformedGaussian(PoleBank([0.0], np.zeros((0, 2)), np.eye(channels)[..., None]), laws, trace.channels)
 
     target = np.add.reduceat(correlation, edges[:-1]) / np.diff(edges)[:, None, None]
     # With fewer noises than channels, unrelated channels would have to share one, and be related at some lag.
-    bank = starting_bank(channels, len(trace), job.seed, cycles=[find_resonance(trace.values)], noises=channels)
+    bank = starting_bank(
+        channels, len(trace), job.seed, cycles=[find_resonance(trace.values, settings)], noises=channels
+    )
     of_ranks = TransformedGaussian(bank, tables(ranks.T), trace.channels)
     loss, progress = CorrelationLoss.from_bins(edges, target, 1.0), job.stage("correlations")
-    fitted = fit_bank(of_ranks, loss, steps=SETTINGS.linear.steps, progress=progress)
+    fitted = fit_bank(of_ranks, loss, steps=settings.linear.steps, progress=progress)
     return dataclasses.replace(fitted, marginals=laws)
 
 
-def _beyond_chance(correlation: Float[np.ndarray, "lags channels channels"], events: int) -> np.ndarray:
+def _beyond_chance(
+    correlation: Float[np.ndarray, "lags channels channels"], events: int, settings: Settings
+) -> np.ndarray:
     """The correlations of related channels, each shrunk by its noise, and 0 for all others."""
-    settings, channels = SETTINGS.linear, correlation.shape[1]
-    tested, itself = correlation[: settings.tested_lags].copy(), np.eye(channels, dtype=bool)
+    channels = correlation.shape[1]
+    tested, itself = correlation[: settings.linear.tested_lags].copy(), np.eye(channels, dtype=bool)
     tested[0, itself] = 0
-    threshold = -scipy.special.ndtri(settings.false_alarms / (2 * tested.size))
+    threshold = -scipy.special.ndtri(settings.periods.false_alarms / (2 * tested.size))
     has_memory = abs(tested[:, itself]).max(axis=0) > threshold / events**0.5
 
     # Two channels with memory are correlated by chance more often (Bartlett's formula).

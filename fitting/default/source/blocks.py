@@ -9,12 +9,15 @@ from jaxtyping import Float
 
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
-from jtraffic.fitting.default.source.bank import OFFSETS, Scores
 from jtraffic.fitting.default.source.laws import Tail
-from jtraffic.fitting.default.source.settings import SOURCE
+from jtraffic.fitting.default.source.octaves import Scores
+from jtraffic.fitting.default.source.settings import CurveSettings, SourceSettings
 from jtraffic.latent.banked.curves import KNOTS, SCORE, Curves, logarithm
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.marginals.hermite import CENTRES
+
+OFFSETS = 4
+"""Blocks are read at so many offsets, since a stream may start anywhere."""
 
 _LEAST_BLOCKS = 8  # in the longest recording; shorter ones are taken end to end
 
@@ -26,9 +29,17 @@ class Blocks(NamedTuple):
     scores: list[Scores]
     curves: Curves
     starts: list[int]  # each recording's first event
+    totals: tuple[int, ...]
 
     @classmethod
-    def of(cls, data: Quantities, season: Season, lengths: Sequence[int], rng: np.random.Generator) -> "Blocks":
+    def of(
+        cls,
+        data: Quantities,
+        season: Season,
+        lengths: Sequence[int],
+        settings: SourceSettings,
+        rng: np.random.Generator,
+    ) -> "Blocks":
         lengths = lengths if max(lengths) >= (_LEAST_BLOCKS + 1) * BLOCK else [sum(lengths)]
         ends = np.cumsum(lengths)
         spans = [slice(end - length, end) for end, length in zip(ends, lengths, strict=True) if length >= 2 * BLOCK]
@@ -37,19 +48,26 @@ class Blocks(NamedTuple):
 
         total_scores = [_normal_scores(row, rng) for row in pooled[:count]]
         ranks = [
-            _rank_curves(row, total_scores[data.totals.index(channel)] if channel in data.totals else None)
+            _rank_curves(
+                row, total_scores[data.totals.index(channel)] if channel in data.totals else None, settings.curves
+            )
             for channel, row in enumerate(pooled[count:])
         ]
         centres, scales, residuals = zip(*ranks, strict=True)
         scores = np.array(total_scores + [_normal_scores(row, rng) for row in residuals])
-        tails = [Tail.of_channel(data.values[:, data.channels[channel]]) for channel in data.totals]
-        of_totals = [_total_curves(row, tail) for row, tail in zip(pooled, tails, strict=False)]
+        tails = [Tail.of_channel(data.values[:, data.channels[channel]], settings.tails) for channel in data.totals]
+        of_totals = [_total_curves(row, tail, settings) for row, tail in zip(pooled, tails, strict=False)]
         bodies, excesses = np.reshape(of_totals, (count, 2, len(KNOTS))).swapaxes(0, 1)
         residual = [SCORE * _quantiles(row, KNOTS) for row in residuals]
         curves = Curves(bodies, excesses, np.array(centres), np.array(scales), np.array(residual))
         cuts = np.cumsum([each.shape[1] for each in rates])[:-1]
         by_recording = np.split(scores.reshape(len(scores), -1, OFFSETS), cuts, axis=1)
-        return cls(rates, by_recording, curves, [span.start for span in spans])
+        return cls(rates, by_recording, curves, [span.start for span in spans], data.totals)
+
+    @property
+    def longest(self) -> int:
+        """The blocks in the longest recording."""
+        return max(rates.shape[1] for rates in self.rates)
 
     @property
     def pooled_rates(self) -> Float[np.ndarray, "quantities blocks"]:
@@ -86,36 +104,34 @@ def _quantiles(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return np.interp(scipy.special.ndtr(scores) * len(values) - 0.5, np.arange(len(values)), np.sort(values))
 
 
-def _total_curves(rates: np.ndarray, of_events: Tail | None) -> tuple[np.ndarray, np.ndarray]:
+def _total_curves(rates: np.ndarray, of_events: Tail | None, settings: SourceSettings) -> tuple[np.ndarray, np.ndarray]:
     """Split the logarithm of the rates' quantiles into a body, which goes on in straight lines, and the excess."""
-    settings, known = SOURCE.curves, _quantiles(rates, CENTRES)
-    largest = max(settings.least_tail, int(settings.tail_per_root * len(rates) ** 0.5))
-    usual = SOURCE.tails.usual_shape if of_events is None else of_events.shape
-    if tail := Tail.of(rates, largest, usual, settings.prior_blocks):
+    known, end, tails = _quantiles(rates, CENTRES), settings.curves.body, settings.tails
+    largest = int(OFFSETS * tails.values_per_root * len(rates) ** 0.5)
+    if tail := Tail.of(rates, largest, of_events.shape if of_events else tails.shapes[1], tails.prior_blocks, tails):
         known = tail._replace(rarest=tail.rarest * OFFSETS).joined_to(known)
     whole = logarithm(np.interp(KNOTS, CENTRES, known))
     body = whole.copy()
     for side in (-1, 1):
-        middle, inner, edge = np.interp(side * np.array([0, settings.body / 2, settings.body]), KNOTS, whole)
-        slope = min(abs(edge - middle), 2 * abs(edge - inner)) / settings.body
-        beyond = side * KNOTS > settings.body
-        body[beyond] = edge + side * np.minimum(abs(whole[beyond] - edge), slope * (abs(KNOTS[beyond]) - settings.body))
+        middle, inner, edge = np.interp(side * np.array([0, end / 2, end]), KNOTS, whole)
+        slope = min(abs(edge - middle), 2 * abs(edge - inner)) / end
+        beyond = side * KNOTS > end
+        body[beyond] = edge + side * np.minimum(abs(whole[beyond] - edge), slope * (abs(KNOTS[beyond]) - end))
     return body, whole - body
 
 
-def _rank_curves(ranks: np.ndarray, total_scores: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _rank_curves(
+    ranks: np.ndarray, total_scores: np.ndarray | None, settings: CurveSettings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centre and the scale of the mean ranks at each score of their total, and the residuals that they leave."""
     if total_scores is None:
         scale = max(ranks.std(), 1.0)
         return np.full(len(KNOTS), ranks.mean()), np.full(len(KNOTS), scale), (ranks - ranks.mean()) / scale
-    settings = SOURCE.curves
-    count = int(np.clip(settings.knots_per_root * (len(ranks) / OFFSETS) ** 0.5, *settings.knot_range))
-    reach = min(settings.rank_reach, total_scores.max())
+    count, prior, reach = settings.knots, settings.prior_blocks * OFFSETS, total_scores.max()
     knots = np.linspace(-reach, reach, count)
     shares = np.stack([np.interp(total_scores, knots, row) for row in np.eye(count)], axis=1)
     rises = np.diff(np.eye(count), axis=0)
-    centre = np.linalg.solve(shares.T @ shares + settings.smoothing * rises.T @ rises, shares.T @ ranks)
+    centre = np.linalg.solve(shares.T @ shares + prior * rises.T @ rises, shares.T @ ranks)
     errors = ranks - shares @ centre
-    prior = settings.scale_prior_blocks * OFFSETS
     scale = np.maximum((shares.T @ abs(errors) + prior * abs(errors).mean()) / (shares.sum(axis=0) + prior), 1)
     return np.interp(KNOTS, knots, centre), np.interp(KNOTS, knots, scale), errors / (shares @ scale)

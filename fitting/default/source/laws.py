@@ -7,8 +7,10 @@ import scipy.optimize
 import scipy.special
 from jaxtyping import Float
 
-from jtraffic.fitting.default.source.settings import SOURCE
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
+from jtraffic.fitting.default.source.settings import TailSettings
 from jtraffic.fitting.default.tables import quantiles, trace_tables
+from jtraffic.latent.banked.curves import KNOTS
 from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, REACH, WIDTH
 from jtraffic.marginals.padded import PaddedTable
 from jtraffic.marginals.table import Table
@@ -29,27 +31,28 @@ class Tail(NamedTuple):
     rarest: float  # the chance beyond which it is flat
 
     @classmethod
-    def of(cls, sample: Float[np.ndarray, " values"], largest: int, usual: float, prior: int) -> "Tail | None":
+    def of(
+        cls, sample: Float[np.ndarray, " values"], largest: int, usual: float, prior: int, settings: TailSettings
+    ) -> "Tail | None":
         """The tail of the `largest` values, or None if it is closed.
 
         A tail is closed if values pile up at the top, as they do at a limit, or thin out as a bounded law's do. Its
         shape is drawn towards the `usual` one, which counts as `prior` values.
         """
-        settings, largest = SOURCE.tails, min(largest, len(sample) // 4)
+        largest, (closed, _, heaviest) = min(largest, len(sample) // 4), settings.shapes
         top = np.sort(np.partition(sample, -largest - 1)[-largest - 1 :])
         excess, rounding = top[1:] - top[0], 1e-6 * abs(top[-1])
         if np.sum(top >= top[-1] - rounding) >= settings.ties_at_limit or np.mean(excess > rounding) < 0.5:
             return None
-        if (shape := _tail_shape(excess[excess > rounding])) < settings.bounded_shape:
+        if (shape := _tail_shape(excess[excess > rounding])) < closed:
             return None
-        shape = min((largest * shape + prior * usual) / (largest + prior), settings.heaviest_shape)
+        shape = min((largest * shape + prior * usual) / (largest + prior), heaviest)
         return cls(shape, (largest + 0.5) / len(sample), 1 / (settings.reach * len(sample)))
 
     @classmethod
-    def of_channel(cls, sample: Float[np.ndarray, " events"]) -> "Tail | None":
-        settings = SOURCE.tails
-        largest = int(np.clip(settings.values_per_root * len(sample) ** 0.5, *settings.value_range))
-        return cls.of(sample, largest, settings.usual_shape, settings.prior_values)
+    def of_channel(cls, sample: Float[np.ndarray, " events"], settings: TailSettings) -> "Tail | None":
+        largest = max(int(settings.values_per_root * len(sample) ** 0.5), settings.prior_values // 2)
+        return cls.of(sample, largest, settings.shapes[1], settings.prior_values, settings)
 
     def joined_to(self, known: Quantiles) -> Quantiles:
         """The quantiles with this tail in place of their own, whose mean it keeps."""
@@ -74,16 +77,17 @@ def _tail_shape(excess: Float[np.ndarray, " values"]) -> float:
     return float(np.log1p(chances @ ratios * excess).mean())
 
 
-def source_tables(trace: Trace) -> tuple[PaddedTable, ...]:
+def source_tables(trace: Trace, settings: Settings = DEFAULTS) -> tuple[PaddedTable, ...]:
     """The trace's tables, each with an open tail if its channel is numeric and shows one."""
-    pairs = zip(trace.channels, trace_tables(trace), strict=True)
-    return tuple(_opened(table, None if name in trace.labels else trace[name]) for name, table in pairs)
+    pairs = zip(trace.channels, trace_tables(trace, settings), strict=True)
+    tails = {name: Tail.of_channel(trace[name], settings.source.tails) for name in {*trace.channels} - {*trace.labels}}
+    return tuple(_opened(table, tails.get(name)) for name, table in pairs)
 
 
-def _opened(table: Table, sample: Float[np.ndarray, " events"] | None) -> PaddedTable:
+def _opened(table: Table, tail: Tail | None) -> PaddedTable:
     cells, values = np.asarray(table.cells, np.float64), np.asarray(table.values, np.float64)
     lattice = np.asarray(table.lattice) if isinstance(table, TickedTable) else (0, float(table.whole))
-    if sample is not None and (tail := Tail.of_channel(sample)):
+    if tail is not None:
         opened = tail.joined_to(np.interp(np.arange(CELLS), cells, values))
         first, last = np.argmax(tail.share > _ABOVE) - 1, np.argmax(opened == opened[-1])
         cells = np.unique([*cells[cells < first], *np.linspace(first, last, _TAIL_KNOTS).round(), CELLS - 1])
@@ -91,25 +95,21 @@ def _opened(table: Table, sample: Float[np.ndarray, " events"] | None) -> Padded
     return PaddedTable(cells, values, False, table.signed, lattice=lattice)
 
 
-def widened(table: PaddedTable, factor: float, mean: float) -> PaddedTable:
-    """The table with the Gaussian scores of its body spread out by `factor`, and shifted to give this mean.
+def pooled(table: PaddedTable, to_pooled: Float[np.ndarray, " knots"], mean: float) -> PaddedTable:
+    """The law of streams at all levels, from that at the median one, with a small shift that gives it this mean.
 
-    Only the knots move, so atoms and limits stay. Rare values keep their chances, whatever the level of a stream.
+    Only the knots move, so atoms and limits stay.
     """
     cells, values = (table.saved_fields()[name].astype(np.float64) for name in ("cells", "values"))
-    scores, body = cells * WIDTH + WIDTH / 2 - REACH, np.exp(-(CENTRES**2) / (2 * SOURCE.tails.body_width**2))
-    order = np.arange(len(cells))
+    scores, order = cells * WIDTH + WIDTH / 2 - REACH, np.arange(len(cells))
+    scores += np.interp(scores, KNOTS, to_pooled)
 
     def shifted(shift: float) -> PaddedTable:
-        warped = CENTRES + ((factor - 1) * CENTRES + shift) * body
-        moved = np.round(np.interp(scores, warped, np.arange(CELLS)))
+        moved = np.floor((scores + shift + REACH) / WIDTH).clip(0)
         moved = np.minimum(np.maximum.accumulate(moved - order), CELLS - len(cells)) + order  # knots stay apart
         return PaddedTable(moved, values, False, table.signed, lattice=table.lattice)
 
     def error(shift: float) -> float:
         return float(MASSES @ quantiles(shifted(shift)) - mean)
 
-    limit = SOURCE.tails.most_shift
-    if error(-limit) >= 0 or error(limit) <= 0:
-        return shifted(min((0.0, -limit, limit), key=lambda shift: abs(error(shift))))
-    return shifted(scipy.optimize.brentq(error, -limit, limit, xtol=WIDTH / 16))
+    return shifted(scipy.optimize.brentq(error, -1, 1, xtol=WIDTH / 16) if error(-1) > 0 > error(1) else 0.0)

@@ -3,23 +3,28 @@
 from jtraffic.fitting.default.candidates import Candidate, Remainder
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.select import fit_linear, fit_under_transforms, unless_slow_season_is_worse
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.source.laws import source_tables
 from jtraffic.fitting.default.source.model import fit_source
-from jtraffic.fitting.default.source.settings import SOURCE
 from jtraffic.fitting.job import Job
 from jtraffic.models.base import Model
 
 
 def fit(job: Job) -> Model:
-    return fit_under_transforms(job, _fit_inner, source_tables, SOURCE.aims)
+    return fit_with(job, DEFAULTS)
+
+
+def fit_with(job: Job, settings: Settings) -> Model:
+    return fit_under_transforms(job, _fit_inner, source_tables, settings)
 
 
 def _fit_inner(rest: Remainder) -> Candidate:
-    job, tables = rest.job, source_tables(rest.job.trace)
-    data = Quantities.of(job.trace, tables, constant_too=True)
-    season = data.find_season([len(recording) for recording in job.recordings])
-    if data.settled_by(season)[list(data.totals)].any():  # a network would slip now and then, and a table never
-        linear = rest.restore(fit_linear(job, tables))
+    job, settings = rest.job, rest.settings
+    tables = source_tables(job.trace, settings)
+    data = Quantities.of(job.trace, tables, settings, constant_too=True)
+    season = data.find_season([len(recording) for recording in job.recordings], settings)
+    if data.settled_by(season, settings)[list(data.totals)].any():  # a network would slip, and a table never
+        linear = rest.restore(fit_linear(job, tables, settings))
         if linear.misses.max() <= 1:
             return linear
-    return unless_slow_season_is_worse(season, lambda season: rest.restore(fit_source(job, tables, data, season)))
+    return unless_slow_season_is_worse(season, lambda own: rest.restore(fit_source(job, tables, data, own, settings)))

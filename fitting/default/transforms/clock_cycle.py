@@ -6,14 +6,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jtraffic.fitting.default.periods import PADDING, Spectrum
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.tables import find_lattice
+from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.cyclic import PIECES, Cyclic
 from jtraffic.trace import Trace
 
 _SLOTS = 2**13  # in which the trace's events are counted
 _PLACES = 2**11  # in one cycle
+_USUAL = 86_400, 604_800, 3_600  # seconds; a line where people's habits put one needs less evidence
 
 
 class ClockCycle(NamedTuple):
@@ -57,53 +59,52 @@ class ClockCycle(NamedTuple):
         return np.append(0, np.cumsum(self.rates)) / self.rates.sum()
 
 
-def find_clock_cycle(trace: Trace) -> ClockCycle | None:
+def find_clock_cycle(trace: Trace, settings: Settings = DEFAULTS) -> ClockCycle | None:
     """A trace with nearly even gaps has none: its cycles are seasons, which are counted in events."""
-    settings = SETTINGS.clock
-    if "gap" not in trace.channels or trace["gap"].std() <= settings.even_gaps * trace["gap"].mean():
+    if "gap" not in trace.channels or trace["gap"].std() <= settings.clock.even_gaps * trace["gap"].mean():
         return None
     times = np.cumsum(trace["gap"])
     counts = np.histogram(times, _SLOTS, (0, times[-1]))[0].astype(float)
-    period = _period(counts, times[-1] / _SLOTS)
+    period = _period(counts, times[-1] / _SLOTS, settings)
     if period is None:
         return None
-    rates, lattice = _smooth_rates(counts, times[-1] / period), find_lattice(trace["gap"])
+    rates, lattice = _smooth_rates(counts, times[-1] / period, settings), find_lattice(trace["gap"])
     tick = lattice[1] if lattice and lattice[0] == 0 else 0.0
-    least_swing = settings.usual_swing if period in settings.usual_periods else settings.least_swing
+    least_swing = 1e-6 if period in _USUAL else settings.clock.least_swing
     return ClockCycle(period, rates, tick) if rates.std() > least_swing else None
 
 
-def _period(counts: Float[np.ndarray, " slots"], slot: float) -> float | None:
+def _period(counts: Float[np.ndarray, " slots"], slot: float, settings: Settings) -> float | None:
     """The period in seconds: a usual one, such as a day, unless the strongest cycle is no harmonic of that."""
-    settings, spectrum = SETTINGS.clock, Spectrum(np.sqrt(counts + 0.375)[None])  # Anscombe's root evens out the noise
-    shortest = max(settings.least_slots, settings.least_events * _SLOTS / counts.sum())
+    own, spectrum = settings.clock, Spectrum(np.sqrt(counts + 0.375)[None], settings)  # the root evens out the noise
+    shortest = max(own.least_slots, 2 * BLOCK * _SLOTS / counts.sum())  # the texture makes faster rhythms
 
-    def prominent(periods: np.ndarray, least: float) -> np.ndarray:
-        periods = periods[(periods >= shortest) & (periods <= _SLOTS / settings.least_cycles)]
-        return periods[spectrum.prominence(periods)[0] > least]
+    def prominent(periods: np.ndarray, chance: float) -> np.ndarray:
+        periods = periods[(periods >= shortest) & (periods <= _SLOTS / own.least_cycles)]
+        return periods[spectrum.prominence(periods)[0] > -np.log(chance)]
 
-    usual = prominent(np.array(settings.usual_periods) / slot, settings.usual_prominence)
+    usual = prominent(np.array(_USUAL) / slot, settings.periods.false_alarms / len(_USUAL))
     # A cycle needs a line at its own period, or any fast rhythm would count as the harmonic of a slow one.
     every = _SLOTS * PADDING / np.arange(_SLOTS * PADDING // 2, 0, -1)
-    if found := spectrum.find_period(prominent(every, SETTINGS.periods.prominence), 0):
+    if found := spectrum.find_period(prominent(every, spectrum.chance), 0):
         cycles_off = abs(_SLOTS / found.length - np.round(usual / found.length) * _SLOTS / usual)
-        if not np.any(cycles_off < settings.cycles_off):
+        if not np.any(cycles_off < own.cycles_off):
             return float(f"{found.length * slot:.6g}")
     return float(round(usual.max() * slot)) if len(usual) else None
 
 
-def _smooth_rates(counts: Float[np.ndarray, " slots"], cycles: float) -> Float[np.ndarray, " places"]:
+def _smooth_rates(
+    counts: Float[np.ndarray, " slots"], cycles: float, settings: Settings
+) -> Float[np.ndarray, " places"]:
     """The rate over its mean: a least-squares fit of those harmonics that stand out from chance."""
-    settings = SETTINGS.clock
-    most = settings.harmonics_if_long if _SLOTS / cycles > settings.long_slots else settings.harmonics
-    orders = np.arange(1, int(min(most, _SLOTS / 2 / cycles - 1)) + 1)
-    prominence = Spectrum(counts[None]).prominence(_SLOTS / cycles / orders)[0]
-    orders = orders[prominence > settings.harmonic_prominence + np.log(orders)]
+    orders = np.arange(1, int(min(settings.clock.harmonics, _SLOTS / 2 / cycles - 1)) + 1)
+    prominence = Spectrum(counts[None], settings).prominence(_SLOTS / cycles / orders)[0]
+    orders = orders[prominence > np.log(orders * np.sum(1 / orders) / settings.periods.false_harmonics)]
 
     def waves(phases: np.ndarray) -> np.ndarray:
         angles = 2 * np.pi * np.outer(phases, orders)
         return np.column_stack([np.ones(len(phases)), np.cos(angles), np.sin(angles)])
 
     weights = np.linalg.lstsq(waves((np.arange(_SLOTS) + 0.5) / _SLOTS * cycles), counts)[0]
-    rates = np.maximum(waves((np.arange(_PLACES) + 0.5) / _PLACES) @ weights / counts.mean(), settings.least_rate)
+    rates = (waves((np.arange(_PLACES) + 0.5) / _PLACES) @ weights / counts.mean()).clip(settings.periods.least_factor)
     return rates / rates.mean()

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jtraffic.evaluation import order
 from jtraffic.evaluation.arrivals import long_streams
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.tables import quantiles
 from jtraffic.marginals.hermite import EDGES
 from jtraffic.marginals.table import Table
@@ -30,10 +30,11 @@ class Pairs(NamedTuple):
     trace: Trace
     pairings: list[Pairing]
     seed: int
+    settings: Settings
 
     @classmethod
-    def of(cls, trace: Trace, seed: int = 0) -> "Pairs":
-        return cls(trace, find_pairings(trace), seed)
+    def of(cls, trace: Trace, seed: int = 0, settings: Settings = DEFAULTS) -> "Pairs":
+        return cls(trace, find_pairings(trace), seed, settings)
 
     def remove(self, trace: Trace) -> Trace:
         """The labels stay as they are: the inner model learns their order, and as much of the pairing as it can."""
@@ -45,11 +46,11 @@ class Pairs(NamedTuple):
         This takes streams of the model, but only if the trace has pairings. Any latent process will do. A model with a
         table for each kind of event pairs kinds and values by itself, and stays as it is.
         """
-        trace, settings = self.trace, SETTINGS.pairs
+        trace, events, least = self.trace, self.settings.sample_events, self.settings.channels.least_redrawn
         if type(model) is not TransformedGaussian or not self.pairings:
             return model
         streams = next(long_streams(model, jax.random.key(self.seed), len(trace)))
-        sample = streams[: max(2, settings.events // len(trace)), : settings.events]
+        sample = streams[: max(2, events // len(trace)), :events]
         ranks, rng, redraws = order.Ranks(trace), np.random.default_rng(self.seed), []
         wanted_order = order.short_correlations(ranks.of(order.pieces(trace.values))[0])
 
@@ -64,7 +65,7 @@ class Pairs(NamedTuple):
             labels, trial = columns[pairing.text], sample.copy()
             drawn = _redrawn(redraw, pairing.bands(columns), labels, rng)
             trial[..., redraw.text] = drawn.reshape(sample.shape[:2])
-            if np.mean(drawn != labels) > max(settings.least_redrawn, order_error(trial) - error_before):
+            if np.mean(drawn != labels) > max(least, order_error(trial) - error_before):
                 redraws.append(redraw)
         return Paired(model.latent, model.marginals, model.channels, redraws) if redraws else model
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.transforms.base import Chain
 from jtraffic.fitting.default.transforms.portions import Fraction, find_fractions
 from jtraffic.models.base import Model
@@ -25,11 +26,12 @@ class Rules(NamedTuple):
     fractions: tuple[Fraction, ...] = ()
 
     @classmethod
-    def of(cls, trace: Trace) -> "Rules":
+    def of(cls, trace: Trace, settings: Settings = DEFAULTS) -> "Rules":
         sums, caps = find_rules(trace)
         rules = cls(trace.channels, sums, caps, [bool(np.all(trace[cap.capped] % 1 == 0)) for cap in caps])
         pairs = [(cap.capped, cap.other) for cap in caps if cap.sign > 0]
-        return rules._replace(fractions=tuple(find_fractions(trace, rules.remove(trace), pairs))) if pairs else rules
+        fractions = find_fractions(trace, rules.remove(trace), pairs, settings) if pairs else ()
+        return rules._replace(fractions=tuple(fractions))
 
     def remove(self, trace: Trace) -> Trace:
         """Drop the totals, and replace each value that reaches a cap by one that it might have had without the cap."""

@@ -46,16 +46,14 @@ def in_parallel(work: Callable[[int], Result], items: Sequence[int]) -> list[Res
 
 def begin(work: Callable[[int], Result], items: Sequence[int]) -> Callable[[], list[Result]]:
     """Start the work on our threads, and give a function that waits for its results."""
+    context, run = contextvars.copy_context(), as_here(standard_promotion(work))
+    return functools.partial(list, _pool(os.getpid()).map(lambda item: context.copy().run(run, item), items))
+
+
+def as_here(work: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """The work, for another thread to do with this thread's device and precision."""
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-    context = contextvars.copy_context()
-
-    @backend.as_here
-    @standard_promotion
-    def run(item: int) -> Result:
-        with jax.enable_x64(wide):  # such settings belong to a thread
-            return context.copy().run(work, item)
-
-    return functools.partial(list, _pool(os.getpid()).map(run, items))
+    return backend.as_here(jax.enable_x64(wide)(work))
 
 
 @functools.cache

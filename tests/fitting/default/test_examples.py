@@ -2,18 +2,16 @@ import jax
 import numpy as np
 
 from jtraffic.fitting.default import examples
-from jtraffic.fitting.default.settings import ExampleSettings, Settings
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.latent.textured.reference_blocks import Memory
 
 
-def test_training_is_shown_what_a_stream_would_know_at_the_same_event(monkeypatch):
-    monkeypatch.setattr(examples, "SETTINGS", Settings(examples=ExampleSettings(total_noise=0)))
+def test_training_is_shown_what_a_stream_would_know_at_the_same_event():
     rng, lags = np.random.default_rng(0), np.array([1, 2, 32])
     amounts, season = rng.integers(0, 2000, (3, 300)), rng.uniform(0.5, 2, (3, 300))
     scores = np.float32(np.round(64 * rng.normal([[0], [-1.5]], 1, (2, 300))) / 64)
     at, left = np.arange(100, 200), rng.integers(1, BLOCK + 1, 100)
-    found = examples.example_contexts(amounts, season, np.zeros(2, bool), scores, at, left, lags, rng)
+    found = examples.example_contexts(amounts, season, np.zeros(2, bool), scores, at, left, lags, 0, rng)
 
     memories, after = [Memory.blank(2, 1)], jax.jit(Memory.after)
     for event in scores.T:

@@ -5,10 +5,10 @@ import pytest
 import scipy.signal
 
 import jtraffic as jt
-from jtraffic.fitting.default.linear.gaussian import varies_slowly
 from jtraffic.fitting.default.season import find_season
 from jtraffic.fitting.default.tables import find_lattice, quantiles, trace_tables
 from jtraffic.fitting.default.transforms.clock_cycle import find_clock_cycle
+from jtraffic.fitting.replica.linear_tests import varies_slowly
 from jtraffic.stats.rules import find_rules
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import jtraffic as jt
 from jtraffic.engine.parameters import einsum, parts_of
-from jtraffic.fitting.default.calibration import with_exact_sums
+from jtraffic.fitting.default.cells import with_exact_sums
 from jtraffic.latent.textured.kernel import network
 from jtraffic.latent.textured.kernel.exactness import largest_sum
 from jtraffic.latent.textured.reference import Layers

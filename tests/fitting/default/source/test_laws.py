@@ -3,8 +3,9 @@ import pytest
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.fitting.default.source.laws import source_tables, widened
+from jtraffic.fitting.default.source.laws import pooled, source_tables
 from jtraffic.fitting.default.tables import quantiles
+from jtraffic.latent.banked.curves import KNOTS
 from jtraffic.marginals.hermite import MASSES
 
 EVENTS = 4000
@@ -45,11 +46,11 @@ def test_a_limit_is_never_passed(draw):
         assert law_of(sample).max() <= sample.max() * (1 + 1e-6)
 
 
-def test_a_widened_law_keeps_its_atoms_its_limits_and_the_mean():
+def test_a_pooled_law_keeps_its_atoms_its_limits_and_the_mean():
     rng = np.random.default_rng(0)
     sample = np.where(rng.random(EVENTS) < 0.3, 64, np.minimum(rng.lognormal(6.3, 0.6, EVENTS), 1500).round())
     (table,) = source_tables(jt.Trace(("size",), sample[:, None]))
-    values = quantiles(widened(table, 1.15, sample.mean()))
+    values = quantiles(pooled(table, KNOTS / 1.15 - KNOTS, sample.mean()))
     assert MASSES @ values == pytest.approx(sample.mean(), rel=0.002)
     assert MASSES @ (values - sample.mean()) ** 2 > 1.08 * sample.var()
     assert (values.min(), values.max()) == (sample.min(), 1500) and np.all(values % 1 == 0)

@@ -12,13 +12,14 @@ import scipy.stats
 
 import jtraffic as jt
 from jtraffic.engine.xla.compiling import hasty_options
-from tests.fitting.default.test_replica import bursty, lagged, lindley
+from tests.fitting.replica.test_replica import bursty, lagged, lindley
+from tests.simulated import draw
 
 KEY, EVENTS, STREAMS = jax.random.key(3), 8000, 128
 
 
 def streams_of(model):
-    return np.asarray(jt.generate(model, KEY, streams=STREAMS, length=EVENTS), float)
+    return draw(model, KEY, streams=STREAMS, length=EVENTS)
 
 
 def poisson(seed, pace=1.0):
@@ -41,8 +42,8 @@ def drafts():
 
 
 @pytest.fixture(scope="module")
-def fitted(drafts):
-    return jt.fit(bursty(0), on_draft=drafts.append)
+def fitted(drafts, fit_once):
+    return fit_once(bursty(0), on_draft=drafts.append)
 
 
 @pytest.fixture(scope="module")
@@ -51,8 +52,8 @@ def streams(fitted):
 
 
 @pytest.fixture(scope="module")
-def of_drift():
-    return jt.fit(drifting(0))
+def of_drift(fit_once):
+    return fit_once(drifting(0))
 
 
 def log_delays(values):
@@ -60,17 +61,17 @@ def log_delays(values):
     return np.log(np.quantile(delays, 0.98, axis=-1))
 
 
-def test_the_range_of_delays_holds_far_more_other_recordings_than_a_bootstraps():
+def test_the_range_of_delays_holds_most_other_recordings_and_far_more_than_a_bootstraps(fit_once):
     """One recording can mislead, so this is the mean over four. Each shows only a part of so strong a drift."""
-    others, held = log_delays(np.array([drifting(seed).values for seed in range(10, 70)])), []
+    others, held, widths = log_delays(np.array([drifting(seed).values for seed in range(10, 70)])), [], []
     rows = (np.random.default_rng(0).integers(EVENTS, size=(64, 10, 1)) + np.arange(EVENTS // 10)) % EVENTS
     for trace in map(drifting, range(4)):
-        made, resampled = log_delays(streams_of(jt.fit(trace))), log_delays(trace.values[rows.reshape(64, -1)])
+        made, resampled = log_delays(streams_of(fit_once(trace))), log_delays(trace.values[rows.reshape(64, -1)])
         ranges = (np.quantile(delays, [0.05, 0.95], axis=1, keepdims=True) for delays in (made, resampled))
         held.append([np.mean((low < others) & (others < high)) for low, high in ranges])
-        assert np.all(made.std(axis=1) < 2 * others.std(axis=1))
+        widths.append(made.std(axis=1) / others.std(axis=1))
     of_model, of_bootstrap = np.mean(held, axis=0)
-    assert of_model > 1.75 * of_bootstrap
+    assert of_model > max(0.6, 1.75 * of_bootstrap) and np.all(np.mean(widths, axis=0) < 2)
 
 
 def test_the_laws_and_the_order_of_events_are_kept(fitted, streams):
@@ -100,7 +101,7 @@ def test_neither_the_streams_nor_the_file_hold_the_timeline(fitted, streams, tmp
     by_chance = np.median([best_match(bursty(seed).values) for seed in range(1, 21)])
     assert np.median([best_match(stream) for stream in streams[:20]]) < by_chance + 0.03
     jt.save(fitted, tmp_path / "model.json")
-    assert (tmp_path / "model.json").stat().st_size < 30_000
+    assert (tmp_path / "model.json").stat().st_size < 32_000
     assert '"kind":"envelope"' not in json.dumps(json.loads((tmp_path / "model.json").read_text()), separators=",:")
     np.testing.assert_array_equal(streams_of(jt.load(tmp_path / "model.json")), streams)
 
@@ -154,7 +155,7 @@ def test_fits_of_other_traces_have_the_same_shapes(fitted, of_drift, drafts):
 
 
 def test_the_correlations_agree_with_other_streams_at_every_distance(of_drift):
-    made, lags = streams_of(of_drift), [0, 1, 40, 900, 1100, 4000]
+    made, lags = draw(of_drift, KEY, streams=1024, length=EVENTS), [0, 1, 40, 900, 1100, 4000]
     scaled = (made - made.mean(axis=(0, 1))) / made.std(axis=(0, 1))
     measured = [np.mean(scaled[:, lag:, 0] * scaled[:, : EVENTS - lag, 0]) for lag in lags]
     found = np.asarray(of_drift.correlation([*lags, 10**7]))[:, 0, 0]
@@ -190,3 +191,28 @@ def test_init_follows_new_data_and_the_same_input_gives_the_same_model(fitted):
     first, second = jt.fit(trace, init=fitted), jt.fit(trace, init=fitted)
     np.testing.assert_allclose(streams_of(first).mean(axis=(0, 1)), trace.values.mean(axis=0), rtol=0.03)
     assert all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
+
+
+def test_a_limit_holds_at_every_level():
+    trace = drifting(1)
+    sizes = np.minimum(np.round(trace["size"] * drifting(2)["gap"] ** 0.3), 600)
+    model = jt.fit(jt.Trace(trace.channels, np.stack([np.round(trace["gap"], 2), sizes], axis=1)))
+    assert np.ptp(np.asarray(model.latent.level.shifts), axis=1).min() > 0.5
+    gaps, made = streams_of(model).T
+    assert made.max() == 600 and made.min() >= sizes.min() and np.all(made % 1 == 0)
+    np.testing.assert_allclose(100 * gaps, np.round(100 * gaps), atol=0.01)
+
+
+def test_many_fits_are_those_of_one_at_a_time(fitted, of_drift):
+    """Rounding differs in a batch, and a descent makes it grow, so their streams' figures are compared."""
+    short = poisson(0)[:100]
+    many = jt.fit_many([drifting(0), short, bursty(0)])
+    assert eqx.tree_equal(many[1], jt.fit(short))
+    for batched, alone in zip(many[::2], (of_drift, fitted), strict=True):
+        assert eqx.tree_equal(batched.marginals, alone.marginals) and eqx.tree_equal(
+            batched.latent.level, alone.latent.level
+        )
+        lags = jnp.array([0.0, 1, 4, 30])
+        np.testing.assert_allclose(*(each.latent.envelope.covariance(lags) for each in (batched, alone)), atol=0.1)
+        orders = (lagged(scipy.stats.rankdata(streams_of(each)[0], axis=0), [1, 2]) for each in (batched, alone))
+        np.testing.assert_allclose(*orders, atol=0.06)

@@ -1,7 +1,5 @@
 """Calibration, on networks that are built by hand to be right or wrong in a known way."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 import scipy.signal
@@ -9,13 +7,13 @@ import scipy.special
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.fitting.default import calibration
-from jtraffic.fitting.default.envelope import fit_envelope
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
-from jtraffic.fitting.default.settings import CalibrationSettings, Settings
 from jtraffic.fitting.default.tables import trace_tables
 from jtraffic.fitting.job import Job
+from jtraffic.fitting.replica import calibration
+from jtraffic.fitting.replica.envelope import fit_envelope
+from jtraffic.fitting.replica.settings import CalibrationSettings
 from jtraffic.latent.textured.kernel.conversion import float_layers, whole_layers
 from jtraffic.latent.textured.process import Textured
 from jtraffic.latent.textured.reference import Inputs, Layers
@@ -24,11 +22,7 @@ from tests.latent.textured.test_exactness import texture_of
 
 EVENTS, CELLS, SLOPE = 2**15, 160, -0.6
 EVEN_EDGES = np.linspace(-5, 5, CELLS + 1)[None]
-
-
-@pytest.fixture(autouse=True)
-def short_simulations(monkeypatch):
-    monkeypatch.setattr(calibration, "SETTINGS", Settings(calibration=CalibrationSettings(simulated_events=2**16)))
+SHORT = CalibrationSettings(simulated_events=2**16)
 
 
 class Source:
@@ -55,12 +49,14 @@ class Source:
     def process(self, texture):
         return Textured(self.envelope, texture, np.full((1, 2), 256), 1, 1, np.zeros(1), np.zeros(1), [0])
 
-    def calibrated(self, textures):
-        return calibration.calibrated(self.process(self.texture(0)), textures, self.data, Job((self.trace,))).texture
+    def calibrated(self, textures, settings=SHORT):
+        return calibration.calibrated(
+            self.process(self.texture(0)), textures, self.data, Job((self.trace,)), settings
+        ).texture
 
     def scores(self, texture):
         """The Gaussian scores of a stream with a fresh seed."""
-        cells = calibration.Simulator(self.process(texture), self.data, self.trace, seed=7)._cells(texture)[0]
+        cells = calibration.Simulator(self.process(texture), self.data, self.trace, 7, SHORT)._cells(texture)[0]
         shares = scipy.special.ndtr(np.asarray(texture.edges)[0] / 1000)
         return scipy.special.ndtri(np.random.default_rng(0).uniform(shares[cells], shares[cells + 1]))
 
@@ -80,14 +76,13 @@ def test_remapping_makes_lopsided_draws_standard_gaussians(source):
     assert scipy.stats.kstest(source.scores(source.calibrated([lopsided])), "norm").statistic < 0.01
 
 
-def test_a_network_that_draws_too_widely_gets_a_lower_temperature(source, monkeypatch):
+def test_a_network_that_draws_too_widely_gets_a_lower_temperature(source):
     wide, wanted = source.texture(SLOPE, spread=1.3), first_correlation(source.trace["size"])
     calibrated = source.calibrated([wide])
     assert first_correlation(source.scores(calibrated)) == pytest.approx(wanted, abs=0.04)
     assert float_layers(calibrated).output_bias[0, 2] < float_layers(wide).output_bias[0, 2] + np.log(0.7)
-    one_temperature = dataclasses.replace(calibration.SETTINGS.calibration, temperatures=(0.85,))
-    monkeypatch.setattr(calibration, "SETTINGS", Settings(calibration=one_temperature))
-    assert abs(first_correlation(source.scores(source.calibrated([wide]))) - wanted) > 0.08
+    at_one_temperature = source.calibrated([wide], SHORT._replace(temperatures=(0.85,)))
+    assert abs(first_correlation(source.scores(at_one_temperature)) - wanted) > 0.08
 
 
 def test_the_best_network_is_kept_and_none_is_trained_after_one_that_is_close(source):
@@ -116,7 +111,7 @@ def test_each_channel_is_tried_at_the_temperature_that_suits_it_best():
     class Simulator:
         """The first channel is right at a temperature of 1, and the second at 0.55."""
 
-        events = 1000
+        events, settings = 1000, SHORT
 
         def meanings(self, texture):
             return {}
@@ -125,4 +120,4 @@ def test_each_channel_is_tried_at_the_temperature_that_suits_it_best():
             return calibration.Trial(temperatures, start, abs(temperatures - [1, 0.55]), (0, 0), None)
 
     trials = calibration._temperature_trials(Simulator(), texture_of(jt.load("ethernet-2")))
-    assert min(trials, key=calibration.Trial.badness).texture.tolist() == [1, 0.55]
+    assert min(trials, key=lambda trial: trial.badness(SHORT.queue_weights)).texture.tolist() == [1, 0.55]

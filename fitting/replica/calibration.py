@@ -11,22 +11,29 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jtraffic.engine.parallel.threads import in_parallel
-from jtraffic.engine.xla.compiling import Program, brisk_options, hasty_options, thread_options
-from jtraffic.errors import InputError
+from jtraffic.engine.xla.compiling import Program, brisk_options, thread_options
 from jtraffic.evaluation.arrivals import feeds_a_queue
 from jtraffic.evaluation.order import short_correlations
 from jtraffic.evaluation.stream_measures import Queue
-from jtraffic.fitting.default.envelope import seeded_draw
+from jtraffic.fitting.default.cells import (
+    Cells,
+    at_temperatures,
+    cell_edges,
+    cell_middles,
+    cell_values,
+    kernel_tables,
+    meanings,
+    with_exact_sums,
+)
 from jtraffic.fitting.default.quantities import Quantities
-from jtraffic.fitting.default.settings import SETTINGS
 from jtraffic.fitting.job import Job
+from jtraffic.fitting.replica.envelope import seeded_draw
+from jtraffic.fitting.replica.settings import CalibrationSettings
 from jtraffic.latent.textured.envelope import block_rates
-from jtraffic.latent.textured.kernel.exactness import EXACT, narrowed
-from jtraffic.latent.textured.kernel.network import FINE, SIGMA, WEIGHT
+from jtraffic.latent.textured.kernel.network import FINE
 from jtraffic.latent.textured.kernel.runs import drawn_runs
 from jtraffic.latent.textured.process import Textured
 from jtraffic.latent.textured.reference import BLOCK, REACH
@@ -35,35 +42,23 @@ from jtraffic.trace import Trace
 
 _PIECE = 2**16  # events in one call of the kernel
 
-Edges = Float[np.ndarray, "channels cells+1"]
-Cells = Int[np.ndarray, "channels events"]
-
-kernel_tables = Program(Texture.prepare, options=hasty_options)
 _drawn_runs = Program(drawn_runs, (1,), options=lambda: thread_options() | brisk_options())
 
 
-def meanings(data: Quantities, edges: Edges) -> dict[str, np.ndarray]:
-    """The fields of a texture that follow from the Gaussian scores at the edges of its cells."""
-    values = _values(data, edges)
-    amounts = [data.laws[channel].amounts(values[channel]) for channel in data.totals]
-    return {
-        "scores": np.round([SIGMA * law.scores(row) for law, row in zip(data.laws, values, strict=True)]),
-        "values": np.reshape(amounts, (len(data.totals), values.shape[1])),
-        "edges": np.round(1000 * edges),
-    }
-
-
-def calibrated(latent: Textured, textures: Iterable[Texture], data: Quantities, job: Job) -> Textured:
+def calibrated(
+    latent: Textured, textures: Iterable[Texture], data: Quantities, job: Job, settings: CalibrationSettings
+) -> Textured:
     """The process with the best of the textures, judged by short correlations and by a queue.
 
     No more textures are asked for once the correlations are close enough, since each one has to be trained.
     """
-    progress, simulator, trials = job.stage("laws"), Simulator(latent, data, job.trace, job.seed), list[Trial]()
+    progress, trials = job.stage("laws"), list[Trial]()
+    simulator = Simulator(latent, data, job.trace, job.seed, settings)
     for count, trained in enumerate(textures, 1):
         trials += _temperature_trials(simulator, trained)
-        best = min(trials, key=Trial.badness)
+        best = min(trials, key=lambda trial: trial.badness(settings.queue_weights))
         progress(count / (count + 1))
-        if best.errors.max() <= SETTINGS.calibration.close_enough:
+        if best.errors.max() <= settings.close_enough:
             break
     progress(1.0)
     return dataclasses.replace(latent, texture=with_exact_sums(best.texture), slow_shares=best.slow_shares)
@@ -71,7 +66,7 @@ def calibrated(latent: Textured, textures: Iterable[Texture], data: Quantities, 
 
 def _temperature_trials(simulator: "Simulator", trained: Texture) -> list["Trial"]:
     """Try the usual temperature. If that is not close enough, try the others, and then each channel at its own best."""
-    settings = SETTINGS.calibration
+    settings = simulator.settings
     usual = np.full(trained.scores.shape[0], settings.temperatures[0])
     first = simulator.trial(trained, usual, simulator.meanings(at_temperatures(trained, usual)))
     if simulator.events > settings.search_events or first.errors.max() <= settings.close_enough:
@@ -83,25 +78,6 @@ def _temperature_trials(simulator: "Simulator", trained: Texture) -> list["Trial
     return [first, *others]
 
 
-def at_temperatures(texture: Texture, temperatures: Float[np.ndarray, " channels"]) -> Texture:
-    """Divide each channel's logits by its temperature, and multiply its scales by it. Under 1, draws vary less."""
-    output, bias, components = np.array(texture.output), np.array(texture.output_bias), texture.output.shape[1] // 3
-    output[:, :components] /= temperatures[:, None, None]
-    bias[:, :components] /= temperatures[:, None]
-    bias[:, 2 * components :] += WEIGHT * np.log(temperatures)[:, None]
-    return dataclasses.replace(texture, output=output.round(), output_bias=bias.round())
-
-
-def with_exact_sums(texture: Texture) -> Texture:
-    """Clip the network's rarest inputs by as little as keeps the kernel's sums exact. Most textures need nothing."""
-    if texture.largest_sum() <= EXACT:
-        return texture
-    for deviations in 24 * 0.95 ** np.arange(62):  # from the furthest that an input lies, down to 1
-        if texture.largest_sum(deviations) <= EXACT:
-            return dataclasses.replace(texture, scaling=narrowed(np.asarray(texture.scaling), deviations))
-    raise InputError("the network's training diverged: fit again with another seed, or with the model tarma")
-
-
 class Trial(NamedTuple):
     """A remapped texture, and how far its draws are from the trace."""
 
@@ -111,8 +87,8 @@ class Trial(NamedTuple):
     queue_errors: tuple[float, float]  # the logarithms of the typical and the worst factor of delay
     slow_shares: Float[np.ndarray, " channels"]
 
-    def badness(self) -> float:
-        weighted = np.multiply(SETTINGS.calibration.queue_weights, self.queue_errors)
+    def badness(self, queue_weights: tuple[float, float]) -> float:
+        weighted = np.multiply(queue_weights, self.queue_errors)
         return float(np.linalg.norm([*self.errors, *weighted]))
 
 
@@ -122,12 +98,14 @@ class Simulator:
     Random stretches of the envelope would hand their own chance on to the remapping.
     """
 
-    def __init__(self, latent: Textured, data: Quantities, trace: Trace, seed: int) -> None:
+    def __init__(
+        self, latent: Textured, data: Quantities, trace: Trace, seed: int, settings: CalibrationSettings
+    ) -> None:
         self.splits, self.depth = latent.envelope.prepare(np.asarray), latent.envelope.depth
         self.season, self.period = np.asarray(latent.season, np.int32).T, int(np.asarray(latent.period))
         self.events, self.data, self.seed, self.draw = int(self.splits.blocks) * BLOCK, data, seed, seeded_draw(seed)
         self.row = trace.values[:1]  # for the channels that are constant
-        most = SETTINGS.calibration.search_events
+        self.settings, most = settings, settings.search_events
         self.queue = Queue(trace) if self.events <= most and feeds_a_queue(trace) else None
         head = slice(most)
         self.wanted = _correlations(data.amounts[len(data.totals) :, head], data.values[head, list(data.channels)].T)
@@ -144,10 +122,10 @@ class Simulator:
         texture = dataclasses.replace(at_temperatures(trained, temperatures), **start)
         texture = dataclasses.replace(texture, **(settled := self.meanings(texture)))
         edges = cell_edges(drawn := self._cells(texture), texture.scores.shape[1])
-        values = _values(self.data, edges)
+        values = cell_values(self.data, edges)
         queue_errors = self._queue_errors(values, drawn)
         ranks = np.array([law.ranks(row) for law, row in zip(self.data.laws, values, strict=True)])
-        head = drawn[:, : SETTINGS.calibration.search_events]
+        head = drawn[:, : self.settings.search_events]
         ranks, values, scores = (
             np.take_along_axis(table, head, axis=1) for table in (ranks, values, cell_middles(edges))
         )
@@ -161,7 +139,7 @@ class Simulator:
     def _queue_errors(self, values: Float[np.ndarray, "channels cells"], drawn: Cells) -> tuple[float, float]:
         if self.queue is None:
             return 0.0, 0.0
-        drawn = drawn[:, : SETTINGS.calibration.queue_laps * self.events]
+        drawn = drawn[:, : self.settings.queue_laps * self.events]
         rows = self.row.repeat(drawn.shape[1], axis=0)
         rows[:, list(self.data.channels)] = np.take_along_axis(values, drawn, axis=1).T
         delays = [self.queue.of_stream(lap) for lap in rows.reshape(-1, self.events, rows.shape[1])]
@@ -170,7 +148,7 @@ class Simulator:
 
     def _cells(self, texture: Texture) -> Cells:
         """The cell that each channel draws at each event."""
-        events = -(-SETTINGS.calibration.simulated_events // self.events) * self.events
+        events = -(-self.settings.simulated_events // self.events) * self.events
         piece = functools.partial(self._piece, texture, kernel_tables(texture))
         return np.concatenate(in_parallel(piece, range(0, events, _PIECE)), axis=1)[:, :events]
 
@@ -186,20 +164,3 @@ class Simulator:
 
 def _correlations(*series: Float[np.ndarray, "channels events"]) -> np.ndarray:
     return np.array([short_correlations(each.T[None]) for each in series])
-
-
-def cell_edges(drawn: Cells, cells: int) -> Edges:
-    """The Gaussian scores between which each cell has the share of the draws that fell in it."""
-    counts = np.stack([np.bincount(row, minlength=cells) for row in drawn])
-    return scipy.special.ndtri(np.pad(np.cumsum(counts, axis=1), ((0, 0), (1, 0))) / drawn.shape[1]).clip(-5.5, 5.5)
-
-
-def cell_middles(edges: Edges) -> Float[np.ndarray, "channels cells"]:
-    """The median Gaussian score of each cell."""
-    shares = scipy.special.ndtr(edges.astype(np.float64))
-    return scipy.special.ndtri((shares[:, 1:] + shares[:, :-1]) / 2)
-
-
-def _values(data: Quantities, edges: Edges) -> Float[np.ndarray, "channels cells"]:
-    """The value that each cell stands for."""
-    return np.array([law.value_at(row) for law, row in zip(data.laws, cell_middles(edges), strict=True)])

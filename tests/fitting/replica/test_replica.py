@@ -7,7 +7,9 @@ import scipy.stats
 
 import jtraffic as jt
 from jtraffic.engine.xla.compiling import hasty_options
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.job import Job
+from jtraffic.fitting.replica.select import fit_with
+from jtraffic.fitting.replica.settings import REPLICA
 from jtraffic.recordings import checked_recordings
 from tests.simulated import draw
 
@@ -140,15 +142,12 @@ def test_a_long_trace_is_seen_in_pieces_and_fits_as_well(monkeypatch):
     """Every bound that a trace of millions passes is lowered, so that this one passes it."""
     monkeypatch.setattr("jtraffic.evaluation.order._PIECES", 6)
     monkeypatch.setattr("jtraffic.evaluation.stream_measures._LOOKS", 2**10)
-    for group, name, value in (
-        (SETTINGS.examples, "piece_events", 512),
-        (SETTINGS.examples, "pieces", 12),
-        (SETTINGS.envelope, "most_splits", 20),
-        (SETTINGS.calibration, "simulated_events", 2**12),
-        (SETTINGS.linear, "surrogate_events", 2**12),
-    ):
-        monkeypatch.setitem(vars(group), name, value)
-    errors = queue_errors(jt.fit(bursty(0), "replica"), bursty(0))
+    settings = REPLICA._replace(
+        shared=REPLICA.shared._replace(sample_events=6400, search_events=2**12),
+        envelope=REPLICA.envelope._replace(most_splits=20),
+        calibration=REPLICA.calibration._replace(simulated_events=2**12),
+    )
+    errors = queue_errors(fit_with(Job((bursty(0),)), settings), bursty(0))
     assert np.exp(np.log(errors).mean()) < 1.15 and errors.max() < 1.5
 
 

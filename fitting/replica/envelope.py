@@ -6,22 +6,25 @@ from typing import Any
 
 import numpy as np
 import scipy.spatial
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
-from jtraffic.fitting.default.settings import SETTINGS
+from jtraffic.fitting.replica.settings import REPLICA, EnvelopeSettings
 from jtraffic.latent.textured.envelope import BRANCHES, CHOICES, EVEN, Draw, Envelope, block_rates
-from jtraffic.latent.textured.reference import MEAN
+from jtraffic.latent.textured.reference import BLOCK, MEAN
+from jtraffic.marginals.hermite import MASSES
 from jtraffic.stats.delay import fifo_delay
 
 
-def fit_envelope(data: Quantities, season: Season, numbers: int) -> Envelope:
+def fit_envelope(
+    data: Quantities, season: Season, numbers: int, settings: EnvelopeSettings = REPLICA.envelope
+) -> Envelope:
     """Fit an envelope whose library holds about `numbers` numbers at most.
 
     On each level similar splits may swap, as far as that hardly changes the delay of a queue fed by whole blocks.
     """
-    settings, rates, fixed = SETTINGS.envelope, data.block_rates(season), data.on_atoms()
+    rates, fixed = _block_rates(data, season), _on_atoms(data, settings.ties)
     quantities, blocks = rates.shape
     depth = next(depth for depth in range(9) if blocks <= settings.most_stretches * BRANCHES**depth)
     top = -(-blocks // BRANCHES**depth)
@@ -31,7 +34,7 @@ def fit_envelope(data: Quantities, season: Season, numbers: int) -> Envelope:
 
     named, pointers, shares, pairs, first = np.arange(top), [], [], [], 0
     for level in range(depth, 0, -1):
-        features = _features(levels[: level + 1], named, len(data.totals))
+        features = _features(levels[: level + 1], named, len(data.totals), settings.rate_weight)
         kept, nearest = _representatives(features, int(np.clip((room - first) // level, 8, settings.most_splits)))
         pointers.append(first + nearest)
         pairs.append(_similar_pairs(features[kept]) + [0, first, first])
@@ -54,10 +57,29 @@ def fit_envelope(data: Quantities, season: Season, numbers: int) -> Envelope:
         choices,
         depth,
     )
-    return _with_swaps(envelope, pairs[::-1], rates, data.queue_inputs)
+    return _with_swaps(envelope, pairs[::-1], rates, data.queue_inputs, settings)
 
 
-def _features(levels: list[np.ndarray], stretches: Int[np.ndarray, " stretches"], totals: int) -> np.ndarray:
+def _on_atoms(data: Quantities, most_ties: float) -> Bool[np.ndarray, " quantities"]:
+    """Which quantities belong to a channel that often repeats a value."""
+    shares = [np.bincount(np.unique(law.quantiles, return_inverse=True)[1], MASSES) for law in data.laws]
+    ties = np.array([share @ share > most_ties for share in shares])
+    if data.queued[0] is not None:  # time is what the queue feels most, and its ties are only zeros and ticks
+        ties[data.totals[data.queued[0]]] = False
+    return np.concatenate([ties[list(data.totals)], ties])
+
+
+def _block_rates(data: Quantities, season: Season) -> Float[np.ndarray, "quantities blocks"]:
+    """Each block's mean with the season taken out. Some are an event longer or shorter, to use all events."""
+    events = data.amounts.shape[1]
+    starts = np.round(np.linspace(0, events, round(events / BLOCK) + 1)[:-1]).astype(int)
+    sums = np.add.reduceat(data.amounts, starts, axis=1, dtype=np.float64)
+    return sums / np.stack([np.add.reduceat(row[season.phases], starts) for row in season.factors])
+
+
+def _features(
+    levels: list[np.ndarray], stretches: Int[np.ndarray, " stretches"], totals: int, rate_weight: float
+) -> np.ndarray:
     """Describe each stretch of the last level by its rates, and by the spread and extremes of each finer level."""
 
     def scaled(rates: np.ndarray) -> np.ndarray:
@@ -67,7 +89,7 @@ def _features(levels: list[np.ndarray], stretches: Int[np.ndarray, " stretches"]
     for level in levels:
         parts = scaled(level.reshape(len(level), levels[-1].shape[1], -1)[:, stretches]) / spread
         within = np.concatenate([parts[:totals].max(axis=2), parts[:totals].min(axis=2), parts.std(axis=2)])
-        own_rates = SETTINGS.envelope.rate_weight * parts[..., 0]
+        own_rates = rate_weight * parts[..., 0]
         columns.append(own_rates if level is levels[-1] else within / (len(levels) - 1) ** 0.5)
     return np.concatenate(columns).T
 
@@ -101,9 +123,11 @@ def _similar_pairs(features: Float[np.ndarray, "splits features"]) -> Int[np.nda
     return np.array(pairs, int).reshape(-1, 3)
 
 
-def _with_swaps(envelope: Envelope, pairs: list[np.ndarray], rates: np.ndarray, queue_inputs: Callable) -> Envelope:
+def _with_swaps(
+    envelope: Envelope, pairs: list[np.ndarray], rates: np.ndarray, queue_inputs: Callable, settings: EnvelopeSettings
+) -> Envelope:
     """Let splits swap, level by level from the finest, as far as the tolerance allows."""
-    settings, blocks, plan = SETTINGS.envelope, rates.shape[1], envelope.prepare(np.asarray)
+    blocks, plan = rates.shape[1], envelope.prepare(np.asarray)
     gap, work = queue_inputs(rates)
     service = np.array(settings.loads)[:, None, None] * gap.mean() / max(work.mean(), 1e-30)
 

@@ -1,0 +1,102 @@
+"""Reduce a trace to the arrays of fixed shapes from which its envelope is fitted."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jtraffic.fitting.default.quantities import Quantities
+from jtraffic.fitting.default.source.blocks import Blocks
+from jtraffic.fitting.default.source.descent import LANES, LONGEST, SEEN, Summary, delay_figures, event_correlations
+from jtraffic.fitting.default.source.octaves import Octaves, pole_shares
+from jtraffic.fitting.default.source.settings import DescentSettings
+from jtraffic.latent.banked.poles import mean_variance
+from jtraffic.latent.textured.reference import BLOCK
+from jtraffic.stats.correlation import autoregression
+from jtraffic.stats.delay import fifo_delay
+
+_MOST_PIECES = 24  # of a long trace, whose median stands for it
+
+
+def pole_rates(blocks: int) -> Float[np.ndarray, " poles"]:
+    """A pole that alternates, white noise, and time scales from one block to half of the trace's, evenly in their logs.
+
+    The last two poles are 32 times as slow as the trace is long, so they hardly change within a stream.
+    """
+    scales = np.append(np.geomspace(1, blocks / 2, SEEN - 2), [32 * blocks] * 2)
+    return np.array([float(f"{rate:.3g}") for rate in (1.5, 1, *-np.expm1(-1 / scales))])
+
+
+def pole_paths(
+    rates: Float[np.ndarray, " poles"], quantities: int, streams: int, blocks: int, rng: np.random.Generator
+) -> Float[np.ndarray, "poles quantities streams blocks"]:
+    """The poles' autoregressions in stationary streams."""
+    paths = rng.standard_normal((len(rates), quantities, streams, blocks), np.float32)
+    for shocks, rate in zip(paths, rates, strict=True):
+        shocks[..., 1:] *= np.sqrt(rate * (2 - rate))
+        shocks[...] = autoregression(shocks, 1 - rate)
+    return paths
+
+
+def summarise(blocks: Blocks, data: Quantities, settings: DescentSettings, rng: np.random.Generator) -> Summary:
+    count, rates, octaves = len(data.totals), pole_rates(blocks.longest)[:SEEN], Octaves.of(blocks.scores)
+    free = octaves.has_memory(settings.false_memory)[None, :, None] | (rates == 1)[:, None, None]
+    means = blocks.pooled_rates[:count].mean(axis=1)
+
+    length = min(int(np.median([each.shape[1] for each in blocks.rates])), LONGEST)
+    pieces = [
+        (each[:, first : first + length], data.amounts[:, start + first * BLOCK :][:, : length * BLOCK])
+        for each, start in zip(blocks.rates, blocks.starts, strict=True)
+        for first in np.linspace(0, each.shape[1] - length, -(-each.shape[1] // length)).astype(int)
+        if each.shape[1] >= length
+    ]
+    to_queue, origins = _queue_inputs(data, means)
+
+    def delays(amounts: Float[np.ndarray, "quantities steps lanes"], own_service: bool) -> np.ndarray:
+        gap, work = np.einsum("qt,tbl->qlb", to_queue, amounts[:count]) + origins[:, None, None]
+        service = work[None] * np.array(settings.loads)[:, None, None]
+        found = (
+            fifo_delay(gap, service) if own_service else np.maximum(fifo_delay(np.roll(gap, 1, 1), service) - gap, 0)
+        )
+        return delay_figures(found.transpose(2, 0, 1), _evenly(gap.shape[1]), settings.powers).mean(axis=(2, 3))
+
+    pieces = pieces[:: -(-len(pieces) // _MOST_PIECES)]
+    of_blocks = np.array([delays(own, False) for own, _ in pieces])
+    of_events = np.array([delays(events[..., None], True) for _, events in pieces]) / BLOCK
+    waits = np.median(np.maximum(of_events - of_blocks, of_events / 8), axis=0) + 1e-6
+    spreads = (np.array([row.var(dtype=np.float64) for row in data.amounts]) - blocks.pooled_rates.var(axis=1)).clip(0)
+    orders = [event_correlations(own, _evenly(length), spreads).mean(axis=(3, 4)) for own, _ in pieces]
+    summary = Summary(
+        rates,
+        1 - mean_variance(rates, blocks.longest),
+        free,
+        pole_shares(rates),
+        octaves.with_weak_ties().covariances,
+        np.minimum(octaves.counts, settings.most_count),
+        blocks.curves,
+        means,
+        length,
+        to_queue,
+        origins,
+        waits,
+        np.median(np.log(of_blocks + waits), axis=0),
+        spreads,
+        np.median(orders, axis=0),
+        pole_paths(rates, len(data.amounts), LANES * (LONGEST // length + 1), length, rng)
+        .reshape(SEEN, len(data.amounts), LANES, -1)[..., :LONGEST]
+        .swapaxes(2, 3),
+    )
+    return jax.tree.map(np.float32, summary)._replace(length=np.int32(length))
+
+
+def _queue_inputs(data: Quantities, means: Float[np.ndarray, " totals"]) -> tuple[np.ndarray, np.ndarray]:
+    """The fields `to_queue` and `origins`. With no gap or no work, or a mean that is not positive, that is just 1."""
+    to_queue, origins = np.zeros((2, len(means))), np.ones(2)
+    for place, row in enumerate(data.queued):
+        if row is not None and (law := data.laws[data.totals[row]]).origin >= 0 and means[row] > 0:
+            mean = law.origin + law.unit * means[row]
+            to_queue[place, row], origins[place] = law.unit / mean, law.origin / mean
+    return to_queue, origins
+
+
+def _evenly(steps: int) -> Float[np.ndarray, "1 steps"]:
+    return np.full((1, steps), 1 / steps)

@@ -1,0 +1,119 @@
+"""Solve the problems of many default fits by one `jax.vmap` of the code that solves one.
+
+A fit decides as it goes how many problems it has, and of what shape. So each fit runs on a thread of its own, until it
+poses a problem or ends. Then all that were posed are solved together, and the fits go on.
+"""
+
+import contextvars
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from queue import SimpleQueue
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jtraffic.engine.parallel import devices, threads
+from jtraffic.engine.xla.compiling import Program, thread_options
+from jtraffic.fitting.default.settings import Settings
+from jtraffic.fitting.default.source.model import Problem, Solution, shared_solver, solve
+from jtraffic.models.base import Model
+
+_A_CORE = 4  # problems that a core of a CPU solves side by side
+
+Posed = tuple[Problem, tuple[int, ...], Settings]
+
+
+def fit_together(fits: Sequence[Callable[[], Model]], mesh: Mesh | None) -> list[Model]:
+    running, models = [_Paused(fit) for fit in fits], dict[int, Model]()
+    answers: dict[int, Solution | None] = dict.fromkeys(range(len(fits)))
+    try:
+        while answers:
+            with ThreadPoolExecutor(threads.cores()) as pool:
+                outcomes = {index: pool.submit(running[index].resume, answers[index]) for index in sorted(answers)}
+            by_shape: dict[Any, dict[int, Problem]] = {}
+            for index, outcome in outcomes.items():
+                if isinstance(found := outcome.result(), Model):
+                    models[index] = found
+                else:
+                    by_shape.setdefault((found[1:], *map(np.shape, jax.tree.leaves(found[0]))), {})[index] = found[0]
+            answers = {}
+            for (fixed, *_), problems in by_shape.items():
+                answers.update(zip(problems, _solved(list(problems.values()), fixed, mesh), strict=True))
+    finally:
+        for fit in running:
+            fit.abandon()
+    return [models[index] for index in range(len(fits))]
+
+
+def solve_many(problems: Problem, totals: tuple[int, ...], settings: Settings) -> Solution:
+    """Every array has the problems along its first axis."""
+    return jax.vmap(lambda problem: solve(problem, totals, settings))(problems)
+
+
+_solve_many = Program(solve_many, (1, 2), options=thread_options)
+
+
+def _solved(problems: list[Problem], fixed: tuple[Any, ...], mesh: Mesh | None) -> list[Solution]:
+    """An accelerator or a mesh takes all at once. On a CPU each core takes a few at a time."""
+    on_cores = mesh is None and threads.on_host()
+    width = _A_CORE if on_cores else len(problems) + -len(problems) % devices.device_count(mesh)
+
+    def batch(first: int) -> Problem:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[first:] + problems[-1:] * width)[:width])
+
+    if on_cores:
+        _solve_many.compile(batch(0), *fixed)  # or each thread would
+        parts = threads.in_parallel(
+            lambda first: jax.device_get(_solve_many(batch(first), *fixed)), range(0, len(problems), width)
+        )
+    else:
+        parts = [devices.collect(_solve_many(batch(0) if mesh is None else devices.spread(batch(0), mesh), *fixed))]
+    rows = [divmod(index, width) for index in range(len(problems))]
+    return [jax.tree.map(lambda leaf: leaf[row], parts[part]) for part, row in rows]  # noqa: B023
+
+
+class _Abandoned(BaseException):
+    """Ends a fit whose result is no longer wanted."""
+
+
+class _Paused:
+    """A fit that stops whenever it has a problem to solve."""
+
+    def __init__(self, fit: Callable[[], Model]) -> None:
+        self._answers: SimpleQueue[Solution | None] = SimpleQueue()
+        self._outcome: Future[Model | Posed] = Future()
+        self._thread = threading.Thread(
+            target=contextvars.copy_context().run, args=(threads.as_here(self._run), fit), daemon=True
+        )
+
+    def resume(self, answer: Solution | None) -> Model | Posed:
+        """Run until the fit ends or poses another. The first call starts it, and has no answer to give."""
+        self._outcome = Future()
+        if answer is None:
+            self._thread.start()
+        else:
+            self._answers.put(answer)
+        return self._outcome.result()
+
+    def abandon(self) -> None:
+        self._answers.put(None)
+
+    def _run(self, fit: Callable[[], Model]) -> None:
+        shared_solver.set(self._ask)
+        try:
+            model = fit()
+        except _Abandoned:
+            return
+        except Exception as error:
+            self._outcome.set_exception(error)
+        else:
+            self._outcome.set_result(model)
+
+    def _ask(self, *posed: Any) -> Solution:
+        self._outcome.set_result(posed)
+        if (answer := self._answers.get()) is None:
+            raise _Abandoned
+        return answer

@@ -1,6 +1,6 @@
 """Draw docs/picture.png: the Bellcore trace, a generated stream and Poisson arrivals, and what each does to a queue.
 
-usage: python experiments/readme_picture.py [MODEL]    (the ready model `ethernet-3` unless another is named)
+usage: python experiments/readme_picture.py [MODEL]    (the ready model `ethernet-4` unless another is named)
 """
 
 import sys
@@ -17,7 +17,7 @@ SLOT, UTILISATION = 0.5, 0.5
 OUTPUT = Path(__file__).resolve().parents[1] / "docs" / "picture.png"
 
 
-def main(source: str = "ethernet-3") -> None:
+def main(source: str = "ethernet-4") -> None:
     trace, rng = public_traces.read("bellcore-aug89-100k.TL"), np.random.default_rng(0)
     model, gap, size = jt.load(source), trace["gap"], trace["size"]
     stream = jt.Trace(model.channels, jt.generate(model, jax.random.key(0), length=2 * len(trace))[0])

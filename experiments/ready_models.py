@@ -11,12 +11,12 @@ from papers.public_traces import read
 import jtraffic as jt
 
 SOURCES = {
-    "ethernet-3": ("bellcore-aug89-100k.TL", {}),
-    "game-3": ("openarena.csv.gz", {}),
-    "video-3": ("h264-movie.data", {}),
-    "vr-3": ("vr-20mbps-60fps.csv", {}),
-    "llm-3": ("azure-llm-conv.csv", {"size": "ContextTokens"}),
-    "llm-batched-3": ("mooncake-conversation.jsonl", {"size": "input_length"}),
+    "ethernet-4": ("bellcore-aug89-100k.TL", {}),
+    "game-4": ("openarena.csv.gz", {}),
+    "video-4": ("h264-movie.data", {}),
+    "vr-4": ("vr-20mbps-60fps.csv", {}),
+    "llm-4": ("azure-llm-conv.csv", {"size": "ContextTokens"}),
+    "llm-batched-4": ("mooncake-conversation.jsonl", {"size": "input_length"}),
 }
 
 if __name__ == "__main__":

@@ -142,7 +142,7 @@ def files(fitted: jt.Model, shrink: int, rounds: int) -> None:
     from benchmarks import polars_baselines
 
     rows, key, length = [], jax.random.key(0), 10**7 // shrink
-    cases = [("csv", fitted, 1), ("csv", fitted, 1000), ("jsonl", jt.load("llm-3"), 1), ("pcap", fitted, 1)]
+    cases = [("csv", fitted, 1), ("csv", fitted, 1000), ("jsonl", jt.load("llm-4"), 1), ("pcap", fitted, 1)]
     for suffix, model, streams in cases:
         with tempfile.TemporaryDirectory() as folder:
             ours, theirs = Path(folder, f"ours.{suffix}"), Path(folder, "theirs")
@@ -285,7 +285,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", action="store_true", help="make the tables for a GPU, which are the default on one")
     parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES, help="make only these tables")
-    parser.add_argument("--model", default="ethernet-3", help="the fitted model: a file, or a ready model")
+    parser.add_argument("--model", default="ethernet-4", help="the fitted model: a file, or a ready model")
     parser.add_argument("--shrink", type=int, default=1, help="make every job this many times smaller")
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()

@@ -26,7 +26,7 @@ KEY = jax.random.key(0)
 MINUTES = np.arange(1441) * 60.0
 
 
-def speed(name: str = "llm-batched-3") -> None:
+def speed(name: str = "llm-batched-4") -> None:
     plain = jt.load(name)
     models = {
         "plain": plain,
@@ -58,7 +58,7 @@ def command(*arguments: object) -> np.ndarray:
 
 
 def memory() -> None:
-    command("mix", "llm-3", "llm-batched-3", "-o", "mix.json")
+    command("mix", "llm-4", "llm-batched-4", "-o", "mix.json")
     for hours in (24, 96):
         *_, peak = command("generate", "mix.json", "--rate", 200, "--duration", 3600 * hours, "-o", "out.gaps")
         print(f"a scheduled mix, {hours} hours at 200 a second: {peak / 1024:.0f} MB")

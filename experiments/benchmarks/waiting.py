@@ -51,12 +51,12 @@ def many() -> None:
 
     import jtraffic as jt
 
-    source, key = jt.load("ethernet-3"), jax.random.key(0)
-    streams = np.asarray(jt.generate(source, key, streams=16, length=2000), float)
+    source, key = jt.load("ethernet-4"), jax.random.key(0)
+    streams = np.asarray(jt.generate(source, key, streams=64, length=5000), float)
     traces = [jt.Trace(source.channels, rows[: 1000 + 60 * number]) for number, rows in enumerate(streams)]
-    jt.fit(traces[0])  # compiles
-    timed("16 fits in turn", lambda: [jt.fit(trace) for trace in traces])
-    models = timed("`fit_many` of those", lambda: jt.fit_many(traces))
+    timed("64 fits in turn, with their compiling", lambda: [jt.fit(trace) for trace in traces])
+    jax.clear_caches()
+    models = timed("`fit_many` of those, with its compiling", lambda: jt.fit_many(traces))
     sources = [models[number % len(models)] for number in range(200)]
     mixed = timed("building a mix of 200", lambda: jt.mix(sources))
     timed("the same, with a rate for each", lambda: jt.mix(sources, rates=np.arange(1, 201)))

@@ -27,7 +27,7 @@ def command(sources: tuple[str, ...], output: str, rates: tuple[str, ...], names
     """Combine models as independent clients.
 
     The streams of the result are in order of time, and their column `source` says whose each event is:
-    jtraffic mix llm-3 llm-batched-3 --source-rates 15,5 -o both.json
+    jtraffic mix llm-4 llm-batched-4 --source-rates 15,5 -o both.json
     """
     try:
         given = [float(rate) for listed in rates for rate in listed.split(",")] or None

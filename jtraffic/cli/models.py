@@ -2,8 +2,8 @@
 
 import click
 
-# Each has a file in jtraffic/data for each suffix. experiments/ready_models.py makes those of the first.
-SUFFIX, OTHERS = "-3", {"-2": "Replicas of the same traces", "": "Simpler models of them, kept for older programs"}
+# Each has a file in jtraffic/data with this suffix, which experiments/ready_models.py makes. Earlier ones still load.
+SUFFIX = "-4"
 READY = {
     "ethernet": ("packets on a 10 Mb/s office LAN: gap, size", "BC-pAug89, by Will Leland and Dan Wilson, Bellcore"),
     "game": ("packets from an OpenArena server to one player: gap, size", "recorded for jtraffic"),
@@ -30,11 +30,7 @@ READY = {
 def command() -> None:
     """List the ready models.
 
-    Use a name wherever a model file goes: jtraffic generate ethernet-3 --length 10000 -o out.csv
+    Use a name wherever a model file goes: jtraffic generate ethernet-4 --length 10000 -o out.csv
     """
     for name, (content, credit) in READY.items():
         click.echo(f"{name + SUFFIX:<14} {content}\n{'':<14} data: {credit}")
-    for suffix, heading in OTHERS.items():
-        click.echo(f"\n{heading}:")
-        for name, (content, _) in READY.items():
-            click.echo(f"{name + suffix:<14} {content}")

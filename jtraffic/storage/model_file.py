@@ -70,7 +70,7 @@ def load(source: str | os.PathLike[str]) -> Model:
 
     Example:
         >>> import jtraffic as jt
-        >>> jt.load("ethernet-3").channels
+        >>> jt.load("ethernet-4").channels
         ('gap', 'size')
     """
     content = _read(source)
@@ -112,7 +112,8 @@ def _read(source: str | os.PathLike[str]) -> bytes:
         with open(source, "rb") as file:
             content = file.read(MAX_BYTES + 1)
     except OSError as error:
-        names = ", ".join(sorted(name.removesuffix(".json") for name in ready))
+        newest = max(name[-6] for name in ready if name[-6].isdigit())
+        names = ", ".join(sorted(name.removesuffix(".json") for name in ready if name[-6] == newest))
         raise InputError(f"cannot read the model {source}: {error.strerror}; the ready models are {names}") from None
     require(len(content) <= MAX_BYTES, f"{source} is over {MAX_BYTES:,} bytes, too large for a model file")
     return content

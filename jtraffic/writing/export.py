@@ -106,7 +106,7 @@ def export(
     Example:
         >>> import tempfile, jax, jtraffic as jt
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     paths = jt.export(jt.load("game-3"), jax.random.key(0), f"{folder}/a.gaps", streams=2, duration=1.0)
+        ...     paths = jt.export(jt.load("game-4"), jax.random.key(0), f"{folder}/a.gaps", streams=2, duration=1.0)
         >>> [path.name for path in paths]
         ['a-0000.gaps', 'a-0001.gaps']
     """

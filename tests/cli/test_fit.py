@@ -66,7 +66,11 @@ def test_bad_input_gets_one_line_and_no_file(folder, line, complaint):
     assert not (folder / "model.json").exists()
 
 
-@pytest.mark.parametrize("name", [name + suffix for name in READY for suffix in ("", "-2", "-3")])
+def test_only_the_newest_models_are_listed():
+    assert [line.split()[0] for line in run("models").stdout.splitlines()[::2]] == [f"{name}-4" for name in READY]
+
+
+@pytest.mark.parametrize("name", [f"{name}-4" for name in READY])
 def test_each_listed_model_loads_with_the_channels_that_it_lists(name):
     line = next(line for line in run("models").stdout.splitlines() if line.split()[:1] == [name])
     assert sorted(jt.load(name).channels) == sorted(part.split()[0] for part in line.split(": ")[-1].split(", "))

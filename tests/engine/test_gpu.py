@@ -18,7 +18,7 @@ pytestmark = pytest.mark.gpu
 
 MODELS = {
     "tarma": lambda: jt.tarma(ar=[0.99], ma=[0.3], polynomial=[0.01, 0.001], channel="gap"),
-    "default": lambda: jt.load("ethernet-3"),
+    "default": lambda: jt.load("ethernet-4"),
 }
 
 
@@ -105,7 +105,7 @@ def test_a_job_that_is_larger_than_the_card_is_refused():
 @pytest.mark.skipif("backend.is_cpu()", reason="the command needs a real GPU")
 def test_the_command_takes_the_card_only_when_told_and_writes_the_same_file(tmp_path):
     def written(name, *flags):
-        command = [sys.executable, "-m", "jtraffic.cli", "generate", "ethernet-3", "--streams=8", "--length=4096"]
+        command = [sys.executable, "-m", "jtraffic.cli", "generate", "ethernet-4", "--streams=8", "--length=4096"]
         run = subprocess.run([*command, "-o", tmp_path / name, *flags], capture_output=True, text=True)
         assert f"device: {name[:3]}" in run.stderr
         return np.stack([np.load(tmp_path / name)[channel] for channel in ("gap", "size")], axis=2)

@@ -47,7 +47,7 @@ def link_rate(
 
     Example:
         >>> import jax, jtraffic as jt
-        >>> need = jt.link_rate(jt.load("vr-3"), jax.random.key(0), delay=0.02, streams=4, length=2000)
+        >>> need = jt.link_rate(jt.load("vr-4"), jax.random.key(0), delay=0.02, streams=4, length=2000)
         >>> 20e6 < 8 * need.median < 60e6
         True
     """

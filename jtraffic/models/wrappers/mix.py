@@ -341,7 +341,7 @@ def mix(
 
     Example:
         >>> import jtraffic as jt
-        >>> both = jt.mix({"chat": jt.load("llm-3"), "batch": jt.load("llm-batched-3")}, rates=[15, 5])
+        >>> both = jt.mix({"chat": jt.load("llm-4"), "batch": jt.load("llm-batched-4")}, rates=[15, 5])
         >>> both.labels["source"], round(1 / float(both.mean()[0]))
         (('chat', 'batch'), 20)
     """

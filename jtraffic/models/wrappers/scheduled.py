@@ -240,7 +240,7 @@ def schedule(model: Model, times: ArrayLike | Any, rates: ArrayLike | Any, *, ex
 
     Example:
         >>> import jax, jtraffic as jt
-        >>> ramp = jt.schedule(jt.load("llm-3"), [0, 60, 120], [0, 20, 20], exact=True)
+        >>> ramp = jt.schedule(jt.load("llm-4"), [0, 60, 120], [0, 20, 20], exact=True)
         >>> times = jt.generate(ramp, jax.random.key(0), length=1800)[0, :, 0].cumsum()
         >>> int((times < 60).sum())
         600

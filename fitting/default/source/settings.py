@@ -34,7 +34,8 @@ class DescentSettings(NamedTuple):
     """The fit of the poles' weights."""
 
     false_memory: float = 0.2
-    """A quantity stays white unless its octaves differ by more than chance makes them in this share of traces."""
+    """A quantity stays white unless its octaves differ by more than chance makes them in this share of traces. Without
+    the test, the means of a Poisson source's streams vary twice as much as they should."""
     most_count: float = 200
     """An octave counts as no more changes than this, since blocks are not truly Gaussian. A choice."""
     loads: tuple[float, ...] = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9)

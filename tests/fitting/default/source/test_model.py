@@ -77,7 +77,8 @@ def test_the_range_of_delays_holds_most_other_recordings_and_far_more_than_a_boo
 def test_the_laws_and_the_order_of_events_are_kept(fitted, streams):
     trace, lags = bursty(0), range(11)
     np.testing.assert_allclose(fitted.mean(), trace.values.mean(axis=0), rtol=0.003)
-    np.testing.assert_allclose(streams.mean(axis=(0, 1)), fitted.mean(), rtol=0.03)
+    means = draw(fitted, KEY, streams=1024, length=EVENTS).mean(axis=1)  # so many, since their levels differ
+    np.testing.assert_allclose(means.mean(axis=0), fitted.mean(), rtol=0.03)
     for made, real in zip(streams.reshape(-1, 2).T, trace.values.T, strict=True):
         assert scipy.stats.ks_2samp(made[::7], real).statistic < 0.03
     made = np.median([lagged(scipy.stats.rankdata(stream, axis=0), lags) for stream in streams[:32]], axis=0)

@@ -5,8 +5,8 @@ network's, averaged over the rates. A few draws of the rates stand for that aver
 Kalman filter, and each is weighted by how well it has explained the block's events so far. A few draws cannot follow a
 block to its end, so a block is taken to start every `_GROUP` events, and only its first events are scored.
 
-This leaves out the last adjustment of a block to its totals. Whatever it leaves out, it is a density that adds up to 1
-and looks only backwards, so models can be compared by it.
+This leaves out the last adjustment of a block to its totals, and takes the stream to be at the median level.
+Whatever it leaves out, it is a density that adds up to 1 and looks only backwards, so models can be compared by it.
 """
 
 import functools
@@ -125,8 +125,9 @@ def _log_ratios(latent: BankTextured, network: Network, inputs: Array, seen: Sco
     low, high = jnp.minimum(seen.low - middle, -_HALF_WIDTH) + own, jnp.maximum(seen.high - middle, _HALF_WIDTH) + own
     cells = cell_of(drawn_scores(latent.texture, own), network.scores.shape[1])
     mixture = reference.forward(network.layers, inputs, jnp.take_along_axis(network.scores, cells, axis=1))
-    least = jnp.where(low <= plan.edges[:, :1], -FAR, drawn_scores(latent.texture, low))
-    most = jnp.where(high >= plan.edges[:, -1:], FAR, drawn_scores(latent.texture, high))
+    edges = latent.texture.edges.value.astype(low.dtype) / 1000  # at the median level
+    least = jnp.where(low <= edges[:, :1], -FAR, drawn_scores(latent.texture, low))
+    most = jnp.where(high >= edges[:, -1:], FAR, drawn_scores(latent.texture, high))
     ratios = reference.log_prob(mixture, least, most) - jnp.maximum(log_mass(low, high), -12)
     return jnp.logaddexp(ratios + np.log1p(-_INDEPENDENT).item(), np.log(_INDEPENDENT).item()).sum(axis=0) + unmixing
 

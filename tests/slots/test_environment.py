@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jtraffic as jt
+from jtraffic.slots.instant import from_instant
 from tests.simulated import draw
 from tests.zoo import ZOO
 
@@ -34,11 +35,11 @@ def test_steps_and_bulk_give_the_sums_of_the_generated_stream(packets, seconds):
     assert_allclose(bulk[2], binned(packets, KEY, seconds, 10, stream=2), rtol=1e-3)
 
 
-def test_a_default_fit_steps_as_it_generates():
+def test_a_default_fit_steps_as_it_generates_from_an_instant():
     model = ZOO["banked"]()
     seconds = 41.3 * float(model.mean()[0])
     loads = jax.jit(jax.vmap(lambda key: loads_of(jt.environment(model, seconds), key, 20)))(KEY[None])
-    assert_allclose(loads[0], binned(model, KEY, seconds, 20), rtol=1e-3)
+    assert_allclose(loads[0], binned(from_instant(model), KEY, seconds, 20), rtol=1e-3)
 
 
 def test_a_reset_by_select_restarts_its_row_and_leaves_the_others(packets):

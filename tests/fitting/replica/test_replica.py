@@ -124,7 +124,7 @@ def test_a_gradient_through_a_replica_matches_finite_differences(fitted):
     """Along a random direction in each field that moves the gaps. The sizes are whole, and so have no true slope."""
 
     def loss(model):
-        gaps = jax.numpy.log1p(jt.generate(model, KEY, streams=4, length=1024)[..., 0])
+        gaps = jax.numpy.log1p(jt.generate(model, KEY, streams=32, length=1024)[..., 0])
         return gaps.reshape(-1, 8).mean(axis=1).var() + 0.1 * gaps.mean()
 
     rng = np.random.default_rng(0)

@@ -1,5 +1,7 @@
 """Forecasts and densities of the default model, on histories that it made itself."""
 
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -86,8 +88,10 @@ def test_the_density_knows_the_order_of_events(model, streams):
 
 
 @pytest.mark.parametrize("stretches", [np.linspace(1, 1.4, 13), np.linspace(6, 10, 5)], ids=["own", "far"])
-def test_the_slopes_of_the_density_add_up_to_its_change(model, streams, stretches):
+def test_the_slopes_of_the_density_add_up_to_its_change(stretches):
     """The slope has small jumps, so the trapezoid rule may be off by half a step times the slope's total variation."""
+    model = jt.load(Path(__file__).parents[1] / "storage/model_files/v1/banked.json").model
+    streams = draw(model, jax.random.key(1), streams=STREAMS, length=HISTORY + AHEAD)
     densities, slopes = np.mean([density_and_slope(model, streams[0, :SCORED], float(x)) for x in stretches], axis=2).T
     change, allowed = densities[-1] - densities[0], np.diff(stretches)[0] / 2 * abs(np.diff(slopes)).sum()
     assert abs(np.trapezoid(slopes, stretches) - change) < allowed < 0.1 * abs(change)

@@ -49,7 +49,8 @@ def _drawn_cells(
 ) -> Int[np.ndarray, "channels events"]:
     """The cell that each channel draws at each event, in one run after the other."""
     (channels, cells), runs, tables = texture.scores.shape, rates.shape[1], kernel_tables(texture)
-    factors, phases = np.round(USUAL * season.factors).astype(np.int32), rng.integers(0, season.period, runs)
+    factors = np.round(USUAL * season.factors).astype(np.int32)
+    phases: np.ndarray = np.asarray(rng.integers(0, season.period, runs))
     bits = rng.integers(2**24, size=(WARM_UP + _SPAN, BLOCK, channels, runs), dtype=np.int32)
 
     def piece(first: int) -> Int[np.ndarray, "channels events"]:

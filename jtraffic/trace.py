@@ -65,6 +65,8 @@ class Trace:
         reading: The keywords with which `read_trace` read it, which a model that is fitted to it remembers.
         prompts: For requests to a language model, a frame of their `hash_ids` and perhaps their `session_id`.
         entities: The objects, addresses or sessions of the events, if the trace was read with them.
+        start: If the events have dates, the seconds since 1970 in UTC from which the first gap runs.
+        zone: The time zone whose clocks the events follow: a name such as "Europe/Vienna", or an offset.
 
     Raises:
         InputError: The values do not fit the channels, or one is not finite, or a gap or a size is negative.
@@ -83,6 +85,8 @@ class Trace:
     reading: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     prompts: "pl.DataFrame | None" = field(default=None, kw_only=True, repr=False)
     entities: Entities | None = field(default=None, kw_only=True, repr=False)
+    start: float | None = field(default=None, kw_only=True, repr=False)
+    zone: str = field(default="UTC", kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "channels", tuple(self.channels))
@@ -95,6 +99,8 @@ class Trace:
             _refuse(~np.isfinite(column), name, "NaN or infinite")
             if name in ("gap", "size"):
                 _refuse(column < 0, name, "negative")
+        if self.start is not None and not ("gap" in self.channels and abs(self.start) < 2**33):
+            raise InputError("start must be seconds since 1970, and the trace needs the channel gap to count from it")
 
     def __len__(self) -> int:
         return len(self.values)
@@ -116,12 +122,18 @@ class Trace:
             breaks = tuple(row - start for row in self.breaks if start < row < stop)
             prompts = None if self.prompts is None else self.prompts[key]
             entities = None if self.entities is None else self.entities[key]
-            return replace(self, values=self.values[key], breaks=breaks, prompts=prompts, entities=entities)
+            part = replace(self, values=self.values[key], breaks=breaks, prompts=prompts, entities=entities)
+            return part if self.start is None else replace(part, start=self.start + float(self["gap"][:start].sum()))
         if not isinstance(key, str):
             raise InputError("index a trace with a channel's name or a slice, such as [:1000]; its rows are .values")
         if key not in self.channels:
             raise InputError(f"the trace has no channel {key!r}; it has {', '.join(self.channels)}")
         return self.values[:, self.channels.index(key)]
+
+    @property
+    def times(self) -> Float64[np.ndarray, " events"]:
+        """Each event's seconds since 1970, or since the trace began if it has no dates."""
+        return (self.start or 0.0) + np.cumsum(self["gap"])
 
     @property
     def work(self) -> str | None:

@@ -8,7 +8,7 @@ import polars as pl
 
 from jtraffic.errors import InputError
 from jtraffic.messages import counted, warn
-from jtraffic.reading.columns import dates, units
+from jtraffic.reading.columns import dates, units, zones
 from jtraffic.reading.columns.units import Unit, in_seconds
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import RawTable, Schema, is_whole, numbers
@@ -24,6 +24,12 @@ class Clock:
     dated: bool = False  # whether the numbers count from 1970, or from a midnight
     written_unit: Unit | None = None  # the file's own, once the stamps have been shifted
     spread: bool = False  # whether tied stamps have been spread already
+    zone: str = "UTC"
+
+    def start(self, good: pl.Series) -> float | None:
+        """The seconds since 1970 of the first good row, if the stamps have dates."""
+        origin = replace(self, column=self.column.filter(good)).origin()
+        return origin / 1e9 if origin is not None and 1_000 * zones.DAY < abs(origin) < 2**33 * 1e9 else None
 
     def origin(self) -> int | None:
         """The first time in nanoseconds, if the stamps are on a calendar or a wall clock."""
@@ -84,6 +90,7 @@ class Clock:
 def read_clock(table: RawTable, name: str, kind: str, layout: str | None, options: Options) -> Clock:
     """`layout` names the well-known table that this one resembles, if any."""
     column, schema = table.frame[name], table.schema or Schema()
+    zone = options.time_zone or "UTC"
     if options.time_format is not None and column.dtype.is_numeric() and is_whole(column):
         column = column.cast(pl.Int64, strict=False).cast(pl.String)
     if not column.dtype.is_numeric():
@@ -91,9 +98,10 @@ def read_clock(table: RawTable, name: str, kind: str, layout: str | None, option
             raise InputError(f"--time-unit is for numbers, but column {name!r} has its own unit; leave it out")
         if column.dtype == pl.Duration:
             stamps = column.dt.total_nanoseconds()
-            return Clock(stamps, kind, Unit("ns", ""), dated=units.epoch_unit(numbers(stamps)) == "ns")
-        options = replace(options, time_zone=options.time_zone or schema.zone)
-        return Clock(dates.nanoseconds(column, options, table.notes).rename(name), kind, Unit("ns", ""), dated=True)
+            return Clock(stamps, kind, Unit("ns", ""), dated=units.epoch_unit(numbers(stamps)) == "ns", zone=zone)
+        stamps = dates.nanoseconds(column, replace(options, time_zone=options.time_zone or schema.zone), table.notes)
+        zone = options.time_zone or dates.zone_of(column, stamps)
+        return Clock(stamps.rename(name), kind, Unit("ns", ""), dated=True, zone=zone)
     if options.unit is not None:
         unit = Unit(options.unit, "as given")
     elif name == schema.time and schema.unit is not None:
@@ -103,7 +111,7 @@ def read_clock(table: RawTable, name: str, kind: str, layout: str | None, option
     else:
         with np.errstate(all="ignore"):
             unit = units.of_stamps(values, name, layout) if kind == "time" else units.of_gaps(values, name)
-    return Clock(column, kind, unit)
+    return Clock(column, kind, unit, zone=zone)
 
 
 def _offsets(stamps: pl.Series, unit: str) -> np.ndarray:

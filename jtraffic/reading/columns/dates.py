@@ -39,6 +39,18 @@ def nanoseconds(column: pl.Series, options: Options, notes: list[str]) -> pl.Ser
     return _from_text(column, options, notes)
 
 
+def zone_of(column: pl.Series, stamps: pl.Series) -> str:
+    """The zone that a column's date-times name, given their nanoseconds. It is UTC if they name none."""
+    if column.dtype.is_temporal():
+        return getattr(column.dtype, "time_zone", None) or "UTC"
+    read = stamps.is_not_null()
+    try:
+        east = zones.split(_tidy(spread_sample(column.filter(read)).cast(pl.String)))[1]
+    except InputError:  # which only --time-format can read
+        return "UTC"
+    return "UTC" if east is None else zones.with_offsets(spread_sample(stamps), east)
+
+
 def is_readable(column: pl.Series) -> bool:
     """Whether most of a text column is date-times, or times of day, in a layout that needs no --time-format."""
     sample = spread_sample(column.head(10_000)).cast(pl.String)

@@ -83,6 +83,8 @@ def to_trace(table: RawTable, options: Options) -> Trace:
             f"no time column: {'' if table.schema else 'name it with --time or --gap, or '}give a constant --interval"
         )
     trace = _assemble(table, gaps, columns, roles)
+    if clock and (start := clock.start(good)) is not None:
+        trace = replace(trace, start=start, zone=clock.zone)
     trace = prompts.with_prompts(sources.with_sources(trace, table, good, rows, options), table, good, rows)
     trace = entities.with_entities(trace, table, good, rows, options)
     if not (clock and clock.spread):

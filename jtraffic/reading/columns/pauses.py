@@ -26,7 +26,8 @@ def split_at_pauses(trace: Trace, seconds: float) -> Trace:
     prompts = None if trace.prompts is None else trace.prompts.filter(~long)
     entities = None if trace.entities is None else trace.entities[np.flatnonzero(~long)]
     notes = (*trace.notes, note)
-    return replace(trace, values=trace.values[~long], breaks=breaks, prompts=prompts, entities=entities, notes=notes)
+    kept = replace(trace, values=trace.values[~long], breaks=breaks, prompts=prompts, entities=entities, notes=notes)
+    return replace(kept, start=None)  # the gaps no longer add up to the dates
 
 
 def warn_of_pause(trace: Trace) -> None:

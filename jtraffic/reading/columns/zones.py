@@ -1,6 +1,8 @@
 """Time zones: those that stamps name, and the changes of a local clock."""
 
 import re
+import zoneinfo
+from datetime import datetime, timedelta
 
 import numpy as np
 import polars as pl
@@ -10,7 +12,7 @@ from jtraffic.reading.options import Options
 
 HOUR = 3_600 * 10**9
 DAY = 24 * HOUR
-# Hours east of Greenwich. Only differences reach the gaps, so a name that several regions share does no harm.
+# Hours east of Greenwich. A name that several regions share keeps the gaps and the wall clock right in all.
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
 _ZONES |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ZONES |= {"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
@@ -20,6 +22,8 @@ _ZONE = r"(?i)(\d:\d\d(?:[.,]\d+)?(?: ?[AP]M)?|\d{8}T[\d.]+) ?(" + _ZONE_NAME + 
 _LONG_ZONE = r"^(.*\d:\d\d(?:[.,]\d+)?(?: ?[AP]M)?(?: (?:GMT|UTC)[+-][\d:]+)?) +([^\d\s+-][^\d]{4,})$"
 _SUMMER = r"(?i)daylight|summer|sommer|zomer|été|verano|verão|legale|sommar|letni|летн|夏"
 _SLICE_ROWS = 2**19
+_POPULOUS = ["Europe/London", "Europe/Berlin", "Europe/Athens", "America/New_York", "America/Chicago", "America/Denver"]
+_POPULOUS += ["America/Los_Angeles", "Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland", "America/Santiago"]
 
 
 def spread_sample(column: pl.Series) -> pl.Series:
@@ -65,6 +69,19 @@ def split(column: pl.Series) -> tuple[pl.Series, pl.Series | None]:
         east.append(zones.replace_strict(known, default=None, return_dtype=pl.Int64))
         stamps.append(pl.select(pl.lit(cells).str.strip_suffix(pl.lit(zones)).str.strip_chars_end()).to_series())
     return pl.concat(stamps), pl.concat(east)
+
+
+def with_offsets(stamps: pl.Series, east: pl.Series) -> str:
+    """A zone whose clocks were so far east at these times: the last offset itself, unless summer time changes it."""
+    pairs = [pair for pair in zip(stamps, east, strict=True) if None not in pair]
+    for name in _POPULOUS if len({offset for _, offset in pairs}) > 1 else ():
+        if name in zoneinfo.available_timezones() and all(
+            datetime.fromtimestamp(stamp // 10**9, zoneinfo.ZoneInfo(name)).utcoffset() == timedelta(seconds=ns / 1e9)
+            for stamp, ns in pairs
+        ):
+            return name
+    hours, minutes = divmod(abs(last := max(pairs, default=(0, 0))[1]) * 60 // HOUR, 60)
+    return f"{'-' if last < 0 else '+'}{hours:02}:{minutes:02}" if last and hours < 20 else "UTC"
 
 
 def _offset(zone: str) -> int | None:

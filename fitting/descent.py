@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 from jtraffic.engine.control import loops
 from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.promotion import standard_promotion
-from jtraffic.engine.xla.compiling import is_being_traced, quick_options
+from jtraffic.engine.sizes import ceil_div
+from jtraffic.engine.xla.compiling import cpu_options, is_being_traced
 from jtraffic.fitting.laws import warn_of_moved_laws, without_laws
 from jtraffic.fitting.losses.base import Term, renew, renewal_intervals
 from jtraffic.fitting.trainable import trainable, units
@@ -144,7 +145,7 @@ def minimise(
     nested = is_being_traced(model, loss)
     intervals = [] if nested else renewal_intervals(loss)
     descend = _descend_nested if nested else _descend_at_top()
-    share, room = (steps, steps) if nested else (min(-(-steps // _CALLS), _MOST_STEPS_A_CALL, *intervals), None)
+    share, room = (steps, steps) if nested else (min(ceil_div(steps, _CALLS), _MOST_STEPS_A_CALL, *intervals), None)
     for first in range(0, steps, share):
         if intervals:
             loss = renew(loss, eqx.combine(moving, frozen), jax.random.fold_in(key, steps + first))
@@ -217,4 +218,4 @@ _descend_nested = eqx.filter_jit(_descend)
 @functools.cache
 def _descend_at_top() -> Callable[..., tuple[Any, Any, Array]]:
     """`_descend` compiled with options, which JAX allows only on the outermost compiled call."""
-    return eqx.filter_jit(_descend, compiler_options=quick_options())  # type: ignore[call-overload]
+    return eqx.filter_jit(_descend, compiler_options=cpu_options("quick"))  # type: ignore[call-overload]

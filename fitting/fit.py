@@ -17,7 +17,7 @@ from jtraffic.fitting.prefixes import with_prefixes
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import Annotation, unwrap
 from jtraffic.models.wrappers.labelled import with_labels
-from jtraffic.models.wrappers.mix import Mix
+from jtraffic.models.wrappers.mix.model import Mix
 from jtraffic.models.wrappers.scheduled import Scheduled
 from jtraffic.recordings import checked_recordings
 from jtraffic.trace import Trace

@@ -16,7 +16,7 @@ from jtraffic.errors import InputError
 from jtraffic.fitting.job import Progress
 from jtraffic.messages import counted, warn
 from jtraffic.models.base import Model
-from jtraffic.models.wrappers.mix import mix
+from jtraffic.models.wrappers.mix.build import mix
 from jtraffic.recordings import MIN_EVENTS
 from jtraffic.trace import OTHER, SOURCE, Trace
 
@@ -87,7 +87,7 @@ def _regrouped(recordings: Sequence[Trace], by: str, groups: int | None) -> list
         warn(f"no group by {by} is large enough for a model of its own; fitted as one")
     codes = np.full(len(values), len(kept))
     codes[kept] = range(len(kept))
-    sources = (*(names[index] for index in kept), *[OTHER] * (len(kept) < len(values)))
+    sources = (*(names[index] for index in kept), *([OTHER] if len(kept) < len(values) else []))
     others = [name for name in first.channels if name != channel]
     return [
         replace(

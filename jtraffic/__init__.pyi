@@ -42,7 +42,7 @@ from .models.transformed import TransformedGaussian as TransformedGaussian
 from .models.transformed import arta as arta
 from .models.transformed import capp as capp
 from .models.transformed import tarma as tarma
-from .models.wrappers.mix import mix as mix
+from .models.wrappers.mix.build import mix as mix
 from .models.wrappers.scaled import scale as scale
 from .models.wrappers.scheduled import schedule as schedule
 from .models.wrappers.slotted import Slotted as Slotted

@@ -18,14 +18,18 @@ _FLAG = re.compile(
 )
 
 
+def plural(noun: str, number: float) -> str:
+    return noun if number == 1 else f"{noun}s"
+
+
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {plural(noun, number)}"
 
 
 def duration(seconds: float) -> str:
     units = ("day", 86_400), ("hour", 3_600), ("minute", 60)
     name, size = next(((name, size) for name, size in units if seconds >= size), ("second", 1))
-    return f"{seconds / size:.4g} {name}{'s' * (seconds != size)}"
+    return f"{seconds / size:.4g} {plural(name, seconds / size)}"
 
 
 def first_line(error: BaseException) -> str:

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from jtraffic import limits
+from jtraffic.messages import counted
 
 
 def first_fault(times: Any, rates: Any) -> tuple[int | None, str] | None:
     """The row that is wrong, if it is one row, and the rest of a sentence that says how. Only NumPy arrays are read."""
     if len(times) < 2:
-        return None, f"has {len(times)} row{'s' * (len(times) != 1)}; it needs two at least, for its start and its end"
+        return None, f"has {counted(len(times), 'row')}; it needs two at least, for its start and its end"
     checks = []
     if isinstance(rates, np.ndarray):
         checks.append((rates < 0, rates, "has the rate {:g}; a rate is 0 or more"))

@@ -1,11 +1,11 @@
-"""Folders stay small enough for their listing to explain them."""
+"""Folders stay small enough for their listing to explain them, and modules small enough to read."""
 
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-MOST_MODULES, MOST_AT_THE_TOP = 16, 8
+MOST_MODULES, MOST_AT_THE_TOP, MOST_LINES = 16, 8, 300
 FOLDERS = sorted(
     {
         path.parent.resolve()
@@ -27,3 +27,10 @@ def test_a_folder_has_few_modules_and_each_has_a_job(folder):
 
 def test_the_top_of_the_package_has_fewer():
     assert 0 < len(modules(ROOT / "jtraffic")) <= MOST_AT_THE_TOP
+
+
+def test_no_module_of_the_source_is_long():
+    sources = {path.resolve() for top in ("jtraffic", "fitting") for path in (ROOT / top).rglob("*.py")}
+    lines = {str(path): len(path.read_text(encoding="utf-8").splitlines()) for path in sources}
+    assert len(lines) > 100
+    assert {path: count for path, count in lines.items() if count > MOST_LINES} == {}, "give each one job"

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float, Int
 
-from jtraffic.engine.xla.compiling import Program, hasty_options
+from jtraffic.engine.xla.compiling import Program
 from jtraffic.errors import InputError
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.latent.textured.kernel.exactness import EXACT, narrowed
@@ -16,7 +16,7 @@ from jtraffic.latent.textured.texture import Texture
 Edges = Float[np.ndarray, "channels cells+1"]
 Cells = Int[np.ndarray, "channels events"]
 
-kernel_tables = Program(Texture.prepare, options=hasty_options)
+kernel_tables = Program(Texture.prepare, level="hasty")
 
 
 def meanings(data: Quantities, edges: Edges) -> dict[str, np.ndarray]:

@@ -5,14 +5,14 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Bool, Float, Int
 
-from jtraffic.engine.xla.compiling import Program, hasty_options
+from jtraffic.engine.xla.compiling import Program
 from jtraffic.fitting.default.settings import TextureSettings
 from jtraffic.latent.textured import reference
 from jtraffic.latent.textured.kernel.network import SIGMA
 from jtraffic.latent.textured.reference import BLOCK, HIGH_SCORE, MEAN, TREND_EVENTS, Context
 from jtraffic.stats.correlation import autoregression
 
-_inputs = Program(reference.inputs, options=hasty_options)
+_inputs = Program(reference.inputs, level="hasty")
 
 
 def seen_events(events: int, most: int) -> Int[np.ndarray, " seen"]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine.xla.compiling import Program, brisk_options
+from jtraffic.engine.xla.compiling import Program
 from jtraffic.fitting.default.examples import (
     chosen_examples,
     chosen_lags,
@@ -217,7 +217,7 @@ def _descend(settings: TextureSettings, training: Training, state: tuple, first:
     return layers, *(optax.tree_utils.tree_get(moments, name) for name in ("mu", "nu"))
 
 
-_descend_alone = Program(_descend, (0,), options=brisk_options)
+_descend_alone = Program(_descend, (0,), level="brisk")
 
 
 def _negative_log_likelihood(layers: Layers, skip: Array, batch: Examples) -> Float[Array, ""]:

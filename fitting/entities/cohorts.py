@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.models.entities.population import LEVELS, Cohort, Population, to_codes
 from jtraffic.stats.reuse import History
 
@@ -69,7 +70,7 @@ def _octaves(counts: np.ndarray) -> np.ndarray:
 
 def _cohort_numbers(lanes: np.ndarray, counts: np.ndarray, lifetimes: np.ndarray) -> np.ndarray:
     for edges, octaves in ((_LIFETIMES, 1), (_LIFETIMES[1:], 1), (_LIFETIMES[1:2], 1), (_LIFETIMES[1:2], 2)):
-        codes = (lanes * 64 + -(-_octaves(counts) // octaves)) * 4 + np.searchsorted(edges, lifetimes)
+        codes = (lanes * 64 + ceil_div(_octaves(counts), octaves)) * 4 + np.searchsorted(edges, lifetimes)
         known, numbers = np.unique(codes, return_inverse=True)
         if len(known) <= _MOST_COHORTS:
             break

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from jtraffic.engine.parameters import require
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.evaluation.arrivals import long_streams
 from jtraffic.evaluation.sources import with_model_sources
 from jtraffic.fitting.entities.objects import Channels, fit_objects
@@ -78,7 +79,7 @@ def _samples(model: Model, events: int, seed: int) -> list[Channels]:
     Streams can differ much in their level. So these are spread evenly over a batch, in order of mean size or gap.
     """
     batch = next(long_streams(model, jax.random.key(seed), events))
-    streams = min(int(np.clip(-(-_SAMPLE_EVENTS // events), 2, _MOST_SAMPLES)), len(batch))
+    streams = min(int(np.clip(ceil_div(_SAMPLE_EVENTS, events), 2, _MOST_SAMPLES)), len(batch))
     column = model.channels.index("size") if "size" in model.channels else 0
     ranks = ((np.arange(streams) + 0.5) * len(batch) / streams).astype(int)
     ranks = ranks[np.argsort(abs(2 * ranks + 1 - len(batch)), kind="stable")]  # the most typical first

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jtraffic.engine.parallel.threads import in_parallel
-from jtraffic.engine.xla.compiling import Program, brisk_options, thread_options
+from jtraffic.engine.sizes import ceil_div
+from jtraffic.engine.xla.compiling import Program
 from jtraffic.evaluation.arrivals import feeds_a_queue
 from jtraffic.evaluation.order import short_correlations
 from jtraffic.evaluation.stream_measures import Queue
@@ -42,7 +43,7 @@ from jtraffic.trace import Trace
 
 _PIECE = 2**16  # events in one call of the kernel
 
-_drawn_runs = Program(drawn_runs, (1,), options=lambda: thread_options() | brisk_options())
+_drawn_runs = Program(drawn_runs, (1,), level="brisk", one_core=True)
 
 
 def calibrated(
@@ -148,7 +149,7 @@ class Simulator:
 
     def _cells(self, texture: Texture) -> Cells:
         """The cell that each channel draws at each event."""
-        events = -(-self.settings.simulated_events // self.events) * self.events
+        events = ceil_div(self.settings.simulated_events, self.events) * self.events
         piece = functools.partial(self._piece, texture, kernel_tables(texture))
         return np.concatenate(in_parallel(piece, range(0, events, _PIECE)), axis=1)[:, :events]
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.spatial
 from jaxtyping import Bool, Float, Int
 
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
 from jtraffic.fitting.replica.settings import REPLICA, EnvelopeSettings
@@ -27,7 +28,7 @@ def fit_envelope(
     rates, fixed = _block_rates(data, season), _on_atoms(data, settings.ties)
     quantities, blocks = rates.shape
     depth = next(depth for depth in range(9) if blocks <= settings.most_stretches * BRANCHES**depth)
-    top = -(-blocks // BRANCHES**depth)
+    top = ceil_div(blocks, BRANCHES**depth)
     ring = rates[:, np.arange(top * BRANCHES**depth) % blocks]
     levels = [ring.reshape(quantities, -1, BRANCHES**level).mean(axis=2) for level in range(depth + 1)]
     room = numbers // (BRANCHES * (quantities + 1) + CHOICES)

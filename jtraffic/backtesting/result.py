@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jtraffic.evaluation.dimension.estimate import Estimate, as_bits, rounded
+from jtraffic.messages import plural
 
 _OUTSIDE = 0.1  # the share of parts that a true model's range misses
 _UNLIKELY = 0.06  # so many misses are drift if a true model has them less often than this; two in four just qualify
@@ -94,7 +95,7 @@ class Backtest:
             said = ["The source shows no more drift than the model allows."]
         said.append(f"The range held the real need in {held} of {len(self.cases)} cases, where nine in ten is the aim.")
         if missed:
-            parts = f"part{'s' * (len(missed) > 1)} {' and '.join(', '.join(map(str, missed)).rsplit(', ', 1))}"
+            parts = f"{plural('part', len(missed))} {' and '.join(', '.join(map(str, missed)).rsplit(', ', 1))}"
             said.append(f"It clearly missed {parts}{'' if self.fails else ', which chance can give'}.")
         elif held < len(self.cases):
             said.append(f"No part was missed by over {_SLIGHT - 1:.0%} at most of its targets.")
@@ -108,7 +109,7 @@ class Backtest:
     @property
     def heading(self) -> str:
         unit = self.cases[0].predicted.unit
-        counted_in = " in bit/s, if sizes are bytes" if unit.in_bytes else f" in {unit.name}" * bool(unit.name)
+        counted_in = " in bit/s, if sizes are bytes" if unit.in_bytes else (f" in {unit.name}" if unit.name else "")
         need = "number of servers" if unit.title == "servers" else unit.title
         return (
             f"Each part of {self.events:,} events is predicted from the one before. The need is the {need}{counted_in}."

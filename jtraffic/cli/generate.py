@@ -124,7 +124,9 @@ def command(
     files = paths[0] if len(paths) == 1 else f"{paths[0]} ... {paths[-1].name}"
     share = "" if part is None else f"part {part[0]} of {part[1]} of "
     click.echo(printable(f"wrote {share}{counted(options['streams'], 'stream')} of {span} to {files}"))
-    for line in notes + ["replay with:"] * bool(commands) + [f"  {command}" for command in commands]:
+    if commands:
+        notes = [*notes, "replay with:", *(f"  {command}" for command in commands)]
+    for line in notes:
         click.echo(printable(line))
 
 
@@ -141,7 +143,7 @@ def _expected_length(model: "Model", length: int | None, duration: float | None)
 def _slot_count(slot: float, output: str, options: dict[str, Any]) -> int | None:
     """The slots that were asked for, or None if a schedule is to decide."""
     from jtraffic.stats.slots import slot_width
-    from jtraffic.writing.export import format_of
+    from jtraffic.writing.formats.table import format_of
 
     slot, length, duration = slot_width(slot), options["length"], options["duration"]
     if not FORMATS[format := format_of(Path(output), options["format"])].all_streams:

@@ -2,8 +2,8 @@
 
 import click
 
-# Each has a file in jtraffic/data with this suffix, which experiments/ready_models.py makes. Earlier ones still load.
-SUFFIX = "-4"
+from jtraffic.data import SUFFIX
+
 READY = {
     "ethernet": ("packets on a 10 Mb/s office LAN: gap, size", "BC-pAug89, by Will Leland and Dan Wilson, Bellcore"),
     "game": ("packets from an OpenArena server to one player: gap, size", "recorded for jtraffic"),

@@ -16,7 +16,8 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.parallel import devices, threads
 from jtraffic.engine.process import Process
 from jtraffic.engine.promotion import standard_promotion
-from jtraffic.engine.tiles import Cursor, Tiling, even_share
+from jtraffic.engine.sizes import ceil_div, even_share
+from jtraffic.engine.tiles import Cursor, Tiling
 from jtraffic.engine.xla import memory
 from jtraffic.engine.xla.compiling import Program
 from jtraffic.engine.xla.fusion import stored
@@ -91,7 +92,7 @@ def step_on_threads(
         out.swapaxes(0, axis)[own] = np.asarray(values).swapaxes(0, axis)[skip:]
         return part, None
 
-    width = even_share(streams, min(-(-streams // threads.cores()), max(1, 4 * threads.PIECE // block)))
+    width = even_share(streams, min(ceil_div(streams, threads.cores()), max(1, 4 * threads.PIECE // block)))
     return jax.device_put(_share(make, state, width)()[0]), memory.adopt(out)
 
 
@@ -113,7 +114,7 @@ def read_ahead(
         return _steps_on_host(model, plan, part, np.int32(count), block, tiling, room)
 
     shares = threads.cores() if streams * block * room >= threads.PIECE // 4 else 1
-    shared = _share(make, state, -(-streams // shares))
+    shared = _share(make, state, ceil_div(streams, shares))
 
     def finish() -> Ahead:
         after, parts = shared()
@@ -139,8 +140,8 @@ def _share(
         jax.tree.map(lambda whole, leaf: np.copyto(whole[own], np.asarray(leaf)[skip:]), after, part)
         return made
 
-    results = threads.begin(run, range(0, streams, width))
-    return lambda: (after, results())
+    futures = [threads.submit(run, low) for low in range(0, streams, width)]
+    return lambda: (after, [future.result() for future in futures])
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -208,5 +209,5 @@ def _steps(
 
 
 _step_anywhere = Program(_step, (3, 4))
-_step_on_host = threads.host_jit(_step, (3, 4))
-_steps_on_host = threads.host_jit(_steps, (4, 5, 6))
+_step_on_host = Program(_step, (3, 4), one_core=True)
+_steps_on_host = Program(_steps, (4, 5, 6), one_core=True)

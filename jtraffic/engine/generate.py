@@ -18,16 +18,17 @@ from jtraffic.engine.parallel import devices, threads
 from jtraffic.engine.parameters import count
 from jtraffic.engine.process import Process
 from jtraffic.engine.promotion import standard_promotion
-from jtraffic.engine.tiles import Tiling, even_share
+from jtraffic.engine.sizes import ceil_div, even_share
+from jtraffic.engine.tiles import Tiling
 from jtraffic.engine.xla import memory
-from jtraffic.engine.xla.compiling import Program, brisk_options, is_being_traced, is_one_off
+from jtraffic.engine.xla.compiling import Program, is_being_traced, is_one_off
 from jtraffic.errors import InputError
 
 # Up to so many events a call lasts milliseconds however it is compiled. On `ethernet-3`, light optimisation then takes
 # 0.57 of the time to compile, and 1.1 times as long to run.
 _BRIEF = 2**16
 
-_advance_on_host = threads.host_jit(tiles.advance, (3, 4), donate_argnums=(5,))
+_advance_on_host = Program(tiles.advance, (3, 4), donate_argnums=(5,), one_core=True)
 
 
 @backend.on_one_path
@@ -99,7 +100,7 @@ def _whole(model: Process, key: Array, first: Array, streams: int, length: int, 
 
     def made(first: Array, streams: int) -> Array:
         cursor = tiles.start(model, plan, key, first, streams, tiling)
-        _, values = tiles.advance(model, plan, cursor, -(-length // tiling.steps), tiling)
+        _, values = tiles.advance(model, plan, cursor, ceil_div(length, tiling.steps), tiling)
         return values[:length] if tiling.time_major else values[:, :length]
 
     if streams <= tiling.width or not backend.is_accelerated():
@@ -116,7 +117,7 @@ def _whole(model: Process, key: Array, first: Array, streams: int, length: int, 
 
 
 in_one_call = Program(_whole, (3, 4, 5))
-_in_brief_call = Program(_whole, (3, 4, 5), options=brisk_options)
+_in_brief_call = Program(_whole, (3, 4, 5), level="brisk")
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
@@ -137,8 +138,8 @@ class _Piece(NamedTuple):
 
     @classmethod
     def choose(cls, model: Process, streams: int, length: int, tiling: Tiling) -> "_Piece":
-        shared = min(tiling.width, -(-streams // threads.cores()))
-        count = even_share(-(-length // tiling.steps), max(1, threads.PIECE // (shared * tiling.steps)))
+        shared = min(tiling.width, ceil_div(streams, threads.cores()))
+        count = even_share(ceil_div(length, tiling.steps), max(1, threads.PIECE // (shared * tiling.steps)))
         steps = count * tiling.steps
         width = shared * max(1, min(threads.PIECE // (shared * steps), streams // (shared * threads.cores())))
         shape = (steps, width) if tiling.time_major else (width, steps)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int, Key, UInt32
 
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.xla.fusion import real_and_imaginary, stored
 
 GRANULE = 32
@@ -126,7 +127,7 @@ class Noise(eqx.Module):
             counter = low, high + lax.iota(jnp.uint32, each * GRANULE // 2)
             return lax.complex(*law(*threefry(key, counter, self.rounds)))
 
-        return stored(pairs, self.key, *self._counters(-(-steps // GRANULE), GRANULE))
+        return stored(pairs, self.key, *self._counters(ceil_div(steps, GRANULE), GRANULE))
 
 
 def _level_and_angle(left: UInt32[Array, "..."], right: UInt32[Array, "..."]) -> tuple[Array, Array]:

@@ -28,6 +28,10 @@ class Process(Part):
         """An endless process advances by this many steps times a power of two. A multiple of 32, but for slots."""
         return GRANULE
 
+    def steps_for(self, length: int) -> int:
+        """The fewest steps, no fewer than `length`, by which one call may advance."""
+        return self.granule << ((length - 1) // self.granule).bit_length() if self.endless else length
+
     def map_cores(self, change: Callable[["Process"], Any]) -> Any:
         """The process with each of its cores changed, in the order of their states.
 

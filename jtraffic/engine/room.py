@@ -10,7 +10,8 @@ from jaxtyping import Array
 
 from jtraffic.engine import backend
 from jtraffic.engine.process import Process
-from jtraffic.engine.tiles import Tiling, column_count, even_share
+from jtraffic.engine.sizes import even_share
+from jtraffic.engine.tiles import Tiling, column_count
 from jtraffic.errors import InputError, is_out_of_memory
 
 _WATCHED = 2**20  # events; a smaller job is not waited for, so that the caller's next one can be sent meanwhile

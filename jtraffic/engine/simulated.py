@@ -48,7 +48,7 @@ def streams(
     """The process's columns, or those of a function that stands in for its `advance`."""
     advance = advance or process.advance
     dtype = jnp.result_type(*jax.tree.leaves(process))
-    steps = process.granule << ((length - 1) // process.granule).bit_length() if process.endless else length
+    steps = process.steps_for(length)
     plan = process.prepare(steps)
 
     def one(noise: Noise) -> Array:

@@ -23,9 +23,10 @@ from jtraffic.engine.parallel import threads
 from jtraffic.engine.parameters import count
 from jtraffic.engine.process import Columns, Process
 from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.tiles import column_count
 from jtraffic.engine.xla import store
-from jtraffic.engine.xla.compiling import Program, brisk_options, hasty_options, thread_options
+from jtraffic.engine.xla.compiling import Program
 
 STEPS = 4096
 """The steps in a tile, unless a model's granule is longer."""
@@ -41,7 +42,7 @@ Tiles = Iterator[Float[np.ndarray, "steps channels"]]
 def suits(model: Process, streams: int, length: float) -> bool:
     """Whether a job of this size in all is done soonest here."""
     # A finer granule marks steps that are slots of time, a tile of which may hold any number of events.
-    few = streams * -(-length // STEPS) <= _MOST_TILES and model.granule >= GRANULE
+    few = streams * ceil_div(length, STEPS) <= _MOST_TILES and model.granule >= GRANULE
     return few and model.endless and threads.on_host(model) and not jax.config.values["jax_enable_x64"]
 
 
@@ -55,7 +56,7 @@ def generate(
 
     def whole(number: int) -> np.ndarray:
         tiles = tiles_of(*noises(words, np.uint32(number)))
-        return np.concatenate([next(tiles) for _ in range(0, length, _steps(model))])[:length]
+        return np.concatenate([next(tiles) for _ in range(0, length, model.steps_for(STEPS))])[:length]
 
     # The first stream compiles the programs, which two threads would do twice.
     return np.stack([whole(first), *threads.in_parallel(whole, range(first + 1, first + streams))])
@@ -69,7 +70,7 @@ def stream(
     tiles = _source(model)(*_noises(np.asarray(request.key_words(key)), np.uint32(first)))
     if length is None:
         return (tile[None] for tile in tiles)
-    return (next(tiles)[None, : length - done] for done in range(0, length, _steps(model)))
+    return (next(tiles)[None, : length - done] for done in range(0, length, model.steps_for(STEPS)))
 
 
 def compile_ahead(model: Process) -> None:
@@ -86,10 +87,6 @@ def has_run(model: Process) -> bool:
 def note_run(model: Process) -> None:
     if store.folder() is not None:
         store.write(store.key("runs", arguments=model))
-
-
-def _steps(model: Process) -> int:
-    return model.granule << ((STEPS - 1) // model.granule).bit_length()
 
 
 def _cores(model: Process) -> list[Any]:
@@ -111,7 +108,7 @@ def _source(model: Process) -> Callable[[Noise, Noise], Tiles]:
 
 class _Core:
     def __init__(self, process: Process) -> None:
-        self._process, self._steps = process, _steps(process)
+        self._process, self._steps = process, process.steps_for(STEPS)
         self._plan = _prepare(process, self._steps)
         self._start, self._advance, self._is_noted = _start.pinned(), _advance_core.pinned(), False
 
@@ -179,7 +176,7 @@ class _Shell:
     """
 
     def __init__(self, model: Process, cores: list[Process]) -> None:
-        self._shell, self._steps = model.map_cores(_StandIn.of), _steps(model)
+        self._shell, self._steps = model.map_cores(_StandIn.of), model.steps_for(STEPS)
         self._plan, self._cores = _prepare(self._shell, self._steps), [_source(core) for core in cores]
         self._means = [np.asarray(stand_in.means) for stand_in in _cores(self._shell)]
 
@@ -225,18 +222,18 @@ def _fed(state: Any, windows: list[np.ndarray]) -> Any:
     )
 
 
-@functools.partial(Program, grows_with=None, options=hasty_options)
+@functools.partial(Program, grows_with=None, level="hasty")
 def _noises(key: UInt32[Array, " words"], number: UInt32[Array, ""]) -> tuple[Noise, Noise]:
     noise = Noise.of_stream(key, number, np.dtype(np.float32))
     return noise.fork(0), noise.fork(1)
 
 
-@functools.partial(Program, static_argnums=(1,), grows_with=None, options=hasty_options)
+@functools.partial(Program, static_argnums=(1,), grows_with=None, level="hasty")
 def _prepare(process: Process, steps: int) -> Any:
     return process.prepare(steps)
 
 
-@functools.partial(Program, grows_with=None, options=hasty_options)
+@functools.partial(Program, grows_with=None, level="hasty")
 def _start(process: Process, plan: Any, noise: Noise) -> Any:
     return process.start(plan, noise)
 
@@ -257,9 +254,5 @@ def _advance_by(process: Process, plan: Any, state: Any, noise: Noise, count: Ar
     return lax.fori_loop(np.int32(0), count, add_tile, (state, noise, blank))
 
 
-def _core_options() -> dict[str, Any]:
-    return thread_options() | brisk_options()
-
-
-_advance_core = Program(_advance_by, (5,), grows_with=None, options=_core_options)
-_advance_shell = Program(_advance, (4,), grows_with=None, options=hasty_options)
+_advance_core = Program(_advance_by, (5,), grows_with=None, level="brisk", one_core=True)
+_advance_shell = Program(_advance, (4,), grows_with=None, level="hasty")

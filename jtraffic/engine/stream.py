@@ -20,6 +20,7 @@ from jtraffic.engine.parallel.forks import refuse_if_forked
 from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.process import Process
 from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.tiles import Tiling
 
 
@@ -110,7 +111,7 @@ class Stream:
 
     def _next_ready(self) -> Array:
         if not self._ready:
-            left = math.inf if self._remaining is None else -(-self._remaining // self._block)
+            left = math.inf if self._remaining is None else ceil_div(self._remaining, self._block)
             coming, self._coming = self._coming or self._read_ahead(self._state, left), None
             self._state_ahead, made = coming()
             if left > self._room:

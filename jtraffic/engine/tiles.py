@@ -17,6 +17,7 @@ from jtraffic.engine import backend
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import ROUNDS, Noise
 from jtraffic.engine.process import Process
+from jtraffic.engine.sizes import ceil_div, even_share
 from jtraffic.engine.xla.compiling import Program
 from jtraffic.engine.xla.fusion import stored
 
@@ -94,7 +95,7 @@ class Tiling:
         """About a quarter of the tile, cut along its longer side, or None if it cannot be cut."""
         if process.endless and self.steps > max(self.width, process.granule):
             return dataclasses.replace(self, steps=max(self.steps // 4, process.granule))
-        return dataclasses.replace(self, width=-(-self.width // 4)) if self.width > 1 else None
+        return dataclasses.replace(self, width=ceil_div(self.width, 4)) if self.width > 1 else None
 
     @property
     def working_dtype(self) -> np.dtype:
@@ -108,11 +109,6 @@ def _accelerator_samples(process: Process) -> int:
 def column_count(process: Any) -> int:
     """Of a model, or of a latent process."""
     return len(process.channels) if hasattr(process, "channels") else process.width
-
-
-def even_share(total: int, most: int) -> int:
-    """The size of the fewest equal parts, none over `most`, that cover `total`."""
-    return -(-total // -(-total // most))
 
 
 @functools.partial(Program, static_argnums=(1,), grows_with="streams")
@@ -176,7 +172,7 @@ def group_starts(streams: int, width: int) -> np.ndarray:
 
 def simulate(process: Process, key: UInt32[Array, " words"], streams: int, length: int) -> tuple[Array, ...]:
     """The columns apart, each of shape (streams, length), as one tile: that is the quickest to differentiate."""
-    steps = process.granule << ((length - 1) // process.granule).bit_length() if process.endless else length
+    steps = process.steps_for(length)
     tiling = Tiling(streams, steps, False, np.dtype(jnp.result_type(*jax.tree.leaves(process))))
     plan = process.prepare(steps)
     cursor = start(process, plan, key, np.uint32(0), streams, tiling)

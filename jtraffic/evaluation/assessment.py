@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import count, require
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.evaluation import findings, freshness, width
 from jtraffic.evaluation.advice import Setting, advice
 from jtraffic.evaluation.arrivals import is_replica, load_channel, long_streams
@@ -196,7 +197,7 @@ def judge(
     for batch in batches:
         batch, first = yardstick.recoded(batch, labels), len(made)
         made += in_parallel(lambda row: yardstick.of_stream(batch[row], first + row), range(len(batch)))  # noqa: B023
-        room = -(-(_SAMPLE - sum(map(len, kept))) // len(trace))
+        room = ceil_div(_SAMPLE - sum(map(len, kept)), len(trace))
         heads += [stream[:_SAMPLE, yardstick.load_columns] for stream in batch[: _SEARCHED - len(heads)]]
         kept += [stream[:_SAMPLE].copy() for stream in batch[: max(room, 0)]]
     real, means = yardstick.of_trace(), np.mean([each.means for each in made], axis=0)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.evaluation import order
 from jtraffic.evaluation.stream_measures import UTILISATIONS, Measured, Yardstick
 from jtraffic.evaluation.verdict import Finding, by_chance, factor, reach
@@ -158,7 +159,7 @@ def detection_finding(real: Measured, made: Sequence[Measured], allow_for_chance
     rng, fair, poor = np.random.default_rng(0), 0.2, 0.35
 
     def over_a_coin(one: Measured) -> float:
-        others = [each.windows[: -(-2 * len(one.windows) // len(made))] for each in made if each is not one]
+        others = [each.windows[: ceil_div(2 * len(one.windows), len(made))] for each in made if each is not one]
         return order.detection(one.windows, np.concatenate(others), rng) - 0.5
 
     error, chance = over_a_coin(real), 0.0

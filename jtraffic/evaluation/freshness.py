@@ -117,8 +117,9 @@ def spread_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measure
         unit = abs(yardstick.trace[name]).mean()
         if least > _NEGLIGIBLE * unit:
             error = np.log(least / max(found, least / 1000))
+            cause = "the streams are too alike, as " if error > max(np.log(2), chance) else ""
             text = (
-                f"{'the streams are too alike, as ' * bool(error > max(np.log(2), chance))}the mean of {name} differs "
+                f"{cause}the mean of {name} differs "
                 f"between streams by {found / unit:.1%}, where its variation in the trace implies {least / unit:.1%} "
                 "or more"
             )

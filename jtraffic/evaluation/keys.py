@@ -97,9 +97,8 @@ class KeyCheck:
                 if self._real and len(self._made) < np.clip(_MEASURED_EVENTS // len(stream), *_STREAMS):
                     own = {role: keys[role][keys[role] != NO_KEY] for role in self._roles}
                     whole = all(len(each) == len(stream) for each in own.values())
-                    self._made += [
-                        self._figures({x: columns[x] for x in ("gap", "size") if x in columns} | own)
-                    ] * whole
+                    if whole:
+                        self._made.append(self._figures({x: columns[x] for x in ("gap", "size") if x in columns} | own))
             yield batch
 
     def figures(self) -> KeyFigures | None:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.parameters import parts_of, require
 from jtraffic.engine.request import check_model
-from jtraffic.engine.xla.compiling import Program, brisk_options, one_off
+from jtraffic.engine.xla.compiling import Program, one_off
 from jtraffic.errors import InputError
 from jtraffic.inference import textured
 from jtraffic.inference.beliefs import Inferred
@@ -33,7 +33,7 @@ from jtraffic.models.periodic import Periodic
 from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrappers.base import Annotation, Wrapper, layers
 from jtraffic.models.wrappers.cyclic import Cyclic
-from jtraffic.models.wrappers.mix import Mix
+from jtraffic.models.wrappers.mix.model import Mix
 from jtraffic.models.wrappers.portion import Portion
 from jtraffic.models.wrappers.ruled import Ruled
 from jtraffic.models.wrappers.scaled import Scaled
@@ -85,7 +85,9 @@ def why_not_served(model: Model, purpose: Purpose) -> str | None:
     is_linear = isinstance(inner, TransformedGaussian | Periodic) and isinstance(latent, Linear | Mixed)
     is_default = isinstance(inner, TransformedGaussian) and isinstance(latent, BankTextured)
     is_known = is_linear or is_default or isinstance(inner, MarkovArrivals)
-    unknown = [layer for layer in wrappers if not isinstance(layer, _WRAPPERS)] + [latent or inner] * (not is_known)
+    unknown = [layer for layer in wrappers if not isinstance(layer, _WRAPPERS)]
+    if not is_known:
+        unknown.append(latent or inner)
     if unknown:
         return f"{_SERVED}, and this has the part {type(unknown[0]).__name__}"
     if purpose == "forecast":
@@ -111,7 +113,7 @@ def _values_for(model: Model, trace: Trace) -> Float[np.ndarray, "events channel
     return np.column_stack([column(name) for name in model.channels]).astype(jnp.result_type(float))
 
 
-@functools.partial(Program, static_argnums=(2,), options=brisk_options)
+@functools.partial(Program, static_argnums=(2,), level="brisk")
 def _infer(model: Model, values: Float[Array, "events channels"], purpose: Purpose) -> Inferred:
     found = _through_layers(jax.tree.map(lambda leaf: leaf.astype(values.dtype), model), values, purpose)
     return Inferred(found.belief, None) if purpose == "forecast" else Inferred(None, found.log_densities)

@@ -21,6 +21,7 @@ from jaxtyping import Array, Float, Int
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE
 from jtraffic.engine.parameters import einsum
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.inference.blocks import Events, drawn_scores, pole_system
 from jtraffic.inference.kalman import Gaussian, run_filter
 from jtraffic.inference.scores import FAR, Scores, log_mass
@@ -42,7 +43,7 @@ def log_densities(latent: BankTextured, seen: Scores) -> Float[Array, " events"]
     """`seen` has the shape (channels, events), with the channels in the texture's order."""
     network, length = float_network(latent.texture), seen.low.shape[1]
     events = Events.of(latent, seen.middle, at_end=False)
-    groups = -(-length // (_GROUP * _AT_ONCE)) * _AT_ONCE
+    groups = ceil_div(length, _GROUP * _AT_ONCE) * _AT_ONCE
     score = jax.checkpoint(functools.partial(_of_groups, latent, network, events, _memory(network, events), seen))
     by_group = jnp.arange(groups, dtype=jnp.int32) * _GROUP, _predicted_scores(latent, events, groups)
     batches = jax.tree.map(lambda leaf: leaf.reshape(-1, _AT_ONCE, *leaf.shape[1:]), by_group)

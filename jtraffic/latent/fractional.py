@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import is_traced, parameter, require
 from jtraffic.engine.process import Columns, whole_lags
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.xla.fusion import real_and_imaginary
 from jtraffic.latent.base import Latent
 
@@ -84,7 +85,7 @@ class FractionalNoise(Latent):
         half = plan.shape[1]
         normals = noise.complex_normal(count * half).reshape(count, half)
         mirrored = normals.at[:, -jnp.arange(half) % half].get(mode="promise_in_bounds").conj()
-        pairs = jnp.fft.ifft(plan[0] * normals + plan[1] * mirrored)[:, : -(-steps // 2)]
+        pairs = jnp.fft.ifft(plan[0] * normals + plan[1] * mirrored)[:, : ceil_div(steps, 2)]
         return real_and_imaginary(pairs, -1).reshape(count, -1)[:, :steps]
 
     def correlation(self, lags: Any) -> Float[Array, "lags 1 1"]:

@@ -13,6 +13,7 @@ from jtraffic.engine.noise import GRANULE, Noise
 from jtraffic.engine.parameters import count, is_traced, numbers, parameter, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.latent.fractional import FractionalNoise
 from jtraffic.models.base import Model
 from jtraffic.stats.correlation import lagged_sums
@@ -61,7 +62,7 @@ class Cascade(Model):
         if self.whole:
             loads = jnp.floor(loads) + (noise.fork(1).uniform(len(loads))[:, 0] < loads % 1)
         for level, cut in enumerate(self.cuts, 1):
-            loads = loads[: -(-steps // math.prod(self.cuts[level - 1 :]))]
+            loads = loads[: ceil_div(steps, math.prod(self.cuts[level - 1 :]))]
             gaussians, copies = top, len(loads) if self.pattern == "fresh" else 1
             if self.pattern != "mirrored":
                 gaussians = self.noises[level].pieces(plan[level], noise.fork(2 * level), copies, cut)
@@ -72,7 +73,7 @@ class Cascade(Model):
         return None, (loads[:steps],)
 
     def _sizes(self, steps: int) -> tuple[int, ...]:
-        return self.windows or -(-steps // math.prod(self.cuts)), *self.cuts
+        return self.windows or ceil_div(steps, math.prod(self.cuts)), *self.cuts
 
     def _intensities(self, gaussians: Float[Array, "draws windows"]) -> Float[Array, "draws windows"]:
         spread = jnp.exp(self.log_spreads[0])

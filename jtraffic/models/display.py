@@ -28,7 +28,7 @@ def as_html(model: Any) -> str | None:
     for name, mean, variance in zip(model.channels, *np.asarray([model.mean(), model.variance()]), strict=True):
         if name in model.labels:
             names = model.labels[name]
-            cells = f'<td colspan="2">{html.escape(", ".join(names[:8]))}{", …" * (len(names) > 8)}</td>'
+            cells = f'<td colspan="2">{html.escape(", ".join(names[:8]))}{", …" if len(names) > 8 else ""}</td>'
         else:
             cells = f"<td>{mean:.4g}</td><td>{variance**0.5:.4g}</td>"
         rows.append(f"<tr><th>{html.escape(name)}</th>{cells}</tr>")

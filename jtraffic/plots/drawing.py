@@ -12,6 +12,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.plots.panels import Panel
 
 # Black, and two blues of Okabe and Ito's palette: they differ in lightness too, so they survive a grey print.
@@ -34,7 +35,7 @@ class _ShownFigure(Figure):
 
 def as_figure(panels: Sequence[Panel]) -> Figure:
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows = -(-len(panels) // columns)
+    rows = ceil_div(len(panels), columns)
     figure = _ShownFigure(figsize=(max(INCHES[0] * columns, 5.2), INCHES[1] * rows + 0.4), layout="constrained")
     for place, panel in enumerate(panels):
         _draw(figure.add_subplot(rows, columns, place + 1), panel)
@@ -108,7 +109,7 @@ def _draw(axes: Axes, panel: Panel) -> None:
     for axis in [axes.xaxis] if panel.kind == "shares" else [axes.xaxis, axes.yaxis]:
         _set_ticks(axis)
     if panel.kind == "ranges":
-        axes.set_xticks(panel.at[:: -(-len(panel.at) // 10)])
+        axes.set_xticks(panel.at[:: ceil_div(len(panel.at), 10)])
 
 
 def _set_scales(axes: Axes, panel: Panel) -> None:
@@ -131,7 +132,7 @@ def _set_ticks(axis: matplotlib.axis.Axis) -> None:
     else:
         ticks = np.array([tick for tick in axis.get_majorticklocs() if low <= tick <= high])
         away = abs(np.arange(len(ticks)) - abs(ticks).argmin())
-        axis.set_major_locator(ticker.FixedLocator(ticks[away % -(-len(ticks) // 6) == 0].tolist()))
+        axis.set_major_locator(ticker.FixedLocator(ticks[away % ceil_div(len(ticks), 6) == 0].tolist()))
     axis.set_minor_locator(ticker.NullLocator())
     axis.set_major_formatter(lambda value, _: _number(value))
 

@@ -42,7 +42,7 @@ def read_table(source: Any, options: Options) -> RawTable:
     if isinstance(source, list) and len(source) > 1:
         _refuse(options, "member", "picks from one archive, but these are several files")
         table = _read_text(_joined_chunks(source, options), options)
-        names = f"{source[0].name}, {'..., ' * (len(source) > 2)}{source[-1].name}"
+        names = f"{source[0].name}, {'..., ' if len(source) > 2 else ''}{source[-1].name}"
         table.notes.insert(0, f"joined {len(source):,} files ({names}); line numbers run on through them")
         return table
     with open_source(source[0] if isinstance(source, list) else source, options.member) as opened:

@@ -260,4 +260,5 @@ def _is_wanted(name: str, member: str | None) -> bool:
 def _which(kind: str, names: list[str]) -> InputError:
     names = [name for name in names if name]
     listed = ", ".join(map(repr, names[:10])) or "no file"
-    return InputError(f"the {kind} archive holds {listed}{', ...' * (len(names) > 10)}; name the trace with --member")
+    more = ", ..." if len(names) > 10 else ""
+    return InputError(f"the {kind} archive holds {listed}{more}; name the trace with --member")

@@ -102,14 +102,15 @@ def write_report(
 
 def _page(title: str, model: Model, trace: Trace, found: Comparison) -> str:
     duration = f" over {trace['gap'].sum():,.6g} s" if "gap" in trace.channels else ""
-    duration += f", in {len(trace.breaks) + 1:,} recordings" * bool(trace.breaks)
+    if trace.breaks:
+        duration += f", in {len(trace.breaks) + 1:,} recordings"
     facts = {
         "Trace": [f"{len(trace):,} events{duration}; channels {', '.join(trace.channels)}", *trace.notes],
         "Model": [model.summary()],
         "Streams": [f"{found.streams}, each of {found.measures.events:,} {found.step}s like the trace"],
     }
     assessment, heads = found.assessment, ("", "trace", "model", "")
-    keyed = [_KEYS_SECTION] * (assessment.keys is not None)
+    keyed = [_KEYS_SECTION] if assessment.keys is not None else []
     *opening, why = assessment.paragraphs
     body = [
         markup.verdict(" ".join(opening), assessment.grade),

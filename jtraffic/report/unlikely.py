@@ -49,6 +49,6 @@ def section(model: Model, trace: Trace) -> str:
         for at in least
     ]
     rows.append(("the median stretch", f"{np.median(means):.2f}", ""))
-    guide = _GUIDE + f" Only the first {_MOST_EVENTS:,} events are scored." * (len(trace) > _MOST_EVENTS)
+    guide = _GUIDE + (f" Only the first {_MOST_EVENTS:,} events are scored." if len(trace) > _MOST_EVENTS else "")
     table = markup.table("Least likely", ("", "mean log density", ""), rows)
     return f'{_HEADING}\n<p>{guide}</p>\n<div class="plots">\n{markup.image(panel)}\n{table}\n</div>'

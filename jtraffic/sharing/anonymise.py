@@ -21,7 +21,7 @@ from jtraffic.models.entities.objects import Objects
 from jtraffic.models.entities.population import Population
 from jtraffic.models.origin import Origin
 from jtraffic.models.wrappers.labelled import Labelled
-from jtraffic.models.wrappers.mix import Mix
+from jtraffic.models.wrappers.mix.model import Mix
 from jtraffic.trace import OTHER, SOURCE
 
 _FEW_EVENTS = 5  # a value that fewer events reach is an extreme

@@ -69,9 +69,9 @@ def _listed(model: Model) -> Iterator[tuple[str, str]]:
             yield "addresses", f"their span, {span}, and their alignment and reuse, but no single address"
         elif isinstance(part, Objects):
             sizes = [size for cohort in part.population.cohorts for (size,) in cohort.traits]
-            sample = f", and a sample of their sizes up to {max(sizes):.9g}, with those of the most popular" * any(
-                sizes
-            )
+            sample = ""
+            if any(sizes):
+                sample = f", and a sample of their sizes up to {max(sizes):.9g}, with those of the most popular"
             yield "objects", f"no names, but the popularity and the reuse of {part.population.keys:,}{sample}"
         elif isinstance(part, Sessions):
             yield "sessions", f"no names or addresses, but the lengths and the pauses of {part.population.keys:,}"

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jtraffic.data import SUFFIX
 from jtraffic.engine import small
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, Part, parts_of, require
@@ -112,8 +113,7 @@ def _read(source: str | os.PathLike[str]) -> bytes:
         with open(source, "rb") as file:
             content = file.read(MAX_BYTES + 1)
     except OSError as error:
-        newest = max(name[-6] for name in ready if name[-6].isdigit())
-        names = ", ".join(sorted(name.removesuffix(".json") for name in ready if name[-6] == newest))
+        names = ", ".join(sorted(name.removesuffix(".json") for name in ready if name.endswith(f"{SUFFIX}.json")))
         raise InputError(f"cannot read the model {source}: {error.strerror}; the ready models are {names}") from None
     require(len(content) <= MAX_BYTES, f"{source} is over {MAX_BYTES:,} bytes, too large for a model file")
     return content

@@ -29,14 +29,12 @@ from jtraffic.trace import Trace
 from jtraffic.writing.atomic import check_replaceable, replacing, replacing_several, staged
 from jtraffic.writing.background import syncing
 from jtraffic.writing.events import events_of
-from jtraffic.writing.formats.table import FORMATS, module_of
+from jtraffic.writing.formats.table import FORMATS, PLACEHOLDER, format_of, is_packed, module_of
 from jtraffic.writing.keys import notes_on_names, with_keys
 from jtraffic.writing.pieces import Request
 from jtraffic.writing.settings import Settings, whole_number
 
-_EXTENSIONS = {extension: name for name, format in FORMATS.items() for extension in (name, *format.extensions)}
 _REUSE_TOLERANCE = 0.03
-_PLACEHOLDER = "{stream}"
 
 
 class Written(NamedTuple):
@@ -149,7 +147,7 @@ def write_streams(
         own = machines.own_streams(request.streams)
         if FORMATS[format].all_streams:
             path = _suffixed(path, f"part-{jax.process_index() + 1}-of-{jax.process_count()}")
-        elif _PLACEHOLDER not in path.name and request.first + own.stop == 1:
+        elif PLACEHOLDER not in path.name and request.first + own.stop == 1:
             path = _suffixed(path, "0000")
         request = dataclasses.replace(request, first=request.first + own.start, streams=len(own))
     try:
@@ -185,30 +183,9 @@ def _reuse_notes(settings: Settings) -> list[str]:
 def _commands(path: Path, writer: ModuleType, settings: Settings) -> list[str]:
     if not hasattr(writer, "replay"):
         return []
-    if not _is_packed(path):
+    if not is_packed(path):
         return writer.replay(str(path), settings)
     return [f"gunzip -kf {shlex.quote(str(path))} && {line}" for line in writer.replay(str(path)[:-3], settings)]
-
-
-def _is_packed(path: Path) -> bool:
-    return path.suffix.casefold() == ".gz"
-
-
-def format_of(path: Path, told: str | None) -> str:
-    known = ", ".join(FORMATS)
-    if str(path) == "-" or not path.name:
-        raise InputError(f"the output is {str(path)!r}; name a file, such as streams.npz")
-    extension = Path(path.stem if _is_packed(path) else path.name).suffix[1:]
-    format = _EXTENSIONS.get((extension if told is None else told).casefold())
-    if format is None and told is not None:
-        raise InputError(f"the format {told!r} is unknown; choose one of {known} (csv serves Locust)")
-    if format is None:
-        raise InputError(f"the name {path.name!r} gives no format; use an extension or --format: {known}")
-    if _is_packed(path) and not FORMATS[format].compressible:
-        raise InputError(f"tools cannot open {format} inside gzip; drop the .gz from {path.name!r}")
-    if FORMATS[format].all_streams and _PLACEHOLDER in path.name:
-        raise InputError(f"{format} holds all streams in one file; drop {_PLACEHOLDER} from its name")
-    return format
 
 
 def _request(
@@ -253,7 +230,7 @@ def _samples(request: Request) -> float:
 
 
 def _check_room(request: Request, format: str, path: Path, folder: Path) -> None:
-    needed = 0 if _is_packed(path) else _samples(request) * FORMATS[format].sample_bytes
+    needed = 0 if is_packed(path) else _samples(request) * FORMATS[format].sample_bytes
     if needed > (free := shutil.disk_usage(folder).free):
         raise InputError(
             f"{path} would take at least {needed:,.0f} bytes, but its disk has {free:,} free; "
@@ -264,7 +241,7 @@ def _check_room(request: Request, format: str, path: Path, folder: Path) -> None
 @contextmanager
 def _opened(temporary: Path, path: Path) -> Iterator[IO[bytes]]:
     with temporary.open("wb") as file, syncing(file):
-        if _is_packed(path):
+        if is_packed(path):
             with gzip.GzipFile("", "wb", compresslevel=3, fileobj=file, mtime=0) as packed:
                 yield cast(IO[bytes], packed)
         else:
@@ -272,15 +249,15 @@ def _opened(temporary: Path, path: Path) -> Iterator[IO[bytes]]:
 
 
 def _stream_path(path: Path, stream: int, request: Request) -> Path:
-    if _PLACEHOLDER in path.name:
-        return path.with_name(path.name.replace(_PLACEHOLDER, str(stream)))
+    if PLACEHOLDER in path.name:
+        return path.with_name(path.name.replace(PLACEHOLDER, str(stream)))
     if (request.first, request.streams) == (0, 1):
         return path
     return _suffixed(path, f"{stream:04}")
 
 
 def _suffixed(path: Path, suffix: str) -> Path:
-    extension = "".join(path.suffixes[-1 - _is_packed(path) :])
+    extension = "".join(path.suffixes[-1 - is_packed(path) :])
     return path.with_name(f"{path.name.removesuffix(extension)}-{suffix}{extension}")
 
 

@@ -7,6 +7,7 @@ import polars as pl
 
 from jtraffic import limits
 from jtraffic.engine.request import key_words
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.structure import prefix_models
@@ -42,7 +43,7 @@ def hashed_requests(
                 f"the model gave {prompts.max():,} input tokens, over the limit of {limits.PROMPT_TOKENS:,}"
             )
         first, room = _own_ids(settings, events.stream, bits)
-        blocks, sources = -(-prompts // block), events.sources % len(models)
+        blocks, sources = ceil_div(prompts, block), events.sources % len(models)
         parts = np.flatnonzero(np.diff(np.cumsum(blocks) // _BATCH_BLOCKS)) + 1
         for rows in np.split(np.arange(len(blocks)), parts) if len(blocks) else ():
             before, frame = (

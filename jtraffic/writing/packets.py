@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.writing.events import Events
 from jtraffic.writing.settings import Settings
 
@@ -44,7 +45,7 @@ def packets(
     """
     rows, sizes = padded_sizes(events, settings, smallest)
     most = np.broadcast_to(largest, events.source_count)[events.sources[rows]]
-    counts = -(-sizes // most)
+    counts = ceil_div(sizes, most)
     for limit in np.unique(largest).tolist():
         split = int(((counts > 1) & (most == limit)).sum())
         settings.changes[f"over {limit:,} bytes: split into packets (--mtu)"] += split

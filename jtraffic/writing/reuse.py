@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jtraffic import limits
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.models.wrappers.prefixed import OCTAVES, Prefixed, Reuse
 
 Runs = tuple[tuple[int, int], ...]
@@ -57,13 +58,15 @@ class PromptHistory:
 
     def add(self, tokens: int) -> tuple[Runs, int]:
         """The blocks and the session of the next request."""
-        blocks = -(-tokens // self._block)
+        blocks = ceil_div(tokens, self._block)
         self._requests, self._blocks = self._requests + 1, self._blocks + blocks
         wish = self._wish(tokens, blocks)
         parent, shared, continues = self._find(wish, tokens) if wish.shared and self._prompts else (0, 0, False)
         self._owed -= shared
         runs, session = self._prompts[parent] if shared else ((), 0)
-        runs = _opening(runs, shared) + ((self._numbering.blocks, blocks - shared),) * (blocks > shared)
+        runs = _opening(runs, shared)
+        if blocks > shared:
+            runs += ((self._numbering.blocks, blocks - shared),)
         self._numbering.blocks += blocks - shared
         self._take_over(runs)
         possible = self._recency[min(self._requests.bit_length(), OCTAVES - 1)]  # no lag is longer than the stream

@@ -12,7 +12,7 @@ from jtraffic.engine.backend import forced_accelerator
 from jtraffic.engine.control.recurrence import autoregression
 from jtraffic.engine.parallel import threads
 from jtraffic.engine.xla import exact
-from jtraffic.models.wrappers import buffers
+from jtraffic.models.wrappers.mix import buffers
 from jtraffic.writing import pieces
 from tests.engine.lowering import assert_suits_an_accelerator
 
@@ -54,8 +54,8 @@ def test_neither_path_gets_what_was_traced_for_the_other(monkeypatch):
 
 def test_our_threads_keep_to_the_callers_path():
     with forced_accelerator():
-        assert threads.begin(lambda _: backend.is_accelerated(), [0, 1])() == [True, True]
-    assert threads.begin(lambda _: backend.is_accelerated(), [0, 1])() == [False, False]
+        assert threads.in_parallel(lambda _: backend.is_accelerated(), [0, 1]) == [True, True]
+    assert threads.in_parallel(lambda _: backend.is_accelerated(), [0, 1]) == [False, False]
 
 
 @pytest.mark.parametrize(("block", "conditionals"), [(256, 0), (100, 0), (5, 1)])

@@ -106,10 +106,9 @@ def test_trimming_keeps_the_newest_entries_and_all_other_files(tmp_path):
 
 
 def test_another_back_end_gets_none_of_the_options_for_a_cpu(monkeypatch):
-    kinds = compiling.quick_options, compiling.brisk_options, compiling.hasty_options, compiling.thread_options
-    assert compiling.hasty_options()
+    assert compiling.cpu_options("hasty")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert [options() for options in kinds] == [{}] * 4
+    assert [compiling.cpu_options(level, one_core=True) for level in ("full", "quick", "brisk", "hasty")] == [{}] * 4
 
 
 def test_a_pinned_program_is_looked_up_once_and_takes_new_values(folder, monkeypatch):

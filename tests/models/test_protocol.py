@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import jtraffic as jt
 from jtraffic.engine.parameters import parts_of
-from jtraffic.engine.xla.compiling import hasty_options, one_off
+from jtraffic.engine.xla.compiling import cpu_options, one_off
 from tests.release.record import LENGTH, SHORT_BLOCK
 from tests.zoo import ZOO
 
@@ -34,7 +34,7 @@ def traced(function, *arguments):
     return jax.make_jaxpr(function)(*arguments).out_avals[0]
 
 
-whole = jax.jit(draw, compiler_options=hasty_options())
+whole = jax.jit(draw, compiler_options=cpu_options("hasty"))
 
 
 @every_model

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jtraffic as jt
-from jtraffic.engine.xla.compiling import hasty_options
+from jtraffic.engine.xla.compiling import cpu_options
 from jtraffic.models.stacking.stack import members
 from jtraffic.models.wrappers.labelled import with_labels
 from tests.release.built import BUILT
@@ -27,7 +27,7 @@ def test_the_weights_of_a_default_fits_latent_process_train_under_its_wrappers()
     (weights,) = jax.tree.leaves(moving)
     assert weights is model.latent.weights
     slope = jax.grad(lambda moving: swing(eqx.combine(moving, fixed), jax.random.key(0)))
-    slopes = jax.jit(slope, compiler_options=hasty_options())(moving).latent.weights
+    slopes = jax.jit(slope, compiler_options=cpu_options("hasty"))(moving).latent.weights
     assert np.isfinite(slopes).all() and slopes.any()
 
 
@@ -41,7 +41,7 @@ def test_a_saved_model_stacks_with_one_that_is_built_with_a_faster_algorithm(nam
 def test_each_row_of_such_a_stack_keeps_its_streams():
     draw = jax.vmap(lambda model: jt.generate(model, jax.random.key(SEED), length=LENGTH))
     both = jt.stack([sample("v1/mmpp"), BUILT["mmpp"]()])
-    saved, built = np.asarray(jax.jit(draw, compiler_options=hasty_options())(both))
+    saved, built = np.asarray(jax.jit(draw, compiler_options=cpu_options("hasty"))(both))
     assert_as_then(saved[:, KEPT], recorded("meanings")["v1/mmpp"]["streams"][:1])
     assert_as_then(kept_steps(built[:, :SHORT_BLOCK]), recorded("built")["mmpp"][0][:1])
 

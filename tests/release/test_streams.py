@@ -12,7 +12,7 @@ import pytest
 
 import jtraffic as jt
 from jtraffic.engine.backend import forced_accelerator
-from jtraffic.engine.xla.compiling import hasty_options, one_off
+from jtraffic.engine.xla.compiling import cpu_options, one_off
 from tests.engine.lowering import assert_suits_an_accelerator
 from tests.release.built import large_mix
 from tests.release.pins import assert_as_then, promised
@@ -70,7 +70,7 @@ def test_a_released_file_keeps_its_streams(name, then):
 
 @promised("meanings", at_release=f"{FIRST_READY}|{MEASURED}")
 def test_a_released_file_keeps_its_figures(name, then):
-    figures = jax.jit(lambda m: (m.mean(), m.variance(), m.correlation(LAGS)), compiler_options=hasty_options())
+    figures = jax.jit(lambda m: (m.mean(), m.variance(), m.correlation(LAGS)), compiler_options=cpu_options("hasty"))
     (mean, variance, correlation), spread = figures(sample(name)), np.sqrt(then["variance"])
     assert np.isclose(mean, then["mean"], rtol=1e-5, atol=1e-5 * spread).all()
     np.testing.assert_allclose(variance, then["variance"], rtol=1e-4)
@@ -82,7 +82,7 @@ def test_the_accelerators_path_suits_one_and_gives_the_same_streams(name, then):
     with forced_accelerator():
         traced = jax.jit(draw).trace(sample(name))
         assert_suits_an_accelerator(traced)
-        streams = np.asarray(traced.lower().compile(hasty_options())(sample(name)))
+        streams = np.asarray(traced.lower().compile(cpu_options("hasty"))(sample(name)))
     assert_as_then(streams[:, KEPT], then["streams"], np.sqrt(then["variance"]))
     assert_as_then(streams, on_the_cpu(name))
 

@@ -4,7 +4,7 @@ Many short streams at the median level give the map from the texture's draws to 
 """
 
 import dataclasses
-from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,8 @@ import scipy.optimize
 import scipy.special
 from jaxtyping import Float, Int
 
-from jtraffic.engine.parallel.threads import begin, in_parallel
-from jtraffic.engine.xla.compiling import Program, brisk_options, thread_options
+from jtraffic.engine.parallel.threads import in_parallel, submit
+from jtraffic.engine.xla.compiling import Program
 from jtraffic.fitting.default.cells import (
     at_temperatures,
     cell_edges,
@@ -41,7 +41,7 @@ from jtraffic.latent.textured.texture import USUAL, Texture
 _LANES = 128  # runs in one call of the kernel
 _SPAN = RUN // BLOCK
 
-_fill = Program(fill, (2,), options=lambda: thread_options() | brisk_options())
+_fill = Program(fill, (2,), level="brisk", one_core=True)
 
 
 def _drawn_cells(
@@ -64,11 +64,11 @@ def _drawn_cells(
     return np.concatenate(in_parallel(piece, range(0, runs, _LANES)), axis=1)[:, : runs * RUN]
 
 
-def compile_ahead(texture: Texture, season: Season) -> Callable[[], Any]:
-    """Start to compile what `calibrated` needs for a texture of these shapes, and give a function that waits for it."""
+def compile_ahead(texture: Texture, season: Season) -> Future[Any]:
+    """Start to compile what `calibrated` needs for a texture of these shapes."""
     channels = texture.scores.shape[0]
     rates = np.ones((len(texture.totals) + channels, 1, WARM_UP + _SPAN + 1), np.float32)
-    return begin(lambda _: _drawn_cells(texture, rates, season, np.random.default_rng(0)), [0])
+    return submit(_drawn_cells, texture, rates, season, np.random.default_rng(0))
 
 
 class Calibrated(NamedTuple):

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtraffic.engine.parallel.threads import begin
+from jtraffic.engine.parallel.threads import submit
 from jtraffic.engine.parameters import parts_of
-from jtraffic.engine.xla.compiling import Program, brisk_options, thread_options
+from jtraffic.engine.xla.compiling import Program
 from jtraffic.fitting.default import season as seasons
 from jtraffic.fitting.default.cells import meanings
 from jtraffic.fitting.default.network import Shape, Training, blank_network, lesson, train, train_with_progress
@@ -53,7 +53,7 @@ shared_solver: ContextVar[Callable[[Problem, tuple[int, ...], Settings], Solutio
 )
 """`fit_many` sets this to a `solve` that waits for the problems of other fits."""
 
-_fit_weights = Program(fit_weights, (1, 2), options=lambda: thread_options() | brisk_options())
+_fit_weights = Program(fit_weights, (1, 2), level="brisk", one_core=True)
 
 
 def fit_source(
@@ -82,7 +82,7 @@ def fit_source(
     # A fit on its own runs the two halves of `solve` side by side, while the texture's programs are compiled.
     solver, summary = shared_solver.get(), summarise(blocks, data, own.descent, rng)
     if solver is None:
-        descent = begin(lambda _: _fit_weights(summary, data.totals, own.descent), [0])
+        descent = submit(_fit_weights, summary, data.totals, own.descent)
         blank = Texture(**blank_network(data, season, shape), **meaning, totals=data.totals)
         compiled, no_slopes = compile_ahead(blank, season), np.zeros((channels, len(data.amounts)))
         white = FittedEnvelope.of(blocks, np.tile(np.eye(len(data.amounts)), (SEEN, 1, 1)) / SEEN**0.5)
@@ -91,7 +91,8 @@ def fit_source(
     init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
     taught = lesson(data, season, meaning["values"], shape, init, settings, np.random.default_rng([job.seed, 1]))
     if solver is None:
-        layers, [weights], _ = train_with_progress(taught.training, settings.texture, progress), descent(), compiled()
+        layers, weights = train_with_progress(taught.training, settings.texture, progress), descent.result()
+        compiled.result()
     else:
         weights, layers = solver(Problem(summary, taught.training), data.totals, settings)
 

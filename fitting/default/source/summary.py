@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.source.blocks import Blocks
 from jtraffic.fitting.default.source.descent import LANES, LONGEST, SEEN, Summary, delay_figures, event_correlations
@@ -46,7 +47,7 @@ def summarise(blocks: Blocks, data: Quantities, settings: DescentSettings, rng: 
     pieces = [
         (each[:, first : first + length], data.amounts[:, start + first * BLOCK :][:, : length * BLOCK])
         for each, start in zip(blocks.rates, blocks.starts, strict=True)
-        for first in np.linspace(0, each.shape[1] - length, -(-each.shape[1] // length)).astype(int)
+        for first in np.linspace(0, each.shape[1] - length, ceil_div(each.shape[1], length)).astype(int)
         if each.shape[1] >= length
     ]
     to_queue, origins = _queue_inputs(data, means)
@@ -59,7 +60,7 @@ def summarise(blocks: Blocks, data: Quantities, settings: DescentSettings, rng: 
         )
         return delay_figures(found.transpose(2, 0, 1), _evenly(gap.shape[1]), settings.powers).mean(axis=(2, 3))
 
-    pieces = pieces[:: -(-len(pieces) // _MOST_PIECES)]
+    pieces = pieces[:: ceil_div(len(pieces), _MOST_PIECES)]
     of_blocks = np.array([delays(own, False) for own, _ in pieces])
     of_events = np.array([delays(events[..., None], True) for _, events in pieces]) / BLOCK
     waits = np.median(np.maximum(of_events - of_blocks, of_events / 8), axis=0) + 1e-6

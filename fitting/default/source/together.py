@@ -16,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jtraffic.engine.parallel import devices, threads
-from jtraffic.engine.xla.compiling import Program, brisk_options, thread_options
+from jtraffic.engine.xla.compiling import Program
 from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.default.source.model import Problem, Solution, shared_solver, solve
 from jtraffic.models.base import Model
@@ -53,7 +53,7 @@ def solve_many(problems: Problem, totals: tuple[int, ...], settings: Settings) -
     return jax.vmap(lambda problem: solve(problem, totals, settings))(problems)
 
 
-_solve_many = Program(solve_many, (1, 2), options=lambda: thread_options() | brisk_options())
+_solve_many = Program(solve_many, (1, 2), level="brisk", one_core=True)
 
 
 def _solved(problems: list[Problem], fixed: tuple[Any, ...], mesh: Mesh | None) -> list[Solution]:

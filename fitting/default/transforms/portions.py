@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.default.tables import find_lattice
 from jtraffic.models.base import Model
@@ -65,7 +66,7 @@ def _dependence(first: np.ndarray, second: np.ndarray, settings: Settings) -> fl
     import scipy.special
     import scipy.stats  # slow to import, and most fits never come here
 
-    stride = -(-len(first) // settings.search_events)
+    stride = ceil_div(len(first), settings.search_events)
     ranks = scipy.stats.rankdata([first[::stride], second[::stride]], axis=1)
     events, most = ranks.shape[1], settings.channels.most_cells
     cells = np.clip(int((events / most) ** 0.5), 2, most)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from jtraffic.cli import printable
+from jtraffic.messages import counted
 
 if TYPE_CHECKING:
     from jtraffic.trace import Trace
@@ -83,7 +84,7 @@ def load_trace(source: str | list[str], **options: Any) -> "Trace":
 def understood(source: str, trace: "Trace") -> str:
     name = "standard input" if source == "-" else source
     lines = [
-        f"{name}: {len(trace):,} event{'s' * (len(trace) != 1)}; channels {', '.join(trace.channels)}",
+        f"{name}: {counted(len(trace), 'event')}; channels {', '.join(trace.channels)}",
         *trace.notes,
     ]
     return printable("\n  ".join(lines))

@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jtraffic.engine import backend
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.xla.fusion import safely_in_one_kernel
 
 _GROUP = 128  # lanes; measured on the default model, on an AMD EPYC
@@ -54,8 +55,8 @@ def in_groups(function: Callable[[Any, Any], jax.Array], shared: Any, lanes: Any
     count = jax.tree.leaves(lanes)[0].shape[-1]
     if count < 2 * _GROUP:
         return safely_in_one_kernel(function, shared, lanes)
-    groups = -(-count // _GROUP)
-    width = -(-count // (groups * _VECTOR)) * _VECTOR
+    groups = ceil_div(count, _GROUP)
+    width = ceil_div(count, groups * _VECTOR) * _VECTOR
 
     def grouped(array: jax.Array) -> jax.Array:
         array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, groups * width - count)])

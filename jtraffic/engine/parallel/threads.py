@@ -7,7 +7,7 @@ import contextvars
 import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -16,7 +16,7 @@ import numpy as np
 from jtraffic.engine import backend
 from jtraffic.engine.parallel.cores import cores
 from jtraffic.engine.promotion import standard_promotion
-from jtraffic.engine.xla.compiling import Program, is_being_traced, thread_options
+from jtraffic.engine.xla.compiling import is_being_traced
 
 PIECE = 2**20
 """Steps times streams that a thread makes in one call."""
@@ -33,24 +33,23 @@ def on_host(*arguments: Any) -> bool:
     return all(array.devices() == here and jax.typeof(array).sharding.mesh.empty for array in arrays)
 
 
-def host_jit(function: Callable[..., Result], static_argnums: Sequence[int], **options: Any) -> Program[Result]:
-    """`jax.jit` for one of our threads. Such a function cannot be called under another transformation."""
-    return Program(function, static_argnums, options=thread_options, **options)
-
-
 def in_parallel(work: Callable[[int], Result], items: Sequence[int]) -> list[Result]:
     if len(items) == 1 and not is_being_traced():  # a thread of ours is outside any trace
         return [standard_promotion(work)(items[0])]
-    return begin(work, items)()
+    futures = [submit(work, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:  # after an error or an interrupt, the rest is not begun
+            future.cancel()
 
 
-def begin(work: Callable[[int], Result], items: Sequence[int]) -> Callable[[], list[Result]]:
-    """Start the work on our threads, and give a function that waits for its results."""
-    context, run = contextvars.copy_context(), as_here(standard_promotion(work))
-    return functools.partial(list, _pool(os.getpid()).map(lambda item: context.copy().run(run, item), items))
+def submit(work: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    """Start the work on one of our threads, with this thread's settings."""
+    return _pool(os.getpid()).submit(contextvars.copy_context().run, as_here(standard_promotion(work)), *arguments)
 
 
-def as_here(work: Callable[[Any], Result]) -> Callable[[Any], Result]:
+def as_here(work: Callable[..., Result]) -> Callable[..., Result]:
     """The work, for another thread to do with this thread's device and precision."""
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
     return backend.as_here(jax.enable_x64(wide)(work))

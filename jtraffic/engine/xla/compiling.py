@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,24 @@ from jtraffic.engine.parameters import is_traced
 from jtraffic.engine.xla import store
 
 Result = TypeVar("Result")
+Level = Literal["full", "quick", "brisk", "hasty"]
+
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_LEVELS: dict[Level, dict[str, Any]] = {
+    "full": {},
+    # A fit's thousand small loops compile a third sooner.
+    "quick": _QUICK,
+    # For a program that runs for a second or so: 0.6 of the time to compile, and up to twice as long to run.
+    "brisk": _QUICK | {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 2},
+    # For a program that hardly runs at all.
+    "hasty": _QUICK | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1},
+}
+# The widest vectors, and matrix products that start no threads.
+_ONE_CORE = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 # Unoptimised, the default model compiles in a quarter of the time and runs in nine times as much. On `ethernet-2` that
 # stops paying at about these sizes.
@@ -47,10 +65,11 @@ class Program(Generic[Result]):
         static_argnums: Sequence[int] = (),
         *,
         grows_with: str | None = "events",
-        options: Callable[[], dict[str, Any]] = dict,
+        level: Level = "full",
+        one_core: bool = False,
         donate_argnums: Sequence[int] = (),
     ) -> None:
-        self._function, self._grows_with, self._options = function, grows_with, options
+        self._function, self._grows_with, self._level, self._one_core = function, grows_with, level, one_core
         self._static, self._donated = tuple(static_argnums), tuple(donate_argnums)
         self._traceable = jax.jit(function, static_argnums=static_argnums, donate_argnums=donate_argnums)
         self._jits = functools.cache(self._jit)  # not at import, which must start no back end
@@ -94,17 +113,14 @@ class Program(Generic[Result]):
         compiled = self._from_store(arguments)
         return lambda *given: compiled(*self._dynamic(given))
 
-    def _is_hasty(self) -> bool:
-        return self._grows_with in _few.get()
-
-    def _chosen(self, hasty: bool) -> dict[str, Any] | None:
-        return self._options() | (hasty_options() if hasty else {}) or None
+    def _level_now(self) -> Level:
+        return "hasty" if self._grows_with in _few.get() else self._level
 
     def _jitted(self) -> Any:
-        return self._jits(self._is_hasty()) if backend.is_cpu() else self._traceable
+        return self._jits(self._level_now()) if backend.is_cpu() else self._traceable
 
-    def _jit(self, hasty: bool) -> Any:
-        if (options := self._chosen(hasty)) is None:
+    def _jit(self, level: Level) -> Any:
+        if not (options := cpu_options(level, one_core=self._one_core)):
             return self._traceable
         return jax.jit(
             self._function, static_argnums=self._static, donate_argnums=self._donated, compiler_options=options
@@ -114,16 +130,17 @@ class Program(Generic[Result]):
         return tuple(None if place in self._static else argument for place, argument in enumerate(arguments))
 
     def _from_store(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
-        hasty, static = self._is_hasty(), {place: arguments[place] for place in self._static}
-        names = [(each.__module__, each.__qualname__) for each in (self._function, self._options)]
-        name = store.key(names, self._donated, hasty, static, arguments=self._dynamic(arguments))
+        level, static = self._level_now(), {place: arguments[place] for place in self._static}
+        source = self._function.__module__, self._function.__qualname__
+        name = store.key(source, self._donated, level, self._one_core, static, arguments=self._dynamic(arguments))
 
         def jitted(label: str) -> Any:
             def bound(*dynamic: Any) -> Result:
                 return self._function(*(static.get(place, argument) for place, argument in enumerate(dynamic)))
 
             bound.__name__ = f"{self._function.__name__}_{label}"
-            return jax.jit(bound, donate_argnums=self._donated, compiler_options=self._chosen(hasty))
+            options = cpu_options(level, one_core=self._one_core)
+            return jax.jit(bound, donate_argnums=self._donated, compiler_options=options or None)
 
         with self._locks.setdefault(name, threading.Lock()):  # a second thread waits for the first one's work
             if name not in self._kept:
@@ -133,7 +150,7 @@ class Program(Generic[Result]):
 
 def closed_form(formula: Callable[..., Result]) -> Program[Result]:
     """`jax.jit` for a formula that takes far longer to compile than to run."""
-    return Program(formula, grows_with=None, options=hasty_options)
+    return Program(formula, grows_with=None, level="hasty")
 
 
 def _is_on_a_mesh(leaf: Any) -> bool:
@@ -149,33 +166,15 @@ def is_being_traced(*arguments: Any) -> bool:
     return is_traced((arguments, jnp.zeros(())))
 
 
-def quick_options() -> dict[str, Any]:
-    """Compile a fit's thousand small loops a third sooner on a CPU."""
-    return _known(xla_cpu_use_fusion_emitters=False)
+def cpu_options(level: Level, *, one_core: bool = False) -> dict[str, Any]:
+    """The options of a level that the installed XLA accepts, since they change between its versions.
 
-
-def brisk_options() -> dict[str, Any]:
-    """For a program that runs for a second or so: 0.6 of the time to compile, and up to twice as long to run."""
-    return quick_options() | _known(xla_backend_optimization_level=1, xla_cpu_parallel_codegen_split_count=2)
-
-
-def hasty_options() -> dict[str, Any]:
-    """For a program that hardly runs at all."""
-    return quick_options() | _known(xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1)
-
-
-def thread_options() -> dict[str, Any]:
-    """For a program that has one core to itself: the widest vectors, and matrix products that start no threads."""
-    return _known(
-        xla_cpu_prefer_vector_width=512, xla_cpu_experimental_ynn_fusion_type="", xla_cpu_multi_thread_eigen=False
-    )
-
-
-def _known(**options: Any) -> dict[str, Any]:
-    """Keep the options that the installed XLA accepts, since they change between its versions. All are for a CPU."""
+    `one_core` is for a program that has a core to itself. Any other back end gets no options.
+    """
     if not backend.is_cpu():
         return {}
-    if _takes(*options.items()):
+    options = _LEVELS[level] | (_ONE_CORE if one_core else {})
+    if not options or _takes(*options.items()):
         return options
     return {name: value for name, value in options.items() if _takes((name, value))}
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine import backend
 from jtraffic.engine.parameters import einsum
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.xla.fusion import stored
 
 # So many weights stay in the sixteen registers of AVX2. Thirty in one loop took 1.3 times as long on an AMD EPYC.
@@ -37,7 +38,7 @@ def product(
             total = lax.add(total, term)
         return total
 
-    for columns in np.array_split(np.arange(len(places)), -(-len(places) // _TERMS)):
+    for columns in np.array_split(np.arange(len(places)), ceil_div(len(places), _TERMS)):
         start = stored(functools.partial(add_terms, columns.tolist()), weights, groups, start)
     return start
 

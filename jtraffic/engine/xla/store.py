@@ -143,9 +143,11 @@ def _installation() -> str:
     """A digest of all that a program depends on and that stays the same while Python runs."""
     versions = [metadata.version(library) for library in _LIBRARIES]  # importing them all would take longer
     digest = hashlib.sha256(repr((sys.version, versions, _processor(), os.environ.get("XLA_FLAGS"))).encode())
-    places = {place for package in ("jtraffic", "jtraffic.fitting") for place in import_module(package).__path__}
+    top, fitting = (import_module(package).__path__[0] for package in ("jtraffic", "jtraffic.fitting"))
+    # A walk follows no link, and in a checkout `fitting` is one, or lies elsewhere.
+    places = [top] if os.path.realpath(fitting) == os.path.join(os.path.realpath(top), "fitting") else [top, fitting]
     sources = (os.path.join(at, name) for place in places for at, _, names in os.walk(place) for name in names)
-    for source in sorted({source for source in sources if source.endswith(".py")}):
+    for source in sorted(source for source in sources if source.endswith(".py")):
         with open(source, "rb", buffering=0) as file:
             digest.update(file.read())
     return digest.hexdigest()

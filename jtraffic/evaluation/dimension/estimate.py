@@ -24,8 +24,8 @@ class Unit(NamedTuple):
         channel, timed = vocabulary.work_channel(source.channels), target.service is not None
         work = "seconds of service" if timed else f"units of {channel}" if channel else "events"
         if target.finds != "rate":
-            return cls(target.finds, work * (target.finds == "buffer"))
-        each = f" for each of {target.servers} servers" * (target.servers > 1)
+            return cls(target.finds, work if target.finds == "buffer" else "")
+        each = f" for each of {target.servers} servers" if target.servers > 1 else ""
         if timed:
             return cls("speed", f"times that of the service formula{each}")
         if "gap" not in source.channels:
@@ -78,9 +78,11 @@ class Estimate(_Range):
     def __str__(self) -> str:
         spread, members = len(self.needs) != 1, "windows" if self.of_trace else "streams"
         answer = f"{self.unit.title}: {rounded(self.median)} {self.unit.name}".rstrip()
-        lines = [answer + f"; nine {members} in ten need from {rounded(self.low)} to {rounded(self.high)}" * spread]
+        if spread:
+            answer += f"; nine {members} in ten need from {rounded(self.low)} to {rounded(self.high)}"
+        lines = [answer]
         if self.unit.in_bytes:
-            span = f", from {as_bits(self.low)} to {as_bits(self.high)}" * spread
+            span = f", from {as_bits(self.low)} to {as_bits(self.high)}" if spread else ""
             lines.append(f"That is {as_bits(self.median)}{span}, if sizes are bytes.")
         return "\n".join([*lines, *(textwrap.fill(note, 100) for note in self.notes)])
 

@@ -128,7 +128,7 @@ def _of_windows(target: Target, trace: Trace, length: int | None) -> Estimate:
     else:
         notes = [
             f"The horizon is a window of {span_of(length, usual)}, of which the trace has {windows:,}"
-            + f", with {counted(left, 'event')} left over" * bool(left)
+            + (f", with {counted(left, 'event')} left over" if left else "")
             + ". Each starts with an empty queue."
         ]
     notes.append("This is what the one recording needed. A fitted model shows what others could need.")

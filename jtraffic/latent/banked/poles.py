@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.xla import exact
 from jtraffic.engine.xla.fusion import in_one_kernel, stored
 from jtraffic.engine.xla.lookup import take
@@ -42,7 +43,7 @@ _NORMALS = np.round(NORMAL * scipy.special.ndtri((np.arange(_LEVELS) + 0.5) / _L
 def innovations(noise: Noise, blocks: int, quantities: int) -> Int[Array, "blocks poles quantities"]:
     """Standard normal numbers in `NORMAL` units. Those of a block depend only on its position in the stream."""
     count = POLES * quantities
-    uniform = noise.uniform(blocks * BLOCK, -(-count // BLOCK)).reshape(blocks, -1)[:, :count]
+    uniform = noise.uniform(blocks * BLOCK, ceil_div(count, BLOCK)).reshape(blocks, -1)[:, :count]
     levels = stored(lambda uniform: (uniform.astype(jnp.float32) * _LEVELS).astype(jnp.int32), uniform)
     return take(jnp.asarray(_NORMALS), levels).astype(jnp.int32).reshape(blocks, POLES, quantities)
 

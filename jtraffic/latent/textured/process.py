@@ -175,11 +175,11 @@ class Textured(Latent):
         events, period = round(float(np.asarray(self.envelope.blocks))) * BLOCK, round(float(np.asarray(self.period)))
         stretch = float(np.asarray(self.stretch))
         parts = [f"bursts and lulls learned over spans of {BLOCK} to {events:,} events"]
-        parts += [f"made {stretch:.3g} times as long"] * (stretch != 1)
-        parts += [
-            "each event drawn given those before it",
-            *[f"a pattern that repeats every {period} events"] * (period > 1),
-        ]
+        if stretch != 1:
+            parts.append(f"made {stretch:.3g} times as long")
+        parts.append("each event drawn given those before it")
+        if period > 1:
+            parts.append(f"a pattern that repeats every {period} events")
         return ", ".join(parts)
 
     def check(self) -> None:

@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from jtraffic.engine.parameters import Part, count, require
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.models.entities.catalogue import Catalogue
 from jtraffic.models.entities.walk import running_totals, scrambled
 
@@ -49,7 +50,7 @@ class Layout:
         leaders, runs, members = np.unique(catalogue.leaders, return_inverse=True, return_counts=True)
         random = np.random.default_rng(0)  # not the streams' seed, which must not move the objects
         order = random.permutation(len(leaders))
-        needs = -(-np.add.reduceat(lengths, leaders)[order] // disk.alignment)
+        needs = ceil_div(np.add.reduceat(lengths, leaders)[order], disk.alignment)
         packed = (np.cumsum(needs) - needs) * min(1.0, disk.places / needs.sum())
         spare = np.sort(random.integers(max(disk.places - int(needs.sum()), 0) + 1, size=len(leaders)))
         homes, before = np.empty(len(leaders), np.int64), np.cumsum(lengths) - lengths

@@ -11,7 +11,7 @@ from jtraffic.models.entities.keyed import Keyed
 from jtraffic.models.entities.objects import ObjectCatalogue, ObjectStream
 from jtraffic.models.entities.sessions import SessionStream
 from jtraffic.models.wrappers.base import layers
-from jtraffic.models.wrappers.mix import Mix, labels_of
+from jtraffic.models.wrappers.mix.model import Mix, labels_of
 from jtraffic.models.wrappers.scaled import Scaled
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.trace import SOURCE

@@ -176,7 +176,8 @@ class Scheduled(Wrapper):
     def summary(self) -> str:
         low, high = float(abs(self.rates).min()), float(abs(self.rates).max())
         rates = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-        return f"{self.model.summary()}; {'exactly ' * self.exact}{rates} events a second over {self.duration:g} s"
+        exactly = "exactly " if self.exact else ""
+        return f"{self.model.summary()}; {exactly}{rates} events a second over {self.duration:g} s"
 
     def check(self) -> None:
         require("gap" in self.channels, "a schedule needs the channel gap")

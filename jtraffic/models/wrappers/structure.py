@@ -4,7 +4,7 @@ import numpy as np
 
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers, unwrap
-from jtraffic.models.wrappers.mix import Mix, labels_of
+from jtraffic.models.wrappers.mix.model import Mix, labels_of
 from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.scaled import Scaled
 from jtraffic.models.wrappers.scheduled import Scheduled

@@ -43,7 +43,7 @@ class Superposition(Model):
         return max(sizes) if self.endless else min(GRANULE, *sizes)
 
     def prepare(self, steps: int) -> list[Any]:
-        return [source.prepare(_steps_for(source, steps)) for source in self.sources]
+        return [source.prepare(source.steps_for(steps)) for source in self.sources]
 
     def start(self, plan: list[Any], noise: Noise) -> list[Any]:
         return [
@@ -54,7 +54,7 @@ class Superposition(Model):
     def advance(self, plan: list[Any], state: list[Any], noise: Noise, steps: int) -> tuple[list[Any], Columns]:
         def add_copy(index: int, total: Array, copy: tuple[Any, Noise]) -> tuple[Array, Any]:
             source = self.sources[index]
-            moved, (load,) = source.advance(plan[index], *copy, _steps_for(source, steps))
+            moved, (load,) = source.advance(plan[index], *copy, source.steps_for(steps))
             return total + load[:steps].astype(total.dtype), moved
 
         total, states = jnp.zeros(steps, noise.dtype), []
@@ -88,7 +88,7 @@ class Superposition(Model):
         )
         require(loads, f"only models of load per slot add up, or Markov arrivals with no sizes; otherwise {_MERGE}")
         if self.endless:
-            aligned = all(_steps_for(source, self.granule) == self.granule for source in self.sources)
+            aligned = all(source.steps_for(self.granule) == self.granule for source in self.sources)
             require(aligned, f"these sources have different periods: {_MERGE}")
 
 
@@ -120,11 +120,6 @@ def superpose(*sources: Model, copies: int = 1) -> Model:
     total = Superposition([source.model if isinstance(source, Slotted) else source for source in sources], copies)
     total.check()
     return Slotted(total, slots[0]) if slots else total
-
-
-def _steps_for(source: Model, steps: int) -> int:
-    """The least length, from `steps` on, that a source can make. An endless one needs a power of two granules."""
-    return source.granule << (-(-steps // source.granule) - 1).bit_length() if source.endless else steps
 
 
 def _kronecker_sum(first: ArrivalChain, second: ArrivalChain) -> ArrivalChain:

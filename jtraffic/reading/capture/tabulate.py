@@ -38,8 +38,10 @@ def read_capture(source: Source, options: Options) -> RawTable:
     if not selected:
         raise InputError("\n  ".join([f"none of the {counted(total, 'packet')} matches {flags}", *listing]))
     notes = [f"{kind} capture: {counted(total, 'packet')}; sizes are lengths on the wire", *listing]
-    notes += [f"selected {counted(selected, 'packet')} with {flags}"] * bool(flags)
-    notes += ["--session flow keeps the flows in a fit"] * (options.session is None and len(listing) > 3)
+    if flags:
+        notes.append(f"selected {counted(selected, 'packet')} with {flags}")
+    if options.session is None and len(listing) > 3:
+        notes.append("--session flow keeps the flows in a fit")
     frame = pl.concat(parts)
     if options.interval is not None:
         return RawTable(frame.drop("time"), notes=notes, schema=Schema(size="size"))

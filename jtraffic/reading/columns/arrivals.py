@@ -105,7 +105,9 @@ def move_to_starts(table: RawTable, clock: Clock, ends: Ends, options: Options) 
         )
         return
     note = f"the stamps are the requests' ends, so {title} was subtracted"
-    table.notes.append(note + f"; --time '{clock.column.name}' takes them as they are" * (options.time_taken is None))
+    if options.time_taken is None:
+        note += f"; --time '{clock.column.name}' takes them as they are"
+    table.notes.append(note)
     if unknown := int(np.isnan(taken).sum()):
         table.notes.append(f"{counted(unknown, 'row')} with no duration kept the stamp")
     shifts = -np.nan_to_num(taken)

@@ -144,7 +144,8 @@ def _times_alone(column: pl.Series, notes: list[str], *, minutes: bool) -> pl.Se
     first, second, third = (field.cast(pl.Int64) for field in fields)
     seconds = first * 60 + second if minutes else first * 3_600 + second * 60 + third.fill_null(0)
     times = seconds * 10**9 + fraction.str.pad_end(9, "0").cast(pl.Int64).fill_null(0)
-    notes += ["the times are minutes and seconds"] * minutes
+    if minutes:
+        notes.append("the times are minutes and seconds")
     return _past_midnight(times, notes, HOUR if minutes else DAY)
 
 

@@ -9,7 +9,7 @@ import polars as pl
 from jtraffic import limits
 from jtraffic.errors import InputError
 from jtraffic.limits import MAHIMAHI_BYTES
-from jtraffic.messages import warn
+from jtraffic.messages import plural, warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import arrivals, pauses, repeats, ties, units
 from jtraffic.reading.columns.bad_rows import drop_total, good_rows
@@ -181,7 +181,7 @@ def _assemble(table: RawTable, gaps: np.ndarray | None, columns: dict[str, pl.Se
             table.notes.append(f"{channel}: {table.title(name)}")
     numeric = [name for name in channels if name != "gap" and name not in labels]
     if (work := vocabulary.work_channel(list(channels))) not in (None, "size"):
-        signed = ", though not where it is negative" * bool((channels[work] < 0).any())
+        signed = ", though not where it is negative" if (channels[work] < 0).any() else ""
         table.notes.append(f"work: {work} loads the queue{signed}; --size names another column")
     elif work is None and numeric:
         table.notes.append("no size: --size names the column that loads a queue")
@@ -189,7 +189,7 @@ def _assemble(table: RawTable, gaps: np.ndarray | None, columns: dict[str, pl.Se
     for name, reason in roles.left_out.items():
         reasons[reason].append(table.title(name).removeprefix("column "))
     for reason, titles in reasons.items():
-        table.notes.append(f"left out column{'s' * (len(titles) > 1)} {', '.join(titles[:20])}: {reason}")
+        table.notes.append(f"left out {plural('column', len(titles))} {', '.join(titles[:20])}: {reason}")
     return Trace(tuple(channels), np.column_stack(list(channels.values())), labels, tuple(table.notes))
 
 

@@ -148,7 +148,7 @@ def _of_requests(values: np.ndarray) -> Unit:
 def _ticks(values: np.ndarray) -> Unit:
     """The time base is not in the file, so take a common one that gives a common frame rate."""
     step = int(np.clip(np.median(steps), 1, 1e10)) if len(steps := _steps(values)) else 1
-    bases = [30_000] * (step % 1_001 == 0) + [1_000, 90_000, 1_000_000]
+    bases = [30_000, 1_000, 90_000, 1_000_000] if step % 1_001 == 0 else [1_000, 90_000, 1_000_000]
     base = next((base for base in bases if (abs(base / step / _FRAME_RATES - 1) < 0.03).any()), 30 * step)
     warn(
         f"the times count ticks of a time base that the file does not give; guessed --time-unit 1/{base}, or "

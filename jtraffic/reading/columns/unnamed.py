@@ -140,7 +140,8 @@ def find_gaps(table: RawTable, numeric: list[pl.Series], *, sized: bool, indexed
     if len(gaps) != 1 or len(fractional) > 1 or len(sizes) > 1:
         advice = [f"--gap {at} for times between events" for at in _positions(table, gaps or sizes)[:1]]
         advice += [f"--size {at} with --interval SECONDS" for at in _positions(table, sizes or gaps)[:1]]
-        advice += ["--time 1 if the first column is the time and no index"] * indexed
+        if indexed:
+            advice.append("--time 1 if the first column is the time and no index")
         raise InputError(
             "there is no header and no column rises like a time, so the columns are ambiguous; say what they hold by "
             f"position: {', or '.join(advice) or '--columns 1 keeps the values with no clock'}"

@@ -76,8 +76,9 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     sized = table.frame["bytes"].count() > 0
     table.frame = table.frame.with_columns(pl.col("bytes").fill_null(0))
     offer = f"--group keeps any of {', '.join(_ON_DEMAND)}, and --where selects by them; a path has no query"
-    offer += "; --object path and --session client keep who asks for what" * (not options.keys)
-    table.notes.append("a `-` for bytes is 0; " * sized + offer)
+    if not options.keys:
+        offer += "; --object path and --session client keep who asks for what"
+    table.notes.append(("a `-` for bytes is 0; " if sized else "") + offer)
     if by_nginx is None and by_others is not None:
         table.notes.append("'duration' is the last field in seconds; a bare number is taken as Apache's %D")
     # A line is written when its response ends. nginx stamps that moment, and Apache the one at which the request came.

@@ -55,7 +55,8 @@ def read(
             others += int((lines["stream"] != stream).sum())
             if options.log_format or options.mentions(_LOGGED):
                 stamps.append(lines[_LOGGED])
-            yield _text(lines.with_columns(pl.when(pl.col("text").str.starts_with("{" * in_json)).then("text")), stream)
+            wanted = pl.col("text").str.starts_with("{" if in_json else "")
+            yield _text(lines.with_columns(pl.when(wanted).then("text")), stream)
 
     table = read_text(inner())
     if broken:
@@ -63,7 +64,7 @@ def read(
     if stamps and table.lines is not None and _LOGGED not in table.frame.columns:
         logged = pl.concat(stamps)
         table.frame = table.frame.with_columns(logged.gather(table.lines.clip(1, len(logged)) - 1))
-    skipped = f"; skipped {counted(others, 'line')} of the other stream" * bool(others)
+    skipped = f"; skipped {counted(others, 'line')} of the other stream" if others else ""
     table.notes.insert(0, f"a container's {stream}{skipped}; --time '{_LOGGED}' takes the runtime's own stamps")
     return table
 
@@ -91,7 +92,7 @@ def read_messages(
             if messages.name == "@message" or table.frame.width == 2 or "logStreamName" in table.frame.columns:
                 warn("the messages are in no known format, so each is an event; --log-format picks requests")
             return table
-    kept = lines.select(pl.when(LINE.str.starts_with("{" * in_json)).then(LINE).fill_null(""))
+    kept = lines.select(pl.when(LINE.str.starts_with("{" if in_json else "")).then(LINE).fill_null(""))
     inner = read_text(part["line"].str.join("\n").item() + "\n" for part in kept.iter_slices(50_000))
     untimed = inner.schema is None and not any(map(vocabulary.mentions_time, inner.frame.columns))
     outer = [name for name in table.frame.columns if options.mentions(name) or (untimed and vocabulary.is_time(name))]

@@ -82,7 +82,8 @@ def _from_lines(chunks: Iterator[str]) -> _Records:
                     block |= found | block
                 elif "|" not in line and "time_base" not in found:
                     frames = sections["frame"]
-                    frames += [{}] * (not frames or bool(found.keys() & frames[-1].keys()))
+                    if not frames or found.keys() & frames[-1].keys():
+                        frames.append({})
                     frames[-1] |= found
                 else:
                     sections.get(kind if "=" not in kind else "stream" if "time_base" in found else "frame", []).append(

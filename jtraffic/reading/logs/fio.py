@@ -21,7 +21,7 @@ def matches(head: str) -> bool:
 def read(chunks: Iterator[str], options: Options) -> RawTable:
     opening = next(chunks)
     stamped = opening.lstrip().startswith("fio version 3")
-    pattern = r"^\s*" + r"(?P<time>[0-9]{1,18})\s+" * stamped + _ACTION
+    pattern = r"^\s*" + (r"(?P<time>[0-9]{1,18})\s+" if stamped else "") + _ACTION
 
     def parse(lines: pl.DataFrame) -> pl.DataFrame:
         fields = lines.select(LINE.str.extract_groups(pattern)).unnest("line")

@@ -94,5 +94,5 @@ def _names(layout: Layout) -> list[str]:
             if 2 * sum(is_number(row[at]) for row in layout.sample) > len(layout.sample):
                 names[at] = "bytes"
                 break
-            names[at] = "failureMessage" * (at == success + 1)
+            names[at] = "failureMessage" if at == success + 1 else ""
     return names[: layout.width]

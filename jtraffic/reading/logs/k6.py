@@ -37,7 +37,8 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     if event is None and not chosen:
         raise InputError(f"k6's results hold no requests; choose a metric with --where '{metric}=NAME'")
     event = event or chosen[0]
-    wanted = _pattern([event, *[_DURATION] * (event == "http_reqs")], in_json) + ("" if in_json else f"|{_HEADER}")
+    metrics = [event, _DURATION] if event == "http_reqs" else [event]
+    wanted = _pattern(metrics, in_json) + ("" if in_json else f"|{_HEADER}")
     kept = (_only(chunk, wanted, in_json) for chunk in chain([opening], chunks))
     table = read_json_lines(kept, options) if in_json else read_delimited(kept, options)
     table.notes.clear()

@@ -126,7 +126,7 @@ def _understand(
         raise InputError(f"{sheet.table.place(row)} {fault}")
     if kind == "counter":
         counts, resets = load.increases(sheet, columns.load, times, values)
-        edges, note = times, f"{title} is a running counter" + f", with {counted(resets, 'reset')}" * bool(resets)
+        edges, note = times, f"{title} is a running counter" + (f", with {counted(resets, 'reset')}" if resets else "")
     else:
         interval = _usual_interval(sheet, times)
         counts, edges = values, np.append(times, times[-1] + interval)
@@ -199,6 +199,6 @@ def _usual_interval(sheet: Sheet, times: np.ndarray) -> float:
     interval = float(np.quantile(np.diff(times), 0.5, method="lower"))
     if (holes := np.diff(times) > 1.5 * interval).any():
         place = sheet.table.place(int(holes.argmax()))
-        others = f", and after {counted(int(holes.sum()) - 1, 'other')}" * bool(holes.sum() > 1)
+        others = f", and after {counted(int(holes.sum()) - 1, 'other')}" if holes.sum() > 1 else ""
         warn(f"the schedule lacks rows after {place}{others}; that count is spread over the time until the next row")
     return interval

@@ -68,7 +68,8 @@ def typed_table(
             sample = chunk.gather_every(max(1, len(chunk) // _SAMPLE_ROWS))
             numeric = [column.drop_nulls() for column in sample if _kind(column) == "number"]
             decimal = decimal or decimal_mark(numeric, usual_decimal)
-            table.notes += ["numbers have decimal commas"] * (decimal == ",")
+            if decimal == ",":
+                table.notes.append("numbers have decimal commas")
         columns = []
         for position, column in enumerate(chunk, 1):
             if kinds.get(column.name, "empty") == "empty":

@@ -39,7 +39,7 @@ def read_delimited(
         needed=lambda name, at: name in needed or options.mentions(name, at),
     )
     table.named, mark = header is not None, SEPARATORS.get(layout.separator, repr(layout.separator))
-    shape = f"{counted(layout.width, 'column')}{f' set apart by {mark}' * (layout.width > 1)}"
+    shape = f"{counted(layout.width, 'column')}{f' set apart by {mark}' if layout.width > 1 else ''}"
     table.notes.insert(0, f"delimited text: {shape}, {'with a' if layout.header else 'no'} header")
     if +skipped:
         table.notes.append("skipped " + ", ".join(counted(number, what) for what, number in (+skipped).items()))

@@ -65,7 +65,7 @@ def find_layout(text: str, decimal: str | None, separator: str | None = None) ->
     header, used = _header([rows[number] for number in above], width, separator)
     if not any(map(vocabulary.has_role, header or ())):
         comments = [line for line in lines[above[-1] if header else 0 : start] if is_comment(line)]
-        spare = [""] * all(row[-1] == "" for row in body)  # rows may end in a separator
+        spare = [""] if all(row[-1] == "" for row in body) else []  # rows may end in a separator
         if commented := spare and _header_in_comments(comments, width - 1, separator):
             header, used = commented + spare, 0
         elif commented := _header_in_comments(comments, width, separator):

@@ -8,6 +8,7 @@ from typing import IO
 import numpy as np
 import polars as pl
 
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.models.entities.source import NO_KEY
 from jtraffic.writing.events import Events, write_lines
 from jtraffic.writing.packets import sizes_of
@@ -54,7 +55,7 @@ def replay(path: str, settings: Settings) -> list[str]:
     that each wait for their own I/O measure it truly, but their clocks drift apart. Both commands write the scratch
     file first, since a read of an unwritten extent never reaches the device.
     """
-    mebibytes = -(-max(_FILE_BYTES, settings.largest) // 2**20)
+    mebibytes = ceil_div(max(_FILE_BYTES, settings.largest), 2**20)
     fill = f"fio --name=fill --filename={_FILE} --size={mebibytes}m --rw=write --bs=1m --direct=1 --refill_buffers"
     fill += " --end_fsync=1 --output=/dev/null"
     edits, remarks = "", ""

@@ -85,7 +85,7 @@ def replay(path: str, settings: Settings) -> list[str]:
     if _has_flows(settings):
         padded = shlex.quote(f"{path}.padded.pcap")
         padding, file = f"tcprewrite --fixlen=pad -i {file} -o {padded} && ", padded
-    return [f"{padding}tcpreplay -i INTERFACE {file}" + f"  # needs an MTU of {mtu}" * (mtu > ETHERNET_MTU)]
+    return [f"{padding}tcpreplay -i INTERFACE {file}" + (f"  # needs an MTU of {mtu}" if mtu > ETHERNET_MTU else "")]
 
 
 def _largest_frames(settings: Settings) -> np.ndarray | int:

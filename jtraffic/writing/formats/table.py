@@ -1,8 +1,11 @@
 """The formats. Each name is a module of this package, which is imported when it is used."""
 
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
+
+from jtraffic.errors import InputError
 
 
 class Format(NamedTuple):
@@ -43,3 +46,28 @@ FORMATS = {
 
 def module_of(name: str) -> ModuleType:
     return import_module(f"jtraffic.writing.formats.{FORMATS[name].module or name}")
+
+
+_EXTENSIONS = {extension: name for name, format in FORMATS.items() for extension in (name, *format.extensions)}
+PLACEHOLDER = "{stream}"
+
+
+def is_packed(path: Path) -> bool:
+    return path.suffix.casefold() == ".gz"
+
+
+def format_of(path: Path, told: str | None) -> str:
+    known = ", ".join(FORMATS)
+    if str(path) == "-" or not path.name:
+        raise InputError(f"the output is {str(path)!r}; name a file, such as streams.npz")
+    extension = Path(path.stem if is_packed(path) else path.name).suffix[1:]
+    format = _EXTENSIONS.get((extension if told is None else told).casefold())
+    if format is None and told is not None:
+        raise InputError(f"the format {told!r} is unknown; choose one of {known} (csv serves Locust)")
+    if format is None:
+        raise InputError(f"the name {path.name!r} gives no format; use an extension or --format: {known}")
+    if is_packed(path) and not FORMATS[format].compressible:
+        raise InputError(f"tools cannot open {format} inside gzip; drop the .gz from {path.name!r}")
+    if FORMATS[format].all_streams and PLACEHOLDER in path.name:
+        raise InputError(f"{format} holds all streams in one file; drop {PLACEHOLDER} from its name")
+    return format

@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Iterable
 from typing import IO
 
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.messages import warn
 from jtraffic.writing.events import Events, write_lines
 from jtraffic.writing.settings import Settings
@@ -27,7 +28,7 @@ def replay(path: str, settings: Settings) -> list[str]:
     command = f"python -m vidur.main --request_generator_config_type trace_replay {' '.join(flags)} "
     command += f"--trace_request_generator_config_max_tokens {settings.largest}"
     if settings.largest > _PREDICTED_TOKENS:
-        tokens = -(-settings.largest // _PREDICTION_STEP) * _PREDICTION_STEP
+        tokens = ceil_div(settings.largest, _PREDICTION_STEP) * _PREDICTION_STEP
         command += f" --replica_config_model_name {_LONG_MODEL}"
         for name in ("tokens_per_request", "prefill_chunk_size"):
             command += f" --random_forrest_execution_time_predictor_config_prediction_max_{name} {tokens}"

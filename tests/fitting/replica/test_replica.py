@@ -6,7 +6,7 @@ import scipy.signal
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.engine.xla.compiling import hasty_options
+from jtraffic.engine.xla.compiling import cpu_options
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.replica.select import fit_with
 from jtraffic.fitting.replica.settings import REPLICA
@@ -128,7 +128,7 @@ def test_a_gradient_through_a_replica_matches_finite_differences(fitted):
         return gaps.reshape(-1, 8).mean(axis=1).var() + 0.1 * gaps.mean()
 
     rng = np.random.default_rng(0)
-    value_and_grad = jax.jit(jax.value_and_grad(loss), compiler_options=hasty_options())
+    value_and_grad = jax.jit(jax.value_and_grad(loss), compiler_options=cpu_options("hasty"))
     gradient = value_and_grad(fitted)[1]
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     for field in (lambda model: model.latent.emphasis, lambda model: model.marginals[0].log_gains):

@@ -10,7 +10,7 @@ import scipy.signal
 import scipy.stats
 
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.xla.compiling import hasty_options
+from jtraffic.engine.xla.compiling import cpu_options
 from jtraffic.latent.banked import poles
 from jtraffic.latent.banked.curves import KNOTS, SCORE, Curves, logarithm, rates_at
 from jtraffic.latent.banked.envelope import BankEnvelope, block_rates
@@ -68,7 +68,7 @@ def test_the_exact_rates_are_those_of_the_curves_in_floats(envelope):
 
 
 def test_no_compiler_setting_changes_a_rate(envelope):
-    hasty = jax.jit(jax.vmap(simulate, (None, 0)), compiler_options=hasty_options())
+    hasty = jax.jit(jax.vmap(simulate, (None, 0)), compiler_options=cpu_options("hasty"))
     stretched = dataclasses.replace(envelope, stretch=1.7)
     np.testing.assert_array_equal(simulated(stretched)[2], simulated(stretched, hasty)[2])
 

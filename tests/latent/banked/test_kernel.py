@@ -9,7 +9,7 @@ import scipy.special
 import scipy.stats
 
 from jtraffic.engine.xla import exact
-from jtraffic.engine.xla.compiling import hasty_options
+from jtraffic.engine.xla.compiling import cpu_options
 from jtraffic.latent.banked.kernel import drawing, filling
 from jtraffic.latent.banked.kernel.lookups import Rows
 from jtraffic.latent.banked.kernel.matching import match_block_totals
@@ -21,7 +21,7 @@ from jtraffic.latent.textured.reference import BLOCK, MEAN, REACH, Inputs, Layer
 from jtraffic.latent.textured.texture import USUAL, Tables
 from tests.latent.textured.test_kernel import BLOCKS, LANES, Source, lagged_correlations
 
-quickly = functools.partial(jax.jit, compiler_options=hasty_options())
+quickly = functools.partial(jax.jit, compiler_options=cpu_options("hasty"))
 
 
 @pytest.fixture(scope="module", params=["ethernet-2", "video-2"])

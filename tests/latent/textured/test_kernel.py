@@ -10,7 +10,7 @@ import scipy.stats
 
 import jtraffic as jt
 from jtraffic.engine.parameters import parts_of
-from jtraffic.engine.xla.compiling import hasty_options
+from jtraffic.engine.xla.compiling import cpu_options
 from jtraffic.latent.textured import reference, reference_blocks
 from jtraffic.latent.textured.envelope import block_rates
 from jtraffic.latent.textured.kernel import filling, network
@@ -24,7 +24,7 @@ from jtraffic.latent.textured.texture import USUAL, Texture, cells_of_values
 
 BLOCKS, LANES = 9, 512
 
-quickly = functools.partial(jax.jit, compiler_options=hasty_options())
+quickly = functools.partial(jax.jit, compiler_options=cpu_options("hasty"))
 
 
 class Source:

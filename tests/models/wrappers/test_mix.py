@@ -8,7 +8,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jtraffic as jt
-from jtraffic.engine.xla.compiling import hasty_options, quick_options
+from jtraffic.engine.xla.compiling import cpu_options
 from jtraffic.models.wrappers.labelled import with_labels
 
 KEY = jax.random.key(0)
@@ -24,7 +24,7 @@ def constant(value):
 
 
 def drawn(mixed, length):
-    generate = jax.jit(lambda m: jt.generate(m, KEY, streams=8, length=length), compiler_options=quick_options())
+    generate = jax.jit(lambda m: jt.generate(m, KEY, streams=8, length=length), compiler_options=cpu_options("quick"))
     return np.asarray(generate(mixed), float)
 
 
@@ -65,7 +65,7 @@ def test_the_gradient_of_a_stream_follows_its_rates():
         values = jt.generate(jt.mix([clock, clock], rates), KEY, streams=16, length=512)
         return values[..., 0].sum(), values
 
-    slopes, values = jax.jit(jax.grad(seconds, has_aux=True), compiler_options=hasty_options())(rates)
+    slopes, values = jax.jit(jax.grad(seconds, has_aux=True), compiler_options=cpu_options("hasty"))(rates)
     ends = np.bincount(np.int32(values[:, -1, 2]), values[..., 0].sum(axis=1))
     assert_allclose(slopes, -ends / rates, rtol=1e-3)
 
@@ -100,7 +100,7 @@ def test_a_bad_mix_is_named(options, complaint):
 
 def test_too_many_sources_are_refused_before_their_rates_are_set(monkeypatch):
     source = jt.tarma(ar=[0.5], polynomial=[1.0, 0.1], channel="gap")
-    monkeypatch.setattr("jtraffic.models.wrappers.mix.at_rate", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr("jtraffic.models.wrappers.mix.build.at_rate", lambda *_: pytest.fail("the work began"))
     with pytest.raises(jt.InputError, match="at most 256 sources, and these are 257"):
         jt.mix([source] * 257, [1] * 257)
     with pytest.raises(jt.InputError, match="these are 258"):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtraffic as jt
-from jtraffic.engine.xla.compiling import quick_options
+from jtraffic.engine.xla.compiling import cpu_options
 from tests.simulated import draw
 
 KEY = jax.random.key(0)
@@ -25,7 +25,7 @@ def source(coefficients, low=0.0):
 BURSTY, EVEN = source([0.1, 1.0, 0.3]), source([0.1, 0.0, 0.0])  # 46% of the bursty gaps are 0
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2), compiler_options=quick_options())
+@functools.partial(jax.jit, static_argnums=(1, 2), compiler_options=cpu_options("quick"))
 def gaps_of(model, streams=64, length=16_384):
     return jt.generate(model, KEY, streams=streams, length=length)[..., 0]
 
@@ -81,7 +81,7 @@ def test_the_rates_can_be_batched_and_differentiated():
         return jt.generate(jt.schedule(EVEN, jnp.array([0.0, 10.0]), rates), KEY, length=32)[0, :, 0].sum()
 
     rates = jnp.array([[20.0, 20.0], [0.0, 40.0]])
-    options = quick_options() | {"xla_backend_optimization_level": 0}
+    options = cpu_options("quick") | {"xla_backend_optimization_level": 0}
     times, slopes = jax.jit(jax.vmap(jax.value_and_grad(arrival)), compiler_options=options)(rates)
     # The 32nd event comes at the t with a·t + (b - a)·t²/20 = 31.5, give or take the rounding and the scatter.
     assert_allclose(times, [31.5 / 20, (31.5 / 2) ** 0.5], rtol=0.06)

@@ -66,7 +66,7 @@ def with_entities(trace: Trace, table: RawTable, good: pl.Series, rows: np.ndarr
     for role in columns:
         keys, missing = entities.frame[role].drop_nulls().n_unique(), entities.frame[role].null_count()
         found = f"{counted(keys, 'different value')} of {table.title(claimed[role])}" if role in claimed else ""
-        alone = f"; each of {counted(missing, 'row')} with none is taken as a new one" * bool(missing)
+        alone = f"; each of {counted(missing, 'row')} with none is taken as a new one" if missing else ""
         notes.append(f"{role}: {found or counted(keys, 'flow') + ', each with both its directions'}{alone}")
     return replace(trace, entities=entities, notes=(*trace.notes, *notes))
 
@@ -107,4 +107,4 @@ def _hints(table: RawTable) -> list[str]:
         if table.unusable.get(column.name) == "free text" or (not column.dtype.is_nested() and sample.n_unique() > 8):
             found.setdefault("--session" if flag == "--address" and not numeric else flag, column.name)
     listed = ", ".join(f"{flag} {name!r}" for flag, name in found.items())
-    return [f"these look like keys, whose reuse a fit can keep: {listed}"] * bool(found)
+    return [f"these look like keys, whose reuse a fit can keep: {listed}"] if found else []

@@ -41,7 +41,8 @@ def with_sources(trace: Trace, table: RawTable, good: pl.Series, rows: np.ndarra
     tally = texts.value_counts().sort(["count", "name"], descending=[True, False])
     labels = [name for name in tally["name"].head(limits.LABELS) if name != OTHER][: limits.LABELS - 1]
     codes = texts.replace_strict(labels, range(len(labels)), default=len(labels), return_dtype=pl.Int32).to_numpy()
-    labels += [OTHER] * bool((codes == len(labels)).any())
+    if (codes == len(labels)).any():
+        labels.append(OTHER)
     return replace(
         trace,
         channels=(*trace.channels, SOURCE),

@@ -27,7 +27,7 @@ def advice(head: str) -> str | None:
     if stamp is None or len(lines) < 2:
         return None
     stamped = [line for line in lines if re.search(stamp, line)]
-    texts = [re.sub(stamp, "0" * (stamp != "^"), line, count=1) for line in stamped]
+    texts = [re.sub(stamp, "0" if stamp != "^" else "", line, count=1) for line in stamped]
     openings = [re.split("[,;|\t]", text)[0] for text in texts]  # the first cell of a table has few spaces
     wordy = sum(len(text.split()) > 2 and bool(re.search("[A-Za-z]{2}", text)) for text in openings)
     marked = sum(bool(re.search(r"[\[(=]|: ", text)) for text in texts)

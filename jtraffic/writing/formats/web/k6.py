@@ -74,4 +74,4 @@ def script(data_name: str) -> str:
 
 
 def replay(path: str, settings: Settings) -> list[str]:
-    return [f"k6 run -e BASE_URL=URL {shlex.quote('./' * path.startswith('-') + path)}"]
+    return [f"k6 run -e BASE_URL=URL {shlex.quote('./' + path if path.startswith('-') else path)}"]

@@ -11,7 +11,7 @@ import scipy.signal
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.engine.xla.compiling import hasty_options
+from jtraffic.engine.xla.compiling import cpu_options
 from tests.fitting.replica.test_replica import bursty, lagged, lindley
 from tests.simulated import draw
 
@@ -171,7 +171,7 @@ def test_the_dynamics_have_gradients_near_their_finite_differences(fitted):
         gaps = jnp.log(jt.generate(model, KEY, streams=256, length=1024)[..., 0] + 0.01)
         return gaps.reshape(-1, 256).mean(axis=1).var()
 
-    value_and_grad = jax.jit(jax.value_and_grad(memory), compiler_options=hasty_options())
+    value_and_grad = jax.jit(jax.value_and_grad(memory), compiler_options=cpu_options("hasty"))
     gradient = value_and_grad(fitted)[1]
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     slower = np.asarray(fitted.latent.envelope.weights) * np.linspace(-0.3, 0.3, 12)[:, None, None]

@@ -1,4 +1,4 @@
-"""Independent sources of events, merged in order of time.
+"""The model of a mix.
 
 Sources are used up at different paces, so each keeps its own position in its noise, and a buffer of events made ahead.
 The merge runs in rounds. Before each, every buffer that could run dry in it is topped up by one chunk.
@@ -15,32 +15,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jtraffic import limits
 from jtraffic.engine import simulated, tiles
 from jtraffic.engine.control import alike, loops
 from jtraffic.engine.control.alike import Group
-from jtraffic.engine.control.branching import if_needed
 from jtraffic.engine.noise import GRANULE, Noise, Words
-from jtraffic.engine.parameters import is_traced, numbers, parts_of, require
+from jtraffic.engine.parameters import require
 from jtraffic.engine.process import Columns, Process, to_correlation, whole_lags
-from jtraffic.engine.promotion import standard_promotion
-from jtraffic.engine.xla.compiling import Program, closed_form, hasty_options
-from jtraffic.latent.banked.process import BankTextured
+from jtraffic.engine.xla.compiling import Program, closed_form
 from jtraffic.models.base import Model
-from jtraffic.models.stacking.stack import with_equal_tables
 from jtraffic.models.wrappers.base import layers
-from jtraffic.models.wrappers.buffers import Buffers, Source, Stock
-from jtraffic.models.wrappers.scaled import at_rate
+from jtraffic.models.wrappers.mix.buffers import ENTRY, Buffers, Stock, entered
 from jtraffic.models.wrappers.scheduled import Scheduled
-from jtraffic.naming import tokens
 from jtraffic.trace import SOURCE
 
 _SLOTS = 4  # chunks in a buffer: with fewer, a batch's streams fall out of step sooner, and more is thrown away
 _MOST_GRANULES = 32  # in a chunk
-_FEW = 16  # sources; more get tables of one size, so that they fall into few groups
-_ENTRY = 64  # a source starts among so many of its first events
 _SAMPLE = 32, 8192  # streams and events from which moments are estimated
 
 
@@ -110,8 +102,8 @@ class Mix(Model):
 
         def chunk(source: Model) -> int:
             shared = min(steps // (2 * len(self.sources)), _MOST_GRANULES * source.granule)
-            least = max(2 * _ENTRY, shared) if self.endless else steps + _ENTRY + 1
-            return source.granule << (-(-least // source.granule) - 1).bit_length() if source.endless else least
+            least = max(2 * ENTRY, shared) if self.endless else steps + ENTRY + 1
+            return source.steps_for(least)
 
         return Buffers(tuple(map(chunk, self.sources)), _SLOTS if self.endless else 1, self.channels.index("gap"))
 
@@ -191,7 +183,7 @@ class Mix(Model):
             choose = functools.partial(jnp.where, buffers.has_room(stock, index))
             moved = jax.tree.map(choose, (inner, own.after(chunk).position), state)
             entry = None if timed else noise.fork(1).fork(index)
-            return _entered(buffers.add(stock, index, values), index, values[buffers.gap_row], entry), moved
+            return entered(buffers.add(stock, index, values), index, values[buffers.gap_row], entry), moved
 
         needed = stock.held[first if len(group) == 1 else np.array(group)] <= length
         return alike.where_needed(give, needed, noise, stock, members, states, among=len(self.sources))
@@ -200,7 +192,7 @@ class Mix(Model):
         """Each source's events a second."""
         return 1 / self._by_source("mean")[:, self.channels.index("gap")]
 
-    @functools.partial(Program, static_argnums=(1,), grows_with=None, options=hasty_options)
+    @functools.partial(Program, static_argnums=(1,), grows_with=None, level="hasty")
     def _by_source(self, moment: str) -> Float[Array, "sources channels"]:
         """Each source's `mean` or `variance` under the mix's channels."""
 
@@ -252,7 +244,7 @@ class Mix(Model):
 
     def check(self) -> None:
         require(0 < len(self.sources) == len(self.names) == len(self.columns), "a mix needs a name for each source")
-        _check_count(self.sources)
+        check_count(self.sources)
         require(all(isinstance(name, str) and name for name in self.names), "the names of sources must be text")
         require(len(set(self.names)) == len(self.names), f"the names of sources must differ: {', '.join(self.names)}")
         texts = self.labels
@@ -298,92 +290,7 @@ def _column(columns: Mapping[str, Array], channel: str, codes: Mapping[str, Arra
     return jnp.maximum(values, 0) if channel == "gap" else values
 
 
-def _entered(stock: Stock, index: Source, gaps: Array, noise: Noise | None) -> Stock:
-    """Start a source that is new at a random moment among its first events, or periodic sources would stay in phase.
-
-    With no noise it starts at its beginning.
-    """
-    fresh = stock.waits[index] < 0
-
-    def enter(entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        times = jnp.cumsum(gaps[:_ENTRY])
-        moment = 0.0 if noise is None else noise.uniform(1)[0, 0] * times[-1]
-        skipped = jnp.sum(times < moment, dtype=jnp.int32)
-        return jnp.where(fresh, skipped, entry[0]), jnp.where(fresh, times[skipped] - moment, entry[1])
-
-    skipped, wait = if_needed(fresh, enter, (jnp.zeros_like(stock.held[index]), stock.waits[index]))
-    heads, held = stock.heads.at[index].add(skipped), stock.held.at[index].add(-skipped)
-    return Stock(stock.events, heads, held, stock.waits.at[index].set(wait))
-
-
-@standard_promotion
-def mix(
-    models: Sequence[Model] | Mapping[str, Model],
-    rates: ArrayLike | Any | None = None,
-    *,
-    names: Sequence[str] | None = None,
-) -> Model:
-    """Independent sources of events as one model, whose streams are in order of time.
-
-    The mix has the channels of all its sources, and the text channel `source`. A channel that a source lacks is 0, or
-    an empty label. Input and output tokens are matched whatever their names, and take those of the first source.
-
-    Args:
-        models: Models with the channel `gap`, or a dictionary of them by name.
-        rates: Events a second for each. By default each keeps its own. A source at 0 is left out.
-        names: The labels of the sources; by default 1, 2 and so on.
-
-    Returns:
-        A model like any other, which is differentiable in `rates`.
-
-    Raises:
-        InputError: If a model has no times, or the rates or names do not match the models.
-
-    Example:
-        >>> import jtraffic as jt
-        >>> both = jt.mix({"chat": jt.load("llm-4"), "batch": jt.load("llm-batched-4")}, rates=[15, 5])
-        >>> both.labels["source"], round(1 / float(both.mean()[0]))
-        (('chat', 'batch'), 20)
-    """
-    if isinstance(models, Mapping):
-        names = [*models] if names is None else names
-        models = [*models.values()]
-    listed = isinstance(models, list | tuple) and models and all(isinstance(model, Model) for model in models)
-    require(listed, "mix takes a list of models, as in jt.mix([chat, batch], rates=[15, 5])")
-    names = [str(number + 1) for number in range(len(models))] if names is None else list(names)
-    require(len(names) == len(models), f"there are {len(models)} models and {len(names)} names; give one for each")
-    for model, name in zip(models, names, strict=True):
-        require("gap" in model.channels, f"{name} has no channel gap; jt.superpose adds up models of load per slot")
-    kept = list(range(len(models)))
-    if rates is not None:
-        rates = numbers("rates", rates)
-        require(rates.shape == (len(models),), f"there are {len(models)} models and {rates.size} rates; give one each")
-        require(is_traced(rates) or (rates.min() >= 0 < rates.max()), "rates must be 0 or more, and not all 0")
-        kept = [index for index in range(len(models)) if is_traced(rates) or rates[index] > 0]
-    _check_count([models[index] for index in kept])
-    models, names, large = [models[index] for index in kept], [names[index] for index in kept], len(kept) > _FEW
-    if large and not is_traced(models):
-        models = with_equal_tables(models)
-    if rates is not None:
-        models = [at_rate(model, rates[index]) for model, index in zip(models, kept, strict=True)]
-    is_stacked = large and any(isinstance(part, BankTextured) for part in parts_of(models))
-    mixed = (LargeMix if is_stacked else Mix)(models, tuple(names), _common_names(models))
-    mixed.check()
-    return mixed
-
-
-def _check_count(models: Sequence[Model]) -> None:
+def check_count(models: Sequence[Model]) -> None:
     """A mix within a mix counts with all of its own sources."""
     count = sum(len(model.labels.get(SOURCE, [""])) for model in models)
     require(count <= limits.LABELS, f"a mix takes at most {limits.LABELS} sources, and these are {count:,}; give fewer")
-
-
-def _common_names(models: Sequence[Model]) -> tuple[tuple[str, ...], ...]:
-    roles = [tokens.find_channels(model.channels, model.labels) for model in models]
-    first = next((pair for pair in roles if pair), ())
-    columns = []
-    for model, pair in zip(models, roles, strict=True):
-        renamed = dict(zip(pair, first, strict=True)) if pair else {}
-        own = tuple(renamed.get(name, name) for name in model.channels)
-        columns.append(own if len(set(own)) == len(own) else model.channels)
-    return tuple(columns)

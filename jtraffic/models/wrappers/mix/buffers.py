@@ -11,9 +11,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jtraffic.engine.control import loops
+from jtraffic.engine.control.branching import if_needed
 from jtraffic.engine.control.lanes import over_streams
+from jtraffic.engine.noise import Noise
 from jtraffic.engine.xla.fusion import in_one_kernel, stored
 from jtraffic.engine.xla.lookup import take
+
+ENTRY = 64  # a source starts among so many of its first events
 
 Source = int | Int[Array, ""]
 
@@ -125,3 +129,21 @@ def _soonest(waits: Float[Array, "sources streams"], places: Int[Array, "sources
     for source in range(1, len(waits)):
         gap, place = jnp.minimum(gap, waits[source]), jnp.where(waits[source] < gap, places[source], place)
     return gap, place
+
+
+def entered(stock: Stock, index: Source, gaps: Array, noise: Noise | None) -> Stock:
+    """Start a source that is new at a random moment among its first events, or periodic sources would stay in phase.
+
+    With no noise it starts at its beginning.
+    """
+    fresh = stock.waits[index] < 0
+
+    def enter(entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        times = jnp.cumsum(gaps[:ENTRY])
+        moment = 0.0 if noise is None else noise.uniform(1)[0, 0] * times[-1]
+        skipped = jnp.sum(times < moment, dtype=jnp.int32)
+        return jnp.where(fresh, skipped, entry[0]), jnp.where(fresh, times[skipped] - moment, entry[1])
+
+    skipped, wait = if_needed(fresh, enter, (jnp.zeros_like(stock.held[index]), stock.waits[index]))
+    heads, held = stock.heads.at[index].add(skipped), stock.held.at[index].add(-skipped)
+    return Stock(stock.events, heads, held, stock.waits.at[index].set(wait))

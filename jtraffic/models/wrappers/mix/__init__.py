@@ -1,0 +1,1 @@
+"""Independent sources of events, merged in order of time."""

@@ -35,6 +35,7 @@ from .models.entities.generate import stream_keyed as stream_keyed
 from .models.fgn import fgn as fgn
 from .models.markov.arrivals import markov_arrivals as markov_arrivals
 from .models.markov.arrivals import mmpp as mmpp
+from .models.markov.arrivals import poisson as poisson
 from .models.mginf import mginf as mginf
 from .models.scene import scene_video as scene_video
 from .models.stacking.stack import stack as stack

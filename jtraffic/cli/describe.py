@@ -3,6 +3,7 @@
 import os
 import re
 import textwrap
+from contextlib import suppress
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import click
 from jtraffic.cli import printable
 from jtraffic.cli.options.as_json import echo_json, finite, json_option
 from jtraffic.cli.options.trace import load_trace, trace_options
+from jtraffic.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from jtraffic.trace import Trace
 
 _QUANTILES = {"min": 0.0, "median": 0.5, "p90": 0.9, "p99": 0.99, "p99.9": 0.999, "max": 1.0}
+_WINDOWS = {"second": 1, "minute": 60, "hour": 3_600}
 _LAGS = (1, 10, 100)
 _COLUMNS = ("mean", "cv", "min", "median", "p99", "max")
 
@@ -87,10 +90,31 @@ def _summarise(trace: "Trace") -> dict[str, Any]:
                 "rate": len(trace) / duration if duration else None,
                 "load": trace[trace.work].clip(0).sum() / duration if duration and trace.work else None,
                 "work": trace.work,
+                **(_peaks(trace) if duration else {}),
                 "channels": {name: _channel(trace[name], trace.labels.get(name)) for name in trace.channels},
                 "notes": list(trace.notes),
             }
         )
+
+
+def _peaks(trace: "Trace") -> dict[str, dict[str, float | None]]:
+    """Events and work a second, in the busiest window of each width that the trace can show."""
+    import numpy as np
+
+    from jtraffic.reading.schedule.counts import counts_of_trace, step_of_trace
+    from jtraffic.stats.slots import peak_rate
+
+    times, step = trace["gap"].cumsum(), step_of_trace(trace) or 0
+    amounts = {"peak_load": trace[trace.work].clip(0)} if trace.work else {}
+    with suppress(InputError):  # a series of unknown values has no rate of events
+        counts = counts_of_trace(trace)
+        amounts = {"peak_rate": np.ones(len(trace)) if counts is None else counts} | amounts
+
+    def peak(values: np.ndarray, window: float) -> float | None:
+        whole_steps = step * round(window / step) if step else window
+        return peak_rate(times, values, whole_steps) if 0.999 * step <= window <= times[-1] else None
+
+    return {key: {name: peak(values, width) for name, width in _WINDOWS.items()} for key, values in amounts.items()}
 
 
 def _channel(values: "np.ndarray", labels: tuple[str, ...] | None) -> dict[str, Any]:
@@ -123,6 +147,9 @@ def _as_text(summary: dict[str, Any]) -> str:
             ]
         )
     ]
+    for key, unit in (("peak_rate", "events/s"), ("peak_load", f"{summary['work']} per s")):
+        if peaks := [f"{_figure(peak)} in the busiest {name}" for name, peak in summary.get(key, {}).items() if peak]:
+            lines.append(f"peak {unit}: {', '.join(peaks)}")
     numeric = {name: channel for name, channel in summary["channels"].items() if "labels" not in channel}
     rows = [["channel", *_COLUMNS, *(f"acf {lag}" for lag in _LAGS)]]
     for name, channel in numeric.items():

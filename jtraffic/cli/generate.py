@@ -10,6 +10,7 @@ import click
 from jtraffic.cli import printable
 from jtraffic.cli.options.after import after_option, going_on_after
 from jtraffic.cli.options.device import LONGEST_ON_A_GPU, plain_device_option, spare_the_gpu, use_device
+from jtraffic.cli.options.spans import SPAN
 from jtraffic.cli.progress import passing_progress
 from jtraffic.errors import InputError
 from jtraffic.writing.formats.table import FORMATS
@@ -25,10 +26,8 @@ _SCHEDULE_OPTIONS = "column", "where", "holds", "stages", "time_unit", "time_for
 @click.option("-o", "--output", required=True, metavar="OUT", help="File to write; its extension gives the format.")
 @click.option("--streams", type=int, default=1, show_default=True, metavar="N", help="Number of independent streams.")
 @click.option("--length", type=int, metavar="T", help="Events in each stream.")
-@click.option("--duration", type=float, metavar="S", help="Seconds in each stream, in place of --length.")
-@click.option(
-    "--slot", type=float, metavar="SECONDS", help="Write a row of totals for each slot of time. --length counts slots."
-)
+@click.option("--duration", type=SPAN, help="Time in each stream, as 90 (seconds), 2h or 30d, in place of --length.")
+@click.option("--slot", type=SPAN, help="Write a row of totals for each slot of time. --length counts slots.")
 @after_option
 @click.option("--rate", type=float, metavar="R", help="Events a second. With --schedule, scales it to this mean.")
 @click.option("--schedule", metavar="FILE", help="CSV of times or durations, and rates, counts or a counter.")
@@ -173,13 +172,12 @@ def _seconds(slot: float, slots: int | None) -> float | None:
 def _in_slots(model: "Model", slot: float, streams: int, slots: int | None) -> tuple["Model", int]:
     from jtraffic.models.wrappers.structure import scheduled_duration
     from jtraffic.slots.binned import Binned
-    from jtraffic.writing.tallied import Tallied
 
     if slots is None:
         if (duration := scheduled_duration(model)) is None:
             raise InputError("give either --length, in slots, or --duration, in seconds")
         slots = _whole_slots(duration, slot)
-    return Binned.of(Tallied(model) if model.labels else model, slot, max(streams, 1), slots), slots
+    return Binned.of(model, slot, max(streams, 1), slots), slots
 
 
 def _paced(

@@ -34,3 +34,4 @@ def command() -> None:
     """
     for name, (content, credit) in READY.items():
         click.echo(f"{name + SUFFIX:<14} {content}\n{'':<14} data: {credit}")
+    click.echo(f"{'poisson':<14} independent arrivals, one a second or as --rate says: gap\n{'':<14} data: none")

@@ -9,6 +9,7 @@ import numpy as np
 
 from jtraffic.errors import InputError
 from jtraffic.messages import for_caller, warn
+from jtraffic.naming.spans import Span, seconds_in
 from jtraffic.reading import files, recall, rotation
 from jtraffic.reading.arrays import frames
 from jtraffic.reading.columns.events import to_trace
@@ -24,7 +25,7 @@ def read_trace(
     time: Column | None = None,
     gap: Column | None = None,
     gap_to_next: Column | None = None,
-    interval: float | None = None,
+    interval: Span | None = None,
     time_taken: Column | None = None,
     repeats: Column | None = None,
     size: Column | None = None,
@@ -37,7 +38,7 @@ def read_trace(
     where: Sequence[str] | str | None = None,
     start: float | str | None = None,
     end: float | str | None = None,
-    split_at: float | None = None,
+    split_at: Span | None = None,
     spread_ties: bool = False,
     time_unit: str | None = None,
     time_format: str | None = None,
@@ -124,6 +125,7 @@ def read_trace(
         keywords["group"] = groups if len(groups) > 1 else next(iter(groups), None)
     keywords["where"] = (where,) if isinstance(where, str) else tuple(where or ()) or None
     keywords |= {name: str(keywords[name]) for name in ("start", "end") if hasattr(keywords[name], "isoformat")}
+    keywords |= {name: seconds_in(keywords[name]) for name in ("interval", "split_at")}
     try:
         if like is not None and not hasattr(like, "reading"):
             raise InputError(f"like must be a model, not {type(like).__name__}")

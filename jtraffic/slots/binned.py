@@ -15,7 +15,17 @@ from jtraffic.engine.parameters import count
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.models.base import Model
-from jtraffic.slots.clock import Clock, Hand, amounts, checked_seconds, chunk_for, events_per_slot, load_names
+from jtraffic.naming.spans import Span
+from jtraffic.slots.clock import (
+    Clock,
+    Hand,
+    amounts,
+    checked_seconds,
+    chunk_for,
+    events_per_slot,
+    load_channels,
+    load_names,
+)
 from jtraffic.slots.instant import from_instant
 
 _EVENTS_A_TURN, _STREAMS_A_TURN = 2**16, 32  # a few streams draw long chunks, which keeps the texture's lanes full
@@ -56,19 +66,18 @@ class Binned(Model):
         return plan.start(noise)
 
     def advance(self, plan: Clock, state: Hand, noise: Noise, steps: int) -> tuple[Hand, Columns]:
-        channels = self.source.channels
-
-        def add(loads: Array, hand: Hand) -> Array:
+        def add(clock: Clock, loads: Array, hand: Hand) -> Array:
             rows = jnp.minimum(hand.slots - hand.now, steps).astype(jnp.int32)
-            return loads.at[rows].add(amounts(channels, hand).T, mode="drop")
+            return loads.at[rows].add(amounts(clock.model, hand).T, mode="drop")
 
-        state, loads = plan.deal(state, noise, steps, add, jnp.zeros((steps, len(channels)), noise.dtype))
+        state, loads = plan.deal(state, noise, steps, add, jnp.zeros((steps, len(self.channels) - 1), noise.dtype))
         return state, (jnp.full_like(loads[:, 0], self.seconds), *loads.T)
 
     def mean(self) -> Float[Array, " channels"]:
-        """In the long run of a stream whose mean gap is the model's."""
+        """In the long run of a stream whose mean gap is the model's. The count of a label is not known, and NaN."""
         means, gap = self.source.mean(), self.source.channels.index("gap")
-        return self.seconds * jnp.concatenate([means[gap, None], jnp.ones(1), jnp.delete(means, gap)]) / means[gap]
+        each = [jnp.nan if at is None else means[at] for at in load_channels(self.source).values()]
+        return self.seconds * jnp.array([means[gap], 1, *each]) / means[gap]
 
     @jax.jit
     def variance(self) -> Float[Array, " channels"]:
@@ -90,7 +99,7 @@ def generate_slots(
     *,
     streams: int = 1,
     slots: int,
-    seconds: float = 1.0,
+    seconds: Span = 1.0,
     first: int = 0,
     mesh: Mesh | None = None,
 ) -> Float[Array, "streams slots channels"]:
@@ -107,7 +116,8 @@ def generate_slots(
 
     Returns:
         An array of shape (streams, slots, channels). A slot has its count of events, and then the total of each channel
-        but the gap, in the model's order.
+        but the gap, in the model's order. A text channel has a count for each label in its place. The `names` of
+        `jt.environment(model)` list them.
 
     Raises:
         InputError: If the model has no gaps, or an argument is out of range.

@@ -29,6 +29,9 @@ Tally = TypeVar("Tally")
 MOST_EVENTS = 2**24
 """The most that a slot may hold on average, since float32 counts no further."""
 
+MOST_RATE = 2**16
+"""The largest factor on the rate of one slot."""
+
 _SHORTEST_CHUNK, _PIECE = 128, 4096
 _UNIT = 2.0**32
 _ROUNDING = 2.0**-22  # of a float32 gap in slots
@@ -61,7 +64,7 @@ class Clock(eqx.Module):
         return Hand(self.model.start(self.plan, noise), noise.position, events, before, zero, (zero, zero), zero)
 
     def deal(
-        self, hand: Hand, noise: Noise, slots: int, add: Callable[[Tally, Hand], Tally], tally: Tally
+        self, hand: Hand, noise: Noise, slots: int, add: Callable[["Clock", Tally, Hand], Tally], tally: Tally
     ) -> tuple[Hand, Tally]:
         """Move on by so many slots, and `add` to the tally each chunk that reaches into them."""
 
@@ -70,10 +73,10 @@ class Clock(eqx.Module):
 
         def draw_more(clock: Clock, carry: tuple[Hand, Noise, Tally]) -> tuple[Hand, Noise, Tally]:
             hand = clock._drawn(*carry[:2])
-            return hand, carry[1], add(carry[2], hand)
+            return hand, carry[1], add(clock, carry[2], hand)
 
         clock = without_gradient(self, _NO_GRADIENT)
-        hand, _, tally = while_needed(falls_short, draw_more, clock, (hand, noise, add(tally, hand)))
+        hand, _, tally = while_needed(falls_short, draw_more, clock, (hand, noise, add(clock, tally, hand)))
         return hand._replace(now=hand.now + np.uint32(slots)), tally
 
     def _drawn(self, hand: Hand, noise: Noise) -> Hand:
@@ -85,17 +88,34 @@ class Clock(eqx.Module):
         whole, parts = _in_slots(events[self.model.channels.index("gap")] / self.seconds)
         fractions = hand.time[1] + jnp.cumsum(parts)
         passed = hand.time[0] + jnp.cumsum(whole + (fractions < parts))
-        slots = passed - ((fractions == 0) & (passed != 0))
-        time = passed[-1], fractions[-1]
+        slots, time = _numbered(passed, fractions, hand.now), (passed[-1], fractions[-1])
         return Hand(state, noise.after(self.chunk).position, events, slots, slots[-1], time, hand.now)
 
+    def hurried(self, hand: Hand, rate: Float[Array, ""]) -> Hand:
+        """The hand with `rate` slots' worth of the stream in its next slot. All later events move up to follow them."""
+        whole, part = _in_slots(rate)
+        time = hand.time[0] + 1 - whole - (hand.time[1] < part), hand.time[1] - part
+        slots = _numbered(*self._times(hand._replace(time=time)), hand.now)
+        is_spent = (hand.slots - hand.now).astype(jnp.int32) < 0
+        return hand._replace(time=time, slots=jnp.where(is_spent, hand.slots, slots), last_slot=slots[-1])
 
-def shares_of_slot(hand: Hand, gaps: Float[Array, " chunk"]) -> Float[Array, " chunk"]:
-    """For each event in hand, the share of its slot that had gone by. `gaps` are theirs, counted in slots."""
-    whole, parts = _in_slots(gaps)
-    fractions = hand.time[1] - parts.sum(dtype=jnp.uint32) + jnp.cumsum(parts)
-    rises = jnp.cumsum(whole + (fractions < parts))
-    return (hand.time[0] - rises[-1] + rises - hand.slots).astype(gaps.dtype) + fractions.astype(gaps.dtype) / _UNIT
+    def slots_left(self, hand: Hand) -> Float[Array, " chunk"]:
+        """From each event of the next slot to that slot's end, in slots' worth of the stream."""
+        passed, fractions = self._times(hand)
+        return (hand.now + 1 - passed).astype(hand.events.dtype) - fractions.astype(hand.events.dtype) / _UNIT
+
+    def _times(self, hand: Hand) -> tuple[UInt32[Array, " chunk"], UInt32[Array, " chunk"]]:
+        """Of the events in hand, in whole slots and a fraction."""
+        whole, parts = _in_slots(hand.events[self.model.channels.index("gap")] / self.seconds)
+        fractions = hand.time[1] - parts.sum(dtype=jnp.uint32) + jnp.cumsum(parts)
+        rises = jnp.cumsum(whole + (fractions < parts))
+        return hand.time[0] - rises[-1] + rises, fractions
+
+
+def _numbered(passed: Array, fractions: Array, now: UInt32[Array, ""]) -> UInt32[Array, " chunk"]:
+    """The slots of events at these times. Those that a hurried slot has put before `now` belong to it."""
+    slots = passed - (fractions == 0)
+    return jnp.where(now - slots <= MOST_RATE, now, slots)
 
 
 def _in_slots(gaps: Float[Array, " chunk"]) -> tuple[Array, Array]:
@@ -134,15 +154,29 @@ def events_per_slot(model: Model, seconds: float) -> float | None:
         return seconds / mean_gap(model)
 
 
-def amounts(model_channels: tuple[str, ...], hand: Hand) -> Float[Array, "channels chunk"]:
-    """What each event adds to a load: 1 to the count, and then its value in each channel but the gap."""
-    others = [row for name, row in zip(model_channels, hand.events, strict=True) if name != "gap"]
-    return jnp.stack([jnp.ones_like(hand.events[0]), *others])
+def amounts(model: Model, hand: Hand) -> Float[Array, "loads chunk"]:
+    """What each event adds to a load: 1 to the count, then its value in each channel but the gap, or 1 to its label."""
+    rows = [jnp.ones_like(hand.events[:1])]
+    for name, values in zip(model.channels, hand.events[:, None], strict=True):
+        if name in model.labels:
+            rows.append((values == np.arange(len(model.labels[name]))[:, None]).astype(values.dtype))
+        elif name != "gap":
+            rows.append(values)
+    return jnp.concatenate(rows)
+
+
+def load_channels(model: Model) -> dict[str, int | None]:
+    """The entries of a load after the count, each with the channel that it adds up, or None for a label."""
+    entries: dict[str, int | None] = {}
+    for at, name in enumerate(model.channels):
+        if name != "gap":
+            entries |= dict.fromkeys(f"{name}={label}" for label in model.labels.get(name, ())) or {name: at}
+    return entries
 
 
 def load_names(model: Model) -> tuple[str, ...]:
-    """The names of the entries of a load."""
+    """The names of all the entries of a load."""
     events = "events"
     while events in model.channels:
         events += "_"
-    return events, *(name for name in model.channels if name != "gap")
+    return events, *load_channels(model)

@@ -2,30 +2,32 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, ArrayLike, Float, Key
 
 from jtraffic.engine import request, tiles
 from jtraffic.engine.backend import on_one_path
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parallel.forks import refuse_if_forked
-from jtraffic.engine.parameters import count
+from jtraffic.engine.parameters import count, is_traced, numbers, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.tiles import Tiling
 from jtraffic.models.base import Model
+from jtraffic.models.calendar.profile import calendar_of
+from jtraffic.naming.spans import Span
 from jtraffic.slots.clock import (
     MOST_EVENTS,
+    MOST_RATE,
     Clock,
     Hand,
     amounts,
     checked_seconds,
     chunk_for,
     load_names,
-    shares_of_slot,
 )
 from jtraffic.slots.instant import from_instant
 
@@ -60,7 +62,7 @@ class Environment:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """What the entries of a load hold: `events`, and then each channel but the gap."""
+        """What the entries of a load hold: `events`, then each channel but the gap, or its labels, as `type=I`."""
         return load_names(self._clock.model)
 
     @on_one_path
@@ -72,24 +74,34 @@ class Environment:
 
     @on_one_path
     @standard_promotion
-    def step(self, state: State) -> tuple[State, Float[Array, " channels"]]:
-        """The state after a slot, and its load: the count of events, and then each other channel's total."""
+    def step(self, state: State, rate: ArrayLike | None = None) -> tuple[State, Float[Array, " loads"]]:
+        """The state after a slot, and its load: the count of events, and then each other channel's total.
+
+        `rate` is a factor from 0 to 65,536 on this slot's rate, which may be traced. The slot takes so many slots'
+        worth of the stream, and the next goes on from there. A model on the calendar must keep time, so there the
+        load is multiplied.
+        """
         refuse_if_forked()
-        return _step(self._clock, state)
+        if rate is None or calendar_of(self._clock.model) is None:
+            return _step(self._clock, state, _checked(rate))
+        state, load = _step(self._clock, state, None)
+        return state, load * _checked(rate)
 
     @on_one_path
     @standard_promotion
-    def step_events(self, state: State, most: int) -> tuple[State, Slot]:
+    def step_events(self, state: State, most: int, rate: ArrayLike | None = None) -> tuple[State, Slot]:
         """`step`, with the slot's first `most` events beside its load."""
         refuse_if_forked()
-        return _step_events(self._clock, state, count("most", most, 1, MOST_EVENTS))
+        keeps_time = calendar_of(self._clock.model) is not None
+        require(rate is None or not keeps_time, "a model on the calendar takes a rate only in step; or use jt.scale")
+        return _step_events(self._clock, state, _checked(rate), count("most", most, 1, MOST_EVENTS))
 
     def __repr__(self) -> str:
         return f"<jtraffic environment: {', '.join(self.names)} in slots of {self._clock.seconds:g} s>"
 
 
 @standard_promotion
-def environment(model: Model, seconds: float = 1.0, *, length: int | None = None) -> Environment:
+def environment(model: Model, seconds: Span = 1.0, *, length: int | None = None) -> Environment:
     """A model's stream, stepped by time. `reset` and `step` work under `jit`, `vmap` and `scan`.
 
     Under `vmap`, reset single rows as usual, by a `jnp.where` on each leaf of the state. Only the rows that run out of
@@ -125,28 +137,43 @@ def _reset(clock: Clock, key: Array) -> State:
     return State(clock.start(noise.fork(0)), noise.fork(1))
 
 
-def _added(channels: tuple[str, ...], load: Array, hand: Hand) -> Array:
-    return load + jnp.where(hand.slots == hand.now, amounts(channels, hand), 0).sum(axis=1)
+def _checked(rate: Any) -> Any:
+    """A traced factor cannot be refused, so it is held to the range, and NaN counts as 0."""
+    if rate is None:
+        return None
+    require(np.shape(rate) == (), f"rate must be one factor, not {rate!r}; use jax.vmap for many environments")
+    if is_traced(rate):
+        return jnp.clip(jnp.nan_to_num(rate.astype(jnp.float32)), 0, MOST_RATE)
+    require(0 <= numbers("rate", rate)[0] <= MOST_RATE, f"rate must be one factor from 0 to {MOST_RATE:,}, not {rate}")
+    return np.float32(rate)
+
+
+def _added(clock: Clock, load: Array, hand: Hand) -> Array:
+    return load + jnp.where(hand.slots == hand.now, amounts(clock.model, hand), 0).sum(axis=1)
 
 
 @jax.jit
-def _step(clock: Clock, state: State) -> tuple[State, Array]:
-    channels = clock.model.channels
-    hand, load = clock.deal(*state, 1, functools.partial(_added, channels), jnp.zeros(len(channels), jnp.float32))
+def _step(clock: Clock, state: State, rate: Array | None) -> tuple[State, Array]:
+    empty = jnp.zeros(len(load_names(clock.model)), jnp.float32)
+    hand = state.hand if rate is None else clock.hurried(state.hand, rate)
+    hand, load = clock.deal(hand, state.noise, 1, _added, empty)
     return state._replace(hand=hand), load
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _step_events(clock: Clock, state: State, most: int) -> tuple[State, Slot]:
-    channels, seconds = clock.model.channels, clock.seconds
+@functools.partial(jax.jit, static_argnums=3)
+def _step_events(clock: Clock, state: State, rate: Array | None, most: int) -> tuple[State, Slot]:
+    channels = clock.model.channels
 
-    def add(slot: Slot, hand: Hand) -> Slot:
+    def add(clock: Clock, slot: Slot, hand: Hand) -> Slot:
         inside = hand.slots == hand.now
         rows = jnp.where(inside, slot.load[0].astype(jnp.int32) + jnp.cumsum(inside, dtype=jnp.int32) - 1, most)
-        times = seconds * shares_of_slot(hand, hand.events[channels.index("gap")] / seconds)
         events = slot.events.at[rows].set(hand.events.T, mode="drop")
-        return Slot(_added(channels, slot.load, hand), events, slot.times.at[rows].set(times, mode="drop"))
+        left = slot.times.at[rows].set(clock.slots_left(hand), mode="drop")
+        return Slot(_added(clock, slot.load, hand), events, left)
 
-    empty = Slot(*(jnp.zeros(shape, jnp.float32) for shape in (len(channels), (most, len(channels)), most)))
-    hand, slot = clock.deal(*state, 1, add, empty)
-    return state._replace(hand=hand), slot
+    shapes = len(load_names(clock.model)), (most, len(channels)), most
+    hand = state.hand if rate is None else clock.hurried(state.hand, rate)
+    hand, slot = clock.deal(hand, state.noise, 1, add, Slot(*(jnp.zeros(shape, jnp.float32) for shape in shapes)))
+    pace = 1 if rate is None else jnp.maximum(rate, 1e-9)
+    times = jnp.where(jnp.arange(most) < slot.load[0], clock.seconds * (1 - slot.times / pace), 0)
+    return state._replace(hand=hand), Slot(slot.load, slot.events.at[:, channels.index("gap")].divide(pace), times)

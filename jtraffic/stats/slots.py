@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jtraffic.errors import InputError
+from jtraffic.naming.spans import seconds_in
 from jtraffic.trace import Trace
 
 MAX_ROWS = 10**8
@@ -17,6 +18,7 @@ _RUN = 32  # events over which jitter cancels, and a change of pace does not
 
 def slot_width(given: Any) -> float:
     """A user's width of a slot."""
+    given = seconds_in(given)
     if isinstance(given, bool) or not isinstance(given, Real) or not 1e-12 <= float(given) <= 1e12:
         raise InputError(f"slot must be a positive number of seconds, not {given!r}")
     return float(given)
@@ -147,6 +149,13 @@ def merge(traces: Sequence[Trace], *, stagger: float = 0.0, seed: int = 0) -> Tr
     rows[:, 0] = np.diff(rows[:, 0], prepend=0)
     labels = {name: names for name, names in traces[0].labels.items() if name in shared}
     return Trace(("gap", *shared, "source"), rows, labels)
+
+
+def peak_rate(times: np.ndarray, amounts: np.ndarray, window: float) -> float:
+    """The most that any window of so many seconds holds, over its width. `times` are in order."""
+    totals = np.append(0, np.cumsum(amounts))
+    ends = np.searchsorted(times, times + window * (1 - 1e-7))  # rounding must not let in an event on the far border
+    return float(np.max(totals[ends] - totals[:-1])) / window
 
 
 def _timed(trace: Any) -> Trace:

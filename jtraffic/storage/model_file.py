@@ -114,6 +114,7 @@ def _read(source: str | os.PathLike[str]) -> bytes:
             content = file.read(MAX_BYTES + 1)
     except OSError as error:
         names = ", ".join(sorted(name.removesuffix(".json") for name in ready if name.endswith(f"{SUFFIX}.json")))
+        names += ", poisson"
         raise InputError(f"cannot read the model {source}: {error.strerror}; the ready models are {names}") from None
     require(len(content) <= MAX_BYTES, f"{source} is over {MAX_BYTES:,} bytes, too large for a model file")
     return content

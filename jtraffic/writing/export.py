@@ -25,6 +25,7 @@ from jtraffic.messages import counted
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
+from jtraffic.naming.spans import Span, seconds_in
 from jtraffic.trace import Trace
 from jtraffic.writing.atomic import check_replaceable, replacing, replacing_several, staged
 from jtraffic.writing.background import syncing
@@ -52,7 +53,7 @@ def export(
     *,
     streams: int,
     length: int | None = None,
-    duration: float | None = None,
+    duration: Span | None = None,
     format: str | None = None,
     first: int = 0,
     distributed: bool = False,
@@ -76,7 +77,7 @@ def export(
         path: The file to write.
         streams: How many streams.
         length: Events in each stream.
-        duration: Seconds in each stream, in place of `length`. A model with a schedule needs neither.
+        duration: Seconds, or a span such as "30d", in place of `length`. A model with a schedule needs neither.
         format: csv, parquet, npz, pcap, mahimahi, mgen, ns3, omnet, mooncake, guidellm, azure, vidur, fio, k6 or
             access-log. By default the extension decides.
         first: The number of the first stream, to write a set in parts.
@@ -132,7 +133,7 @@ def write_streams(
     check_model(model)
     path = Path(path)
     format = format_of(path, format)
-    request = _request(model, key, streams, first, length, duration, format, max_tokens)
+    request = _request(model, key, streams, first, length, duration := seconds_in(duration), format, max_tokens)
     request = with_keys(request, format, shared_objects, names, cache_bust)
     settings, writer, notes = Settings(request, **options), module_of(format), []
     if FORMATS[format].tokens or max_tokens is not None:

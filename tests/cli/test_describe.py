@@ -83,3 +83,20 @@ def test_the_command_names_flags_where_python_names_keywords():
 def test_the_load_is_that_of_the_work():
     summary = json.loads(describe("gap,value\n0.5,10\n0.5,30\n", "--json").stdout)
     assert (summary["work"], summary["load"]) == ("value", 40)
+
+
+def test_peaks_are_those_of_the_busiest_windows_wherever_they_start():
+    times = np.sort(np.r_[np.arange(0, 600, 2.0), np.linspace(100.55, 101.45, 10)])
+    summary = json.loads(describe("time\n" + "\n".join(map(str, times)), "--json").stdout)
+    assert summary["peak_rate"] == {"second": 10, "minute": pytest.approx(40 / 60), "hour": None}
+    counts = "requests\n" + "60\n" * 100 + "600\n" + "60\n" * 100
+    said = describe(counts, "--interval", "1m").stdout
+    assert "peak events/s: 10 in the busiest minute, 1.15 in the busiest hour" in said
+    assert "peak events" not in describe(counts.replace("requests", "value"), "--interval", "1m").stdout
+
+
+def test_a_span_takes_units_and_a_doubtful_one_is_refused():
+    rows = "size\n" + "5\n" * 100
+    assert "24 events, 129,600 s" in describe(rows, "--interval", "1h30min", "--end", "1.5d").stdout
+    for span in ("1M", "3 parsecs"):
+        assert "is no span of time" in describe(rows, "--interval", span).output

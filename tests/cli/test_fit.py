@@ -67,7 +67,8 @@ def test_bad_input_gets_one_line_and_no_file(folder, line, complaint):
 
 
 def test_only_the_newest_models_are_listed():
-    assert [line.split()[0] for line in run("models").stdout.splitlines()[::2]] == [f"{name}-4" for name in READY]
+    listed = [line.split()[0] for line in run("models").stdout.splitlines()[::2]]
+    assert listed == [*(f"{name}-4" for name in READY), "poisson"]
 
 
 @pytest.mark.parametrize("name", [f"{name}-4" for name in READY])

@@ -1,5 +1,7 @@
 """Loads in slots of time are the streams of `generate`, added up by NumPy."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,3 +96,29 @@ def test_what_cannot_be_stepped_is_refused(packets):
         jt.environment(packets, 1e9)
     with pytest.raises(jt.InputError, match="no gradient"):
         jax.grad(lambda size: loads_of(jt.environment(jt.scale(packets, size=size)), KEY, 2).sum())(1.0)
+
+
+def test_a_rate_gives_its_slot_so_many_slots_worth_of_the_stream(packets):
+    env, rates = jt.environment(packets, "500ms"), np.array([0, 2.5, 1, 0, 0.25, 9, 1])
+    stream = draw(packets, KEY, length=4096)[0]
+    times, borders = stream[:, 0].cumsum(), 0.5 * np.append(0, rates.cumsum())
+    state, slots = jax.lax.scan(lambda state, rate: env.step_events(state, 2048, rate), env.reset(KEY), rates)
+    assert_array_equal(slots.load[:, 0], np.histogram(times, borders)[0])
+    inside = times[(times > borders[5]) & (times <= borders[6])]
+    assert_allclose(slots.times[5, : len(inside)], (inside - borders[5]) / 9, atol=1e-5)
+    for rate, first, last in ((None, 0, 0.5), (3, 0.5, 2)):
+        state, load = env.step(state, rate=rate)
+        assert_allclose(load[1], stream[(times > borders[-1] + first) & (times <= borders[-1] + last), 1].sum(), 1e-3)
+    with pytest.raises(jt.InputError, match="one factor from 0"):
+        env.step(state, rate=-1)
+
+
+def test_a_label_is_counted_and_its_index_is_not_summed():
+    frames = ZOO["periodic"]()  # an I and two Ps, in turn
+    model = dataclasses.replace(frames, model=dataclasses.replace(frames.model, channels=("type", "gap")))
+    events, env = draw(model, KEY, length=4096)[0], jt.environment(model, 100.0)
+    kinds = events[np.maximum(events[:, 1], 0).cumsum() <= 100, 0]
+    assert env.names == ("events", "type=I", "type=P")
+    assert_array_equal(
+        jt.generate_slots(model, KEY, slots=1, seconds=100)[0, 0], [len(kinds), *np.bincount(kinds.astype(int))]
+    )

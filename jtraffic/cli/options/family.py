@@ -3,6 +3,7 @@
 import click
 
 from jtraffic.cli.options import orders
+from jtraffic.cli.options.spans import SPAN
 
 # Leave each default as None, and start each help text with the families that take the flag.
 FAMILY_OPTIONS: list[click.Option] = [
@@ -23,7 +24,7 @@ FAMILY_OPTIONS: list[click.Option] = [
         help="arta, capp: fit the gaps' filter to these joint moments, as in '1,1,1-15 2,2,1'.",
     ),
     click.Option(["--states"], type=int, help="mmpp: the number of states; by default 8, or 16 for a long trace."),
-    click.Option(["--slot"], type=float, help="scene, mginf, fgn, cascade: seconds in a slot; chosen if left out."),
+    click.Option(["--slot"], type=SPAN, help="scene, mginf, fgn, cascade: the width of a slot; chosen if left out."),
     click.Option(["--hurst"], type=float, help="fgn, mginf: fix the Hurst parameter instead of fitting it."),
     click.Option(["--endless"], is_flag=True, default=None, help="fgn: a pole bank, which needs no length in advance."),
     click.Option(["--window"], type=int, help="cascade: the number of slots in a window."),

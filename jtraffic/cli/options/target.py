@@ -5,11 +5,13 @@ from typing import Any, TypeVar
 
 import click
 
+from jtraffic.cli.options.spans import SPAN
+
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 _OPTIONS = [
     click.option(
-        "--delay", type=float, metavar="S", help="Target: seconds in the system. Finds the rate, or the servers."
+        "--delay", type=SPAN, help="Target: time in the system, as 0.2 or 200ms. Finds the rate, or the servers."
     ),
     click.option("--quantile", type=float, default=0.99, show_default=True, help="The share of events within --delay."),
     click.option("--mean", is_flag=True, help="Aim --delay at the mean, in place of a quantile."),

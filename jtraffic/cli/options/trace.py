@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from jtraffic.cli import printable
+from jtraffic.cli.options.spans import SPAN
 from jtraffic.messages import counted
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ _OPTIONS = [
     click.option("--time", metavar="COL", help="Column of time stamps. COL is a name, or a position counted from 1."),
     click.option("--gap", metavar="COL", help="Column of times since the previous event."),
     click.option("--gap-to-next", metavar="COL", help="Column of times until the next event."),
-    click.option("--interval", type=float, metavar="SECONDS", help="Constant time between rows that have no time."),
+    click.option("--interval", type=SPAN, help="Constant time between rows that have no time."),
     click.option("--time-taken", metavar="COL[:UNIT]", help="Durations to subtract, where the stamps are ends."),
     click.option("--repeats", metavar="COL", help="Column of how many like events each row stands for."),
     click.option("--size", metavar="COL", help="Column that loads a queue; it becomes the channel `size`."),
@@ -33,10 +34,10 @@ _OPTIONS = [
         "--where", multiple=True, metavar="'COL=VALUE'", help="Keep rows that meet this; also != < >. Repeatable."
     ),
     click.option(
-        "--start", metavar="WHEN", help="Keep rows from here: seconds after the first, a date-time or 10:30:00."
+        "--start", metavar="WHEN", help="Keep rows from here: a span after the first, a date-time or 10:30:00."
     ),
     click.option("--end", metavar="WHEN", help="Keep rows before this time."),
-    click.option("--split-at", type=float, metavar="SECONDS", help="Take longer gaps as breaks between recordings."),
+    click.option("--split-at", type=SPAN, help="Take longer gaps as breaks between recordings."),
     click.option("--spread-ties", is_flag=True, help="Spread events within the tick of a coarse clock, as in a log."),
     click.option("--time-unit", metavar="UNIT", help="Unit of numeric times: s, ms, us, ns, min, h, d, or 1/90000."),
     click.option("--time-format", metavar="FORMAT", help="Layout of date-times, such as '%d/%m/%Y %H:%M:%S'."),

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model
-from jtraffic.naming import tokens
+from jtraffic.naming import spans, tokens
 from jtraffic.trace import Trace
 
 MAX_SERVERS = 2**14
@@ -52,6 +52,8 @@ def _terms(formula: str) -> list[tuple[str, float]]:
     for term in re.split(r"(?<![\d.][eE])[+,]", formula):
         if re.fullmatch(rf"\s*{_NUMBER}\s*", term):
             terms.append((_CONSTANT, float(term)))
+        elif (span := spans.duration(term)) is not None:
+            terms.append((_CONSTANT, span))
         elif match := re.fullmatch(rf"\s*(?P<factor>{_NUMBER})\s*[*·]\s*(?P<name>[^*]+?)\s*", term) or re.fullmatch(
             rf"\s*(?P<name>[^*/=\s][^*/=]*?)\s*(?:(?P<sign>[*/=])\s*(?P<factor>{_NUMBER})\s*)?", term
         ):

@@ -14,6 +14,7 @@ from jtraffic.evaluation.arrivals import gap_and_work
 from jtraffic.evaluation.dimension.servers import MAX_SERVERS, Events, Service, most_at_once, serve, service_weights
 from jtraffic.messages import ON_COMMAND_LINE, for_caller
 from jtraffic.models.base import Model
+from jtraffic.naming.spans import seconds_in
 from jtraffic.stats.buffer import buffer_loss
 from jtraffic.stats.delay import fifo_delay
 from jtraffic.trace import Trace
@@ -37,6 +38,7 @@ class Target:
     service: Service | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "delay", seconds_in(self.delay))
         for name in ("delay", "buffer", "quantile", "loss", "rate"):
             value, top = getattr(self, name), 1 if name in ("loss", "quantile") else np.inf
             valid = value is None or (isinstance(value, Real) and 0 < float(value) < top)

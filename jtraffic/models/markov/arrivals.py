@@ -134,7 +134,8 @@ class MarkovArrivals(Model):
     def summary(self) -> str:
         others = ", ".join(name for name in self.channels if name != "gap")
         kind = "MMPP" if self.chain.events.ndim == 1 else "MAP"
-        return f"{kind} with {len(self.chain.silent)} states" + (f"; independent {others}" if others else "")
+        arrivals = f"{kind} with {len(self.chain.silent)} states" if len(self.chain.silent) > 1 else "Poisson arrivals"
+        return arrivals + (f"; independent {others}" if others else "")
 
 
 class ModulatedPoisson(MarkovArrivals):
@@ -189,6 +190,19 @@ def mmpp(*, rates: Any, switching: Any) -> MarkovArrivals:
         require(balanced, "switching holds rates, not probabilities: its diagonal is 0, or minus the rest of the row")
     require(is_traced(rates) or np.all(rates >= 0), f"rates must not be negative: {rates}")
     return _checked(ArrivalChain.from_rates(switching, rates))
+
+
+def poisson(rate: Any = 1.0) -> MarkovArrivals:
+    """Independent arrivals at `rate` events a second, for when there is no trace yet. Real traffic is burstier.
+
+    Example:
+        >>> import jtraffic as jt
+        >>> round(float(jt.poisson(50).mean()[0]), 3)
+        0.02
+    """
+    valid = np.shape(rate) == () and (is_traced(rate) or numbers("rate", rate)[0] > 0)
+    require(valid, f"rate must be a positive number of events a second, not {rate!r}")
+    return mmpp(rates=[rate], switching=[[0]])
 
 
 def markov_arrivals(d0: Any, d1: Any) -> MarkovArrivals:

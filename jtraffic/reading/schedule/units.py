@@ -4,10 +4,8 @@ import re
 from typing import Literal, NamedTuple
 
 from jtraffic.naming import vocabulary
+from jtraffic.naming.spans import SECONDS, duration
 
-_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3_600, "d": 86_400}
-SECONDS = {spelling: _SECONDS[unit] for spelling, unit in vocabulary.UNITS.items()}
-SECONDS |= {"m": 60, "hrs": 3_600} | dict.fromkeys(["w", "week", "weeks"], 604_800)
 _ADVERBS = {"hourly": 3_600, "daily": 86_400, "minutely": 60}
 _MULTIPLES = {"k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6}
 _MULTIPLE_WORDS = {"k": 1e3, "thousand": 1e3, "thousands": 1e3, "million": 1e6, "millions": 1e6}
@@ -33,16 +31,6 @@ class Meaning(NamedTuple):
 
     kind: Literal["rate", "count", "counter", "other"] | None
     factor: float = 1.0
-
-
-def duration(text: str) -> float | None:
-    """The seconds in `90s`, `1h 30min`, `1,5 h` or ISO 8601's `PT5M`. None for anything else."""
-    text = re.sub(r"^pt(?=\d)", "", text.strip().casefold())
-    part = r"([0-9]{1,15}(?:\.[0-9]{1,15}|,[0-9]{1,2})?) ?([^\W\d]+) ?"
-    parts = re.findall(part, text) if len(text) < 60 and re.fullmatch(f"(?:{part})+", text) else []
-    if not parts or any(unit not in SECONDS for _, unit in parts):
-        return None
-    return sum(float(number.replace(",", ".")) * SECONDS[unit] for number, unit in parts)
 
 
 def of_unit(text: str) -> Meaning | None:

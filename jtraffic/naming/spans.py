@@ -1,0 +1,39 @@
+"""Spans of time in words, such as `30d` or `1h 30min`."""
+
+import re
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+
+from jtraffic.errors import InputError
+from jtraffic.naming import vocabulary
+
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3_600, "d": 86_400}
+SECONDS = {spelling: _SECONDS[unit] for spelling, unit in vocabulary.UNITS.items()}
+SECONDS |= {"m": 60, "hrs": 3_600} | dict.fromkeys(["w", "week", "weeks"], 604_800)
+_LONG = dict.fromkeys(["mo", "month", "months"], 30 * 86_400) | dict.fromkeys(["y", "year", "years"], 365 * 86_400)
+
+Span = float | str | timedelta
+
+
+def duration(text: str, units: Mapping[str, float] = SECONDS) -> float | None:
+    """The seconds in `90s`, `1h 30min`, `1,5 h` or ISO 8601's `PT5M`. None for anything else."""
+    text = re.sub(r"^pt(?=\d)", "", text.strip().casefold())
+    part = r"([0-9]{1,15}(?:\.[0-9]{1,15}|,[0-9]{1,2})?) ?([^\W\d]+) ?"
+    parts = re.findall(part, text) if len(text) < 60 and re.fullmatch(f"(?:{part})+", text) else []
+    if not parts or any(unit not in units for _, unit in parts):
+        return None
+    return sum(float(number.replace(",", ".")) * units[unit] for number, unit in parts)
+
+
+def seconds_in(span: Any) -> Any:
+    """A user's span in seconds. What is neither text nor a `timedelta` stays as it is, for the caller to check."""
+    if not isinstance(span, str):
+        return span.total_seconds() if isinstance(span, timedelta) else span
+    try:
+        return float(span)
+    except ValueError:
+        seconds = duration(span, SECONDS | _LONG)
+    if seconds is None or re.fullmatch(r"[\d. ]+M", span):  # which is a month to some, and a minute to others
+        raise InputError(f"{span!r} is no span of time; give seconds, or a unit as in 250ms, 5min, 2h, 30d, 6w or 1mo")
+    return seconds

@@ -16,7 +16,7 @@ from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.calendar import zones
 from jtraffic.models.calendar.zones import DAY, MONDAY, QUARTER, WEEK
 
-_CHANGES, _YEARS = 32, 16  # of the clocks, which a calendar knows from its date on
+_CHANGES, _YEARS = 32, (-4, 12)  # of the clocks, which a calendar knows so far round its date
 _MOST_DRIFT = 20.0  # in the logarithm, so that endless growth stays finite
 
 
@@ -34,12 +34,13 @@ class CalendarPlan(NamedTuple):
     slope: Float[Array, " sources"]
     fade: Float[Array, ""]
     growth: Float[Array, ""]
+    phase: Float[Array, ""]
 
     def in_week(self, days: Float[Array, "..."], seconds: Float[Array, "..."]) -> Float[Array, "..."]:
-        """Seconds since Monday began, on the wall clock."""
+        """Seconds on the wall clock since the week's first row of the profile."""
         since = (days[..., None] - self.change_days) * DAY + (seconds[..., None] - self.change_seconds)
         east = self.east + jnp.sum(jnp.where(since >= 0, self.jumps, 0), axis=-1)
-        return ((self.day + days - MONDAY // DAY) % 7 * DAY + (self.second + seconds + east)) % WEEK
+        return ((self.day + days - MONDAY // DAY) % 7 * DAY + (self.second + seconds + east - self.phase)) % WEEK
 
     def drift(self, days: Float[Array, "..."]) -> Float[Array, "... sources"]:
         """The logarithm of the trend and the growth."""
@@ -55,7 +56,7 @@ class Calendar(Part):
     """For each source a factor on its load, which depends on the date and on the time that a zone's clocks show.
 
     Attributes:
-        profile: The factor's logarithm at even steps from Monday's midnight, with straight lines between.
+        profile: The factor's logarithm at even steps from `phase` seconds into Monday, and straight between.
         slope: The logarithm's change in a day at the end of the history. It fades on both sides, within `fade` days.
         growth: A further change in a day, which does not fade.
         origin: The day since 1970 and its second, in UTC, at which streams start.
@@ -67,16 +68,21 @@ class Calendar(Part):
     slope: Float[Array, " sources"] = parameter(unit=lambda calendar: 0.01)
     growth: Float[Array, ""] = parameter(unit=lambda calendar: 0.01)
     fade: Constant = constant()
+    phase: Constant = constant()
     origin: Constant = constant()
     present: Constant = constant()
     changes: Constant = constant()
     zone: str = eqx.field(static=True)
 
     @classmethod
-    def of(cls, profile: ArrayLike, date: float, zone: str, slope: ArrayLike = 0.0, fade: float = 1.0) -> Self:
+    def of(
+        cls, profile: ArrayLike, date: float, zone: str, slope: ArrayLike = 0.0, fade: float = 1.0, phase: float = 0.0
+    ) -> Self:
         """The calendar of a history that ends at `date`, in seconds since 1970."""
         slopes = np.zeros(np.shape(profile)[1:]) + slope
-        return cls(np.asarray(profile), slopes, np.zeros(()), fade, present=date / DAY, zone=zone, **_clock(date, zone))
+        return cls(
+            np.asarray(profile), slopes, np.zeros(()), fade, phase, present=date / DAY, zone=zone, **_clock(date, zone)
+        )
 
     @property
     def date(self) -> float:
@@ -92,7 +98,7 @@ class Calendar(Part):
         days, within = jnp.divmod(quarters[1:], DAY // QUARTER)
         age = day - self.present.value + second / DAY
         clock = day, second, age, days - day, within * QUARTER - second, east[0], jnp.diff(east)
-        return CalendarPlan(*clock, self.profile, self.slope, self.fade.value, self.growth)
+        return CalendarPlan(*clock, self.profile, self.slope, self.fade.value, self.growth, self.phase.value)
 
     def factors(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times sources"]:
         """The factors at any seconds since 1970, in NumPy."""
@@ -101,7 +107,7 @@ class Calendar(Part):
         )
         age = (np.asarray(times) / DAY - present)[:, None]
         drift = np.clip(slope * fade * np.tanh(age / fade) + growth * age, -_MOST_DRIFT, _MOST_DRIFT)
-        return np.exp(round_week(profile, zones.in_week(times, self.zone)) + drift)
+        return np.exp(round_week(profile, zones.in_week(times, self.zone) - np.asarray(self.phase)) + drift)
 
     def check(self) -> None:
         require(self.profile.ndim == 2 and self.profile.size, "a calendar needs a profile for each source")
@@ -114,14 +120,14 @@ class Calendar(Part):
 def round_week(table: Any, seconds: Any, period: float = WEEK) -> Any:
     """Straight lines between rows that lie evenly round a period. It takes NumPy's arrays or JAX's."""
     xp, pick = (np, np.ndarray.__getitem__) if isinstance(seconds, np.ndarray) else (jnp, take)
-    rows, share = xp.divmod(seconds, period / len(table))
-    rows, share = rows.astype(np.int32), share[..., None] * (len(table) / period)
+    places = seconds * (len(table) / period)
+    rows, share = xp.floor(places).astype(np.int32), (places - xp.floor(places))[..., None]
     return pick(table, rows % len(table)) * (1 - share) + pick(table, (rows + 1) % len(table)) * share
 
 
 def _clock(date: float, zone: str) -> dict[str, np.ndarray]:
     require(abs(date) < 2**33, "a date must lie between the years 1700 and 2240")
-    times, offsets = zones.changes(zone, date, date + _YEARS * 365 * DAY)
+    times, offsets = zones.changes(zone, *(date + years * 365 * DAY for years in _YEARS))
     known = np.stack([np.append(0, times / QUARTER), offsets])[:, : _CHANGES + 1]
     padded = np.pad(known, ((0, 0), (0, _CHANGES + 1 - known.shape[1])), "edge")
     return {"origin": np.array(divmod(date, DAY)), "changes": padded}

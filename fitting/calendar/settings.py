@@ -1,0 +1,56 @@
+"""The tuned numbers of a fit on the calendar. `experiments/calendar_weeks.py` varies them, and scores each half."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Unless it says otherwise, each was measured on ten public series, where halving or doubling it changes little.
+
+    Attributes:
+        most_days: Of history that count, unless they hold fewer than `least_steps`. It bounds the time; not tuned.
+        profile_numbers: In the profiles of all sources, which keeps a model file under 3 MB; not tuned.
+        shares: What a day's shape is expected to owe to its kind (working day or weekend), to its weekday, to slow
+            change, to slow change of its kind, and to a spell of a day or two; each over the day's own noise.
+        smooth_order: Cosines with more half waves in a day than this are expected to owe less to all of those.
+        prior_weight: Of those expectations, in observations.
+        slow_days, spell_days: In which the slow change and a spell fade.
+        odd_day: A day whose miss has over so many times the median square counts for less, as a holiday should.
+        odd_step: A step is cut back to so many times the mean miss at its time of day.
+        trend_errors: The standard errors by which six weeks must show a trend. With 2.5 the score is 0.7% worse.
+        trend_lasts: The trend fades over so many times the history.
+        levels: Of the profile, at each of which a source has its own law.
+        blend: The weight of other levels' residuals in each law.
+        tail: Beyond 2.5 deviations, a law widens by so many of its central deviations for each further one.
+        poles: In each source's bank, the white one included.
+        smoothness: The penalty on steps between the logarithms of neighbouring poles' weights.
+        slow_hours, doubt, unseen: Poles slower than this get `doubt` times their weight, and the slowest `unseen` times
+            their share more, since a coming week strays further than past ones did from their own fit. Without both,
+            the 90% range holds 83% of steps and 72% of peaks.
+        factors: The most shocks that sources share. With 16, their correlations are a tenth further off.
+    """
+
+    most_days: int = 112
+    least_steps: int = 365
+    profile_numbers: int = 2**18
+    shares: tuple[float, ...] = 1.0, 0.15, 0.2, 0.2, 0.3
+    smooth_order: float = 6.0
+    prior_weight: float = 3.0
+    slow_days: float = 25.0
+    spell_days: float = 1.5
+    odd_day: float = 1.5
+    odd_step: float = 4.0
+    trend_errors: float = 4.0
+    trend_lasts: float = 3.0
+    levels: int = 4
+    blend: float = 0.1
+    tail: float = 1.0
+    poles: int = 7
+    smoothness: float = 0.3
+    slow_hours: float = 3.0
+    doubt: float = 1.4
+    unseen: float = 0.2
+    factors: int = 32
+
+
+DEFAULTS = Settings()

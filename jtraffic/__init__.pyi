@@ -7,6 +7,7 @@ from .errors import InputError as InputError
 from .evaluation.assessment import assess as assess
 from .evaluation.dimension.questions import buffer_size as buffer_size
 from .evaluation.dimension.questions import link_rate as link_rate
+from .evaluation.dimension.questions import queue_delay as queue_delay
 from .evaluation.dimension.questions import server_count as server_count
 from .fitting.descent import minimise as minimise
 from .fitting.design.model import design as design
@@ -19,6 +20,7 @@ from .fitting.many import fit_many as fit_many
 from .fitting.trainable import trainable as trainable
 from .inference.forecast import forecast as forecast
 from .inference.likelihood import log_prob as log_prob
+from .inference.placing import place as place
 from .latent.arma import Arma as Arma
 from .latent.fractional import FractionalNoise as FractionalNoise
 from .latent.mixed import Mixed as Mixed
@@ -39,6 +41,7 @@ from .models.markov.arrivals import poisson as poisson
 from .models.mginf import mginf as mginf
 from .models.scene import scene_video as scene_video
 from .models.stacking.stack import stack as stack
+from .models.timing.counts import to_requests as to_requests
 from .models.transformed import TransformedGaussian as TransformedGaussian
 from .models.transformed import arta as arta
 from .models.transformed import capp as capp

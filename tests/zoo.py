@@ -9,8 +9,11 @@ import jtraffic as jt
 from jtraffic.legacy.batched import Batched
 from jtraffic.legacy.fill import Fill
 from jtraffic.legacy.modulated import Modulated
+from jtraffic.models.calendar.profile import Calendar
 from jtraffic.models.paired import Paired, Redraw
 from jtraffic.models.periodic import Periodic
+from jtraffic.models.timing.clocked import Beat, Clocked
+from jtraffic.models.timing.requests import Requests
 from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.models.wrappers.labelled import with_labels
 from jtraffic.models.wrappers.portion import Portion
@@ -92,6 +95,19 @@ def _load_test():
     return jt.schedule(jt.mix({"chat": chat}, [2]), [0, 10.1, 20], [0, 30, 5])
 
 
+def _clocked():
+    calendar = Calendar.of(np.sin(np.arange(168) * np.pi / 12).round(2)[:, None], 1.8e9, "Europe/Vienna")
+    return Clocked(_bank(), calendar, 0.0, Beat(60.0, [1, 9, 50]))
+
+
+def _requests():
+    """Another model's events, by the counts of two sources."""
+    bank = jt.PoleBank.from_time_scales([3.0], np.eye(3)[..., None])
+    marginals = [jt.Polynomial([60]), jt.Polynomial([30, 10], low=0.0), jt.Polynomial([2, 1], low=0.0)]
+    like = jt.tarma(polynomial=[1, 0.5], channel="gap")
+    return Requests(like, jt.TransformedGaussian(bank, marginals, ("gap", "a", "b")), 60.0, [1, 1], "ab", False)
+
+
 ZOO = {
     "banked": lambda: jt.load(Path(__file__).parent / "storage/model_files/v1/levelled.json"),
     "textured": lambda: jt.load(Path(__file__).parent / "storage/model_files/v1/textured.json"),
@@ -99,6 +115,8 @@ ZOO = {
     "portion": _portion,
     "ruled": _ruled,
     "load_test": _load_test,
+    "clocked": _clocked,
+    "requests": _requests,
     "modulated": _modulated,
     "batched": _batched,
     "periodic": _periodic,

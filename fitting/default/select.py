@@ -13,6 +13,7 @@ from jtraffic.fitting.default.linear.periodic import periodic_outline
 from jtraffic.fitting.default.linear.short import fit_short
 from jtraffic.fitting.default.season import Season
 from jtraffic.fitting.default.settings import Settings
+from jtraffic.fitting.default.transforms.base import Transform
 from jtraffic.fitting.default.transforms.clock_cycle import find_clock_cycle
 from jtraffic.fitting.default.transforms.rules import Rules
 from jtraffic.fitting.job import Job
@@ -27,18 +28,20 @@ def fit_under_transforms(
     fit_inner: Callable[[Remainder], Candidate],
     tables_of: Callable[[Trace, Settings], tuple[Table, ...]],
     settings: Settings,
+    clock: Transform | None = None,
 ) -> Model:
     """Let `fit_inner` model what the transforms leave. A short or constant trace gets a linear model instead.
 
-    `tables_of` gives that model's laws.
+    `tables_of` gives that model's laws. A `clock` is removed first, in place of any cycle that could be found.
     """
     if job.init is not None:
         given, needed = job.init.channels, job.trace.channels
         require(given == needed, f"init has the channels {given}, and the trace {needed}")
-    rest = Remainder(job, settings).without(Rules.of(job.trace, settings))
+    rest = Remainder(job, settings) if clock is None else Remainder(job, settings).without(clock)
+    rest = rest.without(Rules.of(rest.job.trace, settings))
     if len(job.trace) < settings.selection.least_events or not np.ptp(job.trace.values, axis=0).any():
         return rest.restore(fit_linear(rest.job, tables_of(rest.job.trace, settings), settings)).model
-    cycle = find_clock_cycle(max(job.recordings, key=len), settings)
+    cycle = None if clock else find_clock_cycle(max(job.recordings, key=len), settings)
     if cycle is None:
         return fit_inner(rest).model
     return unless_much_worse(fit_inner(rest.without(cycle)), lambda: fit_inner(rest)).model

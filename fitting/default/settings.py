@@ -65,6 +65,21 @@ class ClockSettings(NamedTuple):
     """The least deviation of the rate over its mean, for an unusual period."""
     harmonics: int = 84
     """A budget, which resolves an hour of a week."""
+    least_days: float = 2
+    least_dated_events: int = 200
+    """A dated log that has so many days and events gets the calendar."""
+    events_per_piece: int = 100
+    """A burst's period is cut into pieces of so many events, and so is a calendar's hour, into four at most."""
+    least_bursts: int = 8
+    least_ticks: int = 5
+    least_events: int = 16
+    """The periods that a burst needs, the ticks in each, and without dates the events: the texture makes fewer."""
+    least_gain: float = 0.03
+    least_height: float = 4
+    """The nats an event that a burst must foretell, as one of 5% of the events in a second of each minute does, and its
+    rate over the mean."""
+    least_steady: float = 0.15
+    """Without dates, a burst needs steady traffic under it, of this share of the mean rate. Else it is a cycle."""
 
 
 class LinearSettings(NamedTuple):

@@ -2,18 +2,19 @@
 
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from jtraffic.cli import printable
-from jtraffic.cli.options.after import after_option, going_on_after
+from jtraffic.cli.options.after import after_option, beginning, count_options, with_events
 from jtraffic.cli.options.device import LONGEST_ON_A_GPU, plain_device_option, spare_the_gpu, use_device
 from jtraffic.cli.options.spans import SPAN
 from jtraffic.cli.progress import passing_progress
 from jtraffic.errors import InputError
-from jtraffic.writing.formats.table import FORMATS
+from jtraffic.writing.formats.table import FORMATS, format_of
 
 if TYPE_CHECKING:
     from jtraffic.models.base import Model
@@ -28,13 +29,13 @@ _SCHEDULE_OPTIONS = "column", "where", "holds", "stages", "time_unit", "time_for
 @click.option("--length", type=int, metavar="T", help="Events in each stream.")
 @click.option("--duration", type=SPAN, help="Time in each stream, as 90 (seconds), 2h or 30d, in place of --length.")
 @click.option("--slot", type=SPAN, help="Write a row of totals for each slot of time. --length counts slots.")
+@click.option("--start", metavar="DATE", help="When streams begin, as 2027-03-01T00:00. Tables get a column of dates.")
 @after_option
 @click.option("--rate", type=float, metavar="R", help="Events a second. With --schedule, scales it to this mean.")
 @click.option("--schedule", metavar="FILE", help="CSV of times or durations, and rates, counts or a counter.")
 @click.option("--exact", is_flag=True, help="Give every stream the count of --rate or --schedule, to one event.")
-@click.option("--column", metavar="NAME", help="The schedule's column of load, where it has several.")
+@count_options
 @click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="The schedule's rows of one series.")
-@click.option("--holds", metavar="WHAT", help="What that column holds: rate, count, counter or a unit such as req/min.")
 @click.option("--stages", type=click.Choice(["hold", "ramp"]), help="Each stage keeps its rate, or ramps to it.")
 @click.option("--time-unit", metavar="UNIT", help="Unit of the schedule's bare times and durations, such as min.")
 @click.option("--time-format", metavar="FORMAT", help="Layout of the schedule's date-times, such as '%d/%m/%Y %H:%M'.")
@@ -83,7 +84,14 @@ def command(
     if not 0 <= seed < 2**32:
         raise InputError(f"--seed is {seed}; give a number from 0 to {2**32 - 1}")
     after, slot, device = options.pop("after"), options.pop("slot"), options.pop("device")
-    inputs = {"model": source, "schedule": options["schedule"], "trace": options["names"], "history": after}
+    start, like = options.pop("start"), options.pop("like")
+    inputs = {
+        "model": source,
+        "--like model": like,
+        "schedule": options["schedule"],
+        "trace": options["names"],
+        "history": after,
+    }
     for title, path in inputs.items():
         if path and os.path.exists(path) and os.path.exists(output) and os.path.samefile(path, output):
             raise InputError(f"the output {output} is the {title} itself; name another file")
@@ -95,6 +103,9 @@ def command(
 
     from jtraffic.engine.xla.cache import enable_compilation_cache
     from jtraffic.messages import counted
+    from jtraffic.models.base import origin_of, with_origin
+    from jtraffic.models.calendar.profile import calendar_of
+    from jtraffic.models.timing.counts import step_of
     from jtraffic.models.wrappers.structure import scheduled_duration
     from jtraffic.storage.model_file import load_one
     from jtraffic.writing.export import write_streams
@@ -103,23 +114,33 @@ def command(
     use_device(device)  # the job's size is not known before the model is
     enable_compilation_cache()
     pace = {name: options.pop(name) for name in ("rate", "schedule", "exact", *_SCHEDULE_OPTIONS)}
-    fitted = load_one(source)
+    model = beginning(load_one(source), start, after)
+    told = [None, None] if pace["schedule"] else [pace.pop("holds"), pace.pop("column")]
+    is_table = FORMATS[format_of(Path(output), options["format"])].all_streams
+    is_finer = slot is not None and slot < (step_of(model) or 0)
+    is_paced = pace["schedule"] or (pace["rate"] and calendar_of(model))
+    if like or any(told) or not is_table or is_finer or is_paced:
+        model = with_events(model, like, *told)
+    origin = origin_of(model)
     if slot is not None:
         options |= {"length": _slot_count(slot, output, options), "duration": None}
     if options["names"] is not None:
-        options["names"] = read_names(options["names"], fitted)
+        options["names"] = read_names(options["names"], model)
     extent = (options["length"], options["duration"]) if slot is None else (None, _seconds(slot, options["length"]))
-    model = _paced(going_on_after(fitted, after), *extent, **pace)
+    model = _paced(model, *extent, **pace)
     if device is None and jax.default_backend() != "cpu":
         use_device(None, options["streams"] // (part[1] if part else 1), _expected_length(model, *extent))
     if slot is not None:
         model, options["length"] = _in_slots(model, slot, options["streams"], options["length"])
+    if origin.start or origin.has_events:  # which a schedule or slots would forget
+        model = with_origin(model, replace(origin_of(model), start=origin.start, has_events=origin.has_events))
     with passing_progress():
         key = jax.random.key(seed)
         paths, notes, commands = write_streams(model, key, output, distributed=part is not None, **options)
     seconds = options["duration"] or scheduled_duration(model)
     step = "event" if slot is None else "slot"
-    span = f"{seconds:g} s" if options["length"] is None else counted(options["length"], step)
+    span = f"{seconds:.8g} s" if options["length"] is None else counted(options["length"], step)
+    span += f" from {origin.start}" if origin.start else ""
     files = paths[0] if len(paths) == 1 else f"{paths[0]} ... {paths[-1].name}"
     share = "" if part is None else f"part {part[0]} of {part[1]} of "
     click.echo(printable(f"wrote {share}{counted(options['streams'], 'stream')} of {span} to {files}"))
@@ -142,7 +163,6 @@ def _expected_length(model: "Model", length: int | None, duration: float | None)
 def _slot_count(slot: float, output: str, options: dict[str, Any]) -> int | None:
     """The slots that were asked for, or None if a schedule is to decide."""
     from jtraffic.stats.slots import slot_width
-    from jtraffic.writing.formats.table import format_of
 
     slot, length, duration = slot_width(slot), options["length"], options["duration"]
     if not FORMATS[format := format_of(Path(output), options["format"])].all_streams:
@@ -194,6 +214,8 @@ def _paced(
 
     import jtraffic as jt
     from jtraffic import limits
+    from jtraffic.models.markov.arrivals import is_poisson
+    from jtraffic.models.timing.growth import keeps_time
     from jtraffic.models.wrappers.scaled import at_rate
     from jtraffic.models.wrappers.spread import has_spread
 
@@ -213,6 +235,8 @@ def _paced(
         raise InputError(f"--{given[0].replace('_', '-')} is for --schedule")
     if rate is None:
         return model
+    if not exact and (keeps_time(model) or is_poisson(model)):  # steering would flatten the days, and the scatter
+        return at_rate(model, rate)
     # Streams that differ in level would each miss the rate, so they are steered to it even for a count of events.
     seconds = length / rate if length is not None and (exact or has_spread(model)) else duration
     if seconds is None or not (rate * seconds >= 1 and 0 < rate * seconds <= limits.OUTPUT_SAMPLES):

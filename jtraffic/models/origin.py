@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 from jtraffic.engine.parameters import require
@@ -19,12 +19,16 @@ class Origin:
         events: The number of events in the trace, or in the longest of several recordings.
         seconds: The time that those events took, if the trace has gaps.
         queue: Their delays at a link, from which `dimension` tells about what they need.
+        start: The seconds since 1970 and the zone at which `place` has put its streams. No file holds this or the next.
+        has_events: Whether its user has said that each row is one event, and no count.
     """
 
     reading: Mapping[str, Any] = field(default_factory=dict)
     events: int | None = None
     seconds: float | None = None
     queue: QueueRecord | None = None
+    start: tuple[float, str] | None = None
+    has_events: bool = False
 
     @classmethod
     def of(cls, recordings: Sequence[Trace]) -> Self:
@@ -48,7 +52,7 @@ class Origin:
         A factor is None where the change is unknown, or is no factor on the trace. The delays are then forgotten.
         """
         queue = self.queue.times(rate=rate, size=size) if self.queue and rate and size else None
-        return Origin(self.reading, self.events, self.seconds / rate if self.seconds and rate else None, queue)
+        return replace(self, seconds=self.seconds / rate if self.seconds and rate else None, queue=queue)
 
     def for_file(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if value}
+        return {name: value for name, value in asdict(replace(self, start=None, has_events=False)).items() if value}

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jtraffic import limits
 from jtraffic.models.base import Model
-from jtraffic.models.wrappers.scheduled import DRIFT, Scheduled, clearances
+from jtraffic.models.wrappers.scheduled import DRIFT, Scheduled
 
 # Room for drift may leave so much of a segment empty at each end. Past that, the events are spread over it again.
 _MOST_EMPTY = 0.02
@@ -24,8 +24,8 @@ class Rows:
         times = np.asarray(model.times, np.float64).sum(axis=0)
         self.starts, self.spans, self.duration = times[:-1], np.diff(times), times[-1]
         self.counts = self.spans * abs(np.asarray(model.rates, np.float64)).mean(axis=1)
-        self.clearances = clearances(self.spans, self.counts, times[1:])
-        needed = clearances(self.spans, self.counts, 0)
+        self.clearances = model.clearances(self.spans, self.counts, times[1:])
+        needed = model.clearances(self.spans, self.counts, 0)
         # A sparse segment has no events to speak of in that room.
         crowded = (self.clearances - needed) * np.minimum(self.counts, 1 / _MOST_EMPTY) > self.spans
         self.wanted_clearances = np.where(crowded, needed, self.clearances)

@@ -23,6 +23,7 @@ from jtraffic.engine.request import check_model, key_words
 from jtraffic.errors import InputError
 from jtraffic.messages import counted
 from jtraffic.models.base import Model
+from jtraffic.models.timing.counts import as_events
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
 from jtraffic.naming.spans import Span, seconds_in
@@ -72,7 +73,7 @@ def export(
     and so on, unless only stream 0 is asked for or the name holds `{stream}`. A further `.gz` compresses.
 
     Args:
-        model: What to draw from.
+        model: What to draw from. Counts become events by `to_requests`, unless the format is a table.
         key: The same key gives the same files.
         path: The file to write.
         streams: How many streams.
@@ -133,6 +134,7 @@ def write_streams(
     check_model(model)
     path = Path(path)
     format = format_of(path, format)
+    model = model if FORMATS[format].all_streams else as_events(model)
     request = _request(model, key, streams, first, length, duration := seconds_in(duration), format, max_tokens)
     request = with_keys(request, format, shared_objects, names, cache_bust)
     settings, writer, notes = Settings(request, **options), module_of(format), []

@@ -53,3 +53,15 @@ def test_the_need_after_a_busy_trace_is_higher_than_after_a_quiet_one():
         return json.loads(CliRunner().invoke(main, arguments).stdout)["median"]
 
     assert need(0.1) < 60 < 90 < need(0.01)
+
+
+def test_a_trace_of_counts_is_served_as_so_many_events(tmp_path):
+    """Poisson arrivals at a load of one half wait half a service on average (Pollaczek and Khinchine)."""
+    (tmp_path / "counts.csv").write_text("requests\n" + "1800\n" * 12)
+    asked = ["dimension", str(tmp_path / "counts.csv"), "--interval", "1h", "--servers", "1", "--service", "1s"]
+    found = json.loads(CliRunner().invoke(main, [*asked, "--duration", "3h", "--json"]).stdout)
+    assert found["percentiles"]["mean"]["median"] == pytest.approx(1.5, abs=0.06)
+    assert found["windows"]["seconds"] == 3 * 3600 and found["windows"]["median"] == pytest.approx(found["median"], 0.2)
+    (tmp_path / "counts.csv").write_text("value\n" + "1800\n" * 12)
+    assert "may not be a count" in CliRunner().invoke(main, asked).output
+    assert "p99: 1 s" in CliRunner().invoke(main, [*asked, "--holds", "event"]).stdout

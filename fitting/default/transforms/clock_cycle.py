@@ -30,8 +30,7 @@ class ClockCycle(NamedTuple):
 
     def remove(self, trace: Trace) -> Trace:
         """The trace on a clock that runs with the rate, so that the cycle is gone."""
-        times = np.cumsum(trace["gap"])
-        times = np.sort(times + self.tick * np.random.default_rng(0).random(len(times))) if self.tick else times
+        times = unrounded(trace, self.tick)
         cycles = np.append(0, times) / self.period + self._phase(times)
         even = self.period * (cycles // 1 + np.interp(cycles % 1, np.linspace(0, 1, _PLACES + 1), self._share_elapsed))
         values = trace.values.copy()
@@ -41,7 +40,7 @@ class ClockCycle(NamedTuple):
     def restore(self, model: Model) -> Model:
         """The model on a clock that runs fast and slow again."""
         ends = np.interp(np.linspace(0, 1, PIECES + 1), self._share_elapsed, np.linspace(0, PIECES, _PLACES + 1))
-        return Cyclic(model, self.period, np.diff(ends).round(4), self.tick)
+        return Cyclic(model, self.period, np.diff(ends).round(4).clip(1e-4), self.tick)
 
     def _phase(self, times: Float[np.ndarray, " events"]) -> float:
         """The share of the cycle at which a recording most likely starts, if its events are a Poisson process."""
@@ -59,19 +58,33 @@ class ClockCycle(NamedTuple):
         return np.append(0, np.cumsum(self.rates)) / self.rates.sum()
 
 
+def unrounded(trace: Trace, tick: float) -> Float[np.ndarray, " events"]:
+    """Each event's seconds since the trace began, at a random place within its tick."""
+    times = np.cumsum(trace["gap"])
+    return np.sort(times + tick * np.random.default_rng(0).random(len(times))) if tick else times
+
+
+def tick_of(trace: Trace) -> float:
+    lattice = find_lattice(trace["gap"])
+    return lattice[1] if lattice and lattice[0] == 0 else 0.0
+
+
+def is_paced(trace: Trace, settings: Settings) -> bool:
+    """Whether the gaps are nearly even, or missing. Any cycle is then a season, which is counted in events."""
+    return "gap" not in trace.channels or trace["gap"].std() <= settings.clock.even_gaps * trace["gap"].mean()
+
+
 def find_clock_cycle(trace: Trace, settings: Settings = DEFAULTS) -> ClockCycle | None:
-    """A trace with nearly even gaps has none: its cycles are seasons, which are counted in events."""
-    if "gap" not in trace.channels or trace["gap"].std() <= settings.clock.even_gaps * trace["gap"].mean():
+    if is_paced(trace, settings):
         return None
     times = np.cumsum(trace["gap"])
     counts = np.histogram(times, _SLOTS, (0, times[-1]))[0].astype(float)
     period = _period(counts, times[-1] / _SLOTS, settings)
     if period is None:
         return None
-    rates, lattice = _smooth_rates(counts, times[-1] / period, settings), find_lattice(trace["gap"])
-    tick = lattice[1] if lattice and lattice[0] == 0 else 0.0
+    rates = _smooth_rates(counts, times[-1] / period, settings)
     least_swing = 1e-6 if period in _USUAL else settings.clock.least_swing
-    return ClockCycle(period, rates, tick) if rates.std() > least_swing else None
+    return ClockCycle(period, rates, tick_of(trace)) if rates.std() > least_swing else None
 
 
 def _period(counts: Float[np.ndarray, " slots"], slot: float, settings: Settings) -> float | None:

@@ -1,6 +1,8 @@
 """An answer to plan with: a need, its range, its horizon, and what the range covers."""
 
 import textwrap
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -23,6 +25,9 @@ class Unit(NamedTuple):
     def of(cls, target: Target, source: Model | Trace) -> Self:
         channel, timed = vocabulary.work_channel(source.channels), target.service is not None
         work = "seconds of service" if timed else f"units of {channel}" if channel else "events"
+        if target.finds == "delay":
+            figure = "on average" if target.quantile is None else f"at p{100 * target.quantile:g}"
+            return cls("delay", f"s {figure}, with {counted(target.servers, 'server')}")
         if target.finds != "rate":
             return cls(target.finds, work if target.finds == "buffer" else "")
         each = f" for each of {target.servers} servers" if target.servers > 1 else ""
@@ -35,13 +40,19 @@ class Unit(NamedTuple):
         return cls("rate", f"{work} a second{each}", in_bytes)
 
 
-class _Range(NamedTuple):
+class Range(NamedTuple):
     median: float
     low: float
     high: float
 
+    @staticmethod
+    def among(needs: Needs, *, whole: bool) -> "Range":
+        """With `whole` the figures are whole numbers, as of servers."""
+        figures = np.quantile(np.minimum(needs, 1e300), [0.5, 0.05, 0.95], method="higher" if whole else "linear")
+        return Range(*(np.inf if x > 1e200 else int(x) if whole else x for x in figures.tolist()))
 
-class Estimate(_Range):
+
+class Estimate(Range):
     """What the median stream needs, and the range that holds the needs of nine streams in ten.
 
     It unpacks as `median, low, high`. Printing it states the horizon, and what the range covers. For a trace, its
@@ -53,6 +64,7 @@ class Estimate(_Range):
         needs: The need of each stream, or of each window in order. It is infinite where nothing meets the target.
         bits_per_second: The three figures times eight, if they are rates of sizes that may be bytes, and else None.
         trace_need: Roughly what the model's fitted trace needs, if that seems to lie outside the range, and else None.
+        percentiles: For a delay, the three figures of its mean and of each percentile, by names such as "p99".
     """
 
     events: int = 0
@@ -61,26 +73,30 @@ class Estimate(_Range):
     unit: Unit = Unit()
     of_trace: bool = False
     trace_need: float | None = None
+    percentiles: Mapping[str, Range] = MappingProxyType({})
     notes: tuple[str, ...] = ()  # sentences on the horizon and the range
 
     @classmethod
     def of(cls, needs: Needs, *, whole: bool, **details: Any) -> Self:
-        """With `whole` the figures are whole numbers, as of servers."""
-        figures = np.quantile(np.minimum(needs, 1e300), [0.5, 0.05, 0.95], method="higher" if whole else "linear")
-        estimate = cls(*(np.inf if x > 1e200 else int(x) if whole else x for x in figures.tolist()))
+        estimate = cls(*Range.among(needs, whole=whole))
         vars(estimate).update(needs=needs, **details)
         return estimate
 
     @property
     def bits_per_second(self) -> tuple[float, float, float] | None:
-        return _Range(8 * self.median, 8 * self.low, 8 * self.high) if self.unit.in_bytes else None
+        return Range(8 * self.median, 8 * self.low, 8 * self.high) if self.unit.in_bytes else None
 
     def __str__(self) -> str:
         spread, members = len(self.needs) != 1, "windows" if self.of_trace else "streams"
         answer = f"{self.unit.title}: {rounded(self.median)} {self.unit.name}".rstrip()
         if spread:
-            answer += f"; nine {members} in ten need from {rounded(self.low)} to {rounded(self.high)}"
+            verb = "have" if self.percentiles else "need"
+            answer += f"; nine {members} in ten {verb} from {rounded(self.low)} to {rounded(self.high)}"
         lines = [answer]
+        for name, (median, low, high) in self.percentiles.items():
+            lines.append(
+                f"{name:>7}: {rounded(median)} s" + (f", from {rounded(low)} to {rounded(high)}" if spread else "")
+            )
         if self.unit.in_bytes:
             span = f", from {as_bits(self.low)} to {as_bits(self.high)}" if spread else ""
             lines.append(f"That is {as_bits(self.median)}{span}, if sizes are bytes.")
@@ -97,6 +113,9 @@ class Estimate(_Range):
             "seconds": self.seconds,
             "needs": self.needs.tolist(),
             "trace_need": self.trace_need,
+            **(
+                {"percentiles": {name: x._asdict() for name, x in self.percentiles.items()}} if self.percentiles else {}
+            ),
             "notes": list(self.notes),
         }
 

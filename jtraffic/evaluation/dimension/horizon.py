@@ -1,30 +1,38 @@
 """Needs over a horizon: of a model's streams, or of a trace's windows."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Key
 
-from jtraffic.engine import small
-from jtraffic.engine.generate import generate
-from jtraffic.engine.parameters import count, require
+from jtraffic import limits
+from jtraffic.engine.parameters import count, parts_of, require
 from jtraffic.errors import InputError
 from jtraffic.evaluation.arrivals import gap_and_work, is_replica
 from jtraffic.evaluation.dimension import fitted_trace
-from jtraffic.evaluation.dimension.estimate import Estimate, Unit, span_of
+from jtraffic.evaluation.dimension.estimate import Estimate, Range, Unit, span_of
 from jtraffic.evaluation.dimension.servers import Events, most_at_once
-from jtraffic.evaluation.dimension.target import Needs, Target
+from jtraffic.evaluation.dimension.spans import AS_EVENTS, events_in, streams_of, windows_of
+from jtraffic.evaluation.dimension.target import PERCENTILES, Target
 from jtraffic.inference.forecast import Continued
 from jtraffic.messages import counted, for_caller, report_progress
 from jtraffic.models.base import Model, origin_of
+from jtraffic.models.calendar.zones import WEEK
+from jtraffic.models.timing.counts import as_events
+from jtraffic.models.timing.dates import dated_calendar
+from jtraffic.models.timing.requests import Requests
+from jtraffic.models.wrappers.scaled import mean_gap
 from jtraffic.models.wrappers.slotted import Slotted
+from jtraffic.naming.spans import Span, seconds_in
 from jtraffic.trace import Trace
 
 USUAL_LENGTH = 100_000
 """The horizon of a model that remembers no trace."""
 
-_AT_ONCE = 2**23  # events in memory
+_LONGEST = 2**27  # events in a stream of a given duration
 _STREAMS, _FEWEST_STREAMS, _EVENTS = 64, 20, 2**26  # by default there are fewer streams once they hold over `_EVENTS`
+_OVERLOADED = "Caution: the load is {:.3g} times what the servers can do, so the delay grows with the horizon."
 
 
 class TooShort(InputError):
@@ -32,15 +40,41 @@ class TooShort(InputError):
 
 
 def estimate(
-    target: Target, source: Model | Trace, key: Key[Array, ""] | None, streams: int | None, length: int | None
+    target: Target,
+    source: Model | Trace,
+    key: Key[Array, ""] | None,
+    streams: int | None,
+    length: int | None,
+    duration: Span | None = None,
 ) -> Estimate:
+    require(isinstance(source, Model | Trace), f"expected a model or a trace, not {type(source).__name__}")
+    if (seconds := seconds_in(duration)) is not None:
+        require(length is None, for_caller("give the horizon as --length or as --duration, not both"))
+        require("gap" in source.channels, for_caller("--duration needs times, and there is no channel gap"))
+        valid = isinstance(seconds, Real) and 0 < float(seconds) <= limits.OUTPUT_SECONDS
+        require(valid, for_caller(f"--duration is {duration!r}; give a positive span, such as 30d"))
+    if target.counts_events(source):
+        source = events_in(source) if isinstance(source, Trace) else as_events(source)
     if isinstance(source, Trace):
         require(streams is None, for_caller("a trace has windows, and takes no --streams; --length sets their events"))
-        return _of_windows(target, source, length)
-    require(isinstance(source, Model), f"expected a model or a trace, not {type(source).__name__}")
+        return _of_windows(target, source, length, seconds)
     require(key is not None, "a model needs a key to draw its streams, such as jax.random.key(0)")
+    why = "as given"
+    if (
+        length is seconds is None
+        and origin_of(source).seconds
+        and (isinstance(source, Requests) or dated_calendar(source))
+    ):
+        seconds, why = min(origin_of(source).seconds or WEEK, WEEK), "that of the fitted trace, but at most a week"
+    if seconds is not None:
+        expected = seconds / mean_gap(source)
+        advice = "give a shorter --duration, and --start it at the busiest time"
+        require(
+            expected <= _LONGEST, for_caller(f"a stream would hold {expected:.3g} events, too many to try; {advice}")
+        )
+        return _of_streams(target, source, key, streams, max(round(expected), 1), why, seconds)
     if length is not None:
-        return _of_streams(target, source, key, streams, length, "as given")
+        return _of_streams(target, source, key, streams, length, why)
     if (own := _trace_length(source)) is None:
         why = "since the model remembers no trace's length"
         return _of_streams(target, source, key, streams, USUAL_LENGTH, why)
@@ -61,47 +95,52 @@ def _trace_length(model: Model) -> int | None:
     return origin.events
 
 
-def _of_streams(target: Target, model: Model, key: Any, streams: int | None, length: int, why: str) -> Estimate:
+def _of_streams(
+    target: Target, model: Model, key: Any, streams: int | None, length: int, why: str, duration: float | None = None
+) -> Estimate:
     length = count("length", length, 1, 2**31 - 1)
     if streams is None:
         streams = int(np.clip(_EVENTS // length, _FEWEST_STREAMS, _STREAMS))
     streams = count("streams", streams, 1, 2**31 - 1)
-    batch, parts = min(streams, max(_AT_ONCE // length, 1)), []
-    record, compared, recorded_work = fitted_trace.record_of(model), list[np.ndarray](), 0.0
-    draw = small.generate if small.suits(model, streams, length) else generate
-    for first in range(0, streams, batch):
-        report_progress("streams", first / streams)
-        values = np.asarray(draw(model, key, streams=batch, length=length, first=first))[: streams - first]
-        gap, work = target.traffic(model, values)
-        if target.finds == "servers" and length < 10 * (busy := int(np.median(_most_busy(target, gap, work)))):
+    record = None if target.finds == "delay" else fitted_trace.record_of(model)
+    parts, compared, recorded_work, done = [], list[np.ndarray](), 0.0, 0
+    for values, counts in streams_of(model, key, streams, length, duration):
+        gap, work = target.traffic(model, values, counts)
+        if target.finds == "servers" and length < 10 * (busy := int(np.median(_most_busy(target, gap, work, counts)))):
             raise TooShort(f"up to {busy:,} servers are busy: make length ten times that or more")
-        parts.append([target.needs(gap, work), gap.sum(axis=1, dtype=float), work.sum(axis=1, dtype=float)])
-        if record is not None:
-            compared += [
-                fitted_trace.measured(record, model, x) for x in values[: fitted_trace.COMPARED - len(compared)]
-            ]
-            recorded_work += gap_and_work(model.channels, values.T)[1].sum(dtype=float)
-    needs, seconds, brought = np.concatenate(parts, axis=1)
+        needs = np.atleast_2d(target.needs(gap, work, counts))
+        parts.append([*needs, counts, gap.sum(axis=1, dtype=float), work.sum(axis=1, dtype=float)])
+        for stream, kept in zip(values, counts, strict=True) if record is not None and counts.all() else ():
+            if len(compared) < fitted_trace.COMPARED:
+                compared.append(fitted_trace.measured(record, model, stream[:kept]))
+            recorded_work += gap_and_work(model.channels, stream[:kept].T)[1].sum(dtype=float)
+        report_progress("streams", (done := done + len(values)) / streams)
+    needs, *percentiles, counts, seconds, brought = np.concatenate(parts, axis=1)
+    seconds, length = (seconds, length) if duration is None else (0 * seconds + duration, int(np.median(counts)))
     load = brought.sum() / seconds.sum() / target.servers
     if target.finds == "buffer":
         rate, kept = target.rate or 1, 1 - (target.loss or 0)
         require(rate > load * kept, f"the rate {rate:g} is below the mean load {load:.4g}, so no buffer will do")
     usual = float(np.median(seconds)) if "gap" in model.channels else None
     span = span_of(length, usual, "slot" if isinstance(model, Slotted) else "event")
-    notes = [for_caller(f"The horizon is {span}, {why}. Set another with --length N."), _covers(model, streams)]
-    found = _summed_up(target, model, needs, work, load, notes, events=length, seconds=usual)
+    if start := origin_of(model).start:
+        span += f" from {start}"
+    flag = "--length N" if duration is None else "--duration SPAN"
+    notes = [for_caller(f"The horizon is {span}, {why}. Set another with {flag}."), _covers(model, streams)]
+    found = _summed_up(target, model, [needs, *percentiles], work, load, notes, events=length, seconds=usual)
     if record is None or not recorded_work:
         return found
     own = fitted_trace.trace_need(target, record, compared, needs, brought.sum() / recorded_work)
     return fitted_trace.with_caution(found, own, origin_of(model))
 
 
-def _most_busy(target: Target, gap: Events, work: Events) -> np.ndarray:
-    return most_at_once(gap, work / (target.rate or 1))
+def _most_busy(target: Target, gap: Events, work: Events, counts: np.ndarray) -> np.ndarray:
+    shortest = max(counts.min(), 1)
+    return most_at_once(gap[:, :shortest], work[:, :shortest] / (target.rate or 1))
 
 
 def _covers(model: Model, streams: int) -> str:
-    if isinstance(model, Continued):
+    if any(isinstance(part, Continued) for part in parts_of(model)):
         return (
             f"The range of {streams:,} streams covers what may follow the given trace, as the model has it. Each "
             "starts with an empty queue."
@@ -117,12 +156,13 @@ def _covers(model: Model, streams: int) -> str:
     )
 
 
-def _of_windows(target: Target, trace: Trace, length: int | None) -> Estimate:
+def _of_windows(target: Target, trace: Trace, length: int | None, duration: float | None) -> Estimate:
     require(len(trace) > 1, "the trace is too short: a queue needs two events or more")
     length = len(trace) if length is None else count("length", length, 1, len(trace))
-    windows, left = divmod(len(trace), length)
-    gap, work = target.traffic(trace, trace.values[: windows * length].reshape(windows, length, -1))
-    usual = float(np.median(gap.sum(axis=1))) if "gap" in trace.channels else None
+    values, counts = windows_of(trace, length, duration)
+    windows, left, length = len(counts), len(trace) - int(counts.sum()), max(int(np.median(counts)), 1)
+    gap, work = target.traffic(trace, values, counts)
+    usual = duration or (float(np.median(gap.sum(axis=1))) if "gap" in trace.channels else None)
     if length == len(trace):
         notes = [f"The horizon is the whole trace, {span_of(length, usual)}."]
     else:
@@ -131,16 +171,25 @@ def _of_windows(target: Target, trace: Trace, length: int | None) -> Estimate:
             + (f", with {counted(left, 'event')} left over" if left else "")
             + ". Each starts with an empty queue."
         ]
+    notes.extend(note for note in trace.notes if note == AS_EVENTS)
     notes.append("This is what the one recording needed. A fitted model shows what others could need.")
     load = work.sum() / gap.sum() / target.servers
     details = {"events": length, "seconds": usual, "of_trace": True}
-    return _summed_up(target, trace, target.needs(gap, work), work, load, notes, **details)
+    return _summed_up(target, trace, np.atleast_2d(target.needs(gap, work, counts)), work, load, notes, **details)
 
 
 def _summed_up(
-    target: Target, source: Model | Trace, needs: Needs, work: Events, load: float, notes: list[str], **details: Any
+    target: Target, source: Model | Trace, figures: Any, work: Events, load: float, notes: list[str], **details: Any
 ) -> Estimate:
     """Refuse a target that the usual stream cannot test or meet, and add the cautions that the figures call for."""
+    needs, *rows = figures
+    if rows:
+        percentiles = {name: Range.among(row, whole=False) for name, row in zip(PERCENTILES, rows, strict=True)}
+        busy = load / (target.rate or 1)
+        notes.insert(0, f"The servers are busy {busy:.0%} of the time." if busy < 1 else _OVERLOADED.format(busy))
+        return Estimate.of(
+            needs, whole=False, unit=Unit.of(target, source), notes=tuple(notes), percentiles=percentiles, **details
+        )
     if np.isinf(needs).mean() >= 0.5:
         raise InputError(target.why_out_of_reach(work))
     if not needs.any():

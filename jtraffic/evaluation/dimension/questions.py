@@ -8,6 +8,7 @@ from jtraffic.evaluation.dimension.horizon import estimate
 from jtraffic.evaluation.dimension.servers import Service
 from jtraffic.evaluation.dimension.target import Target
 from jtraffic.models.base import Model
+from jtraffic.naming.spans import Span
 from jtraffic.trace import Trace
 
 
@@ -23,6 +24,7 @@ def link_rate(
     service: Service | None = None,
     streams: int | None = None,
     length: int | None = None,
+    duration: Span | None = None,
 ) -> Estimate:
     """The least rate of a link, or of each of several servers, that meets a target for delay or for loss.
 
@@ -38,6 +40,7 @@ def link_rate(
         streams: How many streams to try: 64, or down to 20 over a horizon of millions of events.
         length: The horizon, in events. By default it is the length of the trace, or 100,000 for a model that remembers
             none. A trace is cut into windows of this length.
+        duration: The horizon in time, such as "30d". On the calendar it is by default a week.
 
     Returns:
         An `Estimate` in units of size a second. Without sizes the unit is an event.
@@ -54,7 +57,7 @@ def link_rate(
     require((delay is None) != (loss is None), "give one target: delay, or loss with buffer")
     require((loss is None) == (buffer is None), "a loss target needs a buffer, and a delay target takes none")
     target = Target("rate", delay, quantile, loss, buffer, servers=servers, service=service)
-    return estimate(target, model, key, streams, length)
+    return estimate(target, model, key, streams, length, duration)
 
 
 def buffer_size(
@@ -67,6 +70,7 @@ def buffer_size(
     service: Service | None = None,
     streams: int | None = None,
     length: int | None = None,
+    duration: Span | None = None,
 ) -> Estimate:
     """The least buffer at which a link, or several servers, drop at most a share of the events.
 
@@ -80,6 +84,7 @@ def buffer_size(
         streams: How many streams to try: 64, or down to 20 over a horizon of millions of events.
         length: The horizon, in events. By default it is the length of the trace, or 100,000 for a model that remembers
             none. A trace is cut into windows of this length.
+        duration: The horizon in time, such as "30d". On the calendar it is by default a week.
 
     Returns:
         An `Estimate` of the room for work in the system, in units of size; with `service`, in seconds.
@@ -89,7 +94,7 @@ def buffer_size(
     """
     require(rate is not None and loss is not None, "give the rate and the target for loss")
     target = Target("buffer", loss=loss, rate=rate, servers=servers, service=service)
-    return estimate(target, model, key, streams, length)
+    return estimate(target, model, key, streams, length, duration)
 
 
 def server_count(
@@ -102,6 +107,7 @@ def server_count(
     rate: float | None = None,
     streams: int | None = None,
     length: int | None = None,
+    duration: Span | None = None,
 ) -> Estimate:
     """The fewest servers that meet a target for delay, when each takes one event at a time from a common queue.
 
@@ -117,6 +123,7 @@ def server_count(
         streams: How many streams to try: 64, or down to 20 over a horizon of millions of events.
         length: The horizon, in events. By default it is the length of the trace, or 100,000 for a model that remembers
             none. A trace is cut into windows of this length.
+        duration: The horizon in time, such as "30d". On the calendar it is by default a week.
 
     Returns:
         An `Estimate` in whole numbers of servers, each enough to keep up with its stream's mean load.
@@ -132,4 +139,34 @@ def server_count(
     """
     require(delay is not None, "give the target: delay, in seconds")
     require(service is not None or rate is not None, "say how fast a server is: give service, or rate")
-    return estimate(Target("servers", delay, quantile, rate=rate, service=service), model, key, streams, length)
+    return estimate(
+        Target("servers", delay, quantile, rate=rate, service=service), model, key, streams, length, duration
+    )
+
+
+def queue_delay(
+    model: Model | Trace,
+    key: Key[Array, ""] | None = None,
+    *,
+    servers: int = 1,
+    service: Service | None = None,
+    rate: float | None = None,
+    quantile: float | None = 0.99,
+    streams: int | None = None,
+    length: int | None = None,
+    duration: Span | None = None,
+) -> Estimate:
+    """The seconds in the system, waiting and service, with so many `servers`. The rest is as in `server_count`.
+
+    Returns:
+        An `Estimate` of the delay's `quantile`. Its `percentiles` has the mean, and "p50" to "p99.9".
+
+    Example:
+        >>> import jax, jtraffic as jt
+        >>> delay = jt.queue_delay(jt.poisson(1), jax.random.key(0), service="0.5", length=5000)
+        >>> round(delay.percentiles["mean"].median, 2)
+        0.75
+    """
+    require(service is not None or rate is not None, "say how fast a server is: give service, or rate")
+    target = Target("delay", quantile=quantile, rate=rate, servers=servers, service=service)
+    return estimate(target, model, key, streams, length, duration)

@@ -1,7 +1,7 @@
 """A target for delay or loss, and the least that each of several streams needs to meet it."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal, Self
 
@@ -15,11 +15,13 @@ from jtraffic.evaluation.dimension.servers import MAX_SERVERS, Events, Service, 
 from jtraffic.messages import ON_COMMAND_LINE, for_caller
 from jtraffic.models.base import Model
 from jtraffic.naming.spans import seconds_in
+from jtraffic.naming.vocabulary import work_channel
 from jtraffic.stats.buffer import buffer_loss
 from jtraffic.stats.delay import fifo_delay
 from jtraffic.trace import Trace
 
 _TOLERANCE = 0.002
+PERCENTILES = {"mean": None, "p50": 0.5, "p90": 0.9, "p99": 0.99, "p99.9": 0.999}
 
 Needs = Float[np.ndarray, " streams"]
 
@@ -28,7 +30,7 @@ Needs = Float[np.ndarray, " streams"]
 class Target:
     """What is asked for, and what must be met. The other fields are the arguments of `link_rate` and its siblings."""
 
-    finds: Literal["rate", "buffer", "servers"]
+    finds: Literal["rate", "buffer", "servers", "delay"]
     delay: float | None = None
     quantile: float | None = 0.99
     loss: float | None = None
@@ -73,31 +75,52 @@ class Target:
         """The share of events that may miss the target."""
         return self.loss if self.delay is None else None if self.quantile is None else 1 - self.quantile
 
-    def traffic(self, source: Model | Trace, values: Float[np.ndarray, "streams events channels"]) -> tuple:
-        """The gaps and the work of values that have the source's channels."""
+    def counts_events(self, source: Model | Trace) -> bool:
+        """Whether each row would be served as one event. A link, which only adds up work, takes a series as it is."""
+        is_link = self.finds in ("rate", "buffer") and self.servers == 1 and self.service is None
+        return not (is_link and work_channel(source.channels))
+
+    def traffic(
+        self, source: Model | Trace, values: Float[np.ndarray, "streams events channels"], counts: Any = None
+    ) -> tuple:
+        """The gaps and the work of values that have the source's channels. Past its count a stream has no work."""
         gap, work = gap_and_work(source.channels, np.moveaxis(values, 2, 0))
         if self.service is not None:
             weights, constant = service_weights(source, self.service)
             work = values @ weights.astype(values.dtype) + constant
+        if counts is not None and counts.min() < work.shape[1]:
+            work = np.where(np.arange(work.shape[1]) < counts[:, None], work, 0)
         require(min(gap.min(), work.min()) >= 0, "the traffic has negative gaps or sizes, which no queue can take")
         require(gap.any() and work.any(), "the traffic takes no time or brings no work, so no queue can be tried")
         return gap, work
 
-    def needs(self, gap: Events, work: Events) -> Needs:
-        """Each stream's need, from an empty queue. It is infinite if nothing will do, and 0 if anything will."""
+    def needs(self, gap: Events, work: Events, counts: Any = None) -> Needs:
+        """Each stream's need, from an empty queue. It is infinite if nothing will do, and 0 if anything will.
+
+        Only the first `counts` events of each stream count. Delays come in a row for each of the `PERCENTILES`, after
+        one for the target's own quantile.
+        """
+        counts = np.full(len(gap), gap.shape[1]) if counts is None else counts
+        loss = (self.loss or 0) * (counts / gap.shape[1])
+        if self.finds == "delay":
+            delays, shares = (
+                serve(gap, work / (self.rate or 1), self.servers)[0],
+                (self.quantile, *PERCENTILES.values()),
+            )
+            return np.stack([replace(self, quantile=share).figures(delays, counts) for share in shares])
         if self.finds == "servers":
-            return self._fewest_servers(gap, work / (self.rate or 1))
+            return self._fewest_servers(gap, work / (self.rate or 1), counts)
         if self.finds == "buffer":
             rates, guess = np.full(len(gap), self.rate or 1), np.full(len(gap), 8.0 * self.servers * work.mean())
-            return _least(lambda room: self._dropped(gap, work, rates, room) <= self.loss, guess)
+            return _least(lambda room: self._dropped(gap, work, rates, room) <= loss, guess)
         load = np.full(len(gap), work.sum(dtype=float) / gap.sum(dtype=float) / self.servers)
         if self.delay is None:
-            return _least(lambda rate: self._dropped(gap, work, rate, self.buffer) <= self.loss, load)
+            return _least(lambda rate: self._dropped(gap, work, rate, self.buffer) <= loss, load)
 
         def meets(rate: np.ndarray) -> np.ndarray:
             if self.servers > 1:
-                return self.figures(serve(gap, work / rate[:, None], self.servers)[0]) <= self.delay
-            return self.figures(fifo_delay(*row) for row in zip(gap, work / rate[:, None], strict=True)) <= self.delay
+                return self.figures(serve(gap, work / rate[:, None], self.servers)[0], counts) <= self.delay
+            return self.figures(map(fifo_delay, gap, work / rate[:, None]), counts) <= self.delay
 
         return _least(meets, np.maximum(load, work.mean(axis=1) / self.delay))
 
@@ -117,19 +140,20 @@ class Target:
             return f"in those, service alone takes over {self.delay:g} s, however many servers there are"
         return "in those, too many events are larger than the buffer, or arrive together and overflow it"
 
-    def figures(self, delays: Iterable[Any]) -> Needs:
+    def figures(self, delays: Iterable[Any], counts: Any = None) -> Needs:
         """Each stream's quantile of delay, or its mean."""
         share = self.quantile
-        return np.array([row.mean(dtype=float) if share is None else np.quantile(row, share) for row in delays])
+        rows = delays if counts is None else (row[: kept or 1] for row, kept in zip(delays, counts, strict=True))
+        return np.array([row.mean(dtype=float) if share is None else np.quantile(row, share) for row in rows])
 
     def _dropped(self, gap: Events, work: Events, rate: np.ndarray, buffer: Any) -> np.ndarray:
         if self.servers == 1:
             return np.asarray(buffer_loss(jnp.asarray(gap), jnp.asarray(work), rate=rate, buffer=buffer).events)
         return serve(gap, work / rate[:, None], self.servers, buffer / rate * (1 + 1e-6))[1].mean(axis=1)
 
-    def _fewest_servers(self, gap: Events, seconds: Events) -> Needs:
+    def _fewest_servers(self, gap: Events, seconds: Events, counts: Any) -> Needs:
         """The answer lies above the mean number of busy servers, and at or under the most that are ever busy."""
-        possible, most = self.figures(seconds) <= self.delay, most_at_once(gap, seconds)
+        possible, most = self.figures(seconds, counts) <= self.delay, most_at_once(gap, seconds)
         low = np.minimum(seconds.sum(axis=1) / np.maximum(gap.sum(axis=1), 1e-30), most).astype(int)
         high = np.where(possible, np.maximum(most, low + 1), low + 1)
         require(low.max() < MAX_SERVERS, f"the load is {low.max():,} servers, over the limit of {MAX_SERVERS:,}")
@@ -138,7 +162,7 @@ class Target:
             require(
                 trial.max() <= 2 * MAX_SERVERS, f"the target takes over {MAX_SERVERS:,} servers, which is the limit"
             )
-            met = (self.figures(serve(gap, seconds, trial)[0]) <= self.delay) | (trial == high)
+            met = (self.figures(serve(gap, seconds, trial)[0], counts) <= self.delay) | (trial == high)
             low, high = np.where(met, low, trial), np.where(met, trial, high)
         return np.where(possible, high, np.inf)
 

@@ -26,6 +26,7 @@ from jtraffic.models.markov import sojourns
 from jtraffic.models.markov.chain import ArrivalChain, Walk
 from jtraffic.models.markov.counts import MarkovCounts
 from jtraffic.models.stochastic_matrix import Square, draw_state
+from jtraffic.models.wrappers.base import Annotation, unwrap
 from jtraffic.models.wrappers.slotted import Slotted
 
 _EVENTS = 4 * GRANULE
@@ -203,6 +204,11 @@ def poisson(rate: Any = 1.0) -> MarkovArrivals:
     valid = np.shape(rate) == () and (is_traced(rate) or numbers("rate", rate)[0] > 0)
     require(valid, f"rate must be a positive number of events a second, not {rate!r}")
     return mmpp(rates=[rate], switching=[[0]])
+
+
+def is_poisson(model: Model) -> bool:
+    inner = unwrap(model, Annotation)
+    return isinstance(inner, MarkovArrivals) and len(inner.chain.silent) == 1
 
 
 def markov_arrivals(d0: Any, d1: Any) -> MarkovArrivals:

@@ -1,5 +1,6 @@
 """What-if: a model at another rate, size, burstiness or spread."""
 
+import dataclasses
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from jtraffic.latent.banked.envelope import MOST_SPREAD
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.entities.keyed import with_more_objects
+from jtraffic.models.timing.growth import busier, keeps_time, with_growth
 from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.models.wrappers.spread import with_spread
@@ -54,20 +56,23 @@ def scale(
     burstiness: float = 1.0,
     spread: float = 1.0,
     objects: float = 1.0,
+    growth: str | None = None,
 ) -> Model:
     """The model with `rate` times the events a second, `size` times the sizes, and spells `burstiness` times as long.
 
-    Each factor but `objects` may be traced, so `jax.vmap` gives a stream for each.
+    Each factor but `objects` and `growth` may be traced, so `jax.vmap` gives a stream for each.
 
     Args:
         model: The source.
-        rate: A factor on the events a second.
+        rate: A factor on the events a second. On the calendar it multiplies the load, and days keep their length.
         size: A factor on the work that each event brings.
         burstiness: A factor on the latent process's time scales, counted in events. It leaves each channel's law as it
             is.
         spread: A factor from 0 to 10 on a default fit's variation that is slower than its trace, which makes its
             streams differ in level. 0 removes it. The means stay as they are.
         objects: A factor on the number of objects or addresses, among which the same requests are shared.
+        growth: A compound trend such as "5%/month", from the end of the fitted history. Without dates it counts from
+            the start of each stream.
 
     Returns:
         The changed model.
@@ -86,6 +91,7 @@ def scale(
     spread = _factor("spread", spread, "0", str(MOST_SPREAD))
     require(not is_traced(objects), "objects cannot be traced, as keys are made in NumPy")
     reshaped = is_traced(size) or any(is_traced(by) or by != 1 for by in (burstiness, spread))
+    seconds = origin_of(model).seconds
     origin = origin_of(model).scaled(None if is_traced(rate) else rate, None if reshaped else size)
     if (objects := _factor("objects", objects)) != 1:
         model = with_more_objects(model, objects)
@@ -96,6 +102,10 @@ def scale(
         model = stretch(model, burstiness)
     if is_traced(spread) or spread != 1:
         model = with_spread(model, spread)
+    if growth is not None:
+        model, origin = with_growth(model, growth), origin.scaled(1.0, None)
+    if (is_traced(rate) or rate != 1) and keeps_time(model):
+        model, rate, origin = busier(model, rate), 1.0, dataclasses.replace(origin, seconds=seconds, queue=None)
     work = work_channel(model.channels) or "size"
     factors = {name: by for name, by in (("gap", 1 / rate), (work, size)) if is_traced(by) or by != 1}
     for name in factors:
@@ -128,6 +138,8 @@ def mean_gap(model: Model) -> Any:
 
 def at_rate(model: Model, rate: Any) -> Model:
     """The model played at a mean of `rate` events a second."""
+    if keeps_time(model):
+        return busier(model, rate * mean_gap(model))
     factor = 1 / (rate * mean_gap(model))
     return _times(model, [factor if name == "gap" else 1.0 for name in model.channels])
 

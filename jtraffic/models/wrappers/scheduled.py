@@ -1,15 +1,9 @@
 """A model whose rate follows a schedule.
 
-Each segment between two rows gets its count of the inner model's events, and they share its time. Scaling their gaps
-by their sum would need a look ahead without bound, so the sum is steered instead. With n events in the segment and r
-still to come, an event of gap x, in units of the recent mean, raises a sum V by x·n·Δ(1/r), and comes when the share
-V / (1 + V) of the segment's expected count is due. Even gaps stay even, zero gaps stay zero, and the last event is
-always in time. Of the powers of 1/r from 0 (a logarithm) to 2, and means over 1 to 3 segments or for ever, the
-first power and one segment kept the bursts of ten public traces closest to those under the look ahead.
+Each segment between two rows gets its count of the inner model's events, and `steering` shares its time among them.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,23 +14,22 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtraffic import limits
-from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, is_traced, numbers, parameter, require
 from jtraffic.engine.process import Columns, Process, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.compiling import closed_form
-from jtraffic.engine.xla.fusion import in_one_kernel, stored
+from jtraffic.engine.xla.fusion import stored
 from jtraffic.engine.xla.lookup import take
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model
+from jtraffic.models.timing import steering
 from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.models.wrappers.scaled import mean_gap
 from jtraffic.models.wrappers.timetable import Dither, Timetable
 from jtraffic.schedule_faults import first_fault
 
-_MEMORY = 128, 2**22  # the fewest and the most events in the recent mean gap; float32 could follow no more
-_LEAST_LEVEL = 1e-3  # of the recent mean gap, as a share of the model's: a long batch would take it to 0
+_SPARSE_SHARE = 0.05  # of the events, in rows that hold few, from which on a schedule is `Sparse`
 # Events keep clear of a row's time by a share of the mean gap, and by what float32 gaps can drift until then.
 _CLEARANCE, DRIFT = 0.02, 2e-7
 
@@ -51,18 +44,12 @@ class _Plan(NamedTuple):
     room: Float[Array, " segments"]  # seconds between the clearances
 
 
-class _Sums(NamedTuple):
-    progress: Float[Array, ""]  # V
-    lost: Float[Array, ""]  # what rounding has taken from V, as in Kahan's summation
-    level: Float[Array, ""]  # the recent mean gap
-
-
 class _Place(NamedTuple):
     """Where a stream stands after an event."""
 
     events: Int[Array, ""]
     segment: Int[Array, ""]
-    sums: _Sums
+    sums: steering.Sums
     left: Float[Array, ""]  # seconds until the segment ends
     dither: Dither
 
@@ -87,6 +74,11 @@ class Scheduled(Wrapper):
         """All that lies within is one core, since the plan needs its mean, which a wrapper may have to measure."""
         return dataclasses.replace(self, model=change(self.model))
 
+    def clearances(self, spans: Any, counts: Any, ends: Any) -> Any:
+        """The seconds at each end of a segment that hold no event. It takes NumPy's arrays or JAX's."""
+        xp: Any = np if isinstance(spans, np.ndarray) else jnp
+        return xp.minimum(_CLEARANCE * spans / xp.maximum(counts, 1) + DRIFT * ends, spans / 8)
+
     def _segments(self) -> tuple[Float[Array, " segments"], Float[Array, " segments"], Float[Array, "segments 2"]]:
         """The segments' seconds, counts and rates, made valid whatever an optimiser has done."""
         spans = jnp.diff(self.times.value).sum(axis=0).astype(self.rates.dtype)
@@ -100,24 +92,22 @@ class Scheduled(Wrapper):
         total = rates.sum(axis=1)
         opening = jnp.where(total > 0, rates[:, 0] / jnp.where(total > 0, total, 1), 0.5)
         times = self.times.value.astype(spans.dtype)
-        clearance = clearances(spans, counts, times[0, 1:])
+        clearance = self.clearances(spans, counts, times[0, 1:])
         gap = self.model.mean()[self.channels.index("gap")].astype(spans.dtype)
         timetable = Timetable.build(counts, self.exact)
         return _Plan(self.model.prepare(steps), gap, times, timetable, opening, clearance, spans - 2 * clearance)
 
-    def start(self, plan: _Plan, noise: Noise) -> tuple[Any, _Place]:
+    def start(self, plan: _Plan, noise: Noise) -> tuple[Any, ...]:
         dither = Dither.draw(noise.fork(1))
         zero = jnp.zeros_like(dither.phase)
         none = zero.astype(jnp.int32)
-        place = _Place(none, none - 1, _Sums(zero, zero, zero + plan.mean_gap), zero, dither)
+        place = _Place(none, none - 1, steering.Sums(zero, zero, zero + plan.mean_gap), zero, dither)
         return self.model.start(plan.inner, noise.fork(0)), place
 
-    def advance(self, plan: _Plan, state: tuple[Any, _Place], noise: Noise, steps: int) -> tuple[Any, Columns]:
+    def advance(self, plan: _Plan, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         return self.advance_with_marks(plan, state, noise, steps)[:2]
 
-    def advance_with_marks(
-        self, plan: _Plan, state: tuple[Any, _Place], noise: Noise, steps: int
-    ) -> tuple[Any, Columns, Columns]:
+    def advance_with_marks(self, plan: _Plan, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns, Columns]:
         """`advance`, and then the two columns that `Marked` describes."""
         inner, columns = self.model.advance(plan.inner, state[0], noise.fork(0), steps)
         index, place, table = self.channels.index("gap"), state[1], plan.timetable
@@ -129,25 +119,20 @@ class Scheduled(Wrapper):
         count = jnp.maximum(end.ahead_of(start.whole) - start.offset, 1e-4)
         to_come = jnp.maximum(end.ahead_of(events), 1e-4)
         step = jnp.clip(-start.ahead_of(events), 0, 1)  # less than 1 for the event that opens a segment
-        weights = count * step / (to_come * (to_come + step))
-
-        def steer(sums: _Sums, event: tuple[Array, ...]) -> tuple[_Sums, tuple[Array, Array]]:
-            gap, weight, renewal, opening = event
-            before, rise = jnp.where(opening, 0, sums.progress), gap / sums.level * weight
-            added = rise + jnp.where(opening, 0, sums.lost)
-            level = jnp.maximum(sums.level + (gap - sums.level) * renewal, _LEAST_LEVEL * plan.mean_gap)
-            return _Sums(before + added, added - ((before + added) - before), level), (before, rise)
-
-        renewals = 1 / jnp.clip(count, *_MEMORY)
-        inputs = jnp.maximum(columns[index], 0), weights, renewals, opens
-        sums, (before, rises) = in_one_kernel(functools.partial(loops.fine_scan, steer), place.sums, inputs)
+        own, pace = jnp.maximum(columns[index], 0), steering.weights_and_renewals(count, to_come, step)
+        sums, (before, rises) = steering.steered(place.sums, plan.mean_gap, own, *pace, opens)
+        recent = state[2:]
+        if recent:
+            ranks, counts = events - start.first_event(), jnp.maximum(end.first_event() - start.first_event(), 1)
+            cuts = (steering.hashed(segments, ~place.dither.seed).astype(own.dtype) + 0.5) / 2**16
+            *recent, (before, rises) = steering.round_a_circle(*recent, own, ranks, counts, cuts, (before, rises))
         gaps, left = _in_seconds(plan, table.locate(segments)[1], before, rises)
         pauses = _delayed(left, place.left) + _between(plan, previous + 1, segments)
         clearance = take(plan.clearance, table.locate(segments)[1])
         marks = (segments - previous).astype(gaps.dtype), gaps + clearance
         gaps += jnp.where(opens, pauses + clearance, 0)
         place = _Place(place.events + steps, segments[-1], sums, left[-1], place.dither)
-        return (inner, place), (*columns[:index], gaps, *columns[index + 1 :]), marks
+        return (inner, place, *recent), (*columns[:index], gaps, *columns[index + 1 :]), marks
 
     def mean(self) -> Float[Array, " channels"]:
         return _with_mean_gap(dataclasses.replace(self, model=None), self.model.mean(), self.channels.index("gap"))
@@ -188,6 +173,17 @@ class Scheduled(Wrapper):
         require(isinstance(self.exact, bool), "exact must be true or false")
 
 
+class Sparse(Scheduled):
+    """A schedule whose rows hold few events, which fill them evenly all the same. Its state has the recent gaps."""
+
+    def clearances(self, spans: Any, counts: Any, ends: Any) -> Any:
+        return super().clearances(spans, counts.clip(steering.FEW), ends)
+
+    def start(self, plan: _Plan, noise: Noise) -> tuple[Any, ...]:
+        inner, place = super().start(plan, noise)
+        return inner, place, steering.no_gaps_yet(place.left)
+
+
 class Marked(Wrapper):
     """A scheduled model with two more channels, from which an export finds times that float32 gaps are too coarse for.
 
@@ -201,7 +197,7 @@ class Marked(Wrapper):
     def channels(self) -> tuple[str, ...]:  # type: ignore[override]
         return *self.model.channels, "segments begun", "seconds into the segment"
 
-    def advance(self, plan: _Plan, state: tuple[Any, _Place], noise: Noise, steps: int) -> tuple[Any, Columns]:
+    def advance(self, plan: _Plan, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         state, columns, marks = self.model.advance_with_marks(plan, state, noise, steps)
         return state, (*columns, *marks)
 
@@ -211,12 +207,6 @@ def _with_mean_gap(rows: Scheduled, means: Array, index: int) -> Array:
     """`rows` is a schedule without its model, so that one program serves all models."""
     spans, counts, _ = rows._segments()
     return means.at[index].set(spans.sum() / counts.sum())
-
-
-def clearances(spans: Any, counts: Any, ends: Any) -> Any:
-    """The seconds at each end of a segment that hold no event. It takes NumPy's arrays or JAX's."""
-    xp: Any = np if isinstance(spans, np.ndarray) else jnp
-    return xp.minimum(_CLEARANCE * spans / xp.maximum(counts, 1) + DRIFT * ends, spans / 8)
 
 
 @standard_promotion
@@ -258,8 +248,17 @@ def schedule(model: Model, times: ArrayLike | Any, rates: ArrayLike | Any, *, ex
         kept = np.diff(times, prepend=0) > 0
         times = np.append(0, times[kept])
         coarse = times.astype(np.float32)
-        return Scheduled(model, np.stack([coarse, times - coarse]), ends[kept], bool(exact))
+        kind = Sparse if _is_sparse(np.diff(times), ends[kept]) else Scheduled
+        return kind(model, np.stack([coarse, times - coarse]), ends[kept], bool(exact))
     return Scheduled(model, jnp.pad(times[None], ((0, 1), (1, 0))), ends, bool(exact))
+
+
+def _is_sparse(spans: np.ndarray, ends: Any) -> bool:
+    """Rates that JAX is tracing cannot tell."""
+    if is_traced(ends):
+        return False
+    counts = spans * np.mean(ends, axis=1)
+    return counts[counts <= steering.FEW].sum() > _SPARSE_SHARE * counts.sum()
 
 
 def _delayed(values: Array, first: Array) -> Array:

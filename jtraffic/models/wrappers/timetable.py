@@ -16,6 +16,7 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.control.recurrence import totals_before
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.xla.lookup import take
+from jtraffic.models.timing.steering import hashed
 
 # Unless counts are exact, they vary as Poisson counts do, up to this standard deviation as a share of the count. The
 # mean of 64 streams is then off by 0.5% at most in standard deviation, a sixth of the 3% that the manual promises.
@@ -81,7 +82,7 @@ class Timetable(NamedTuple):
         dtype = self.fraction.dtype
         offset = take(self.fraction, row) + laps.astype(dtype) * self.fraction[-1] - dither.phase
         if self.scatter is not None:
-            stray = take(self.scatter, row) * _uniform(segment, dither.seed).astype(dtype)
+            stray = take(self.scatter, row) * (hashed(segment, dither.seed).astype(dtype) / 2**15 - (1 - 2**-16))
             offset += jnp.where(segment > 0, stray, 0)
         return Border(take(self.whole, row) + laps * self.whole[-1], offset)
 
@@ -102,14 +103,3 @@ class Timetable(NamedTuple):
         openings = loops.while_loop(lambda search: search[2], mark, (before, none, none[0] == 0))[1]
         previous = totals_before(before, openings)
         return previous, previous + openings
-
-
-def _uniform(number: Int[Array, "..."], seed: UInt32[Array, ""]) -> Float[Array, "..."]:
-    """Hash a number to a uniform value between -1 and 1, with MurmurHash3's finaliser.
-
-    This runs for every event, where Threefry would be too slow.
-    """
-    bits = number.astype(jnp.uint32) * np.uint32(0x9E3779B9) + seed
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-    return (bits >> 16).astype(jnp.int32).astype(jnp.float32) / 2**15 - (1 - 2**-16)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from jtraffic.errors import InputError
-from jtraffic.messages import duration, for_caller
+from jtraffic.messages import ON_COMMAND_LINE, duration, for_caller
 from jtraffic.reading.schedule import load, units
 from jtraffic.trace import Trace
 
@@ -51,7 +51,7 @@ def events_per_unit(
             "of events; give --holds 'count' if it is, --holds 'rate' for events a second, a unit as in "
             f"--holds 'req/min', or --holds 'event' if each row is one event{choice}"
         )
-        raise InputError(for_caller(question))
+        raise InputError(for_caller(question if ON_COMMAND_LINE.get() else f"{question}, to jt.to_requests"))
     return factors
 
 

@@ -6,8 +6,9 @@ from typing import IO
 import numpy as np
 import polars as pl
 
+from jtraffic.models.base import origin_of
 from jtraffic.writing.background import from_polars, write_behind
-from jtraffic.writing.frames import frames
+from jtraffic.writing.frames import frames, row_seconds
 from jtraffic.writing.pieces import Request
 
 
@@ -17,7 +18,11 @@ def _as_text(text: str) -> str:
 
 
 def write(file: IO[bytes], request: Request, scratch: Path) -> None:
-    labels = request.model.labels
+    labels, start = request.model.labels, origin_of(request.model).start
+    step = 0 if start is None else row_seconds(request.model)
+    layout = "%Y-%m-%dT%H:%M:%S" if step and step % 1 == 0 else "%Y-%m-%dT%H:%M:%S%.6f"
+    if start is not None and start[1] != "UTC":
+        layout += "%:z"
 
     def write_frame(numbered: tuple[int, pl.DataFrame]) -> None:
         number, frame = numbered
@@ -31,7 +36,7 @@ def write(file: IO[bytes], request: Request, scratch: Path) -> None:
                 frame = frame.with_columns(pl.when(risky).then("'" + name).otherwise(name).alias(column.name))
             elif column.dtype.is_float() and _is_whole(column.head(64)) and _is_whole(column):
                 frame = frame.with_columns(column.cast(pl.Int64))
-        from_polars(file, frame.rename(_as_text).write_csv, include_header=number == 0)
+        from_polars(file, frame.rename(_as_text).write_csv, include_header=number == 0, datetime_format=layout)
 
     write_behind(write_frame, enumerate(frames(request)))
 

@@ -7,17 +7,19 @@ from typing import IO
 import numpy as np
 import polars as pl
 
+from jtraffic.models.base import origin_of
 from jtraffic.writing.background import from_polars
 from jtraffic.writing.events import Events
 from jtraffic.writing.flows import TEST_NETWORK, TEST_NETWORK_ADDRESSES
 from jtraffic.writing.formats.web.requests import web_requests
 from jtraffic.writing.settings import Settings
 
-_START = 946_684_800  # 1 January 2000
+_START = 946_684_800  # 1 January 2000, unless the model was placed
 
 
 def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
     """Times are whole seconds. A session has an address of 198.18.0.0/15, and its key as the user's name."""
+    start = int((origin_of(settings.request.model).start or (_START,))[0])
     for events, frame in web_requests(batches, settings):
         sizes = settings.whole(events.channels.get("size", np.zeros(len(frame))), "size")
         address = TEST_NETWORK + 1 + pl.col("session").fill_null(events.stream) % (TEST_NETWORK_ADDRESSES - 3)
@@ -31,7 +33,7 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
             "status",
             "size",
         )
-        frame = frame.with_columns(second=_START + events.times // 10**9, size=sizes, status=_statuses(events))
+        frame = frame.with_columns(second=start + events.times // 10**9, size=sizes, status=_statuses(events))
         from_polars(file, frame.select(line).write_csv, include_header=False, quote_style="never")
 
 

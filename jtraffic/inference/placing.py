@@ -1,0 +1,58 @@
+"""`place`: streams that begin at a date, or where a trace ends."""
+
+from dataclasses import replace
+
+from jtraffic.engine.parameters import parts_of
+from jtraffic.engine.request import check_model
+from jtraffic.inference.forecast import continued
+from jtraffic.latent.banked.season import Season
+from jtraffic.messages import warn
+from jtraffic.models.base import Model, origin_of, with_origin
+from jtraffic.models.calendar.profile import placed
+from jtraffic.models.timing.counts import step_of
+from jtraffic.models.timing.dates import Start, When, dated_calendar
+from jtraffic.models.timing.requests import Requests
+from jtraffic.models.wrappers.cyclic import Cyclic
+from jtraffic.trace import Trace
+
+
+def place(model: Model, start: When | Trace) -> Model:
+    """The model with streams that begin at a date. `export` then writes a column of dates.
+
+    Without this, a model on the calendar begins where its history ended. A row of a series is dated at the beginning
+    of its step.
+
+    Args:
+        model: The source. If it follows no calendar, only the dates of its output change.
+        start: A date such as "2027-03-01T08:30", which is on the clocks of the model's zone unless it has an offset.
+            Or a trace, from whose end the streams go on, as in `forecast`.
+
+    Returns:
+        The model at that date.
+
+    Raises:
+        InputError: If `start` is no date, or the model cannot go on from a trace.
+
+    Example:
+        >>> import tempfile, pathlib, jax, jtraffic as jt
+        >>> model = jt.place(jt.Slotted(jt.tarma(polynomial=[5.0]), "1h"), "2027-03-01")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     print(jt.export(model, jax.random.key(0), f"{folder}/a.csv", streams=1, duration="2h")[0].read_text())
+        stream,time,date,gap,size
+        0,3600,2027-03-01T00:00:00,3600,5
+        0,7200,2027-03-01T01:00:00,3600,5
+        <BLANKLINE>
+    """
+    check_model(model)
+    if isinstance(start, Trace):
+        model, last = continued(model, start), start.pieces[-1]
+        is_dated = last.start is not None and "gap" in model.channels
+        begin = Start(last.times[-1] + (step_of(model) or 0), last.zone) if is_dated else None
+    else:
+        begin = Start.of(start, model)
+        if dated_calendar(model):
+            counts = next((part.counts for part in parts_of(model) if isinstance(part, Requests)), model)
+            model = placed(model, begin.seconds - (step_of(counts) or 0))
+        elif any(isinstance(part, Cyclic | Season) for part in parts_of(model)):
+            warn("the model's cycle knows no dates, so each stream begins at a random point of it")
+    return with_origin(model, replace(origin_of(model), start=begin))

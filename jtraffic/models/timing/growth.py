@@ -1,0 +1,58 @@
+"""What-if on the calendar: a load that grows, or is higher throughout, while its days keep their length."""
+
+import dataclasses
+import math
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jtraffic.engine.parameters import parts_of, require
+from jtraffic.models.base import Model
+from jtraffic.models.calendar.profile import Calendar, calendar_of, grown
+from jtraffic.models.calendar.zones import DAY
+from jtraffic.models.timing.clocked import Clocked
+from jtraffic.naming.spans import seconds_in
+
+_FASTEST = math.log(2)  # in a day
+
+
+def with_growth(model: Model, growth: str) -> Model:
+    """A model of events without a calendar gets a flat one, so that it grows from the start of each stream."""
+    found = re.fullmatch(r"\s*([+-]?\d*\.?\d+)\s*%\s*(?:/|per |an? )\s*(\d*\.?\d*)(.+)", str(growth))
+    require(found and float(found[1]) > -100, f"growth is {growth!r}; give a share in a span, such as 5%/month")
+    assert found is not None
+    days = seconds_in(f"{found[2] or 1}{found[3]}") / DAY
+    require(abs(change := math.log1p(float(found[1]) / 100)) <= _FASTEST * days, "growth can at most double in a day")
+    if calendar_of(model) is None:
+        from jtraffic.models.timing.counts import step_of  # which imports `scale`
+
+        is_events = "gap" in model.channels and step_of(model) is None
+        require(is_events, "growth needs a model of events, or a series with dates; fit it with its column of dates")
+        model = Clocked(model, Calendar.of(np.zeros((1, 1)), 0.0, "UTC"), 0.0)
+    require(keeps_time(model), "a schedule or a source without dates cannot grow; give each source its growth first")
+    return grown(model, change / days if change else 0.0)
+
+
+def keeps_time(model: Model) -> bool:
+    """Whether calendars set all of the model's load."""
+    from jtraffic.models.wrappers.mix.model import Mix  # both import `scale`
+    from jtraffic.models.wrappers.scheduled import Scheduled
+
+    for part in parts_of(model):
+        if isinstance(part, Clocked | Calendar):
+            return True
+        if isinstance(part, Mix | Scheduled):
+            return isinstance(part, Mix) and all(map(keeps_time, part.sources))
+    return False
+
+
+def busier(model: Model, factor: Any) -> Model:
+    """A model that `keeps_time`, with so many times its load."""
+
+    def raised(part: Any) -> Any:
+        return dataclasses.replace(part, profile=part.profile + jnp.log(factor)) if isinstance(part, Calendar) else part
+
+    return jax.tree.map(raised, model, is_leaf=lambda part: isinstance(part, Calendar))

@@ -1,0 +1,80 @@
+"""A log's rate follows the wall clock, its beat keeps its phase, and its load can grow."""
+
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import jax
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import jtraffic as jt
+from jtraffic.fitting.default.settings import DEFAULTS
+from jtraffic.fitting.default.transforms.wall_clock import find_clock
+from jtraffic.models.calendar.profile import Calendar
+from jtraffic.models.timing.clocked import Beat, Clocked
+from tests.simulated import draw
+
+KEY, DAY, VIENNA = jax.random.key(0), 86_400, ZoneInfo("Europe/Vienna")
+MONDAY = datetime(2027, 3, 22, tzinfo=VIENNA).timestamp()  # summer time begins on the Sunday after
+
+
+def even(gap):
+    return jt.tarma(polynomial=[gap], channel="gap")
+
+
+def office(gap, beat=None):
+    """Open from 9 to 17 on weekdays."""
+    hours = np.arange(168)
+    profile = np.where((hours % 24 >= 9) & (hours % 24 < 17) & (hours < 120), 0.0, -12.0)
+    return Clocked(even(gap), Calendar.of(np.repeat(profile, 4)[:, None], MONDAY, "Europe/Vienna"), 0.0, beat)
+
+
+def test_dates_keep_office_hours_across_summer_time(tmp_path):
+    jt.export(jt.place(office(60.0), "2027-03-26T12:00"), KEY, tmp_path / "a.csv", streams=1, duration="4d")
+    rows = pl.read_csv(tmp_path / "a.csv")
+    assert rows["date"][0].startswith("2027-03-26T12:0") and rows["date"][-1].endswith("+02:00")
+    hours = dict(rows["date"].str.slice(8, 5).value_counts().rows())
+    assert [hours[hour] for hour in ("26T13", "29T10", "29T15")] == pytest.approx([60] * 3, abs=1)
+    assert sum(hours.get(f"29T{hour}", 0) for hour in ("07", "08", "17", "18")) < 6
+
+
+def test_a_higher_rate_and_growth_leave_the_days_their_length():
+    model = jt.scale(office(60.0), rate=2, growth="10%/week")
+    days = np.bincount((draw(model, KEY, length=12_000)[0, :, 0].cumsum() // DAY).astype(int))
+    assert days[0] == pytest.approx(2 * 8 * 60, rel=0.05)
+    assert days[8] / days[1] == pytest.approx(1.1, rel=0.01)
+    assert days[5] < days[0] / 100
+
+
+def test_a_model_without_dates_grows_from_its_start():
+    model = jt.place(jt.scale(even(600.0), growth="50% per 30d"), "2027-03-01")
+    times, slope = draw(model, KEY, length=12_000)[0, :, 0].cumsum(), np.log(1.5) / (30 * DAY)
+    assert_allclose(times, np.log1p(slope * 600 * np.arange(1, 12_001)) / slope, rtol=3e-3)
+    for wrong in ("5%", "-100%/d", "900%/h", "5%/M"):
+        with pytest.raises(jt.InputError):
+            jt.scale(even(1.0), growth=wrong)
+
+
+def test_a_burst_stays_on_the_minute_whenever_streams_start():
+    model = jt.place(office(0.01, Beat(60.0, [1, 59])), "2027-03-23T10:00:20")
+    seconds = (20 + draw(model, KEY, length=12_000)[0, :, 0].cumsum()) % 60
+    assert np.mean(seconds < 1) == pytest.approx(0.5, abs=0.002)
+
+
+def log_with_a_beat(period, span, **date):
+    """A third of its events come in the second after each `period`, and the others in the first half of each day."""
+    rng, count = np.random.default_rng(0), 6000
+    steady = rng.uniform(0, span, 2 * count)
+    steady = steady if span < DAY else steady // DAY * DAY + steady % DAY / 2
+    times = np.sort(np.append(steady, period * rng.integers(0, span // period, count) + rng.random(count)))
+    return jt.Trace(("gap",), np.diff(times, prepend=0)[:, None], **date)
+
+
+@pytest.mark.parametrize("period", [60, 47.3])
+def test_a_beat_is_found_in_a_log_without_dates(period):
+    trace = log_with_a_beat(period, 5000)
+    clock = find_clock([trace], DEFAULTS)
+    assert clock.period == pytest.approx(period, rel=1e-4)
+    assert find_clock([clock.remove(trace)], DEFAULTS) is None

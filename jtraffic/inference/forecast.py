@@ -1,64 +1,49 @@
-"""Streams that go on from the end of a trace."""
+"""Streams that go on from the end of a history."""
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, ArrayLike, Float, Key
 
 from jtraffic.engine.generate import generate
-from jtraffic.engine.noise import Noise
-from jtraffic.engine.process import Process
+from jtraffic.engine.parameters import require
 from jtraffic.engine.promotion import standard_promotion
-from jtraffic.inference.beliefs import Belief
-from jtraffic.inference.families import check_served, infer
+from jtraffic.engine.xla.compiling import Program
+from jtraffic.inference.observe import Belief, check_served, observe, working
 from jtraffic.models.base import Model, origin_of, with_origin
-from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.trace import Trace
 
-_WHOLE, _MOST = 2**10, 2**20  # events of a history
+History = Trace | Float[ArrayLike, "events channels"] | Belief
 
-
-class Continued(Wrapper):
-    """A model whose streams start where a history ended, and so are not stationary. Its figures are the long run's."""
-
-    belief: Belief
-
-    def map_cores(self, change: Callable[[Process], Any]) -> Any:
-        """It sets the state of the model within, so the two cannot run apart."""
-        return change(self)
-
-    def start(self, plan: Any, noise: Noise) -> Any:
-        return self.belief.draw(self.model.start(plan, noise.fork(0)), noise.fork(1))
-
-    def summary(self) -> str:
-        return f"{self.model.summary()}; going on from the end of a trace"
+_MOST = 2**20  # events of a trace
 
 
 @standard_promotion
-def continued(model: Model, history: Trace) -> Model:
+def continued(model: Model, history: History, mask: ArrayLike | None = None) -> Model:
     """The model, with streams that go on from the history's last recording."""
-    check_served(model, history, "forecast")
-    last = history.pieces[-1]
-    belief = infer(model, last[len(last) - _kept(len(last)) :], "forecast").belief
-    assert belief is not None
-    return with_origin(Continued(belief.adapted(model), belief), origin_of(model))
+    check_served(model, "forecast")
+    if isinstance(history, Trace) and mask is None and len(history) > _MOST:
+        history = history.pieces[-1][-_MOST:]
+    require(mask is None or not isinstance(history, Belief), "a belief takes no mask; give that to jt.observe")
+    belief = history if isinstance(history, Belief) else observe(model, history, mask=mask)
+    return with_origin(_given(model, belief), origin_of(model))
 
 
-def _kept(events: int) -> int:
-    """A long history loses up to the oldest fifth of its events, so that a growing one seldom compiles again."""
-    dropped_bits = 0 if events <= _WHOLE else events.bit_length() - 3
-    return min(events >> dropped_bits << dropped_bits, _MOST)
+@functools.partial(Program, level="brisk")
+def _given(model: Model, belief: Belief) -> Model:
+    return working(model).given(belief.state_for(model))
 
 
 def forecast(
     model: Model,
-    history: Trace,
+    history: History,
     key: Key[Array, ""],
     *,
     streams: int = 1,
     length: int,
+    mask: ArrayLike | None = None,
     time_major: bool = False,
     first: int = 0,
     dtype: Any = jnp.float32,
@@ -67,17 +52,17 @@ def forecast(
     """Streams that go on from the end of a history, in step with any season or cycle.
 
     A filter finds the law of the model's state after the history, and each stream starts from a draw of its own. The
-    model is not fitted again. A default fit takes up the history's level and bursts in blocks of 32 events, but not
-    the order of its very last events. If the history's level wanders more than the fit allows, so do the streams.
-    The model and the key may be traced.
+    model is not fitted again. A default fit takes up the history's level, its burst or lull, and its last events. The
+    model, the history and the key may be traced.
 
     Args:
         model: A default fit, an ARMA filter or a pole bank under any laws, or Markov arrivals.
-        history: The events so far, with the model's channels. If it holds several recordings, the last one counts. Of
-            over 1,024 events, up to the oldest fifth are left out, and at most 2^20 are used.
+        history: A belief from `observe`, or the events so far as that takes them. Of a trace, the last 2^20 events of
+            the last recording count.
         key: One JAX key.
         streams: How many streams to make.
         length: Events in each.
+        mask: For each event of the history, whether it counts. The others are padding.
         time_major: Whether time is the first axis and the streams the second.
         first: The number of the first stream.
         dtype: A floating type. float64 needs `jax.enable_x64()`.
@@ -97,4 +82,4 @@ def forecast(
         1.8
     """
     options = {"time_major": time_major, "first": first, "dtype": dtype, "mesh": mesh}
-    return generate(continued(model, history), key, streams=streams, length=length, **options)
+    return generate(continued(model, history, mask), key, streams=streams, length=length, **options)

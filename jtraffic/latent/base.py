@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.process import Process
 from jtraffic.errors import InputError
+from jtraffic.filtering.events import Start
+from jtraffic.filtering.scores import Scores
 from jtraffic.marginals.hermite import Expansion, Link
 
 Tree = TypeVar("Tree")
@@ -30,6 +32,22 @@ class Latent(Process):
     def stretched(self, factor: Any) -> "Latent":
         """The process with every time scale multiplied by the factor."""
         raise InputError(f"only the time scales of an ARMA filter or a pole bank stretch, not of {self.summary()}")
+
+    def why_no_filter(self, density: bool) -> str | None:
+        """As for a model. If there is no reason, the next three methods work."""
+        return f"its part {type(self).__name__} has no filter"
+
+    def prior(self) -> Any:
+        """The belief before any event."""
+        raise NotImplementedError
+
+    def filter(self, belief: Any, seen: Scores, count: Int[Array, ""]) -> tuple[Any, Float[Array, " rows"]]:
+        """The belief after the first `count` of these scores, of shape (rows, columns), and each row's log density."""
+        raise NotImplementedError
+
+    def given(self, belief: Any) -> tuple["Latent", Start | None]:
+        """The process whose streams go on from the belief, and what sets their first state unless it does so itself."""
+        raise NotImplementedError
 
     def covariance(
         self, functions: Expansion, columns: tuple[int, ...], lags: Any

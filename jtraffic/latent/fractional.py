@@ -91,6 +91,9 @@ class FractionalNoise(Latent):
     def correlation(self, lags: Any) -> Float[Array, "lags 1 1"]:
         return _autocorrelation(self.logit, abs(whole_lags(lags)))[:, None, None]
 
+    def why_no_filter(self, density: bool) -> str:
+        return "exact fractional noise has no finite state; use jt.fgn(hurst, endless=True), or fit the default"
+
     def summary(self) -> str:
         return f"fractional Gaussian noise with H = {float(self.hurst):.3f}"
 

@@ -9,17 +9,49 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.control import loops
 from jtraffic.engine.control.recurrence import Recurrence
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import einsum
 from jtraffic.engine.process import Columns, whole_lags
+from jtraffic.filtering.kalman import Gaussian, Rooted, System
+from jtraffic.filtering.scores import Scores
 from jtraffic.latent.base import Latent
 
 
-class Linear(Latent):
+class StateSpace(Latent):
+    """A process for which the Kalman filter is exact."""
+
+    @property
+    @abc.abstractmethod
+    def noises(self) -> int:
+        """How many independent noises drive it."""
+
+    @abc.abstractmethod
+    def state_space(self) -> System:
+        """Its state is the leaves of the process's own, end to end."""
+
+    def why_no_filter(self, density: bool) -> str | None:
+        reason = "it has fewer independent noises than channels, so its events have no density; give it one for each"
+        return reason if density and self.noises < self.width else None
+
+    def prior(self) -> Gaussian:
+        return self.state_space().prior()
+
+    def filter(
+        self, belief: Gaussian, seen: Scores, count: Int[Array, ""], columns: Array | None = None
+    ) -> tuple[Gaussian, Float[Array, " rows"]]:
+        if self.noises < seen.low.shape[1]:  # a real trace does not keep the tie that such a model expects
+            seen = seen._replace(noise=seen.noise + 0.01)
+        return self.state_space().filter(belief, seen, count, columns)
+
+    def given(self, belief: Gaussian) -> tuple[Latent, Rooted]:
+        return self, belief.rooted()
+
+
+class Linear(StateSpace):
     """Independent copies j of s_j[t] = A·s_j[t-1] + b·w_j[t], read out as Y_i = Σ_j c_ij·s_j.
 
     The system is orthonormal, A·Aᵀ + b·bᵀ = I. So the stationary state is white noise, a readout of unit length has
@@ -39,6 +71,15 @@ class Linear(Latent):
     @property
     def readout(self) -> Float[Array, "columns copies order"]:
         return self.weights * lax.rsqrt(jnp.sum(self.weights**2, axis=(1, 2), keepdims=True))
+
+    @property
+    def noises(self) -> int:
+        return self.weights.shape[1]
+
+    def state_space(self) -> System:
+        (drift, gain), readout = self.system(), self.readout.reshape(self.width, -1)
+        copies, start = (jnp.eye(size, dtype=gain.dtype) for size in (self.noises, readout.shape[1]))
+        return System(jnp.kron(copies, drift), jnp.kron(copies, jnp.outer(gain, gain)), readout, start)
 
     def prepare(self, steps: int) -> Recurrence:
         return Recurrence.build(*self.system(), self.readout, steps)

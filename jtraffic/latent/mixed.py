@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jtraffic.engine.control import loops
-from jtraffic.engine.noise import Noise
+from jtraffic.engine.noise import GRANULE, Noise
 from jtraffic.engine.parameters import count, einsum, parameter, require
 from jtraffic.engine.process import Columns, whole_lags
+from jtraffic.filtering.kalman import System
 from jtraffic.latent import mixing
 from jtraffic.latent.arma import MAX_ORDER, Arma
-from jtraffic.latent.base import Latent
 from jtraffic.latent.lattice import lattice_chain
-from jtraffic.latent.linear import Linear
+from jtraffic.latent.linear import Linear, StateSpace
 
 _DOUBLINGS = 32
 
@@ -36,7 +37,7 @@ class _State(NamedTuple):
     recent: Float[Array, "noises lags-1"]
 
 
-class Mixed(Latent):
+class Mixed(StateSpace):
     """Y_i = h_i * X_i, where X_i[t] = Σ taps[m, i, j]·W_j[t-m] and the W_j are independent white noises.
 
     Row i of `angles` and of `ladder` is the filter h_i, held as in `Arma`. Each column is scaled to unit variance, so
@@ -117,6 +118,32 @@ class Mixed(Latent):
     @property
     def width(self) -> int:
         return len(self.ladder)
+
+    @property
+    def noises(self) -> int:
+        return self.taps.shape[2]
+
+    def state_space(self) -> System:
+        """The state is each filter's, and then each noise's recent values, the latest last."""
+        plan = self.prepare(GRANULE)
+        (lags, columns, noises), order = plan.taps.shape, plan.gain.shape[1]
+        filters, kept = columns * order, noises * (lags - 1)
+        from_recent = einsum("ia,mij->iajm", plan.gain, plan.taps[:0:-1]).reshape(filters, kept)
+        shift = np.kron(np.eye(noises), np.eye(lags - 1, k=1)) - np.eye(kept)
+        drift = block_diag(*plan.drift, jnp.asarray(shift, plan.gain.dtype)).at[:filters, filters:].set(from_recent)
+        latest = np.kron(np.eye(noises), (np.arange(lags - 1) == lags - 2)[:, None]).astype(plan.gain.dtype)
+        gain = jnp.concatenate([einsum("ia,ij->iaj", plan.gain, plan.taps[0]).reshape(filters, noises), latest])
+        readout = jnp.pad(block_diag(*(one.readout[0] for one in self.filters)), ((0, 0), (0, kept)))
+        shocks = einsum("aj,bj->ab", gain, gain)
+
+        def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            """From the covariance that n steps of shocks leave, and the drift over them, to those of 2n steps."""
+            total, drift = carry
+            later = total + einsum("ab,bc->ac", drift, total)
+            total += later + einsum("ac,dc->ad", later, drift)
+            return (total, 2 * drift + einsum("ab,bc->ac", drift, drift)), None
+
+        return System(drift, shocks, readout, loops.scan(double, (shocks, drift), length=_DOUBLINGS)[0][0])
 
     def prepare(self, steps: int) -> _Plan:
         recurrences = jax.vmap(lambda *row: Arma(*row).prepare(steps))(self.angles, self.ladder)

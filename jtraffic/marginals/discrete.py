@@ -1,11 +1,13 @@
 """A law on finitely many values."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import parameter, require
 from jtraffic.engine.xla.lookup import locate_among, take
+from jtraffic.filtering.scores import FAR, IMPOSSIBLE, SLACK, Scores
 from jtraffic.marginals import steps
 from jtraffic.marginals.base import Marginal
 
@@ -28,6 +30,16 @@ class Discrete(Marginal):
 
     def scatter(self) -> Float[Array, ""]:
         return steps.within_cells(*self.prepare())
+
+    def why_no_density(self) -> None:
+        return None
+
+    def scores(self, values: Float[Array, " events"], log_slopes: Float[Array, " events"]) -> Scores:
+        edges, atoms = self.prepare()
+        nearest = jnp.searchsorted((atoms[1:] + atoms[:-1]) / 2, values)
+        edges, is_atom = jnp.pad(edges, 1, constant_values=(-FAR, FAR)), jnp.isclose(atoms[nearest], values, SLACK, 0)
+        log_factor = jnp.where(is_atom, lax.stop_gradient(log_slopes), IMPOSSIBLE)
+        return Scores(edges[nearest], edges[nearest + 1], log_factor, jnp.zeros_like(values))
 
     def check(self) -> None:
         fits = self.edges.ndim == 1 and self.values.shape == (self.edges.size + 1,)

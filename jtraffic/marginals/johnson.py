@@ -1,5 +1,6 @@
 """The Johnson system: four numbers that reach every skewness and kurtosis."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,8 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import numbers, parameter, require
+from jtraffic.filtering.scores import Scores
+from jtraffic.marginals import inverse
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.hermite import CENTRES
 
@@ -96,6 +99,12 @@ class Johnson(Marginal):
 
     def cell_means(self, power: int = 1) -> Float[Array, " cells"]:
         return self(jnp.asarray(CENTRES, self.scale.dtype)) ** power
+
+    def why_no_density(self) -> None:
+        return None
+
+    def scores(self, values: Float[Array, " events"], log_slopes: Float[Array, " events"]) -> Scores:
+        return inverse.of_curve(dataclasses.replace(self, low=None), (self.low, None), values, log_slopes)
 
     def check(self) -> None:
         single = all(number.ndim == 0 for number in (self.gamma, self.delta, self.location, self.scale))

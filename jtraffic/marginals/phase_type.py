@@ -16,8 +16,9 @@ from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import count, numbers, parameter, require
 from jtraffic.engine.xla.lookup import locate_among, take
 from jtraffic.errors import InputError
-from jtraffic.marginals import erlang, phase_fits, steps
+from jtraffic.marginals import steps
 from jtraffic.marginals.base import Marginal
+from jtraffic.marginals.phases import erlang, phase_fits
 
 
 class _Plan(NamedTuple):

@@ -1,5 +1,6 @@
 """A polynomial of the Gaussian."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -12,8 +13,9 @@ from numpy.polynomial import hermite_e, polynomial
 from scipy.special import ndtr, ndtri
 
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.parameters import count, numbers, parameter, require
-from jtraffic.marginals import scipy_laws
+from jtraffic.engine.parameters import count, is_traced, numbers, parameter, require
+from jtraffic.filtering.scores import Scores
+from jtraffic.marginals import inverse, scipy_laws
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.hermite import CENTRES, MASSES
 
@@ -93,6 +95,17 @@ class Polynomial(Marginal):
 
     def cell_means(self, power: int = 1) -> Float[Array, " cells"]:
         return self(jnp.asarray(CENTRES, self.coefficients.dtype)) ** power
+
+    def why_no_density(self) -> str | None:
+        if is_traced(self):
+            return None
+        values = polynomial.polyval(CENTRES, np.asarray(self.coefficients, np.float64))
+        is_turning = inverse.turns(np.diff(np.clip(values, self.low, self.high)))
+        return "its polynomial is not monotone" if is_turning else None
+
+    def scores(self, values: Float[Array, " events"], log_slopes: Float[Array, " events"]) -> Scores:
+        curve = dataclasses.replace(self, low=None, high=None)
+        return inverse.of_curve(curve, (self.low, self.high), values, log_slopes)
 
     def cdf(self, value: ArrayLike) -> Float[np.ndarray, "..."]:
         """P(Z ≤ value), exact whether or not the polynomial is monotone. In float64, as are `sf` and `pdf`."""

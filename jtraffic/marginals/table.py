@@ -14,8 +14,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from jtraffic.engine.control.gradients import held
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, numbers, parameter, require
+from jtraffic.filtering.scores import Scores
+from jtraffic.marginals import inverse
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.grid import Grid
 from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, REACH, WIDTH
@@ -80,6 +83,20 @@ class Table(Marginal):
     def cell_means(self, power: int = 1) -> Float[Array, " cells"]:
         return self._finish(self._at_centres()) ** power
 
+    def why_no_density(self) -> None:
+        return None
+
+    def scores(self, values: Float[Array, " events"], log_slopes: Float[Array, " events"]) -> Scores:
+        """Moving a heavy atom makes its values impossible, in either direction, so what would move one has no slope."""
+        cells, knots = lax.stop_gradient(self._knots())
+        places = (jnp.minimum(cells, CELLS - 1) + 0.5) * WIDTH - REACH
+        is_heavy = inverse.on_heavy_atoms(places, knots)
+        moves, firsts = is_heavy & (knots != 0), places[jnp.searchsorted(knots, knots)].clip(*_GAIN_SCORES[[0, -1]])
+        is_held = jnp.any(moves & (abs(firsts - _GAIN_SCORES[:, None]) < np.diff(_GAIN_SCORES)[0]), axis=1)
+        table = eqx.tree_at(lambda table: table.log_gains, self, held(is_held, self.log_gains))
+        knots, seen = held(moves, table._knots()[1]), (held(moves.any(), each) for each in (values, log_slopes))
+        return inverse.of_table(places, knots, is_heavy, self._tick(), *seen)
+
     def padded(self, knots: int) -> "Table":
         """The same law with this many knots, so that tables of different sizes stack and share compiled code."""
         if knots == len(self.values):
@@ -120,11 +137,6 @@ class Table(Marginal):
     def check(self) -> None:
         require(self.values.ndim == 1 and self.cells.shape == self.values.shape, "a table needs a cell for each value")
         require(self.values.size > 1 and np.all(np.diff(self.cells) > 0), "a table's cells must rise")
-
-
-def knots_and_tick(table: Table) -> tuple[Float[Array, " knots"], Float[Array, " knots"], Float[Array, ""]]:
-    """A table's cells and values as they act, and the step to which it rounds, or 0."""
-    return *table._knots(), table._tick()
 
 
 @jax.custom_jvp

@@ -10,8 +10,10 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.parameters import require
 from jtraffic.engine.process import Process
+from jtraffic.filtering.events import Events
 from jtraffic.models import display
 from jtraffic.models.origin import Origin
+from jtraffic.trace import Trace
 
 
 class Model(Process):
@@ -58,6 +60,27 @@ class Model(Process):
     @abc.abstractmethod
     def summary(self) -> str:
         """The model's structure and size, in one line for people."""
+
+    def why_no_filter(self, density: bool) -> str | None:
+        """Why it gives no forecast, or if `density` no likelihood. With no reason, the next three methods work."""
+        served = "it takes default fits, ARMA filters and pole banks under any laws, and Markov arrivals"
+        return f"{served}, and this has the part {type(self).__name__}"
+
+    def prior(self) -> Any:
+        """The belief before any event: a pytree of arrays, whose shapes no event changes."""
+        raise NotImplementedError
+
+    def observe(self, belief: Any, events: Events) -> tuple[Any, Float[Array, " rows"]]:
+        """The belief after these events, and the log density of each given those before it. Users call `jt.observe`."""
+        raise NotImplementedError
+
+    def given(self, belief: Any) -> "Model":
+        """The model whose streams go on from the belief."""
+        raise NotImplementedError
+
+    def inputs_of(self, trace: Trace) -> Any:
+        """The `Events.inputs` that a trace holds for this model, if it takes any."""
+        return None
 
     def check(self) -> None:
         named = isinstance(self.channels, tuple) and all(isinstance(name, str) for name in self.channels)

@@ -12,9 +12,22 @@ from jaxtyping import Array, Float
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import einsum, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.filtering.events import Events, Start
+from jtraffic.filtering.scores import side_by_side
 from jtraffic.latent.base import Latent
-from jtraffic.marginals.base import Marginal, expansions, variances
+from jtraffic.marginals.base import Marginal, expansions, variances, why_no_density
 from jtraffic.models.base import Model
+from jtraffic.models.wrappers.base import Continued
+
+_PERIODS = 16  # over which the evidence for a history's place in the pattern fades
+
+
+class _InPattern(Start):
+    latent: Start
+    phase: Float[Array, ""]
+
+    def draw(self, state: tuple[Any, Array], noise: Noise) -> tuple[Any, Array]:
+        return self.latent.draw(state[0], noise), jnp.round(self.phase).astype(state[1].dtype)
 
 
 class Periodic(Model):
@@ -59,6 +72,39 @@ class Periodic(Model):
                 values = jnp.where(kinds == kind, other, values)
             columns.append(values)
         return (latent, (state[1] + steps % len(self.pattern)) % len(self.pattern)), tuple(columns)
+
+    def why_no_filter(self, density: bool) -> str | None:
+        """An event shows only some of the latent process's columns, so it needs no noise for each."""
+        return self.latent.why_no_filter(False) or why_no_density(self._flat if density else ())
+
+    def prior(self) -> tuple[Any, Array]:
+        """With the evidence that the next event is at each place of the pattern."""
+        return self.latent.prior(), jnp.zeros(len(self.pattern))
+
+    def observe(self, belief: tuple[Any, Array], events: Events) -> tuple[Any, Float[Array, " rows"]]:
+        """The events are read at the place that suits them and those before them best."""
+        period, steps, pattern = len(self.pattern), np.arange(len(events.values)), jnp.array(self.pattern)
+        channels = zip(self.marginals, events.values.T, events.log_slopes.T, strict=True)
+        by_kind = [side_by_side([marginal.scores(*seen) for marginal in row]) for row, *seen in channels]
+        fits = sum(scores.log_density() for scores in by_kind) + jnp.zeros(max(self.pattern) + 1)
+        fading, places = 1 - 1 / (_PERIODS * period), np.arange(period)
+        weights = events.is_real * fading ** jnp.maximum(events.count - 1 - steps, 0)
+        folded = jax.ops.segment_sum(lax.stop_gradient(fits) * weights[:, None], steps % period, period)
+        evidence = belief[1] * fading**events.count + folded[places, pattern[(places[:, None] + places) % period]].sum(
+            1
+        )
+        kinds = pattern[(evidence.argmax() + steps) % period]
+
+        def own(of_kinds: Array) -> Array:
+            return of_kinds[steps % len(of_kinds), jnp.minimum(kinds, of_kinds.shape[1] - 1)]
+
+        seen = side_by_side([jax.tree.map(own, scores) for scores in by_kind])
+        columns = jnp.stack([own(jnp.array([row])) for row in self.columns], axis=1)
+        inner, log_densities = self.latent.filter(belief[0], seen, events.count, columns)  # type: ignore[call-arg]
+        return (inner, jnp.roll(evidence, events.count)), log_densities
+
+    def given(self, belief: tuple[Any, Array]) -> Model:
+        return Continued(self, _InPattern(self.latent.given(belief[0])[1], belief[1].argmax().astype(belief[1].dtype)))
 
     def mean(self) -> Float[Array, " channels"]:
         return self._moments()[0].mean(axis=0)

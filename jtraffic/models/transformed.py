@@ -1,5 +1,6 @@
 """The transformed-Gaussian family: TARMA, ARTA and CAPP are this one model with different marginals."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -13,17 +14,20 @@ from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import numbers, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.engine.xla.compiling import closed_form
+from jtraffic.filtering.events import Events
+from jtraffic.filtering.scores import side_by_side
 from jtraffic.latent.arma import Arma
 from jtraffic.latent.banked.process import BankTextured, opens
 from jtraffic.latent.base import Latent
 from jtraffic.latent.textured.process import Textured
 from jtraffic.marginals import law
-from jtraffic.marginals.base import Marginal, expansions, variances
+from jtraffic.marginals.base import Marginal, expansions, variances, why_no_density
 from jtraffic.marginals.hermite import expand
 from jtraffic.marginals.phase_type import PhaseType
 from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
+from jtraffic.models.wrappers.base import Continued
 from jtraffic.stats.moments import Order, moment_orders
 
 
@@ -81,6 +85,20 @@ class TransformedGaussian(Model):
             marginal.sample(plan[1][channel], gaussians[channel], noise.fork(channel + 1))
             for channel, marginal in enumerate(self.marginals)
         )
+
+    def why_no_filter(self, density: bool) -> str | None:
+        return self.latent.why_no_filter(density) or why_no_density(self.marginals if density else ())
+
+    def prior(self) -> Any:
+        return self.latent.prior()
+
+    def observe(self, belief: Any, events: Events) -> tuple[Any, Float[Array, " rows"]]:
+        channels = zip(self.marginals, events.values.T, events.log_slopes.T, strict=True)
+        return self.latent.filter(belief, side_by_side([each.scores(*seen) for each, *seen in channels]), events.count)
+
+    def given(self, belief: Any) -> Model:
+        latent, first = self.latent.given(belief)
+        return Continued(dataclasses.replace(self, latent=latent), first)
 
     @closed_form
     def mean(self) -> Float[Array, " channels"]:

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from jtraffic.inference.families import once, why_not_served
 from jtraffic.inference.likelihood import log_prob
+from jtraffic.inference.observe import once
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.slotted import Slotted
@@ -25,7 +25,7 @@ _MOST_EVENTS = 2**18
 
 def section(model: Model, trace: Trace) -> str:
     is_slotted = any(isinstance(layer, Slotted) for layer in layers(model))
-    reason = "it describes load per slot, and not events" if is_slotted else why_not_served(model, "log_prob")
+    reason = "it describes load per slot, and not events" if is_slotted else model.why_no_filter(density=True)
     if reason or len(trace) < 2 * _MARKED * _SHORTEST:
         note = f"This model gives events no likelihood: {reason}." if reason else "The trace is too short to compare."
         return f'{_HEADING}\n<p class="note">{markup.text(note)}</p>'

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jtraffic as jt
-from jtraffic.inference.kalman import Gaussian
+from jtraffic.filtering.kalman import Gaussian
 from tests.simulated import draw
 from tests.zoo import ZOO
 

@@ -113,7 +113,8 @@ def test_a_released_checkpoint_of_a_large_mix_resumes_in_a_mix_that_is_built_aga
     np.testing.assert_allclose(next(batches), then, atol=1e-4)
 
 
-@promised("uses")
+# The default's forecast in release 0.4.0 ignored the last events. That was a fault, so its numbers are not kept.
+@promised("uses", only="^(?!forecast of a default fit)")
 def test_keys_slots_and_forecasts_stay_as_they_were(name, then):
     now = {str(column): np.asarray(values) for column, values in USES[name]().items()}
     for column, values in then.items():

@@ -37,7 +37,7 @@ def beginning(model: "Model", start: str | None, after: str | None) -> "Model":
         raise InputError("--after begins where its trace ends, so it takes no --start; drop one")
     if start is None and after is None:
         return model
-    from jtraffic.inference.families import once
+    from jtraffic.inference.observe import once
     from jtraffic.inference.placing import place
 
     if after is None:

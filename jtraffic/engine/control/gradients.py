@@ -4,10 +4,17 @@ import functools
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array
 
 from jtraffic.errors import InputError
 
 Tree = TypeVar("Tree")
+
+
+def held(where: Any, values: Array) -> Array:
+    """The same values, with no gradient in these places."""
+    return jnp.where(where, jax.lax.stop_gradient(values), values)
 
 
 def without_gradient(tree: Tree, complaint: str) -> Tree:

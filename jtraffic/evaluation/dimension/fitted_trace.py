@@ -17,7 +17,7 @@ from jtraffic.evaluation.queue_figures import stream_figures, stride_for
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.origin import Origin
 from jtraffic.models.queue_record import LOADS, QUANTILES, QueueRecord
-from jtraffic.models.wrappers.base import layers
+from jtraffic.models.wrappers.base import Continued, layers
 from jtraffic.naming.vocabulary import work_channel
 from jtraffic.trace import Trace
 
@@ -48,8 +48,6 @@ def with_record(model: Model, recordings: Sequence[Trace]) -> Model:
 
 def record_of(model: Model) -> QueueRecord | None:
     """None also for streams that go on from a history, whose range is not meant to hold the fitted trace."""
-    from jtraffic.inference.forecast import Continued  # which imports every filter, and a fit needs none
-
     return None if any(isinstance(layer, Continued) for layer in layers(model)) else origin_of(model).queue
 
 

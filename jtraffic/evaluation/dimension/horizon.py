@@ -15,13 +15,13 @@ from jtraffic.evaluation.dimension.estimate import Estimate, Range, Unit, span_o
 from jtraffic.evaluation.dimension.servers import Events, most_at_once
 from jtraffic.evaluation.dimension.spans import AS_EVENTS, events_in, streams_of, windows_of
 from jtraffic.evaluation.dimension.target import PERCENTILES, Target
-from jtraffic.inference.forecast import Continued
 from jtraffic.messages import counted, for_caller, report_progress
 from jtraffic.models.base import Model, origin_of
 from jtraffic.models.calendar.zones import WEEK
 from jtraffic.models.timing.counts import as_events
 from jtraffic.models.timing.dates import dated_calendar
 from jtraffic.models.timing.requests import Requests
+from jtraffic.models.wrappers.base import Continued
 from jtraffic.models.wrappers.scaled import mean_gap
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.naming.spans import Span, seconds_in

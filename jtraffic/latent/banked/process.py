@@ -21,12 +21,12 @@ from jtraffic.engine.xla.fusion import stored
 from jtraffic.latent.banked import correlation, envelope, opening, poles
 from jtraffic.latent.banked.curves import KNOTS, SCORE
 from jtraffic.latent.banked.envelope import STRETCHES, BankEnvelope, block_rates
+from jtraffic.latent.banked.filter.methods import Filtered
 from jtraffic.latent.banked.kernel.filling import fill
 from jtraffic.latent.banked.level import LEVELS, Level, level_numbers
 from jtraffic.latent.banked.opening import Opening
 from jtraffic.latent.banked.poles import FAST, NORMAL, STATE, WARM_UP
 from jtraffic.latent.banked.season import Cycle, Season
-from jtraffic.latent.base import Latent
 from jtraffic.latent.textured.kernel.filling import Demand
 from jtraffic.latent.textured.kernel.runs import RUN, gaussians
 from jtraffic.latent.textured.reference import BLOCK
@@ -59,7 +59,7 @@ class State(NamedTuple):
     is_new: Bool[Array, ""]  # if so, the warm-up supplies the block in hand
 
 
-class BankTextured(Latent):
+class BankTextured(Filtered):
     """An envelope sets the totals of each block of events, and a texture fills the block.
 
     `columns` names, for each column of the process, the texture's channel. The network does not train after the fit,

@@ -13,6 +13,9 @@ from jtraffic.engine.parameters import Constant, Part, constant, einsum, is_trac
 NUMBERS = 2400
 """A season holds at most so many factors. Every season is padded to that, so that all have one shape."""
 
+LONGEST = 2**15
+"""The most events in a period."""
+
 
 def _padded(factors: Any) -> Constant:
     if isinstance(factors, Constant) or is_traced(factors):
@@ -61,5 +64,5 @@ class Season(Part):
 
     def check(self) -> None:
         rows, period, factors = np.asarray(self.rows), np.asarray(self.period), np.asarray(self.factors)
-        counted = rows.shape == period.shape == () and 1 <= rows <= min(period, len(factors)) and period <= 2**15
+        counted = rows.shape == period.shape == () and 1 <= rows <= min(period, len(factors)) and period <= LONGEST
         require(counted and 1 <= factors.min() <= factors.max() < 2**19, "a season needs positive factors and a period")

@@ -171,6 +171,9 @@ class Textured(Latent):
         require(valid, "burstiness must be from {} to {} for a model with an envelope".format(*_STRETCH_RANGE))
         return dataclasses.replace(self, stretch=stretch)
 
+    def why_no_filter(self, density: bool) -> str:
+        return "it is a replica, or a default fit of release 0.3.0, which replays a timeline; fit the default again"
+
     def summary(self) -> str:
         events, period = round(float(np.asarray(self.envelope.blocks))) * BLOCK, round(float(np.asarray(self.period)))
         stretch = float(np.asarray(self.stretch))

@@ -79,7 +79,7 @@ def fill(
             )
             inputs = reference.standardised(reference.inputs(context, network.values), network.scaling)
             room = jnp.maximum(remaining[:count], 0) + wanted[:count] / 4 + 6 * MEAN
-            ceilings = jnp.full((channels, batch), float(REACH)).at[valued].set(_ceilings(network.values, room))
+            ceilings = jnp.full((channels, batch), float(REACH)).at[valued].set(highest_scores(network.values, room))
             drawn = reference.sample(jax.random.fold_in(key, block * BLOCK + event), network, inputs, ceilings)
             scores = looked_up(network.scores, drawn)
             spent = jnp.concatenate(
@@ -123,7 +123,9 @@ def looked_up(
     return table[rows, reference.cell_of(drawn, table.shape[1])]
 
 
-def _ceilings(values: Float[Array, "totals cells"], room: Float[Array, "totals batch"]) -> Float[Array, "totals batch"]:
+def highest_scores(
+    values: Float[Array, "totals cells"], room: Float[Array, "totals batch"]
+) -> Float[Array, "totals batch"]:
     """The highest scores whose values about fit the room. A logistic tail would otherwise bring stray spikes."""
     cell, cells = reference.cell_reaching(values, room), values.shape[1]
     anything_fits = cell == reference.cell_reaching(values, 2 * values[:, -1:])

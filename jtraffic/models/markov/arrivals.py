@@ -19,14 +19,16 @@ from jtraffic.engine.parameters import count, is_traced, numbers, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.engine.xla.lookup import take
 from jtraffic.errors import InputError
-from jtraffic.marginals.base import Marginal, expansions, variances
+from jtraffic.filtering.events import Events
+from jtraffic.marginals.base import Marginal, expansions, variances, why_no_density
 from jtraffic.models.base import Model
 from jtraffic.models.counting import with_slope_of
 from jtraffic.models.markov import sojourns
 from jtraffic.models.markov.chain import ArrivalChain, Walk
 from jtraffic.models.markov.counts import MarkovCounts
+from jtraffic.models.markov.forward import InChain, forward
 from jtraffic.models.stochastic_matrix import Square, draw_state
-from jtraffic.models.wrappers.base import Annotation, unwrap
+from jtraffic.models.wrappers.base import Annotation, Continued, unwrap
 from jtraffic.models.wrappers.slotted import Slotted
 
 _EVENTS = 4 * GRANULE
@@ -80,6 +82,21 @@ class MarkovArrivals(Model):
         ]
         columns.insert(self.channels.index("gap"), with_slope_of(gaps.ravel(), 1 / plan.flow.sum()))
         return state, tuple(columns)
+
+    def why_no_filter(self, density: bool) -> str | None:
+        return why_no_density(self.marks if density else ())
+
+    def prior(self) -> Float[Array, " states"]:
+        return self.chain.flow() / self.rate()
+
+    def observe(self, belief: Array, events: Events) -> tuple[Array, Float[Array, " rows"]]:
+        channels = list(zip(events.values.T, events.log_slopes.T, strict=True))
+        gaps, log_slopes = channels.pop(self.channels.index("gap"))
+        marks = sum(mark.scores(*seen).log_density() for mark, seen in zip(self.marks, channels, strict=True))
+        return forward(*self.matrices(), belief, gaps, events.is_real, log_slopes + marks)
+
+    def given(self, belief: Array) -> Model:
+        return Continued(self, InChain.of(belief))
 
     def matrices(self) -> tuple[Square, Square]:
         """D0 and D1, as BuTools and KPC-Toolbox write them."""

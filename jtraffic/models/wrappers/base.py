@@ -8,7 +8,9 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.process import Columns, Process
+from jtraffic.filtering.events import Events, Start
 from jtraffic.models.base import Model
+from jtraffic.trace import Trace
 
 
 class Wrapper(Model):
@@ -62,8 +64,48 @@ class Wrapper(Model):
         return self.model.summary()
 
 
-class Annotation(Wrapper):
+class Reversible(Wrapper):
+    """A wrapper that can be undone on events, so that the inner model's filter serves it."""
+
+    def undo(self, events: Events) -> Events:
+        """The inner model's events."""
+        return events
+
+    def why_no_filter(self, density: bool) -> str | None:
+        return self.model.why_no_filter(density)
+
+    def prior(self) -> Any:
+        return self.model.prior()
+
+    def observe(self, belief: Any, events: Events) -> tuple[Any, Float[Array, " rows"]]:
+        return self.model.observe(belief, self.undo(events))
+
+    def given(self, belief: Any) -> Model:
+        return dataclasses.replace(self, model=self.model.given(belief))
+
+    def inputs_of(self, trace: Trace) -> Any:
+        return self.model.inputs_of(trace)
+
+
+class Annotation(Reversible):
     """A wrapper that leaves the inner model's values as they are, and only says more about them."""
+
+
+class Continued(Wrapper):
+    """A model whose streams start where a history ended, and so are not stationary. Its figures are the long run's."""
+
+    first: Start | None
+
+    def map_cores(self, change: Callable[[Process], Any]) -> Any:
+        """It sets the state of the model within, so the two cannot run apart."""
+        return change(self)
+
+    def start(self, plan: Any, noise: Noise) -> Any:
+        state = self.model.start(plan, noise.fork(0))
+        return state if self.first is None else self.first.draw(state, noise.fork(1))
+
+    def summary(self) -> str:
+        return f"{self.model.summary()}; going on from the end of a trace"
 
 
 def layers(model: Model) -> Iterator[Model]:

@@ -1,30 +1,36 @@
 """A rate that follows a cycle on the clock, such as the day."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from jtraffic.engine import simulated
+from jtraffic.engine.control.gradients import without_gradient
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.engine.xla.lookup import take
+from jtraffic.filtering.events import Events, Start, slid
 from jtraffic.messages import duration
-from jtraffic.models.wrappers.base import Wrapper
+from jtraffic.models.base import Model
+from jtraffic.models.wrappers.base import Continued, Reversible
 
 PIECES = 256
 
 _TURN = 2.0**32  # places in the cycle and in a tick are integers, whose sums round alike in blocks of any size
 _PIECE = 2**24
+_PLACES, _PLACE = 2**11, np.uint32(2**21)  # at which a history's phase is sought, and the length of each
+_TRUST = 64  # events for which the model's mean rate counts there, which settles the phase of a short history
 _SPANS = 2**10, 2**14  # events, over which the growth in the variance of elapsed time is measured
 
 
-class Cyclic(Wrapper):
+class Cyclic(Reversible):
     """The inner model's gaps, on a clock that runs fast and slow in each `period` of seconds.
 
     The period is cut into `PIECES` that expect equally many events, and `lengths` has their relative durations. A
@@ -75,6 +81,49 @@ class Cyclic(Wrapper):
             *columns,
             take(slowness, last),
         )
+
+    def prior(self) -> tuple[Any, "_Clock"]:
+        places = jnp.zeros(_PLACES, self.period.value.dtype)
+        return self.model.prior(), _Clock(jnp.uint32(0), places, places, jnp.uint32(0))
+
+    def observe(self, belief: tuple[Any, "_Clock"], events: Events) -> tuple[Any, Float[Array, " rows"]]:
+        """A model keeps no date, so these events are read at the phase that suits them and all before them best."""
+        index, period, before = self.channels.index("gap"), self.period.value, belief[1]
+        complaint = "a cycle on the clock has no gradient in its gaps; train the model before jt.scale, or use free="
+        gaps = without_gradient(events.values[:, index], complaint) * events.is_real
+        gaps = _spread_over_ticks(gaps, self.tick.value, events.count)
+        turns, parts, ends = wrapped_sums(gaps / period, before.elapsed)
+        turns, (borders, shares) = turns + (ends < parts), self._borders()
+
+        def passed(place: Array) -> Array:
+            return jnp.clip((place >> 8).astype(gaps.dtype) * (_PLACES / _PIECE) - np.arange(_PLACES), 0, 1)
+
+        counts = before.counts.at[ends // _PLACE].add(events.is_real.astype(gaps.dtype))
+        visits = before.visits + turns.sum() + passed(ends[-1]) - passed(before.elapsed)
+        rates = jnp.diff(jnp.interp(jnp.linspace(0, 1, _PLACES + 1, dtype=gaps.dtype), borders, shares)) * _PLACES
+        expected = jnp.maximum(slid(visits, rates), 0) * (period / _PLACES) / self.model.mean()[index]
+        likelihood = slid(counts, jnp.log(rates)) - (counts.sum() + _TRUST) * jnp.log(expected + _TRUST)
+        phase = likelihood.argmax().astype(jnp.uint32) * _PLACE
+
+        places = jnp.stack([ends + phase - parts, ends + phase])
+        times = (places >> 8).astype(gaps.dtype) / _PIECE
+        first, last = jnp.clip(jnp.searchsorted(borders, times, "right") - 1, 0, PIECES - 1)
+        turns, (begun, reached) = jnp.floor(gaps / period) + (places[1] < parts), jnp.interp(times, borders, shares)
+        slopes, across = self.lengths.value.mean() / self.lengths.value[last], jnp.maximum(turns + reached - begun, 0)
+        even = jnp.where((first == last) & (turns == 0), gaps * slopes, across * period)
+        inner, log_densities = self.model.observe(belief[0], events.with_channel(index, even, jnp.log(slopes)))
+        return (inner, _Clock(ends[-1], counts, visits, phase)), log_densities
+
+    def given(self, belief: tuple[Any, "_Clock"]) -> Model:
+        inner, clock = belief
+        time = ((clock.elapsed + clock.phase) >> 8).astype(clock.counts.dtype) / _PIECE
+        place = jnp.minimum(jnp.interp(time, *self._borders()), 1 - 1 / _PIECE)
+        return Continued(dataclasses.replace(self, model=self.model.given(inner)), _InCycle(place))
+
+    def _borders(self) -> tuple[Array, Array]:
+        """The shares of the period, and of its events, that lie before each piece."""
+        lengths = self.lengths.value
+        return jnp.append(0, jnp.cumsum(lengths / lengths.sum())), jnp.linspace(0, 1, PIECES + 1, dtype=lengths.dtype)
 
     @jax.jit
     def variance(self) -> Float[Array, " channels"]:
@@ -132,6 +181,35 @@ class CyclicFromInstant(Cyclic):
         inner, in_cycle, in_tick = super().start(plan, noise)
         time = noise.fork(3).below(_PIECE).astype(plan[4].dtype) * (PIECES / _PIECE)
         return inner, jnp.sum(plan[4][1:] <= time, dtype=jnp.uint32) * _PIECE + in_cycle // PIECES, in_tick
+
+
+class _Clock(NamedTuple):
+    """A history folded on the period from its start, which lies `phase` into the cycle.
+
+    Each place has its events, and the times that it was passed. Their likelihood is that of a Poisson process.
+    """
+
+    elapsed: UInt32[Array, ""]
+    counts: Float[Array, " places"]
+    visits: Float[Array, " places"]
+    phase: UInt32[Array, ""]
+
+
+class _InCycle(Start):
+    """`place` is the share of a cycle's events that is expected before the history's last."""
+
+    place: Float[Array, ""]
+
+    def draw(self, state: tuple[Any, Array, Array], noise: Noise) -> tuple[Any, Array, Array]:
+        return state[0], jnp.floor(self.place * _PIECE).astype(jnp.uint32) * PIECES, state[2]
+
+
+def _spread_over_ticks(gaps: Float[Array, " rows"], tick: Float[Array, ""], count: Int[Array, ""]) -> Array:
+    """Give each event a random time within its tick, in order, as the fit does. The draws are always the same."""
+    is_real = jnp.arange(len(gaps)) < count
+    draws = jnp.asarray(np.random.default_rng(0).random(len(gaps)), gaps.dtype)
+    within = lax.sort((jnp.cumsum((gaps > tick / 2) | ~is_real), draws), num_keys=2)[1]
+    return jnp.maximum(gaps + tick * jnp.diff(within, prepend=within[0]), 0) * is_real
 
 
 def wrapped_sums(amounts: Float[Array, " steps"], start: UInt32[Array, ""]) -> tuple[Array, Array, Array]:

@@ -13,10 +13,11 @@ from jtraffic.engine import simulated
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
-from jtraffic.models.wrappers.base import Wrapper
+from jtraffic.filtering.events import Events
+from jtraffic.models.wrappers.base import Reversible
 
 
-class Portion(Wrapper):
+class Portion(Reversible):
     """The inner model's channel `part` is a fraction from 0 to 1, which this multiplies by the channel `whole`.
 
     If `tick` is not 0, the product is rounded to the nearest multiple of it that is not over the whole. The part's mean
@@ -44,6 +45,12 @@ class Portion(Wrapper):
         rounded = jnp.minimum(jnp.round(exact / step), jnp.floor(whole / step)) * step
         # The second term is 0, and passes on the gradient that rounding would lose.
         return jnp.where(tick > 0, jax.lax.stop_gradient(rounded) + (exact - jax.lax.stop_gradient(exact)), exact)
+
+    def undo(self, events: Events) -> Events:
+        index, whole = self.channels.index(self.part), events.values[:, self.channels.index(self.whole)]
+        whole = jnp.where(whole > 0, whole, 1)
+        shares = events.values[:, index] / whole
+        return events.with_channel(index, shares, jnp.where((shares > 0) & (shares < 1), -jnp.log(whole), 0))
 
     @jax.jit
     def mean(self) -> Float[Array, " channels"]:

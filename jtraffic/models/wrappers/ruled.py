@@ -13,11 +13,12 @@ from jtraffic.engine import simulated
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, einsum, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
-from jtraffic.models.wrappers.base import Wrapper
+from jtraffic.filtering.events import Events
+from jtraffic.models.wrappers.base import Reversible
 from jtraffic.stats.rules import Cap, Sum
 
 
-class Ruled(Wrapper):
+class Ruled(Reversible):
     """Cuts channels of the inner model down to `caps`, and then adds them up to the channels `names`.
 
     `terms` has the inner channels of each name. A cap is (capped, other, sign, whole), as in `Cap`, and has an entry
@@ -52,6 +53,16 @@ class Ruled(Wrapper):
                 room += jax.lax.stop_gradient(jnp.floor(room) - room) if whole else 0
                 named[capped] = jnp.minimum(named[capped], room)
         return named
+
+    def undo(self, events: Events) -> Events:
+        """Sums with the fewest terms are used first, which cancels least. A value that a cap cut stands as it is."""
+        adding, rows = self._adding, list[int]()
+        for row in np.argsort(adding.sum(axis=1), kind="stable"):
+            if np.linalg.matrix_rank(adding[[*rows, row]]) > len(rows):
+                rows.append(row)
+        inverse, used = np.linalg.pinv(adding[rows]).round(5), np.array(rows)
+        values = jnp.sum(events.values[:, None, used] * inverse, axis=2)
+        return events._replace(values=values, log_slopes=events.log_slopes[:, used[adding[rows].argmax(axis=0)]])
 
     def mean(self) -> Float[Array, " channels"]:
         return einsum("oi,i->o", self._adding, self._inner_moments()[0])

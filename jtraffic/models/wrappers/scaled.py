@@ -13,18 +13,19 @@ from jtraffic.engine.parameters import is_traced, parameter, require
 from jtraffic.engine.process import Columns
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.errors import InputError
+from jtraffic.filtering.events import Events
 from jtraffic.latent.banked.envelope import MOST_SPREAD
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.entities.keyed import with_more_objects
 from jtraffic.models.timing.growth import busier, keeps_time, with_growth
-from jtraffic.models.wrappers.base import Wrapper
+from jtraffic.models.wrappers.base import Reversible
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.models.wrappers.spread import with_spread
 from jtraffic.naming.vocabulary import work_channel
 
 
-class Scaled(Wrapper):
+class Scaled(Reversible):
     """A model with each channel multiplied by the absolute value of its factor."""
 
     factors: Float[Array, " channels"] = parameter(unit=lambda model: abs(model.factors))
@@ -32,6 +33,10 @@ class Scaled(Wrapper):
     def advance(self, plan: Any, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         state, columns = self.model.advance(plan, state, noise, steps)
         return state, tuple(column * abs(self.factors[index]) for index, column in enumerate(columns))
+
+    def undo(self, events: Events) -> Events:
+        factors = abs(self.factors)
+        return events._replace(values=events.values / factors, log_slopes=events.log_slopes - jnp.log(factors))
 
     def mean(self) -> Float[Array, " channels"]:
         return self.model.mean() * abs(self.factors)

@@ -158,6 +158,9 @@ class Scheduled(Wrapper):
         covariance = (inner * jnp.outer(scales, scales)[None]).at[:, index, index].set(own)
         return to_correlation(covariance, self.variance(), lags)
 
+    def why_no_filter(self, density: bool) -> str:
+        return "its schedule sets the rate; use the model without it"
+
     def summary(self) -> str:
         low, high = float(abs(self.rates).min()), float(abs(self.rates).max())
         rates = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"

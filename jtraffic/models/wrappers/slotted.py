@@ -10,12 +10,13 @@ from jaxtyping import Array, Float
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import require
 from jtraffic.engine.process import Columns, Process, whole_lags
+from jtraffic.filtering.events import Events
 from jtraffic.models.base import Model
-from jtraffic.models.wrappers.base import Wrapper
+from jtraffic.models.wrappers.base import Reversible
 from jtraffic.stats.slots import slot_width
 
 
-class Slotted(Wrapper):
+class Slotted(Reversible):
     """A one-channel `model` of load, with a clock: `gap` is always `slot` seconds, and `size` is the slot's load.
 
     Args:
@@ -42,6 +43,9 @@ class Slotted(Wrapper):
     def advance(self, plan: Any, state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
         state, (load,) = self.model.advance(plan, state, noise, steps)
         return state, (jnp.full_like(load, self.slot), load)
+
+    def undo(self, events: Events) -> Events:
+        return events._replace(values=events.values[:, 1:], log_slopes=events.log_slopes[:, 1:])
 
     def mean(self) -> Float[Array, " 2"]:
         return jnp.pad(self.model.mean(), (1, 0), constant_values=self.slot)

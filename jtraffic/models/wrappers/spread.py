@@ -11,12 +11,12 @@ from jtraffic.engine.parameters import parts_of, require
 from jtraffic.latent.banked.envelope import BankEnvelope
 from jtraffic.latent.banked.level import Level
 from jtraffic.models.base import Model
-from jtraffic.models.wrappers.base import Wrapper
+from jtraffic.models.wrappers.base import Reversible
 
 _MEASURED = 1024, 2048  # streams and events: many short ones, since the slow variation has one value in each
 
 
-class Respread(Wrapper):
+class Respread(Reversible):
     """A model whose envelopes have another spread than was fitted.
 
     Its means are still those of its tables, but its laws are not, so its variances are measured on streams of a fixed

@@ -237,6 +237,9 @@ class Mix(Model):
         series = self._simulated()
         return to_correlation(simulated.correlation(series, lags), jnp.ones(len(series), series.dtype), lags)
 
+    def why_no_filter(self, density: bool) -> str:
+        return "it is a mix; use each source with its own events, or fit without groups"
+
     def summary(self) -> str:
         gaps = [float(np.asarray(source.mean())[source.channels.index("gap")]) for source in self.sources]
         rates = zip(self.names, 1 / np.array(gaps), strict=True)

@@ -5,31 +5,43 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jtraffic.engine.control import loops
+from jtraffic.engine.control.gradients import without_gradient
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import einsum
-from jtraffic.inference.beliefs import Belief, Inferred
-from jtraffic.inference.scores import IMPOSSIBLE, scores_of
-from jtraffic.models.markov.arrivals import MarkovArrivals
+from jtraffic.filtering.events import Start
+from jtraffic.filtering.scores import IMPOSSIBLE
 from jtraffic.models.stochastic_matrix import Square, draw_state
 
 _TERMS, _SQUARINGS = 12, 26  # of the exponential's series over half a move, and the doublings of that time
-_AT_ONCE = 256  # events
 
 
-class ChainBelief(Belief):
+class InChain(Start):
     chances: Float[Array, " states"]
+
+    @classmethod
+    def of(cls, chances: Float[Array, " states"]) -> "InChain":
+        complaint = "a forecast of Markov arrivals draws whole states, so it has no gradient; train on jt.log_prob"
+        return cls(without_gradient(chances, complaint))
 
     def draw(self, state: Any, noise: Noise) -> Any:
         return draw_state(self.chances, noise.uniform(1)[0, 0])
 
 
-def infer_markov(model: MarkovArrivals, values: Float[Array, "events channels"]) -> Inferred:
-    """A gap g has the density α·exp(D0·g)·D1·1, where α is the law of the state after the event before."""
-    (d0, d1), flow, index = model.matrices(), model.chain.flow(), model.channels.index("gap")
-    events, spare = len(values), -len(values) % _AT_ONCE
+def forward(
+    d0: Square,
+    d1: Square,
+    chances: Float[Array, " states"],
+    gaps: Float[Array, " rows"],
+    is_real: Bool[Array, " rows"],
+    log_factors: Array,
+) -> tuple[Float[Array, " states"], Float[Array, " rows"]]:
+    """A gap g has the density α·exp(D0·g)·D1·1, where α is the law of the state after the event before.
+
+    `log_factors` are added to the log densities.
+    """
 
     def step(chances: Array, now: tuple[Square, Array, Array]) -> tuple[Array, Array]:
         moves, log_scale, is_event = now
@@ -39,17 +51,8 @@ def infer_markov(model: MarkovArrivals, values: Float[Array, "events channels"])
         log_density = jnp.where(is_possible, jnp.log(total) + log_scale, IMPOSSIBLE)
         return jnp.where(is_event & is_possible, after / total, chances), log_density
 
-    @jax.checkpoint
-    def steps(chances: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        quiet, log_scales = jax.vmap(lambda gap: _exponential(d0, gap))(now[0])
-        return loops.scan(step, chances, (einsum("tab,bc->tac", quiet, d1), log_scales, now[1]))
-
-    gaps, is_event = jnp.pad(values[:, index], (0, spare)), np.arange(events + spare) < events
-    chances, found = loops.scan(steps, flow / flow.sum(), (gaps.reshape(-1, _AT_ONCE), is_event.reshape(-1, _AT_ONCE)))
-    marks = zip(model.marks, jnp.delete(values, index, axis=1).T, strict=True)
-    return Inferred(
-        ChainBelief(chances), found.ravel()[:events] + sum(scores_of(*mark).log_density() for mark in marks)
-    )
+    quiet, log_scales = jax.vmap(lambda gap: _exponential(d0, gap))(gaps)
+    return loops.scan(step, chances, (einsum("tab,bc->tac", quiet, d1), log_scales + log_factors, is_real))
 
 
 def _exponential(d0: Square, time: Float[Array, ""]) -> tuple[Square, Float[Array, ""]]:

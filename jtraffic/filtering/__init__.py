@@ -1,0 +1,1 @@
+"""What the filters of all parts share. It knows no model."""

@@ -1,0 +1,132 @@
+"""Run a model's filter over events, a chunk at a time, so that one compiled program serves every length."""
+
+import functools
+import math
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jtraffic.engine.control import loops
+from jtraffic.engine.noise import GRANULE
+from jtraffic.engine.parameters import Module, require
+from jtraffic.engine.promotion import standard_promotion
+from jtraffic.engine.request import check_model
+from jtraffic.engine.sizes import ceil_div
+from jtraffic.engine.xla.compiling import Program, closed_form, is_being_traced, one_off
+from jtraffic.filtering.events import CHUNK, Events
+from jtraffic.inference.given import Given, checked
+from jtraffic.models.base import Model
+from jtraffic.trace import Trace
+
+_EVENT_COST = 64  # in generated events: on `ethernet-3`, optimising a filter pays from about 50,000 events on
+
+
+class Belief(Module):
+    """What is known of a source after some events. It is a pytree of arrays, whose shapes no event changes."""
+
+    state: Any
+
+    def state_for(self, model: Model) -> Any:
+        """For use inside a compiled program, which then checks it only once."""
+        own, wanted = (jax.tree.flatten(jax.tree.map(jnp.shape, each)) for each in (self, _prior(model)))
+        require(own == wanted, "the belief is of another kind of model; observe the events with this one")
+        return self.state
+
+
+@standard_promotion
+def observe(
+    model: Model,
+    events: Trace | Float[ArrayLike, "events channels"],
+    belief: Belief | None = None,
+    *,
+    mask: ArrayLike | None = None,
+    inputs: ArrayLike | None = None,
+) -> Belief:
+    """Take in more events, at a cost that does not grow with the past. `forecast` and `log_prob` go on from the result.
+
+    Any argument may be traced, so a belief can be the state of a `lax.scan`.
+
+    Args:
+        model: A default fit, an ARMA filter or a pole bank under any laws, or Markov arrivals.
+        events: A trace, or an array with a column for each of `model.channels`. Each later recording of a trace starts
+            afresh.
+        belief: What an earlier call gave. With none, these are the first events.
+        mask: For each event, whether it counts. The others are padding, and may hold anything.
+        inputs: A row for each event, if the model takes covariates.
+
+    Returns:
+        A pytree of arrays. Its layout is internal.
+
+    Raises:
+        InputError: If the model is of another family, or the events or the belief do not suit it.
+
+    Example:
+        >>> import jax, jtraffic as jt
+        >>> model = jt.tarma(ar=[0.9])
+        >>> belief = jt.observe(model, [[2.0]], jt.observe(model, [[0.0]]))
+        >>> round(float(jt.forecast(model, belief, jax.random.key(0), streams=4096, length=1).mean()), 1)
+        1.8
+    """
+    check_served(model, "observe")
+    pieces = checked(model, events, mask, inputs)
+    return filtered(model, pieces[-1], belief if len(pieces) == 1 else None, density=False)[0]
+
+
+def once(trace: Trace) -> AbstractContextManager[None]:
+    """Say that the trace will be filtered only once, so that a short one does not wait for the optimiser."""
+    return one_off(streams=math.inf, events=_EVENT_COST * len(trace))
+
+
+def check_served(model: Model, caller: str) -> None:
+    check_model(model)
+    reason = model.why_no_filter(density=caller == "log_prob")
+    require(not reason, f"{caller} cannot use this model: {reason}")
+
+
+def filtered(model: Model, given: Given, belief: Belief | None, *, density: bool) -> tuple[Belief, Any]:
+    """The belief after the events, and if `density` their log densities.
+
+    Outside a JAX program NumPy cuts the chunks, since each of JAX's own operations would compile for the length.
+    """
+    require(isinstance(belief, Belief | None), f"belief must come from jt.observe, not be a {type(belief).__name__}")
+    belief, is_traced = _prior(model) if belief is None else belief, is_being_traced(model, given, belief)
+    xp: Any = jnp if is_traced else np
+    length, count = len(given.values), given.mask.sum(dtype=np.int32)
+    rows = min(CHUNK, ceil_div(length, GRANULE) * GRANULE) if is_traced else CHUNK
+    places = np.arange(ceil_div(length, rows) * rows, dtype=np.int32).reshape(-1, rows)
+    # The events that count come first, and the last of them fills the rest.
+    order = xp.argsort(~given.mask, stable=True)[xp.clip(places, 0, xp.maximum(count - 1, 0))]
+    arrays = jax.tree.map(lambda array: xp.where(count > 0, xp.asarray(array)[order], 1), (given.values, given.inputs))
+    chunks = *arrays, xp.clip(count - places[:, 0], 0, rows)
+
+    if is_traced:
+        belief, found = loops.scan(jax.checkpoint(lambda *both: _step(model, *both, density)), belief, chunks)
+    else:
+        found = []
+        for at in range(len(places)):
+            belief, own = _step(model, belief, tuple(None if each is None else each[at] for each in chunks), density)
+            found.append(own)
+    if not density:
+        return belief, None
+    return belief, xp.where(given.mask, xp.asarray(found).ravel()[xp.cumsum(given.mask) - 1], 0)
+
+
+def working(model: Model) -> Model:
+    """The model in JAX's default floats, which are those of a filter."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
+
+
+@closed_form
+def _prior(model: Model) -> Belief:
+    return Belief(jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), working(model).prior()))
+
+
+@functools.partial(Program, static_argnums=(3,), level="brisk")
+def _step(model: Model, belief: Belief, chunk: tuple[Array, Array | None, Array], density: bool) -> tuple[Belief, Any]:
+    (values, inputs, count), before = chunk, belief.state_for(model)
+    state, found = working(model).observe(before, Events(values, count, jnp.zeros_like(values), inputs))
+    return Belief(jax.tree.map(lambda new, old: new.astype(old.dtype), state, before)), found if density else None

@@ -3,7 +3,7 @@
 The loss has three terms. The first is the likelihood of the trace's octaves, in closed form. A Gaussian process makes
 bursts softer than real ones, and its median stream varies less than its mean one, even with the right octaves. So the
 last steps add two terms from simulated streams: the median stream must delay a queue as the trace does, and have its
-correlations.
+rank correlations.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jtraffic.engine.parameters import einsum
 from jtraffic.fitting.default.source.settings import DescentSettings
@@ -45,8 +45,8 @@ class Summary(NamedTuple):
         to_queue, origins: The gap and the work over their means, as a linear function of the totals' rates.
         waits: The time in the system that a queue of whole blocks misses, in blocks.
         log_delays: The trace's `delay_figures`.
-        spreads: The variance of each quantity about its block's mean.
-        correlations: The trace's `event_correlations`.
+        spreads: The variance of each channel's rank about its block's mean.
+        correlations: The trace's `rank_correlations`.
         paths: The poles' autoregressions. A lane holds several streams if they are short.
     """
 
@@ -63,9 +63,9 @@ class Summary(NamedTuple):
     origins: Float[Any, " 2"]
     waits: Float[Any, "figures loads"]
     log_delays: Float[Any, "figures loads"]
-    spreads: Float[Any, " quantities"]
-    correlations: Float[Any, "lags quantities quantities"]
-    paths: Float[Any, "seen quantities blocks lanes"]
+    spreads: Float[Any, " channels"]
+    correlations: Float[Any, "lags channels channels"]
+    paths: Float[Any, "lanes seen quantities blocks"]
 
 
 def fit_weights(summary: Summary, totals: tuple[int, ...], settings: DescentSettings) -> Weights:
@@ -101,72 +101,78 @@ def _as_seen(weights: Weights, summary: Summary) -> Weights:
 
 def _deviance(weights: Weights, summary: Summary) -> Float[Array, ""]:
     """The negative log likelihood of the octaves, less a constant."""
-    ridge = 1e-3 * jnp.eye(weights.shape[1], dtype=weights.dtype)[None]
+    on_diagonal = np.eye(weights.shape[1], dtype=bool)[None]
+    ridge = np.float32(1e-3 * on_diagonal)
     root = jnp.linalg.cholesky(einsum("op,pij->oij", summary.shares, einsum("pik,pjk->pij", weights, weights)) + ridge)
     ratio = jax.scipy.linalg.cho_solve((root, True), summary.covariances + ridge)
-    terms = jnp.diagonal(ratio, axis1=1, axis2=2) / 2 + jnp.log(jnp.diagonal(root, axis1=1, axis2=2))
-    return jnp.sum(summary.counts[:, None] * terms)
+    terms = jnp.where(on_diagonal, ratio / 2 + jnp.log(jnp.where(on_diagonal, root, 1)), 0)
+    return jnp.sum(summary.counts[:, None, None] * terms)
 
 
 def _simulated_loss(
     weights: Weights, summary: Summary, step: Array, totals: tuple[int, ...], settings: DescentSettings
 ) -> Float[Array, ""]:
-    # A path is as likely upside down, so the signs of the white pole give each step other streams at no cost.
-    signs = lax.dynamic_slice_in_dim(summary.paths[1], step * SEEN % (LONGEST - SEEN), SEEN, axis=1)
-    paths = summary.paths * jnp.sign(signs).swapaxes(0, 1)[:, :, None]
-    blocks, numbers = jnp.arange(LONGEST, dtype=jnp.int32), np.arange(_STREAMS_A_LANE, dtype=np.int32)[:, None]
-    inside = (blocks[None] // summary.length == numbers) & ((numbers + 1) * summary.length <= LONGEST)
+    blocks, numbers = jnp.arange(LONGEST, dtype=jnp.int32), np.arange(_STREAMS_A_LANE, dtype=np.int32)[None]
+    inside = (blocks[:, None] // summary.length == numbers) & ((numbers + 1) * summary.length <= LONGEST)
     shares, goes_on = inside.astype(jnp.float32) / summary.length.astype(jnp.float32), blocks % summary.length > 0
-
-    weights = _as_seen(weights, summary)
-    count, parts = len(totals), (slice(FAST), slice(FAST, SEEN))
-    fast, slow = (einsum("pik,pkbl->ibl", weights[part], paths[part]) for part in parts)
-    fast_sd, slow_sd = (jnp.sqrt(jnp.sum(weights[part] ** 2, axis=(0, 2)) + 1e-9) for part in parts)
-    rates = rates_at(summary.curves, totals, fast + slow, fast / fast_sd[:, None, None])
-    gains = (summary.means + 1e-6) / (mean_totals(summary.curves, fast_sd[:count], slow_sd[:count]) + 1e-6)
-    gap, work = einsum("qt,tbl->qbl", summary.to_queue * gains[None], rates[:count]) + summary.origins[:, None, None]
+    rates, count = _simulated_rates(_as_seen(weights, summary), summary, step, totals), len(totals)
 
     def serve(backlog: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
         return (jnp.maximum(jnp.where(block[1], backlog, 0) + block[0], 0),) * 2
 
+    gap, work = einsum("qt,tlb->qbl", summary.to_queue, rates[:count]) + summary.origins[:, None, None]
     net = work[:, None] * np.array(settings.loads, np.float32)[None, :, None] - gap[:, None]
-    backlogs = lax.scan(serve, jnp.zeros_like(net[0]), (net, goes_on))[1]
+    backlogs = jnp.moveaxis(lax.scan(serve, jnp.zeros_like(net[0]), (net, goes_on))[1], 0, -1)
     delays = jnp.log(delay_figures(backlogs, shares, settings.powers) + summary.waits[..., None, None])
-    correlations = event_correlations(
-        jnp.concatenate([rates[:count] * gains[:, None, None], rates[count:]]), shares, summary.spreads
-    )
-    exists = jnp.repeat(shares.sum(axis=1) > 0, LANES)
-    queue = jnp.mean((_middle(delays, exists) - summary.log_delays) ** 2)
-    order = jnp.mean((_middle(correlations, exists) - summary.correlations) ** 2) * len(summary.spreads)
-    return settings.queue_weight * queue + settings.order_weight * order
+
+    figures = delays, rank_correlations(rates[count:], shares, summary.spreads)
+    by_stream = jnp.concatenate([each.reshape(-1, LANES * _STREAMS_A_LANE) for each in figures])
+    wanted = jnp.concatenate([summary.log_delays.ravel(), summary.correlations.ravel()])
+    errors = (_middle(by_stream, jnp.tile(inside.any(axis=0), LANES)) - wanted) ** 2
+    queue, order = jnp.split(errors, [summary.log_delays.size])
+    return settings.queue_weight * queue.mean() + settings.order_weight * order.mean() * len(summary.spreads)
+
+
+def _simulated_rates(
+    weights: Weights, summary: Summary, step: Array, totals: tuple[int, ...]
+) -> Float[Array, "quantities lanes blocks"]:
+    # A path is as likely upside down, so the signs of the white pole give each step other streams at no cost.
+    signs = jnp.sign(lax.dynamic_slice_in_dim(summary.paths[:, 1], step * SEEN % (LONGEST - SEEN), SEEN, axis=2))
+    count, is_fast = len(totals), np.arange(SEEN)[:, None, None] < FAST
+    fast_sd, slow_sd = (jnp.sqrt(jnp.sum(weights**2 * own, axis=(0, 2)) + 1e-9) for own in (is_fast, ~is_fast))
+    both = jnp.concatenate([weights, weights * is_fast / fast_sd[None, :, None]], axis=1)
+    signed = both.transpose(1, 0, 2)[None] * signs.swapaxes(1, 2)[:, None]
+    scores, fast_scores = jnp.split(einsum("lipk,lpkb->ilb", signed, summary.paths), 2)
+    means = mean_totals(summary.curves, *lax.stop_gradient((fast_sd[:count], slow_sd[:count])))
+    gains = jnp.ones_like(fast_sd).at[:count].set((summary.means + 1e-6) / (means + 1e-6))
+    return rates_at(summary.curves, totals, scores, fast_scores) * gains[:, None, None]
 
 
 def delay_figures(
-    backlogs: Float[Any, "blocks loads lanes"], shares: Float[Any, "streams blocks"], powers: tuple[int, ...]
-) -> Float[Any, "figures loads streams lanes"]:
+    backlogs: Float[Any, "loads lanes blocks"], shares: Float[Any, "blocks streams"], powers: tuple[int, ...]
+) -> Float[Any, "figures loads lanes streams"]:
     """Power means over each stream, for arrays of NumPy or JAX. A high power is a smooth stand-in for a percentile."""
     xp, product = (np, np.einsum) if isinstance(backlogs, np.ndarray) else (jnp, einsum)
-    return xp.stack([(product("sb,bul->usl", shares, backlogs**power) + 1e-12) ** (1 / power) for power in powers])
+    means = product("fulb,bs->fuls", xp.stack([backlogs**power for power in powers]), shares)
+    return (means + 1e-12) ** (1 / np.array(powers, np.float32).reshape(-1, 1, 1, 1))
 
 
-def event_correlations(
-    rates: Float[Any, "quantities blocks lanes"],
-    shares: Float[Any, "streams blocks"],
-    spreads: Float[Any, " quantities"],
-) -> Float[Any, "lags quantities quantities streams lanes"]:
-    """Of events in blocks that are so far apart, within each stream. The totals give those of values."""
-    xp, product = (np, np.einsum) if isinstance(rates, np.ndarray) else (jnp, einsum)
-    rates = rates - product("sb,qsl->qbl", (shares > 0).astype(rates.dtype), product("sb,qbl->qsl", shares, rates))
-    pairs = xp.stack([rates[:, None] * xp.roll(rates, lag, axis=1)[None] for lag in range(LAGS)])
-    deviations = (product("sb,qbl->qsl", shares, rates**2) + spreads[:, None, None] + 1) ** 0.5
-    return product("sb,kqrbl->kqrsl", shares, pairs) / (deviations[:, None] * deviations[None])[None]
+def rank_correlations(
+    ranks: Float[Any, "channels lanes blocks"], shares: Float[Any, "blocks streams"], spreads: Float[Any, " channels"]
+) -> Float[Any, "lags channels channels lanes streams"]:
+    """Of events in blocks that are so far apart, within each stream, from the blocks' mean ranks."""
+    xp, product = (np, np.einsum) if isinstance(ranks, np.ndarray) else (jnp, einsum)
+    ranks = ranks - product("cls,bs->clb", product("clb,bs->cls", ranks, shares), (shares > 0).astype(ranks.dtype))
+    earlier = xp.stack([xp.roll(ranks, lag, axis=2) for lag in range(LAGS)])
+    deviations = xp.sqrt(product("clb,bs->cls", ranks**2, shares) + spreads[:, None, None] + 1)
+    covariances = product("kcdlb,bs->kcdls", ranks[None, :, None] * earlier[:, None], shares)
+    return covariances / (deviations[:, None] * deviations[None])[None]
 
 
-def _middle(figures: Float[Array, "... streams lanes"], exists: Any) -> Float[Array, "..."]:
+def _middle(figures: Float[Array, "figures streams"], exists: Bool[Array, " streams"]) -> Float[Array, " figures"]:
     """The mean over the middle half of the streams that exist, which is a smoother kind of median."""
-    figures = lax.collapse(figures, -2)
-    exists = jnp.broadcast_to(exists, figures.shape)
-    under = jnp.sum((figures[..., None, :] < figures[..., None]) & exists[..., None, :], axis=-1)
-    count = exists.sum(axis=-1, keepdims=True)
-    inside = exists & (4 * under < 3 * count) & (4 * under >= jnp.minimum(count, 4 * under.max(axis=-1, keepdims=True)))
-    return jnp.sum(figures * inside, axis=-1) / jnp.maximum(inside.sum(axis=-1), 1)
+    ordered, count = jnp.where(exists[None], lax.stop_gradient(figures), jnp.inf), exists.sum()
+    places = 4 * jnp.argsort(jnp.argsort(ordered, axis=1), axis=1)
+    return (
+        jnp.sum(jnp.where((places >= count) & (places < 3 * count), figures, 0), axis=1) * 2 / count.astype(jnp.float32)
+    )

@@ -80,7 +80,7 @@ def fit_source(
         return TransformedGaussian(latent, laws, job.trace.channels)
 
     # A fit on its own runs the two halves of `solve` side by side, while the texture's programs are compiled.
-    solver, summary = shared_solver.get(), summarise(blocks, data, own.descent, rng)
+    solver, summary = shared_solver.get(), summarise(blocks, data, np.any(level.shifts, axis=1), own.descent, rng)
     if solver is None:
         descent = submit(_fit_weights, summary, data.totals, own.descent)
         blank = Texture(**blank_network(data, season, shape), **meaning, totals=data.totals)

@@ -42,7 +42,7 @@ class DescentSettings(NamedTuple):
     powers: tuple[int, ...] = (1, 3)
     """The queue's utilisations, and the power means of its delays. Choices."""
     queue_weight: float = 400
-    order_weight: float = 5000
+    order_weight: float = 35_000
     """Of the mean squared errors, beside the log likelihood. On the traces, weights for the queue from 200 to 1,000 do
     about equally well."""
     steps: tuple[int, int] = (200, 50)

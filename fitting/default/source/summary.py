@@ -2,12 +2,12 @@
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.source.blocks import Blocks
-from jtraffic.fitting.default.source.descent import LANES, LONGEST, SEEN, Summary, delay_figures, event_correlations
+from jtraffic.fitting.default.source.descent import LANES, LONGEST, SEEN, Summary, delay_figures, rank_correlations
 from jtraffic.fitting.default.source.octaves import Octaves, pole_shares
 from jtraffic.fitting.default.source.settings import DescentSettings
 from jtraffic.latent.banked.poles import mean_variance
@@ -38,10 +38,19 @@ def pole_paths(
     return paths
 
 
-def summarise(blocks: Blocks, data: Quantities, settings: DescentSettings, rng: np.random.Generator) -> Summary:
+def summarise(
+    blocks: Blocks,
+    data: Quantities,
+    wanders: Bool[np.ndarray, " channels"],
+    settings: DescentSettings,
+    rng: np.random.Generator,
+) -> Summary:
+    """A channel that `wanders` has memory, even if the trace is too short for its octaves to prove it."""
     count, rates, octaves = len(data.totals), pole_rates(blocks.longest)[:SEEN], Octaves.of(blocks.scores)
-    free = octaves.has_memory(settings.false_memory)[None, :, None] | (rates == 1)[:, None, None]
-    means = blocks.pooled_rates[:count].mean(axis=1)
+    has_memory = octaves.has_memory(settings.false_memory) | np.append(wanders[list(data.totals)], wanders)
+    free = has_memory[None, :, None] | (rates == 1)[:, None, None]
+    pooled = blocks.pooled_rates
+    means = pooled[:count].mean(axis=1)
 
     length = min(int(np.median([each.shape[1] for each in blocks.rates])), LONGEST)
     pieces = [
@@ -58,14 +67,16 @@ def summarise(blocks: Blocks, data: Quantities, settings: DescentSettings, rng: 
         found = (
             fifo_delay(gap, service) if own_service else np.maximum(fifo_delay(np.roll(gap, 1, 1), service) - gap, 0)
         )
-        return delay_figures(found.transpose(2, 0, 1), _evenly(gap.shape[1]), settings.powers).mean(axis=(2, 3))
+        return delay_figures(found, _evenly(gap.shape[1]), settings.powers).mean(axis=(2, 3))
 
     pieces = pieces[:: ceil_div(len(pieces), _MOST_PIECES)]
     of_blocks = np.array([delays(own, False) for own, _ in pieces])
     of_events = np.array([delays(events[..., None], True) for _, events in pieces]) / BLOCK
     waits = np.median(np.maximum(of_events - of_blocks, of_events / 8), axis=0) + 1e-6
-    spreads = (np.array([row.var(dtype=np.float64) for row in data.amounts]) - blocks.pooled_rates.var(axis=1)).clip(0)
-    orders = [event_correlations(own, _evenly(length), spreads).mean(axis=(3, 4)) for own, _ in pieces]
+    spreads = ([row.var(dtype=np.float64) for row in data.amounts[count:]] - pooled[count:].var(axis=1)).clip(0)
+    orders = [
+        rank_correlations(own[count:].swapaxes(1, 2), _evenly(length), spreads).mean(axis=(3, 4)) for own, _ in pieces
+    ]
     summary = Summary(
         rates,
         1 - mean_variance(rates, blocks.longest),
@@ -84,7 +95,7 @@ def summarise(blocks: Blocks, data: Quantities, settings: DescentSettings, rng: 
         np.median(orders, axis=0),
         pole_paths(rates, len(data.amounts), LANES * (LONGEST // length + 1), length, rng)
         .reshape(SEEN, len(data.amounts), LANES, -1)[..., :LONGEST]
-        .swapaxes(2, 3),
+        .transpose(2, 0, 1, 3),
     )
     return jax.tree.map(np.float32, summary)._replace(length=np.int32(length))
 
@@ -99,5 +110,5 @@ def _queue_inputs(data: Quantities, means: Float[np.ndarray, " totals"]) -> tupl
     return to_queue, origins
 
 
-def _evenly(steps: int) -> Float[np.ndarray, "1 steps"]:
-    return np.full((1, steps), 1 / steps)
+def _evenly(steps: int) -> Float[np.ndarray, "steps 1"]:
+    return np.full((steps, 1), 1 / steps)

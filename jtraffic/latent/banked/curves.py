@@ -8,6 +8,7 @@ a score of its own. This keeps the two to combinations that the texture has seen
 `rates_at` is the map in floats, which the fitter uses. `exact_rates` is the same in whole numbers.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -72,11 +73,6 @@ def interpolated(curves: Any, scores: Any) -> Any:
     return low + (high - low) * (place - knot.astype(place.dtype))
 
 
-def total_rates(body: Any, excess: Any, scores: Any, fast_scores: Any) -> Any:
-    """The totals' rates, with the totals along the first axis of every array."""
-    return from_logarithm(interpolated(body, scores) + interpolated(excess, fast_scores))
-
-
 def mean_totals(curves: Curves, fast: Float[Any, " totals"], slow: Float[Any, " totals"]) -> Float[Any, " totals"]:
     """Each total's mean rate, by quadrature over the two parts of its score, which have these standard deviations.
 
@@ -86,7 +82,7 @@ def mean_totals(curves: Curves, fast: Float[Any, " totals"], slow: Float[Any, " 
     knots, looks = (xp.asarray(grid, fast.dtype) for grid in (KNOTS[None, :, None], _LOOKS[None, None]))
     scores = fast[:, None, None] * knots + slow[:, None, None] * looks
     masses = np.outer(np.exp(-(KNOTS**2) / 2), _LOOK_WEIGHTS)
-    rates = total_rates(curves.body, curves.excess, scores, xp.broadcast_to(knots, scores.shape))
+    rates = from_logarithm(interpolated(curves.body, scores) + curves.excess[..., None])
     return xp.sum(rates * xp.asarray(masses / masses.sum(), rates.dtype)[None], axis=(1, 2))
 
 
@@ -98,11 +94,19 @@ def rates_at(
 ) -> Float[Any, "quantities ..."]:
     """Every quantity's rate, for arrays of NumPy or JAX. Both kinds of score have a variance of 1."""
     xp: Any = np if isinstance(scores, np.ndarray) else jnp
-    count, of_parents = len(totals), scores[np.array(parents(totals, len(curves.centre)))]
-    residuals = interpolated(curves.residual, scores[count:]) / SCORE
-    ranks = interpolated(curves.centre, of_parents) + interpolated(curves.scale, of_parents) * residuals
-    values = total_rates(curves.body, curves.excess, scores[:count], fast_scores[:count])
-    return xp.concatenate([values, ranks.clip(0, MOST_RANK)])
+    body, excess, centre, scale, residual = _each_curve(
+        interpolated, xp.concatenate(curves), totals, scores, fast_scores
+    )
+    return xp.concatenate([from_logarithm(body + excess), (centre + scale * residual / SCORE).clip(0, MOST_RANK)])
+
+
+def _each_curve(look_up: Callable[[Any, Any], Any], rows: Any, totals: tuple[int, ...], scores: Any, fast: Any) -> Any:
+    """The five curves at the scores that they read, by one look-up in their `rows`."""
+    xp: Any = np if isinstance(scores, np.ndarray) else jnp
+    count, channels = len(totals), len(scores) - len(totals)
+    of_parents = [scores[parent : parent + 1] for parent in parents(totals, channels)]
+    read = xp.concatenate([scores[:count], fast[:count], *of_parents, *of_parents, scores[count:]])
+    return xp.split(look_up(rows, read), np.cumsum([count, count, channels, channels]))
 
 
 def at_every_score(curves: Curves) -> Int[Array, "curves scores"]:

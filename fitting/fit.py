@@ -9,6 +9,7 @@ from typing import Any
 from jtraffic.engine.parameters import count, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.evaluation.dimension.fitted_trace import with_record
+from jtraffic.fitting import refit
 from jtraffic.fitting.entities.keyed import with_entities
 from jtraffic.fitting.families.table import FAMILIES
 from jtraffic.fitting.groups import fit_groups
@@ -29,6 +30,7 @@ def fit(
     model: str = "auto",
     *,
     init: Model | None = None,
+    memory: int | None = None,
     by: str | None = None,
     groups: int | None = None,
     seed: int = 0,
@@ -43,6 +45,8 @@ def fit(
         model: The family: "auto" models the source, and "replica" keeps this trace's timeline. The others are "tarma",
             "arta", "capp", "mmpp", "scene", "mginf", "fgn" and "cascade".
         init: An earlier model to start from. With "auto" it also sets the family.
+        memory: How many events `init` counts as beside the new ones. By default it is the length of its own trace,
+            fading to 0 as the new trace reaches 2,000 events.
         by: A channel that splits the events into groups. The result is then a `mix` of a model for each of the largest,
             and one for the rest.
         groups: How many get their own: by default up to six that hold 1% of the events or more.
@@ -69,6 +73,7 @@ def fit(
     require(init is None or isinstance(init, Model), f"init must be a model, not {type(init).__name__}")
     require(by is not None or groups is None, "groups needs by, the channel that names them")
     require(by is None or init is None, "a fit by groups takes no init")
+    require(init is not None or memory is None, "memory is the weight of an earlier model, so it needs init")
     start = None if init is None else unwrap(init, Annotation)
     require(not isinstance(start, Mix | Scheduled), "init is a mix or has a schedule: start from one fitted model")
     if model == "auto" and start is not None:
@@ -81,10 +86,14 @@ def fit(
         require(name in known, f"the {model} family has no option {name!r}; it has {', '.join(known) or 'none'}")
     recordings = checked_recordings(trace)
     bare = tuple(replace(recording, entities=None) for recording in recordings)
+    seed, memory = count("seed", seed, 0, 2**31 - 1), refit.memory_for(init, sum(map(len, bare)), memory) if init else 0
+    if init is not None and memory:
+        bare = refit.with_remembered(bare, init, model, memory, seed)
     if by is None:
-        fitted = fitter(Job(bare, start, count("seed", seed, 0, 2**31 - 1), progress, on_draft), **options)
-        fitted = with_labels(fitted, recordings[0].labels)
+        fitted = fitter(Job(bare, start, seed, progress, on_draft, bool(memory)), **options)
+        fitted = with_labels(fitted if start is None else refit.in_shapes_of(fitted, start), bare[0].labels)
     else:
         fitted = fit_groups(bare, by, groups, lambda part: fit(part, model, seed=seed, **options), progress)
     fitted = with_entities(with_prefixes(fitted, recordings), recordings, seed, progress)
-    return with_record(fitted, recordings)
+    fitted = with_record(fitted, recordings)
+    return refit.with_memory_recorded(fitted, memory) if memory else fitted

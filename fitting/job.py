@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jtraffic.engine.parameters import parts_of
+from jtraffic.latent.textured.texture import Texture
 from jtraffic.models.base import Model
 from jtraffic.trace import Trace
 
@@ -22,6 +24,7 @@ class Job:
     seed: int = 0
     progress: Progress | None = None
     on_draft: Callable[[Model], None] | None = None
+    remembers: bool = False  # if so, the last recording is a stream of `init`
 
     @functools.cached_property
     def trace(self) -> Trace:
@@ -30,6 +33,11 @@ class Job:
         if not others:
             return first
         return Trace(first.channels, np.concatenate([part.values for part in self.recordings]), first.labels)
+
+    def allows(self, *kinds: type) -> bool:
+        """Whether the model may have a part of one of these kinds. A refit adds no structure to a network."""
+        parts = list(parts_of(self.init))
+        return any(isinstance(part, kinds) for part in parts) or not any(isinstance(part, Texture) for part in parts)
 
     def show_draft(self, draft: Model) -> None:
         """Show the caller an unfinished model that has the shapes of a result."""

@@ -10,7 +10,8 @@ from jtraffic.engine.xla.compiling import Program
 from jtraffic.errors import InputError
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.latent.textured.kernel.exactness import EXACT, narrowed
-from jtraffic.latent.textured.kernel.network import SIGMA, WEIGHT
+from jtraffic.latent.textured.kernel.network import FINE, SIGMA, WEIGHT
+from jtraffic.latent.textured.reference import REACH
 from jtraffic.latent.textured.texture import Texture
 
 Edges = Float[np.ndarray, "channels cells+1"]
@@ -47,6 +48,11 @@ def with_exact_sums(texture: Texture) -> Texture:
         if texture.largest_sum(deviations) <= EXACT:
             return dataclasses.replace(texture, scaling=narrowed(np.asarray(texture.scaling), deviations))
     raise InputError("the network's training diverged: fit again with another seed, or with the model tarma")
+
+
+def cells_of(drawn: Int[np.ndarray, "..."], cells: int) -> Int[np.ndarray, "..."]:
+    """The cells in which the kernel's scores fall."""
+    return ((drawn + REACH * FINE) * cells // (2 * REACH * FINE)).astype(np.int16)
 
 
 def cell_edges(drawn: Cells, cells: int) -> Edges:

@@ -20,6 +20,7 @@ from jtraffic.fitting.job import Job
 from jtraffic.latent.textured.texture import BLOCK
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
+from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.trace import Trace
 
 
@@ -41,7 +42,7 @@ def fit_under_transforms(
     rest = rest.without(Rules.of(rest.job.trace, settings))
     if len(job.trace) < settings.selection.least_events or not np.ptp(job.trace.values, axis=0).any():
         return rest.restore(fit_linear(rest.job, tables_of(rest.job.trace, settings), settings)).model
-    cycle = None if clock else find_clock_cycle(max(job.recordings, key=len), settings)
+    cycle = None if clock or not job.allows(Cyclic) else find_clock_cycle(max(job.recordings, key=len), settings)
     if cycle is None:
         return fit_inner(rest).model
     return unless_much_worse(fit_inner(rest.without(cycle)), lambda: fit_inner(rest)).model

@@ -1,18 +1,22 @@
 """Which family refits an earlier model."""
 
-from jtraffic.engine.parameters import Part, parts_of, require
+from jtraffic.engine.parameters import Constant, Part, parts_of, require
 from jtraffic.latent.arma import Arma
 from jtraffic.latent.fractional import FractionalNoise
 from jtraffic.latent.mixed import Mixed
+from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.latent.textured.process import Textured
 from jtraffic.marginals.johnson import Johnson
 from jtraffic.marginals.phase_type import PhaseType
 from jtraffic.marginals.polynomial import Polynomial
+from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.cascade import Cascade
 from jtraffic.models.markov.arrivals import MarkovArrivals
 from jtraffic.models.mginf import MGInfinity, ParetoMGInfinity
+from jtraffic.models.periodic import Periodic
 from jtraffic.models.scene import SceneVideo
+from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrappers.scaled import Scaled
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.models.wrappers.spread import Respread
@@ -33,9 +37,16 @@ _FAMILY_BY_PART: dict[type[Part], str] = {
     Arma: "arta",
     Mixed: "arta",
 }
+_PLAIN_TARMA = {TransformedGaussian, Periodic, PoleBank, Table, Constant}  # the default has tables of other kinds
 
 
 def family_of(model: Model) -> str:
     kinds = {type(part) for part in parts_of(model)}
     require(not kinds & {Respread, Scaled}, "init is a scaled model: start from the one that it was scaled from")
-    return next((family for kind, family in _FAMILY_BY_PART.items() if kind in kinds), "auto")
+    otherwise = "tarma" if kinds <= _PLAIN_TARMA and _has_one_background(model) else "auto"
+    return next((family for kind, family in _FAMILY_BY_PART.items() if kind in kinds), otherwise)
+
+
+def _has_one_background(model: Model) -> bool:
+    """The default gives each kind of event a column of its own, and TARMA gives one to each channel."""
+    return not isinstance(model, Periodic) or model.latent.width <= len(model.channels)

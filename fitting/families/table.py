@@ -12,3 +12,5 @@ FAMILIES = {
     "fgn": "families.fgn",
     "cascade": "families.cascade",
 }
+OF_LOADS = "scene", "mginf", "fgn", "cascade"
+"""These model one load for each slot."""

@@ -25,6 +25,7 @@ from jtraffic.fitting.default.cells import (
     cell_edges,
     cell_middles,
     cell_values,
+    cells_of,
     kernel_tables,
     meanings,
     with_exact_sums,
@@ -34,10 +35,9 @@ from jtraffic.fitting.job import Job
 from jtraffic.fitting.replica.envelope import seeded_draw
 from jtraffic.fitting.replica.settings import CalibrationSettings
 from jtraffic.latent.textured.envelope import block_rates
-from jtraffic.latent.textured.kernel.network import FINE
 from jtraffic.latent.textured.kernel.runs import drawn_runs
 from jtraffic.latent.textured.process import Textured
-from jtraffic.latent.textured.reference import BLOCK, REACH
+from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.latent.textured.texture import Tables, Texture
 from jtraffic.trace import Trace
 
@@ -160,7 +160,7 @@ class Simulator:
         phases = (rng.integers(self.period) + np.arange(_PIECE + BLOCK)) % self.period
         season = self.season[:, phases * self.season.shape[1] // self.period] if self.season.shape[1] > 1 else None
         drawn = _drawn_runs(tables, texture.totals, rates, season, rng.random((_PIECE + BLOCK, channels), np.float32))
-        return ((np.asarray(drawn) + REACH * FINE) * cells // (2 * REACH * FINE)).astype(np.int16)
+        return cells_of(np.asarray(drawn), cells)
 
 
 def _correlations(*series: Float[np.ndarray, "channels events"]) -> np.ndarray:

@@ -33,6 +33,12 @@ if TYPE_CHECKING:
     help="auto models the source, and replica repeats this very recording. The others are classical families.",
 )
 @click.option("--init", metavar="MODEL", help="An earlier model to start from, which is quicker.")
+@click.option(
+    "--memory",
+    type=int,
+    metavar="EVENTS",
+    help="With --init: how many events the earlier model counts as. By default none, unless the new trace is short.",
+)
 @click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="The same seed gives the same model.")
 @click.option("--by", metavar="COL", help="Fit each client of this column on its own. Captures: flow or direction.")
 @click.option("--groups", type=int, metavar="N", help="With --by: how many of the largest get a model; by default 6.")
@@ -48,7 +54,7 @@ def command(
     at the delays that the trace meets in a queue.
     """
     own = {flag.name: value for flag in FAMILY_OPTIONS if flag.name and (value := options.pop(flag.name)) is not None}
-    own |= {"by": options["by"], "groups": options.pop("groups")}
+    own |= {"by": options["by"], "groups": options.pop("groups"), "memory": options.pop("memory")}
     check_output(output, sources)
 
     from jtraffic.storage.model_file import load_one

@@ -8,7 +8,6 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
 import scipy.special
 from jaxtyping import Float, Int
 
@@ -19,6 +18,7 @@ from jtraffic.fitting.default.cells import (
     cell_edges,
     cell_middles,
     cell_values,
+    cells_of,
     kernel_tables,
     meanings,
     with_exact_sums,
@@ -30,12 +30,11 @@ from jtraffic.fitting.default.source.settings import SourceSettings
 from jtraffic.latent.banked.curves import KNOTS, interpolated
 from jtraffic.latent.banked.kernel.filling import fill
 from jtraffic.latent.banked.level import LEVELS, Level
-from jtraffic.latent.banked.opening import TERMS, terms
+from jtraffic.latent.banked.opening import BANDS, band_of
 from jtraffic.latent.banked.poles import WARM_UP
 from jtraffic.latent.textured.kernel.filling import Demand
-from jtraffic.latent.textured.kernel.network import FINE
 from jtraffic.latent.textured.kernel.runs import RUN
-from jtraffic.latent.textured.reference import BLOCK, MEAN, REACH
+from jtraffic.latent.textured.reference import BLOCK, REACH
 from jtraffic.latent.textured.texture import USUAL, Texture
 
 _LANES = 128  # runs in one call of the kernel
@@ -44,31 +43,38 @@ _SPAN = RUN // BLOCK
 _fill = Program(fill, (2,), level="brisk", one_core=True)
 
 
-def _drawn_cells(
-    texture: Texture, rates: Float[np.ndarray, "quantities runs blocks"], season: Season, rng: np.random.Generator
-) -> Int[np.ndarray, "channels events"]:
+def _demands(
+    rates: Float[np.ndarray, "quantities runs blocks"], season: Season, channels: int, rng: np.random.Generator
+) -> list[Demand]:
+    """What the kernel is asked in each of its calls. The last wraps round to the first runs."""
+    factors, demands = np.round(USUAL * season.factors).astype(np.int32), []
+    events = np.arange((WARM_UP + _SPAN) * BLOCK).reshape(-1, BLOCK, 1)
+    for first in range(0, rates.shape[1], _LANES):
+        asked: Any = np.moveaxis(rates[:, np.arange(first, first + _LANES) % rates.shape[1]], 2, 0)
+        bits: Any = rng.integers(2**24, size=(len(events), BLOCK, channels, _LANES), dtype=np.int32)
+        seasons: Any = None
+        if season.period > 1:
+            seasons = np.moveaxis(factors[:, (events + rng.integers(0, season.period, _LANES)) % season.period], 0, 2)
+        demands.append(Demand(asked[:-1], asked[1:], seasons, bits))
+    return demands
+
+
+def _drawn_cells(texture: Texture, demands: list[Demand]) -> Int[np.ndarray, "channels events"]:
     """The cell that each channel draws at each event, in one run after the other."""
-    (channels, cells), runs, tables = texture.scores.shape, rates.shape[1], kernel_tables(texture)
-    factors = np.round(USUAL * season.factors).astype(np.int32)
-    phases: np.ndarray = np.asarray(rng.integers(0, season.period, runs))
-    bits = rng.integers(2**24, size=(WARM_UP + _SPAN, BLOCK, channels, runs), dtype=np.int32)
+    (channels, cells), tables = texture.scores.shape, kernel_tables(texture)
 
-    def piece(first: int) -> Int[np.ndarray, "channels events"]:
-        lanes = np.arange(first, first + _LANES) % runs
-        places = (np.arange(len(bits) * BLOCK).reshape(-1, BLOCK, 1) + phases[lanes]) % season.period
-        asked: Any = np.moveaxis(rates[:, lanes], 2, 0), np.moveaxis(factors[:, places], 0, 2), bits[..., lanes]
-        demand = Demand(asked[0][:-1], asked[0][1:], asked[1] if season.period > 1 else None, asked[2])
+    def piece(demand: Demand) -> Int[np.ndarray, "channels events"]:
         drawn = np.asarray(_fill(tables, demand, texture.totals))[WARM_UP:].transpose(2, 3, 0, 1)
-        return ((drawn.reshape(channels, -1) + REACH * FINE) * cells // (2 * REACH * FINE)).astype(np.int16)
+        return cells_of(drawn.reshape(channels, -1), cells)
 
-    return np.concatenate(in_parallel(piece, range(0, runs, _LANES)), axis=1)[:, : runs * RUN]
+    return np.concatenate(in_parallel(piece, demands), axis=1)
 
 
 def compile_ahead(texture: Texture, season: Season) -> Future[Any]:
     """Start to compile what `calibrated` needs for a texture of these shapes."""
     channels = texture.scores.shape[0]
     rates = np.ones((len(texture.totals) + channels, 1, WARM_UP + _SPAN + 1), np.float32)
-    return submit(_drawn_cells, texture, rates, season, np.random.default_rng(0))
+    return submit(lambda: _drawn_cells(texture, _demands(rates, season, channels, np.random.default_rng(0))))
 
 
 class Calibrated(NamedTuple):
@@ -78,7 +84,7 @@ class Calibrated(NamedTuple):
     texture: Texture
     slopes: Float[np.ndarray, "channels quantities"]
     residual: Float[np.ndarray, "channels channels"]
-    chances: Float[np.ndarray, "terms levels"]
+    chances: Float[np.ndarray, "bands levels"]
 
 
 def calibrated(
@@ -90,33 +96,25 @@ def calibrated(
     settings: SourceSettings,
     rng: np.random.Generator,
 ) -> Calibrated:
-    channels, count, seed = len(data.laws), len(data.totals), rng.integers(2**32)
+    channels = len(data.laws)
+    rates, scores = envelope.sample(settings.runs, WARM_UP + _SPAN + 1, rng)
+    demands = _demands(rates, season, channels, rng)
 
-    def simulated(texture: Texture, envelope: FittedEnvelope) -> tuple[np.ndarray, ...]:
-        """The blocks' rates and scores, the cells that are drawn, and their edges. The noise is always the same."""
-        noise = np.random.default_rng(seed)
-        rates, scores = envelope.sample(settings.runs, WARM_UP + _SPAN + 1, noise)
-        cells = _drawn_cells(texture, rates, season, noise)
-        edges = [
-            _with_straight_tail(row, cells.shape[1], settings.tail_draws)
-            for row in cell_edges(cells, texture.scores.shape[1])
-        ]
-        return rates, scores, cells, np.array(edges)
+    def simulated(texture: Texture) -> tuple[np.ndarray, np.ndarray]:
+        """The cells that are drawn, and their edges."""
+        cells = _drawn_cells(texture, demands)[:, : settings.runs * RUN]
+        counted = cell_edges(cells, texture.scores.shape[1])
+        return cells, np.array([_with_straight_tail(row, cells.shape[1], settings.tail_draws) for row in counted])
 
-    # A new value for each cell changes the steering, and so the draws. A block that comes close to its total is left
-    # as it is, so blocks vary less than they are asked to, and the envelope must ask for more.
-    texture, steepness = at_temperatures(trained, np.full(channels, settings.temperature)), np.ones(count)
+    # A new value for each cell changes the steering, and so the draws.
+    texture = at_temperatures(trained, np.full(channels, settings.temperature))
     for _ in range(settings.remappings):
-        *_, cells, edges = simulated(texture, envelope.steeper(steepness))
-        texture = dataclasses.replace(texture, **meanings(data, edges))
-        made = np.take_along_axis(np.asarray(texture.values), cells[list(data.totals)], axis=1)
-        steepness = np.clip(steepness * _swings(data.amounts[:count]) / _swings(made), 1, settings.steepest)
-    envelope = envelope.steeper(steepness)
+        texture = dataclasses.replace(texture, **meanings(data, simulated(texture)[1]))
     texture = with_exact_sums(texture)
 
     # At the end only the edges move again, which changes no draw, so they fit the very draws that the model makes.
     # The highest cells of a total keep the values that its blocks were matched with, so its far tail is the envelope's.
-    rates, scores, cells, edges = simulated(texture, envelope)
+    cells, edges = simulated(texture)
     asked = rates[..., WARM_UP:-1].reshape(len(rates), -1)
     for row, channel in enumerate(data.totals):
         tail = np.argmax(cells.shape[1] * scipy.special.ndtr(-edges[channel]) < settings.tail_draws)
@@ -134,30 +132,21 @@ def calibrated(
     return Calibrated(envelope, texture, *_regression(drawn, scores[..., WARM_UP:-1]), chances)
 
 
-def _swings(amounts: Float[np.ndarray, "totals events"]) -> Float[np.ndarray, " totals"]:
-    """The standard deviation of the blocks' totals, on a scale that a few large ones do not sway."""
-    blocks = amounts.shape[1] // BLOCK
-    return (
-        np.log(amounts[:, : blocks * BLOCK].reshape(len(amounts), blocks, BLOCK).mean(axis=2) + MEAN).std(axis=1) + 1e-6
-    )
-
-
 def _opening_chances(
     data: Quantities, level: Level, middles: np.ndarray, cells: np.ndarray, asked: Float[np.ndarray, " blocks"]
-) -> Float[np.ndarray, "terms levels"]:
-    """At each level, regress the time that the blocks take on the total of the gap that was asked of them."""
+) -> Float[np.ndarray, "bands levels"]:
+    """The time that the blocks take at each level, by the total of the gap that was asked of them."""
     if data.queued[0] is None or not np.ptp(asked):
-        return np.zeros((TERMS, LEVELS))
+        return np.zeros((BANDS, LEVELS))
     gap = data.totals[0]
     values = data.laws[gap].value_at(middles[gap] + np.asarray(level.shifts)[gap, :, None]).clip(0)
     times = np.array([row[cells[gap]].reshape(-1, BLOCK).mean(axis=1) for row in values])
-    basis = np.stack(terms(np.float64(asked / asked.mean())), axis=1)
-    weights = (basis[:, -1] + 1 / BLOCK) ** -0.5  # a block's time varies more where it is longer
-    shares = np.array(
-        [scipy.optimize.nnls(basis * weights[:, None], row * weights)[0] for row in times / (times.mean() or 1)]
-    )
-    shares *= basis.mean(axis=0)
-    return np.round(2**14 / LEVELS * shares.T)
+    shares = np.array([np.bincount(band_of(asked), row, BANDS) for row in times])
+    # On a coarse clock a high level puts ticks into blocks that have none otherwise. They come in clusters which no
+    # band foretells, so a start in such a block would mostly meet a long run of zeros. The other bands take that time.
+    kept = shares * (shares[LEVELS // 2] > 0)
+    kept *= shares.sum(axis=1, keepdims=True) / (kept.sum(axis=1, keepdims=True) + 1e-300)
+    return np.round(2**16 * kept.T / (kept.sum() or 1))
 
 
 def _with_straight_tail(edges: Float[np.ndarray, " cells+1"], draws: int, few: int) -> Float[np.ndarray, " cells+1"]:

@@ -39,21 +39,9 @@ class FittedEnvelope(NamedTuple):
         # Triangular weights give the same covariances, in half as much of a file.
         weights = np.linalg.qr((weights / deviations[:, None]).swapaxes(1, 2)).R.swapaxes(1, 2).round(3)
 
-        wanted = blocks.pooled_rates[:count].mean(axis=1)
-        return cls(rates, weights, curves, np.ones(count), totals)._with_means(wanted)
-
-    def steeper(self, factors: Float[np.ndarray, " totals"]) -> "FittedEnvelope":
-        """With each total's logarithm so many times as far from its median, and the same means."""
-        middle = self.curves.body[:, len(KNOTS) // 2, None]
-        body = np.round(middle + (self.curves.body - middle) * factors[:, None]).clip(1 - 2**15, 2**15 - 1)
-        return self._replace(curves=self.curves._replace(body=body))._with_means(self.gains * self._means())
-
-    def _with_means(self, wanted: Float[np.ndarray, " totals"]) -> "FittedEnvelope":
-        return self._replace(gains=np.clip((wanted + 1e-6) / (self._means() + 1e-6), 0.1, 10).round(4))
-
-    def _means(self) -> Float[np.ndarray, " totals"]:
-        parts = np.split(self.weights[:, : len(self.totals)], [FAST])
-        return mean_totals(self.curves, *(np.sqrt(np.sum(part**2, axis=(0, 2))) for part in parts))
+        fast, slow = (np.sqrt(np.sum(part**2, axis=(0, 2))) for part in np.split(weights[:, :count], [FAST]))
+        gains = (blocks.pooled_rates[:count].mean(axis=1) + 1e-6) / (mean_totals(curves, fast, slow) + 1e-6)
+        return cls(rates, weights, curves, gains.clip(0.1, 10).round(4), totals)
 
     def part(self) -> BankEnvelope:
         return BankEnvelope(self.weights, np.ones(()), self.rates, 1, self.gains, *self.curves)

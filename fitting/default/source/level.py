@@ -17,10 +17,10 @@ from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.marginals.hermite import CENTRES, MASSES
 
 
-def guessed_level(blocks: Blocks, data: Quantities, settings: LevelSettings) -> Level:
+def guessed_level(blocks: Blocks, data: Quantities, settings: LevelSettings, recordings: int = 1) -> Level:
     """Several recordings show their differences directly, so the guess then counts as only one of them."""
     has_total = np.isin(np.arange(len(data.laws)), data.totals)
-    widths = has_total * _widths(blocks, data, settings) / len(blocks.rates) ** 0.5
+    widths = has_total * _widths(blocks, data, settings) / recordings**0.5
     law = np.sign(MIDDLES) * abs(MIDDLES / scipy.special.ndtri(0.95)) ** settings.power
     log_means = np.array([_log_means(each.quantiles) for each in data.laws]).round(3) * has_total[:, None]
     shifts = balanced(widths[:, None] * law, log_means).round(3)

@@ -26,7 +26,7 @@ from jtraffic.fitting.default.source.level import guessed_level
 from jtraffic.fitting.default.source.summary import summarise
 from jtraffic.fitting.job import Job
 from jtraffic.latent.banked.level import LEVELS
-from jtraffic.latent.banked.opening import TERMS, Opening
+from jtraffic.latent.banked.opening import BANDS, Opening
 from jtraffic.latent.banked.process import BankTextured
 from jtraffic.latent.banked.season import NUMBERS, Season
 from jtraffic.latent.textured.reference import REACH, Layers
@@ -67,7 +67,8 @@ def fit_source(
     shape = Shape.of(channels, settings.texture)
     meaning = meanings(data, np.tile(np.linspace(-REACH, REACH, shape.cells + 1), (channels, 1)))
 
-    level, columns = guessed_level(blocks, data, own.level), np.argsort(data.channels).tolist()
+    level = guessed_level(blocks, data, own.level, max(len(blocks.rates) - job.remembers, 1))
+    columns = np.argsort(data.channels).tolist()
     laws = [
         pooled(table, np.asarray(level.to_pooled)[at], values.mean()) if at in data.totals else table
         for table, at, values in zip(tables, columns, data.values.T, strict=True)
@@ -86,7 +87,7 @@ def fit_source(
         blank = Texture(**blank_network(data, season, shape), **meaning, totals=data.totals)
         compiled, no_slopes = compile_ahead(blank, season), np.zeros((channels, len(data.amounts)))
         white = FittedEnvelope.of(blocks, np.tile(np.eye(len(data.amounts)), (SEEN, 1, 1)) / SEEN**0.5)
-        job.show_draft(model(Calibrated(white, blank, no_slopes, np.eye(channels), np.zeros((TERMS, LEVELS)))))
+        job.show_draft(model(Calibrated(white, blank, no_slopes, np.eye(channels), np.zeros((BANDS, LEVELS)))))
     progress = job.stage("order")
     init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
     taught = lesson(data, season, meaning["values"], shape, init, settings, np.random.default_rng([job.seed, 1]))

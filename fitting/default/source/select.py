@@ -7,6 +7,7 @@ from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.source.laws import source_tables
 from jtraffic.fitting.default.source.model import fit_source
 from jtraffic.fitting.job import Job
+from jtraffic.latent.banked.season import Season
 from jtraffic.models.base import Model
 
 
@@ -23,6 +24,7 @@ def _fit_inner(rest: Remainder) -> Candidate:
     tables = source_tables(job.trace, settings)
     data = Quantities.of(job.trace, tables, settings, constant_too=True)
     season = data.find_season([len(recording) for recording in job.recordings], settings)
+    season = season if job.allows(Season) else season.flat()
     if data.settled_by(season, settings)[list(data.totals)].any():  # a network would slip, and a table never
         linear = rest.restore(fit_linear(job, tables, settings))
         if linear.misses.max() <= 1:

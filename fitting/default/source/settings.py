@@ -34,18 +34,18 @@ class DescentSettings(NamedTuple):
     """The fit of the poles' weights."""
 
     false_memory: float = 0.2
-    """A quantity stays white unless its octaves differ by more than chance makes them in this share of traces. Without
-    the test, the means of a Poisson source's streams vary twice as much as they should."""
+    """A quantity stays white unless its octaves differ by more than chance makes them in this share of traces, or its
+    channel has a level. Without the test, the means of a Poisson source's streams vary twice as much as they should."""
     most_count: float = 200
     """An octave counts as no more changes than this, since blocks are not truly Gaussian. A choice."""
     loads: tuple[float, ...] = (0.2, 0.35, 0.5, 0.65, 0.8, 0.9)
     powers: tuple[int, ...] = (1, 3)
     """The queue's utilisations, and the power means of its delays. Choices."""
-    queue_weight: float = 400
-    order_weight: float = 35_000
-    """Of the mean squared errors, beside the log likelihood. On the traces, weights for the queue from 200 to 1,000 do
-    about equally well."""
-    steps: tuple[int, int] = (200, 50)
+    queue_weight: float = 900
+    order_weight: float = 45_000
+    """Of the mean squared errors, beside the log likelihood. On the traces, from 400 to 900 the first brings the
+    median delay from 1.29 to 1.25 times the trace's, and from 15,000 to 60,000 the second cuts order by a tenth."""
+    steps: tuple[int, int] = (150, 70)
     learning_rate: float = 0.03
     """The budgets of steps in closed form and with simulation, and Adam's rate at the start of each."""
 
@@ -56,7 +56,7 @@ class LevelSettings(NamedTuple):
     parts: int = 8
     false_alarms: float = 0.004
     """A channel gets a level if so many parts of the trace differ by more than chance does this often. Choices."""
-    floor: float = 0.3
+    floor: float = 0.4
     share: float = 1.0
     """One stream in twenty is shifted by over the floor plus this share of the parts' deviation. On the traces, floors
     from 0.2 to 0.5 have about the same score, and cover from 80% to 90%."""
@@ -71,11 +71,9 @@ class SourceSettings(NamedTuple):
     level: LevelSettings = LevelSettings()
     temperature: float = 0.85
     """A network that follows its own draws strays further than one that follows the trace, which this makes up for."""
-    remappings: int = 2
+    remappings: int = 1
     runs: int = 1024
     """The budgets of the simulations that set the laws, and of the runs in each."""
-    steepest: float = 1.25
-    """Where blocks vary less than the trace's, the envelope asks for up to so many times as much. A choice."""
     tail_draws: int = 150
     most_lacking: float = 0.05
     """So many of their highest draws are too few to set a tail by, and a mean is corrected by at most this. Choices."""

@@ -5,6 +5,7 @@ proportion to its length (Palm's inversion formula), so only streams that start 
 slot of time. The level, the first block and the first event are each drawn with that weight in turn.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, Part, constant, require
 from jtraffic.latent.banked import envelope
-from jtraffic.latent.banked.curves import KNOTS, SCORE, exact_totals, looked_up
+from jtraffic.latent.banked.curves import FLOOR, KNOTS, SCORE, exact_totals, looked_up
 from jtraffic.latent.banked.level import LEVELS, MIDDLES
 from jtraffic.latent.banked.poles import FAST, STATE
 from jtraffic.latent.textured.reference import BLOCK
@@ -23,23 +24,26 @@ from jtraffic.latent.textured.reference import BLOCK
 _FAST, _SLOW = (grid.ravel() for grid in np.meshgrid(KNOTS, np.linspace(-4, 4, 17)))
 _POINTS = np.round(SCORE * np.stack([_FAST, _SLOW])).astype(np.int32)
 _MASSES = np.exp(-(_FAST**2 + _SLOW**2) / 2).astype(np.float32)
-TERMS = 3
+BANDS = 8
+"""The envelope's totals of the gap are sorted into so many octaves, of which the last has no upper end."""
+
+_RISES = np.arange(BLOCK) / 4
 _FINE = 16  # parts of a `SCORE` unit in which states are moved
 
 
 class Plan(NamedTuple):
-    """The running sums of the weights of `Opening.chances`, and for each term those of the first block's points."""
+    """The running sums of the weights of `Opening.chances`, and for each band those of the first block's points."""
 
     is_used: Bool[Array, ""]
-    chances: Int[Array, " terms*levels"]
-    points: Int[Array, "terms points"]
+    chances: Int[Array, " bands*levels"]
+    points: Int[Array, "bands points"]
 
 
 class Opening(Part):
-    """At each level, the time that a block takes is a sum of `terms` of the envelope's total of the gap.
+    """Where the time goes: `chances` has the share of it that each band of blocks takes at each level.
 
-    `chances` has the share of all time that each term has at each level, in whole numbers. They are all 0
-    if the gap is constant, and a start at an event is as good. `is_used` is 1 only while a model runs by the clock.
+    They are whole numbers, and all 0 if the gap is constant, and a start at an event is then as good.
+    `is_used` is 1 only while a model runs by the clock.
     """
 
     chances: Constant = constant()
@@ -51,22 +55,24 @@ class Opening(Part):
         fast, slow = (points * _norm(of_envelope, part) // of_envelope.norms[0] for points, part in _parts(_POINTS))
         scores = fast + jnp.round(slow.astype(jnp.float32) * of_envelope.spread).astype(jnp.int32)
         curves = looked_up(of_envelope.table[np.array([0, count])], jnp.stack([scores, _POINTS[0]]))
-        weights = (jnp.stack(terms(exact_totals(curves[0] + curves[1]))) + 2.0**-10) * _MASSES[None]
+        totals = exact_totals(curves[0] + curves[1]) * of_envelope.gains[0]
+        in_band = band_of(totals)[None] == np.arange(BANDS, dtype=np.int32)[:, None]
+        weights = jnp.where(in_band, totals[None] + FLOOR, 2.0**-40) * _MASSES[None]  # an empty band gets any block
         whole = jnp.round(jnp.ldexp(weights, 19 - jnp.frexp(weights.max(axis=1, keepdims=True))[1])).astype(jnp.int32)
         is_used = (self.is_used.value > 0) & (chances.sum() > 0)
         return Plan(is_used, jnp.cumsum(chances.ravel()), jnp.cumsum(whole, axis=1))
 
     def check(self) -> None:
-        valid = self.chances.shape == (TERMS, LEVELS) and self.is_used.shape == ()
+        valid = self.chances.shape == (BANDS, LEVELS) and self.is_used.shape == ()
         require(
             valid and np.all((np.asarray(self.chances) >= 0) & (np.asarray(self.chances) <= 2**20)),
             "an opening is misshapen",
         )
 
 
-def terms(totals: Any) -> tuple[Any, ...]:
-    """A level that lengthens short gaps most brings in the root, and the least gap the constant."""
-    return totals * 0 + 1, totals**0.5, totals
+def band_of(totals: Any) -> Any:
+    """For an array of NumPy or JAX."""
+    return sum((totals >= FLOOR * (2**band - 1)).astype(np.int32) for band in range(1, BANDS))
 
 
 def first_state(
@@ -77,9 +83,9 @@ def first_state(
     The weight depends only on the gap's level and on the two parts of its score. So those are drawn again, and the
     state moves the shortest way to meet them, which is how a Gaussian is conditioned.
     """
-    term, level = jnp.divmod(_drawn(plan.chances, noise.fork(0)), LEVELS)
+    band, level = jnp.divmod(_drawn(plan.chances, noise.fork(0)), LEVELS)
     moves = []
-    for wanted, part in _parts(jnp.asarray(_POINTS)[:, _drawn(plan.points[term], noise.fork(1))]):
+    for wanted, part in _parts(jnp.asarray(_POINTS)[:, _drawn(plan.points[band], noise.fork(1))]):
         weights, norm = of_envelope.weights[part, 0], _norm(of_envelope, part)
         missing = wanted - jnp.sum(weights * envelope.coarse(state[part]), dtype=jnp.int32) // norm
         moves.append(weights * missing * _FINE // norm * (STATE // SCORE // _FINE))
@@ -87,11 +93,20 @@ def first_state(
     return jnp.where(plan.is_used, moved, state)
 
 
-def first_event(gaps: Float[Array, " block"], offset: Int[Array, ""], noise: Noise) -> Int[Array, ""]:
-    """The event of the first block in whose gap the instant falls. With no time in the block it is `offset`."""
+def first_event(
+    scores: Float[Array, " block"], to_gaps: Callable[[Array], Array], noise: Noise
+) -> tuple[Int[Array, ""], Float[Array, " block"]]:
+    """The event of the first block in whose gap the instant falls, and what must be added to the gaps' scores.
+
+    On a coarse clock a block may have drawn no time at all, and so could hold no instant. Its highest score is then
+    raised until it has a gap.
+    """
+    gaps, raised = jnp.split(to_gaps(jnp.concatenate([scores, scores.max() + _RISES.astype(scores.dtype)])), 2)
     times = jnp.cumsum(jnp.maximum(gaps, 0))
     before = jnp.sum(times < times[-1] * (noise.below(2**16).astype(times.dtype) + 0.5) / 2**16, dtype=jnp.int32)
-    return jnp.where(times[-1] > 0, jnp.minimum(before, BLOCK - 1), offset)
+    first = jnp.where(times[-1] > 0, jnp.minimum(before, BLOCK - 1), jnp.argmax(scores).astype(jnp.int32))
+    rise = jnp.sum(raised <= 0, dtype=scores.dtype) * float(_RISES[1])
+    return first, jnp.where(np.arange(BLOCK, dtype=np.int32) == first, rise, 0)
 
 
 def _parts(pair: Int[np.ndarray | Array, "2 ..."]) -> tuple[tuple[Array, slice], ...]:

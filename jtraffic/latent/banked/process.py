@@ -130,8 +130,9 @@ class BankTextured(Filtered):
         moved, scores, _ = self.blocks(plan, state, noise, steps)
         held, offset = jnp.where(state.is_new, scores[:, :BLOCK], state.in_hand), state.offset
         if plan.opening is not None and to_gaps is not None:
-            gaps = lax.stop_gradient(to_gaps(held[self.texture.totals[0]]))
-            offset = jnp.where(opens(plan, state), opening.first_event(gaps, offset, noise.fork(2)), offset)
+            gap, is_first = self.texture.totals[0], opens(plan, state)
+            first, rises = lax.stop_gradient(opening.first_event(lax.stop_gradient(held[gap]), to_gaps, noise.fork(2)))
+            held, offset = held.at[gap].add(jnp.where(is_first, rises, 0)), jnp.where(is_first, first, offset)
         values = lax.dynamic_slice_in_dim(jnp.concatenate([held, scores[:, BLOCK:]], axis=1), offset, steps, 1)
         return moved._replace(offset=offset), tuple(values[channel] for channel in self.columns)
 

@@ -3,12 +3,14 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.latent.banked import reference
+from jtraffic.engine.noise import Noise
+from jtraffic.latent.banked import opening, reference
 from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.slots.instant import from_instant
 from tests.zoo import ZOO
@@ -81,3 +83,14 @@ def test_a_fit_of_release_0_4_0_and_a_schedule_start_at_an_event(model):
     old = jt.load("ethernet-3")
     assert from_instant(old) is old
     assert not np.asarray(from_instant(jt.schedule(model, [0, 10], [5, 5])).latent.opening.is_used)
+
+
+def test_an_instant_falls_into_a_gap_even_if_its_block_drew_no_time():
+    def to_ticks(scores):
+        return jnp.floor(jnp.maximum(scores, 0) / 2)
+
+    scores, noise = jnp.linspace(-1, 1.1, 32), Noise.of_stream(jax.random.key_data(KEY), jnp.uint32(0), np.float32)
+    first, rises = opening.first_event(scores, to_ticks, noise)
+    assert first == 31 and to_ticks(scores + rises).tolist() == [0] * 31 + [1]
+    first, rises = opening.first_event(scores.at[7].set(2.5), to_ticks, noise)
+    assert first == 7 and not rises.any()

@@ -22,6 +22,7 @@ from jtraffic.marginals.hermite import CENTRES, MASSES
 from tests.fitting.replica.test_replica import bursty, lindley
 
 SOURCE = DEFAULTS.source
+STEADY = np.zeros(2, bool)
 
 
 def autoregression(pole, shape, seed=0):
@@ -59,28 +60,28 @@ def test_white_noise_has_memory_no_more_often_than_the_false_alarms():
 
 
 def test_the_figures_of_streams_in_one_lane_are_those_of_each_alone():
-    rates = 100 * autoregression(0.8, (2, 1, 800)).swapaxes(1, 2)
-    shares, spreads = np.repeat(np.eye(2), 400, axis=1) / 400, np.array([0.0, 3e4])
-    found = descent.event_correlations(rates, shares, spreads)
-    for stream, own in enumerate(np.split(rates[..., 0], 2, axis=1)):
+    rates = 100 * autoregression(0.8, (2, 1, 800))
+    shares, spreads = np.repeat(np.eye(2), 400, axis=0) / 400, np.array([0.0, 3e4])
+    found = descent.rank_correlations(rates, shares, spreads)
+    for stream, own in enumerate(np.split(rates[:, 0], 2, axis=1)):
         own = own - own.mean(axis=1, keepdims=True)
         deviations = np.sqrt(own.var(axis=1) + spreads)
         expected = [own[:, lag:] @ own[:, : 400 - lag].T / 400 / np.outer(deviations, deviations) for lag in range(3)]
-        np.testing.assert_allclose(found[..., stream, 0], expected, atol=0.03)  # two pairs in 400 cross the border
-    backlogs = abs(rates[0, :, None])
+        np.testing.assert_allclose(found[..., 0, stream], expected, atol=0.03)  # two pairs in 400 cross the border
+    backlogs = abs(rates[:1])
     expected = scipy.stats.pmean(backlogs.reshape(2, 400), 3, axis=1)
-    np.testing.assert_allclose(descent.delay_figures(backlogs, shares, (3,)).ravel(), expected)
+    np.testing.assert_allclose(descent.delay_figures(backlogs, shares, (3,)).ravel(), expected, rtol=1e-6)
 
 
 def test_the_middle_leaves_out_the_outer_quarters_and_the_streams_that_do_not_exist():
     figures = np.float32([[50, 1, 2, -90], [3, 4, 1000, 0], [7, 7, 7, 7]])
-    assert descent._middle(figures, np.arange(12) < 8) == pytest.approx(2.5)
+    assert descent._middle(figures.reshape(1, 12), np.arange(12) < 8)[0] == pytest.approx(2.5)
 
 
 def test_the_descent_finds_a_known_memory_and_invents_none():
     """The logarithm of the pace is an autoregression of blocks, beside which 32 exponential gaps add a white 1/32."""
     blocks, data = seen(paced(np.exp(0.5 * autoregression(0.9, 1000)).repeat(32)))
-    weights = weights_of(summarise(blocks, data, SOURCE.descent, np.random.default_rng(0)))
+    weights = weights_of(summarise(blocks, data, STEADY, SOURCE.descent, np.random.default_rng(0)))
     powers, poles = np.sum(weights**2, axis=2), 1 - pole_rates(1000)[: descent.SEEN]
     lags = np.array([2, 5, 10, 20])
     found = poles ** lags[:, None] @ powers / powers.sum(axis=0)
@@ -91,7 +92,7 @@ def test_the_descent_finds_a_known_memory_and_invents_none():
 def test_the_queue_in_the_loss_brings_the_median_stream_nearer():
     trace = bursty(0)
     blocks, data = seen(trace)
-    summary = summarise(blocks, data, SOURCE.descent, np.random.default_rng(0))
+    summary = summarise(blocks, data, STEADY, SOURCE.descent, np.random.default_rng(0))
 
     def log_delays(gap, size):
         return np.log([lindley(gap / gap.mean(), size / size.mean() * load).mean(axis=-1) for load in (0.3, 0.5, 0.7)])
@@ -107,7 +108,7 @@ def test_the_queue_in_the_loss_brings_the_median_stream_nearer():
 
 def test_every_trace_with_the_same_channels_has_a_summary_of_the_same_shapes():
     traces = bursty(0)[:600], paced(np.ones(70_000))
-    summaries = [summarise(*seen(trace), SOURCE.descent, np.random.default_rng(0)) for trace in traces]
+    summaries = [summarise(*seen(trace), STEADY, SOURCE.descent, np.random.default_rng(0)) for trace in traces]
     first, second = (jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), summary) for summary in summaries)
     assert first == second and [summary.length for summary in summaries] == [19, descent.LONGEST]
 
@@ -128,13 +129,14 @@ def test_only_a_channel_that_wanders_gets_a_level_which_keeps_its_mean():
     )
 
 
-def test_a_steeper_envelope_has_the_same_means():
+def test_the_envelope_has_the_means_of_the_trace():
     blocks, _ = seen(bursty(0))
     envelope = FittedEnvelope.of(blocks, np.tile(np.eye(4), (descent.SEEN, 1, 1)) / descent.SEEN**0.5)
-    plain, steep = (
-        each.sample(4000, 8, np.random.default_rng(0))[0][:2]
-        for each in (envelope, envelope.steeper(np.array([1.2, 1])))
-    )
-    for rates in (plain, steep):
-        np.testing.assert_allclose(rates.mean(axis=(1, 2)), blocks.pooled_rates[:2].mean(axis=1), rtol=0.01)
-    np.testing.assert_allclose(np.log(steep).std(axis=(1, 2)) / np.log(plain).std(axis=(1, 2)), [1.2, 1], atol=0.04)
+    rates = envelope.sample(4000, 8, np.random.default_rng(0))[0][:2]
+    np.testing.assert_allclose(rates.mean(axis=(1, 2)), blocks.pooled_rates[:2].mean(axis=1), rtol=0.01)
+
+
+def test_a_channel_that_wanders_may_have_memory_that_its_octaves_do_not_prove():
+    settings = SOURCE.descent._replace(false_memory=1e-9)
+    summary = summarise(*seen(paced(np.ones(2000))), np.array([False, True]), settings, np.random.default_rng(0))
+    assert summary.free[-1].ravel().tolist() == [0, 1, 0, 1]

@@ -7,6 +7,7 @@ import pytest
 import jtraffic as jt
 from jtraffic.fitting import refit
 from jtraffic.models.base import origin_of
+from jtraffic.models.wrappers.labelled import with_labels
 from tests.fitting.replica.test_replica import bursty
 
 
@@ -54,7 +55,7 @@ def test_a_model_of_slots_remembers_as_many_as_those_events_fill():
 
 
 def test_labels_that_only_the_earlier_model_knows_stay(model_of):
-    first = jt.Labelled(model_of(gap=[0.1, 0.2], method=[0, 1]), (("method", ("GET", "PUT")),))
+    first = with_labels(model_of(gap=[0.1, 0.2], method=[0, 1]), {"method": ("GET", "PUT")})
     later = jt.read_trace({"gap": [0.1] * 50, "method": ["HEAD", "PUT"] * 25}, columns=["method"])
     new, old = refit.with_remembered([later], first, "tarma", 100, 0)
     assert new.labels == old.labels == {"method": ("GET", "HEAD", "PUT")}

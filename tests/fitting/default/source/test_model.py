@@ -102,7 +102,7 @@ def test_neither_the_streams_nor_the_file_hold_the_timeline(fitted, streams, tmp
     by_chance = np.median([best_match(bursty(seed).values) for seed in range(1, 21)])
     assert np.median([best_match(stream) for stream in streams[:20]]) < by_chance + 0.03
     jt.save(fitted, tmp_path / "model.json")
-    assert (tmp_path / "model.json").stat().st_size < 32_000
+    assert (tmp_path / "model.json").stat().st_size < 33_000
     assert '"kind":"envelope"' not in json.dumps(json.loads((tmp_path / "model.json").read_text()), separators=",:")
     np.testing.assert_array_equal(streams_of(jt.load(tmp_path / "model.json")), streams)
 

@@ -4,7 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, Literal, NamedTuple, TypeVar, overload
+from typing import Any, Literal, NamedTuple, TypedDict, TypeVar, Unpack, overload
 
 import equinox as eqx
 import jax
@@ -60,36 +60,19 @@ _OPTIMISER = optax.apply_if_finite(
 )
 
 
-@overload
-def minimise(
-    model: Tree,
-    loss: Term,
-    *,
-    free: Callable[[Tree], Any] | None = ...,
-    keep_laws: bool = ...,
-    steps: int = ...,
-    rate: float = ...,
-    seed: int = ...,
-    progress: Callable[[float], None] | None = ...,
-    history: Literal[False] = ...,
-) -> Tree: ...
+class _Options(TypedDict, total=False):
+    free: Callable[[Any], Any] | None
+    keep_laws: bool
+    steps: int
+    rate: float
+    seed: int
+    progress: Callable[[float], None] | None
 
 
 @overload
-def minimise(
-    model: Tree,
-    loss: Term,
-    *,
-    free: Callable[[Tree], Any] | None = ...,
-    keep_laws: bool = ...,
-    steps: int = ...,
-    rate: float = ...,
-    seed: int = ...,
-    progress: Callable[[float], None] | None = ...,
-    history: Literal[True],
-) -> tuple[Tree, Array]: ...
-
-
+def minimise(model: Tree, loss: Term, *, history: Literal[False] = ..., **more: Unpack[_Options]) -> Tree: ...
+@overload
+def minimise(model: Tree, loss: Term, *, history: Literal[True], **more: Unpack[_Options]) -> tuple[Tree, Array]: ...
 @standard_promotion
 def minimise(
     model: Tree,
@@ -170,10 +153,6 @@ def _as_float(leaf: Any) -> Any:
     return jnp.asarray(leaf, jnp.result_type(leaf, float)) if number else leaf
 
 
-def _is_none(leaf: Any) -> bool:
-    return leaf is None
-
-
 def _warn_of_skipped(skipped: int, steps: int) -> None:
     if 2 * skipped > steps:
         outcome = "the model is returned as it was" if skipped == steps else "it may be far from the least loss"
@@ -201,7 +180,7 @@ def _descend(
         sizes = units(eqx.combine(moving, frozen))
 
         def in_units(tree: Any) -> Any:
-            return jax.tree.map(lambda leaf, size: None if leaf is None else leaf * size, tree, sizes, is_leaf=_is_none)
+            return jax.tree.map(lambda size, leaf: None if leaf is None else leaf * size, sizes, tree)
 
         direction, state = _OPTIMISER.update(in_units(slope), state)
         done, total = step.astype(rate.dtype), span[2].astype(rate.dtype)

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from jtraffic import limits
+from jtraffic.engine.backend import as_here
 from jtraffic.engine.parallel.threads import cores
 from jtraffic.engine.parameters import count, require
 from jtraffic.errors import InputError
@@ -42,12 +42,10 @@ def fit_groups(
     strays = len(names) > 1 and counts[-1] < MIN_EVENTS  # too few to fit: they borrow the smallest group's model
     parts = [_recordings_of(grouped, code) for code in range(len(names) - int(strays))]
     report, done, lock = progress or (lambda stage, share: None), [], threading.Lock()
-    wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     def fit_one(name: str, part: list[Trace]) -> Model:
         try:
-            with jax.enable_x64(wide):  # the setting belongs to a thread
-                model = fit(part)
+            model = fit(part)
         except InputError as error:
             raise InputError(f"the group {name}: {error}") from None
         with lock:
@@ -60,7 +58,7 @@ def fit_groups(
     try:
         with warnings.catch_warnings():  # a thread may read an entry that another is writing, and then compiles it too
             warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
-            models = list(pool.map(fit_one, names, parts))
+            models = list(pool.map(as_here(fit_one), names, parts))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return mix(models + models[-1:] if strays else models, counts / seconds, names=names)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jtraffic.engine.parameters import parts_of, require
+from jtraffic.engine.parameters import map_parts, parts_of, require
 from jtraffic.latent.base import Latent
 from jtraffic.marginals.hermite import MASSES
 from jtraffic.marginals.table import Table
@@ -23,25 +23,19 @@ FAR = 0.1
 def without_laws(mask: Tree) -> Tree:
     """A mask of `trainable`, in which only the latent processes of models are still free."""
 
-    def is_latent(part: Any) -> bool:
-        return isinstance(part, Latent)
-
-    def of_model(part: Any) -> Any:
-        if not isinstance(part, Model):
-            return part
+    def of_model(model: Model) -> Any:
         advice = "keep_laws needs a latent process to train, as a default fit or an ARMA filter has"
-        require(any(map(is_latent, parts_of(part))), f"{advice}, and a {type(unwrap(part)).__name__} has none")
-        return jax.tree.map(lambda each: each if is_latent(each) else False, part, is_leaf=is_latent)
+        require(list(parts_of(model, Latent)), f"{advice}, and a {type(unwrap(model)).__name__} has none")
+        return jax.tree.map(lambda x: isinstance(x, Latent) and x, model, is_leaf=lambda x: isinstance(x, Latent))
 
-    return jax.tree.map(of_model, mask, is_leaf=lambda part: isinstance(part, Model))
+    return map_parts(of_model, mask, Model)
 
 
 def warn_of_moved_laws(before: Any, after: Any) -> None:
     """Warn of each table that has moved far. A table is a law that was measured, where a formula was only chosen."""
     moved = [
         f"{channel} by {distance:.2f}"
-        for old, new in zip(parts_of(before), parts_of(after), strict=True)
-        if isinstance(old, TransformedGaussian) and isinstance(new, TransformedGaussian)
+        for old, new in zip(parts_of(before, TransformedGaussian), parts_of(after, TransformedGaussian), strict=True)
         for channel, *tables in zip(old.channels, old.marginals, new.marginals, strict=True)
         if isinstance(tables[0], Table) and (distance := _distance(*tables)) > FAR
     ]

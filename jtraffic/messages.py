@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
@@ -26,10 +26,20 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {plural(noun, number)}"
 
 
+def listed(items: Sequence[str], last: str = " and") -> str:
+    """Such as `a, b and c`."""
+    return f"{', '.join(items[:-1])}{last} {items[-1]}" if len(items) > 1 else items[0]
+
+
 def duration(seconds: float) -> str:
     units = ("day", 86_400), ("hour", 3_600), ("minute", 60)
     name, size = next(((name, size) for name, size in units if seconds >= size), ("second", 1))
     return f"{seconds / size:.4g} {plural(name, seconds / size)}"
+
+
+def escaped(text: str, kept: str = "") -> str:
+    """With an escape for each character that is not printable, and could steer a terminal, but for those `kept`."""
+    return "".join(c if c.isprintable() or c in kept else repr(c)[1:-1] for c in text)
 
 
 def first_line(error: BaseException) -> str:

@@ -1,13 +1,13 @@
 """Traces checked for a fit or an assessment."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jtraffic.engine.parameters import require
 from jtraffic.messages import counted, for_caller, warn
-from jtraffic.trace import Trace
+from jtraffic.trace import OTHER, Trace
 
 MIN_EVENTS = 32
 MAX_CHANNELS = 16
@@ -21,12 +21,9 @@ def checked_recordings(trace: Trace | Sequence[Trace]) -> tuple[Trace, ...]:
     first = recordings[0]
     for recording in recordings:
         alike = recording.channels == first.channels and set(recording.labels) == set(first.labels)
-        require(
-            alike, f"recordings must share channels, text or not, but have {first.channels} and {recording.channels}"
-        )
-        require(
-            len(recording) >= MIN_EVENTS, f"a trace of {len(recording)} events is too short: a fit needs {MIN_EVENTS}"
-        )
+        channels, events = f"{first.channels} and {recording.channels}", len(recording)
+        require(alike, f"recordings must share channels, text or not, but have {channels}")
+        require(events >= MIN_EVENTS, f"a trace of {events} events is too short: a fit needs {MIN_EVENTS}")
         for name, largest in zip(recording.channels, abs(recording.values).max(axis=0), strict=True):
             require(largest < 1e18, f"the channel {name} has values of 1e18 or more: give them in a larger unit")
     advice = f"the trace has {len(first.channels)} channels and a fit takes {MAX_CHANNELS}: choose some with --columns"
@@ -34,7 +31,7 @@ def checked_recordings(trace: Trace | Sequence[Trace]) -> tuple[Trace, ...]:
     if all(recording.labels == first.labels for recording in recordings):
         return recordings
     labels = {name: tuple(sorted({x for part in recordings for x in part.labels[name]})) for name in first.labels}
-    return tuple(_relabelled(recording, labels) for recording in recordings)
+    return tuple(relabelled(recording, labels) for recording in recordings)
 
 
 def one_recording(trace: Trace) -> Trace:
@@ -50,9 +47,10 @@ def _long_pieces(trace: Trace) -> list[Trace]:
     return pieces
 
 
-def _relabelled(trace: Trace, labels: dict[str, tuple[str, ...]]) -> Trace:
+def relabelled(trace: Trace, labels: Mapping[str, tuple[str, ...]]) -> Trace:
+    """The trace with these labels for some text channels. One that they lack becomes `OTHER`."""
     values = trace.values.copy()
     for channel, names in labels.items():
-        codes = np.array([names.index(name) for name in trace.labels[channel]])
+        codes = np.array([names.index(name if name in names else OTHER) for name in trace.labels[channel]])
         values[:, trace.channels.index(channel)] = codes[trace[channel].astype(int)]
-    return replace(trace, values=values, labels=labels)
+    return replace(trace, values=values, labels={**trace.labels, **labels})

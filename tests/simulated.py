@@ -12,7 +12,7 @@ def draw(model, key, *, streams=1, length, first=0):
 
     That would compile for each shape and wrapper. These programs serve all shapes, and exports and verdicts share them.
     """
-    generate = small.generate if small.suits(model, streams, length) else jt.generate
+    generate = small.runner(model, streams, length)
     return np.asarray(generate(model, key, streams=streams, length=length, first=first), np.float64)
 
 

@@ -10,6 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from jtraffic.engine.parameters import count, require
+from jtraffic.errors import InputError
 from jtraffic.fitting.arma import classical
 from jtraffic.fitting.arma.bank import fit_bank, starting_model
 from jtraffic.fitting.arma.correlation_map import CorrelationMap, Mapped
@@ -98,11 +99,12 @@ def fit_latent(job: Job, marginals: Sequence[Marginal], recipe: Recipe) -> Trans
 def best_descent(starts: Sequence[Tree], loss: Any, free: Callable[[Tree], Any], *, steps: int = 600) -> Tree:
     """Descend from each start, and go on more finely from the best. No start is lost to a worse descent."""
 
-    def best(models: Sequence[Tree]) -> Tree:
-        return min(models, key=lambda model: np.nan_to_num(float(_evaluate(loss, model)), nan=np.inf))
+    leader = least_loss(loss, [*starts, *(minimise(start, loss, free=free, steps=steps) for start in starts)])
+    return least_loss(loss, [leader, minimise(leader, loss, free=free, steps=steps, rate=0.01)])
 
-    leader = best([*starts, *(minimise(start, loss, free=free, steps=steps) for start in starts)])
-    return best([leader, minimise(leader, loss, free=free, steps=steps, rate=0.01)])
+
+def least_loss(loss: Any, models: Sequence[Tree]) -> Tree:
+    return min(models, key=lambda model: np.nan_to_num(float(_evaluate(loss, model)), nan=np.inf))
 
 
 @eqx.filter_jit
@@ -171,8 +173,8 @@ def _mix(job: Job, marginals: Sequence[Marginal], filters: Sequence[Arma], recip
 
 def _refit(job: Job, marginals: Sequence[Marginal], recipe: Recipe) -> TransformedGaussian:
     init, channels = job.init, job.trace.channels
-    require(isinstance(init, TransformedGaussian), "init must be a TARMA, ARTA or CAPP model for this family")
-    assert isinstance(init, TransformedGaussian)
+    if not isinstance(init, TransformedGaussian):
+        raise InputError("init must be a TARMA, ARTA or CAPP model for this family")
     require(init.channels == channels, f"init has the channels {init.channels}, and the trace {channels}")
     kept = all(option is None for option in (recipe.order, recipe.method, recipe.mixing))
     require(kept, "init sets the latent process, so leave out order, method and mixing")

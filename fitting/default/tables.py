@@ -7,7 +7,6 @@ from jaxtyping import Float
 from jtraffic.fitting.arma.bank import MAX_KNOTS
 from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.marginals.hermite import CELLS, CENTRES
-from jtraffic.marginals.padded import PaddedTable
 from jtraffic.marginals.table import Table
 from jtraffic.marginals.ticked import TickedTable
 from jtraffic.stats.pairing import find_pairings
@@ -30,7 +29,7 @@ def trace_tables(trace: Trace, settings: Settings = DEFAULTS) -> tuple[Table, ..
 def quantiles(table: Table) -> Float[np.ndarray, " cells"]:
     """An untrained table's value in each cell of the Gaussian's grid. This is in NumPy, and compiles nothing."""
     values = np.interp(np.arange(CELLS), np.asarray(table.cells), np.asarray(table.values))
-    if isinstance(table, PaddedTable | TickedTable):
+    if isinstance(table, TickedTable):
         origin, tick = np.asarray(table.lattice, np.float64)
         return origin + np.round((values - origin) / tick) * tick if tick else values
     return np.round(values) if table.whole else values

@@ -1,7 +1,5 @@
 """Make a model from marginals and target correlations or moments, with no trace."""
 
-import functools
-import operator
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -85,7 +83,7 @@ def design(
         model = _mixed(parts, cross, channels)
         correlations += _silences(len(channels), {*own, *joint}, cross)
         if cross and _worst_miss(model, correlations, [])[0] > _MET:
-            loss = _total([_correlation_loss(correlations, len(channels)), *joint.values()])
+            loss = sum(joint.values(), _correlation_loss(correlations, len(channels)))
             model = best_descent([model], loss, lambda model: model.latent)
     miss, account = _worst_miss(model, correlations, list(joint.values()))
     advice = "the targets conflict or need a higher order; a larger tolerance accepts this model"
@@ -123,7 +121,7 @@ def _one_channel(
             return exact
     p, q = order or (ORDER if len(lags) > 1 else (0, 0))
     starts = [model_of(classical.from_correlations(filled, p, q)), model_of(classical.with_long_memory(p, q, lags[-1]))]
-    loss = _total([_correlation_loss(correlations, 1), *joint] if acf else joint)
+    loss = sum(joint, _correlation_loss(correlations, 1)) if acf else moments
     if free:
         return best_descent(starts, loss, lambda model: (model.latent, model.marginals), steps=1000)
     return best_descent(starts, loss, lambda model: model.latent)
@@ -172,10 +170,6 @@ def _correlation_loss(targets: Sequence[Correlations], width: int) -> Correlatio
     return CorrelationLoss(tuple((lag,) for lag in lags.tolist()), values, weights)
 
 
-def _total(losses: Sequence[Any]) -> Any:
-    return functools.reduce(operator.add, losses)
-
-
 def _worst_miss(
     model: TransformedGaussian, correlations: Sequence[Correlations], moments: Sequence[JointMomentLoss]
 ) -> tuple[float, str]:
@@ -186,10 +180,8 @@ def _worst_miss(
     for target in correlations:
         found = table[np.searchsorted(lags, target.lags), target.later, target.earlier]
         n = int(np.argmax(abs(found - target.values)))
-        account = (
-            f"{target.name(model.channels, n)} should be {target.values[n]:.4g}, and the nearest is {found[n]:.4g}"
-        )
-        misses.append((abs(found[n] - target.values[n]), account))
+        name, wanted = target.name(model.channels, n), target.values[n]
+        misses.append((abs(found[n] - wanted), f"{name} should be {wanted:.4g}, and the nearest is {found[n]:.4g}"))
     for loss in moments:
         errors = np.asarray(loss.errors(model))
         n = int(np.argmax(abs(errors)))

@@ -30,11 +30,8 @@ class Correlations(NamedTuple):
 
 
 def read_acf(acf: Any, channels: Sequence[str]) -> dict[int, Correlations]:
-    found = {}
-    for column, given in _by_channel("acf", acf, channels).items():
-        lags, values = _by_lag("acf", given, 1, 1, 2**30)
-        found[column] = Correlations(column, column, lags, values)
-    return found
+    given = _by_channel("acf", acf, channels)
+    return {column: Correlations(column, column, *_by_lag("acf", given[column], 1, 1, 2**30)) for column in given}
 
 
 def read_xcf(xcf: Any, channels: Sequence[str]) -> list[Correlations]:
@@ -47,12 +44,8 @@ def read_xcf(xcf: Any, channels: Sequence[str]) -> list[Correlations]:
         valid = len(pair) == len(set(pair) & set(channels)) == 2
         require(valid, f"xcf names {pair!r}; expected two different channels of {', '.join(channels)}")
         require(pair[::-1] not in xcf, f"xcf names {pair!r} both ways round; use negative lags for the other way")
-    return [
-        Correlations(
-            channels.index(later), channels.index(earlier), *_by_lag("xcf", given, 0, -MAX_CROSS_LAG, MAX_CROSS_LAG)
-        )
-        for (later, earlier), given in xcf.items()
-    ]
+    by_lag = {pair: _by_lag("xcf", given, 0, -MAX_CROSS_LAG, MAX_CROSS_LAG) for pair, given in xcf.items()}
+    return [Correlations(channels.index(pair[0]), channels.index(pair[1]), *by_lag[pair]) for pair in xcf]
 
 
 def read_moments(moments: Any, channels: Sequence[str]) -> dict[int, JointMomentLoss]:

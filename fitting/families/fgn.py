@@ -1,6 +1,5 @@
 """Fit fractional Gaussian noise under the trace's own law of load per slot."""
 
-import equinox as eqx
 import numpy as np
 
 from jtraffic.engine.parameters import require
@@ -8,6 +7,7 @@ from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.families.slot_load import SlotLoad
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.time_scales import ModelScaleLoss, ScaleLoss
+from jtraffic.latent.base import Latent
 from jtraffic.latent.fractional import FractionalNoise
 from jtraffic.latent.fractional_bank import fractional_bank
 from jtraffic.latent.pole_bank import PoleBank
@@ -21,16 +21,14 @@ _RANGE = 0.02, 0.99
 def fit(job: Job, *, slot: float | None = None, hurst: float | None = None, endless: bool = False) -> Model:
     """`hurst` fixes the noise's Hurst parameter. `endless` swaps the exact noise for a pole bank."""
     load = SlotLoad.of(job, slot)
-    start = FractionalNoise.from_hurst(0.7 if hurst is None else hurst)
+    start: Latent = FractionalNoise.from_hurst(0.7 if hurst is None else hurst)
     if earlier := load.earlier(TransformedGaussian, "fgn"):
         usable = isinstance(earlier.latent, FractionalNoise | PoleBank) and len(earlier.channels) == 1
         require(usable, f"a fit of fgn cannot start from: {earlier.summary()}")
         endless = endless or earlier.endless
+        start = earlier.latent if hurst is None and not earlier.endless else start
     model = TransformedGaussian(start, (Table.from_sample(load.values),), ("size",))
     if hurst is None:
-        model = eqx.tree_at(
-            lambda model: model.latent, model, earlier.latent if earlier and not earlier.endless else start
-        )
         loss = ModelScaleLoss(ScaleLoss.from_series(load.series), memory_only=True)
         model = minimise(model, loss, free=lambda model: model.latent, steps=200, rate=0.1, progress=job.stage("Hurst"))
         hurst = float(np.clip(model.latent.hurst, *_RANGE))  # type: ignore[attr-defined]

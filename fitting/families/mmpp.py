@@ -1,6 +1,5 @@
 """Fit an MMPP to a trace's gaps: their law, and the variance of gaps and of counts at every time scale."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.parameters import Module, count, einsum, parameter, require
 from jtraffic.errors import InputError
 from jtraffic.fitting.arma.bank import tables
+from jtraffic.fitting.arma.filters import least_loss
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.base import Loss
@@ -61,9 +61,8 @@ class _Bursts(Module):
 
         sizes = np.arange(1, len(self.tilts) + 1)
         one_gap = einsum("stab,bc->stac", jnp.linalg.inv(self.tilts[..., None, None] * jnp.eye(len(d0)) - d0), d1)
-        (power, logarithm), _ = loops.scan(
-            square, (one_gap, self.tilts), jnp.arange(2 * sizes[-1])[:, None] < 2 * sizes
-        )
+        squarings = jnp.arange(2 * sizes[-1])[:, None] < 2 * sizes
+        (power, logarithm), _ = loops.scan(square, (one_gap, self.tilts), squarings)
         errors = (logarithm + jnp.log(einsum("a,stab->st", law, power)) - self.target) / _TILTS
         return jnp.mean(self.weights * jnp.log1p(errors**2))
 
@@ -106,8 +105,7 @@ def fit(job: Job, *, states: int | None = None) -> Model:
     for done, start in enumerate(starts, 1):
         trials.append(minimise(start, loss, steps=_TRIAL_STEPS, rate=0.15))
         report(done / len(starts))
-    best = min(trials, key=lambda chain: np.nan_to_num(_score(loss, chain), nan=np.inf))
-    chain = minimise(best, loss, steps=_STEPS, rate=0.08, progress=job.stage("time scales"))
+    chain = minimise(least_loss(loss, trials), loss, steps=_STEPS, rate=0.08, progress=job.stage("time scales"))
 
     chain = _in_unit(chain, MarkovArrivals(chain).rate() * unit)
     chain.check()
@@ -138,8 +136,3 @@ def _nested_switches(states: int, events: int, rng: np.random.Generator) -> Arri
 
 def _in_unit(chain: ArrivalChain, divisor: Array | float) -> ArrivalChain:
     return jax.tree.map(lambda logs: logs - jnp.log(divisor), chain)
-
-
-@eqx.filter_jit
-def _score(loss: _Targets, chain: ArrivalChain) -> Array:
-    return loss(chain)

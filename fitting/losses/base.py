@@ -41,7 +41,7 @@ class Loss(Module):
 
     def renewed(self, model: Any, key: Key[Array, ""]) -> "Loss":
         """The loss brought up to date with the model, by work that cannot be compiled or differentiated."""
-        return self
+        return self if _needs_renewal(self) else renew(self, model, key)
 
     def __add__(self, other: Term | float) -> "Loss":
         return _Sum(self, _term(other))
@@ -75,9 +75,6 @@ class _Sum(Loss):
     def __call__(self, model: Any, key: Any = None) -> Float[Array, ""]:
         return self.first(model, key) + self.second(model, key)
 
-    def renewed(self, model: Any, key: Key[Array, ""]) -> "Loss":
-        return renew(self, model, key)
-
 
 class _Scaled(Loss):
     term: Term
@@ -85,9 +82,6 @@ class _Scaled(Loss):
 
     def __call__(self, model: Any, key: Any = None) -> Float[Array, ""]:
         return self.weight * self.term(model, key)
-
-    def renewed(self, model: Any, key: Key[Array, ""]) -> "Loss":
-        return renew(self, model, key)
 
 
 class _Number(Loss):

@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Key
 
+from jtraffic.engine import simulated
 from jtraffic.engine.generate import generate
 from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import parameter, parts_of, require
 from jtraffic.engine.request import key_words
-from jtraffic.engine.tiles import simulate
 from jtraffic.evaluation.arrivals import batch_size, gap_and_work, long_streams
 from jtraffic.evaluation.queue_figures import smooth_figures, stream_figures, stride_for, trace_figures
 from jtraffic.fitting.losses.base import Loss
@@ -94,18 +94,14 @@ class QueueLoss(Loss):
         units = np.sum([[gap.sum(), work.sum()] for gap, work in pairs], axis=0) / lengths.sum()
         require(np.all(units > 0), "a queue needs time to pass and work to arrive, but all gaps or all sizes are zero")
         events = int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
-        stride = _stride(events)
         figures = [
-            trace_figures(
-                gap[low : low + events] / units[0], work[low : low + events] / units[1], loads, shares, stride
-            )
+            trace_figures(gap[low:][:events] / units[0], work[low:][:events] / units[1], loads, shares, _stride(events))
             for gap, work in pairs
             for low in range(0, len(gap) - events + 1, events)
         ]
         anchor = LaggedProducts.from_recordings(recordings, min(events, _LONGEST_WINDOW))
-        return cls(
-            np.median(figures, axis=0), units, anchor, hold, tuple(loads.tolist()), tuple(shares.tolist()), events
-        )
+        target = np.median(figures, axis=0)
+        return cls(target, units, anchor, hold, tuple(loads.tolist()), tuple(shares.tolist()), events)
 
     @property
     def window(self) -> int:
@@ -135,11 +131,8 @@ class QueueLoss(Loss):
             whole = 2.0 * sped_up
             hold *= 2 - whole
         streams = int(np.clip(_EVENTS_A_STEP >> (self.window - 1).bit_length(), 3, 64))
-        columns = simulate(model, key_words(key), streams, self.window)
-        gap, work = gap_and_work(model.channels, columns)
-        gap, work = gap / self.units[0], work / self.units[1]
-        loads, levels = (jnp.asarray(values, gap.dtype) for values in (self.utilisations, self.levels))
-        figures = smooth_figures(gap, work, loads, levels, _stride(self.window))
+        columns = simulated.columns(model, key=key_words(key), count=streams, length=self.window)
+        gap, work, figures = self._measured(model, columns)
         errors = lax.stop_gradient(figures) - self.target if recent is None else recent
         pulls = _HUBER_WIDTH * jnp.tanh(errors / _HUBER_WIDTH)
         if recent is None:
@@ -154,19 +147,22 @@ class QueueLoss(Loss):
 
     def misses(self, model: Model, key: Key[Array, ""]) -> Float[np.ndarray, "utilisations 1+levels"]:
         """Log ratios of the median stream's figures to the target, from many streams as long as the trace."""
-        return np.median(
-            np.concatenate([self._errors(model, batch) for batch in long_streams(model, key, self.events, 2**24)]),
-            axis=0,
-        )
+        errors = [self._errors(model, batch) for batch in long_streams(model, key, self.events, 2**24)]
+        return np.median(np.concatenate(errors), axis=0)
+
+    def _measured(self, model: Model, columns: Sequence[Array]) -> tuple[Array, Array, Array]:
+        """The streams' gaps and work in the trace's units, and their figures."""
+        gap, work = gap_and_work(model.channels, columns)
+        gap, work = gap / self.units[0], work / self.units[1]
+        loads, levels = (jnp.asarray(values, gap.dtype) for values in (self.utilisations, self.levels))
+        return gap, work, smooth_figures(gap, work, loads, levels, _stride(gap.shape[1]))
 
     def _traced_errors(self, model: Model, key: Key[Array, ""]) -> Float[Array, "streams utilisations 1+levels"]:
         """The errors of whole streams, computed within one traced step. `renewed` keeps the same for several steps."""
 
         def measure(stream: Any) -> Array:
             values = generate(model, key, length=self.events, first=stream, dtype=self.target.dtype)
-            gap, work = gap_and_work(model.channels, jnp.unstack(values, axis=2))
-            loads, levels = (jnp.asarray(values, gap.dtype) for values in (self.utilisations, self.levels))
-            return smooth_figures(gap / self.units[0], work / self.units[1], loads, levels, _stride(self.events))[0]
+            return self._measured(model, jnp.unstack(values, axis=2))[2][0]
 
         return lax.map(measure, jnp.arange(min(batch_size(self.events), 8), dtype=jnp.uint32)) - self.target[None]
 
@@ -182,7 +178,7 @@ class QueueLoss(Loss):
 
 def _can_speed_up(model: Model) -> bool:
     """Whether the model's time scales can be shortened with a gradient. Any other is simulated in windows alone."""
-    latents = [part for part in parts_of(model) if isinstance(part, Latent)]
+    latents = list(parts_of(model, Latent))
     return bool(latents) and not any(isinstance(part, Arma | Mixed | FractionalNoise) for part in latents)
 
 

@@ -18,7 +18,7 @@ import click
 from jtraffic import __version__
 from jtraffic.cli.options.device import say_device, spare_the_gpu
 from jtraffic.errors import InputError, is_out_of_memory
-from jtraffic.messages import ON_COMMAND_LINE
+from jtraffic.messages import ON_COMMAND_LINE, escaped
 
 # Each name is a module of this package that defines `command`.
 _COMMANDS = [
@@ -38,7 +38,7 @@ _COMMANDS = [
 
 def printable(text: object) -> str:
     """Escape control characters, so that text from a user's file cannot steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+    return escaped(str(text), "\n")
 
 
 class _Commands(click.Group):

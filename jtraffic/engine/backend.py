@@ -57,11 +57,11 @@ def on_one_path(function: Function) -> Function:
 
 
 def as_here(function: Function) -> Function:
-    """The function, for another thread to run on this thread's device and path."""
-    chosen, forced = jax.default_device.value, _forced.value
+    """The function, for another thread to run with this thread's device, path and precision."""
+    chosen, forced, wide = jax.default_device.value, _forced.value, jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
     def moved(*arguments: Any) -> Any:
-        with jax.default_device(chosen), _forced(forced):
+        with jax.default_device(chosen), _forced(forced), jax.enable_x64(wide):
             return function(*arguments)
 
     return cast(Function, moved)

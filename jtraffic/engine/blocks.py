@@ -84,8 +84,7 @@ def step_on_threads(
 ) -> tuple[StreamState, Float[Array, "streams block channels"]]:
     """The next block, which is large."""
     streams, axis = len(state.unread), int(tiling.time_major)
-    shape = (block, streams) if tiling.time_major else (streams, block)
-    out = memory.buffer((*shape, state.spare.shape[-1]), tiling.dtype)
+    out = memory.buffer(tiling.shape(streams, block, state.spare.shape[-1]), tiling.dtype)
 
     def make(part: StreamState, own: slice, skip: int) -> tuple[StreamState, None]:
         part, values = _step_on_host(model, plan, part, block, tiling)
@@ -180,9 +179,8 @@ def _step(model: Process, plan: Any, state: StreamState, block: int, tiling: Til
     always = backend.is_accelerated() and 2 * block >= tiling.steps
     cursor, spare = topped_up() if always else lax.cond(short.any(), topped_up, lambda: kept)
     joined = stored(lambda *parts: jnp.concatenate(parts, axis=1), *parts, spare)
-    values = jax.vmap(lambda row, first: lax.dynamic_slice_in_dim(row, first, block))(
-        joined, tiling.steps - state.unread
-    )
+    from_unread = jax.vmap(lambda row, unread: lax.dynamic_slice_in_dim(row, tiling.steps - unread, block))
+    values = from_unread(joined, state.unread)
     state = StreamState(cursor, spare, (state.unread - rest) % tiling.steps)
     return state, values.swapaxes(0, 1) if tiling.time_major else values
 
@@ -203,8 +201,7 @@ def _steps(
         state, values = _step(model, plan, carry[0], block, tiling)
         return state, lax.dynamic_update_index_in_dim(carry[1], values, index, 0)
 
-    shape = (block, len(state.unread)) if tiling.time_major else (len(state.unread), block)
-    out = jnp.zeros((room, *shape, state.spare.shape[-1]), tiling.dtype)
+    out = jnp.zeros((room, *tiling.shape(len(state.unread), block, state.spare.shape[-1])), tiling.dtype)
     return loops.fori_loop(np.int32(0), count, add_block, (state, out))
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Key
 
 from jtraffic.engine import backend, request, room, tiles
 from jtraffic.engine.control import loops
-from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
+from jtraffic.engine.noise import ROUNDS
 from jtraffic.engine.parallel import devices, threads
 from jtraffic.engine.parameters import count
 from jtraffic.engine.process import Process
@@ -76,11 +76,10 @@ def generate(
     request.check_model(model)
     streams, length = count("streams", streams, 1, request.MAX_STREAMS), count("length", length, 1, request.MAX_LENGTH)
     words, start = request.key_words(key), request.first_stream(first, streams)
-    dtype, rounds = request.sample_type(dtype), count("rounds", rounds, FEWEST_ROUNDS, ROUNDS)
-    each = devices.streams_each(streams, mesh)
+    layout, each = request.layout(time_major, dtype, rounds), devices.streams_each(streams, mesh)
     worth_threads = streams * length > threads.PIECE or is_one_off()  # which `compile_ahead` prepares for
     threaded = mesh is None and worth_threads and threads.on_host(model, words, start)
-    tiling = Tiling.choose(model, each, length, bool(time_major), dtype, rounds, threaded=threaded)
+    tiling = layout.chosen_for(model, each, length, threaded=threaded)
     if threaded:
         return _in_pieces(model, words, int(start), streams, length, tiling)
 
@@ -111,8 +110,7 @@ def _whole(model: Process, key: Array, first: Array, streams: int, length: int, 
         values = made(first + low.astype(jnp.uint32), tiling.width)
         return lax.dynamic_update_slice_in_dim(out, values, low, int(tiling.time_major)), None
 
-    shape = (length, streams) if tiling.time_major else (streams, length)
-    out = jnp.zeros((*shape, tiles.column_count(model)), tiling.dtype)
+    out = jnp.zeros(tiling.shape(streams, length, tiles.column_count(model)), tiling.dtype)
     return loops.scan(add_group, out, tiles.group_starts(streams, tiling.width))[0]
 
 
@@ -142,15 +140,14 @@ class _Piece(NamedTuple):
         count = even_share(ceil_div(length, tiling.steps), max(1, threads.PIECE // (shared * tiling.steps)))
         steps = count * tiling.steps
         width = shared * max(1, min(threads.PIECE // (shared * steps), streams // (shared * threads.cores())))
-        shape = (steps, width) if tiling.time_major else (width, steps)
-        return cls(width, count, jax.ShapeDtypeStruct((*shape, tiles.column_count(model)), tiling.dtype))
+        shape = tiling.shape(width, steps, tiles.column_count(model))
+        return cls(width, count, jax.ShapeDtypeStruct(shape, tiling.dtype))
 
 
 def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int, tiling: Tiling) -> Array:
     piece = _Piece.choose(model, streams, length, tiling)
-    shape = (length, streams) if tiling.time_major else (streams, length)
     try:
-        out = memory.buffer((*shape, tiles.column_count(model)), tiling.dtype)
+        out = memory.buffer(tiling.shape(streams, length, tiles.column_count(model)), tiling.dtype)
     except (MemoryError, ValueError):
         raise InputError(f"{streams:,} streams of {length:,} samples do not fit in memory; use jt.stream") from None
     if is_one_off():
@@ -177,7 +174,7 @@ def _in_pieces(model: Process, key: Array, first: int, streams: int, length: int
 def compile_ahead(model: Process, key: Key[Array, ""], *, streams: int, length: int) -> None:
     """Within a `one_off`, compile what `generate` will need for a model of these shapes, whatever its numbers."""
     if threads.on_host(model):
-        tiling = Tiling.choose(model, streams, length, False, np.dtype(np.float32), ROUNDS, threaded=True)
+        tiling = Tiling().chosen_for(model, streams, length, threaded=True)
         _compile_pieces(model, request.key_words(key), _Piece.choose(model, streams, length, tiling), tiling)
 
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int, Key, UInt32
+from jaxtyping import Array, Complex, Float, Int, UInt32
 
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.xla.fusion import real_and_imaginary, stored
@@ -108,15 +108,6 @@ class Noise(eqx.Module):
         """One whole number from 0 to `bound` - 1, for a bound far under 2^32."""
         return (threefry(self.key, self.position)[0] % jnp.uint32(bound)).astype(jnp.int32)
 
-    def keys(self, count: int, every: int = 1) -> Key[Array, " count"]:
-        """Keys for `jax.random`, one for every `every` steps."""
-        words = threefry(self.key, self._counters(count, every))
-        return jax.random.wrap_key_data(jnp.concatenate(words, axis=1), impl="threefry2x32")
-
-    def _counters(self, rows: int, every: int) -> Words:
-        low, high = self.after(lax.iota(jnp.uint32, rows)[:, None] * np.uint32(every)).position
-        return low, high << 24
-
     def _pairs(self, law: Callable[[Array, Array], tuple[Array, Array]], steps: int, each: int) -> Array:
         """Apply the law to each 64 random bits, with a row for each granule.
 
@@ -127,7 +118,8 @@ class Noise(eqx.Module):
             counter = low, high + lax.iota(jnp.uint32, each * GRANULE // 2)
             return lax.complex(*law(*threefry(key, counter, self.rounds)))
 
-        return stored(pairs, self.key, *self._counters(ceil_div(steps, GRANULE), GRANULE))
+        low, high = self.after(lax.iota(jnp.uint32, ceil_div(steps, GRANULE))[:, None] * np.uint32(GRANULE)).position
+        return stored(pairs, self.key, low, high << 24)
 
 
 def _level_and_angle(left: UInt32[Array, "..."], right: UInt32[Array, "..."]) -> tuple[Array, Array]:

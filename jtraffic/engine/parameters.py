@@ -109,13 +109,18 @@ class Constant(Module):
         return np.array(self.value, dtype)
 
 
-def parts_of(tree: Any) -> Iterator[Part]:
-    """Every part in a pytree, each before those within it."""
-    if isinstance(tree, Part):
+def parts_of(tree: Any, kind: Any = Part) -> Iterator[Any]:
+    """Every part of a kind in a pytree, each before those within it."""
+    if isinstance(tree, kind):
         yield tree
-    for child in jax.tree.leaves(tree, is_leaf=lambda child: child is not tree and isinstance(child, Part)):
-        if isinstance(child, Part):
-            yield from parts_of(child)
+    for child in jax.tree.leaves(tree, is_leaf=lambda child: child is not tree and isinstance(child, kind)):
+        if child is not tree and isinstance(child, kind):
+            yield from parts_of(child, kind)
+
+
+def map_parts(change: Callable[[Any], Any], tree: Any, kind: Any) -> Any:
+    """The pytree with each outermost part of a kind changed."""
+    return jax.tree.map(lambda x: change(x) if isinstance(x, kind) else x, tree, is_leaf=lambda x: isinstance(x, kind))
 
 
 def require(condition: Any, complaint: str) -> None:

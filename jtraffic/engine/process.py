@@ -1,6 +1,7 @@
 """The protocol that the engine drives."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -65,6 +66,12 @@ def whole_lags(lags: Any) -> Int[np.ndarray | Array, " lags"]:
     valid = array.ndim == 1 and array.dtype.kind in "iuf" and np.all((array == np.round(array)) & (abs(array) < 2**31))
     require(valid, f"lags must be a flat list of whole numbers under 2^31, not {lags!r}")
     return array.astype(np.int32)
+
+
+def at_whole_lags(correlation: Callable[[Any, Any], Array]) -> Callable[[Any, Any], Array]:
+    """`jax.jit` for a method that takes a user's lags."""
+    compiled = jax.jit(correlation)
+    return functools.wraps(correlation)(lambda self, lags: compiled(self, whole_lags(lags)))
 
 
 @jax.jit

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
 from jtraffic.engine.parallel.forks import refuse_if_forked
 from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.process import Process
+from jtraffic.engine.tiles import Tiling
 from jtraffic.errors import InputError
 
 MAX_STREAMS = 2**31 - 1
@@ -33,7 +35,8 @@ def first_stream(first: Any, streams: int) -> Any:
     return first.astype(jnp.uint32) if is_traced(first) else np.uint32(count("first", first, 0, 2**32 - streams))
 
 
-def sample_type(dtype: Any) -> np.dtype:
+def layout(time_major: Any, dtype: Any, rounds: Any) -> Tiling:
+    """The result's layout, with the tile yet to be chosen."""
     try:
         floating = jnp.issubdtype(dtype, jnp.floating)
     except TypeError:
@@ -41,4 +44,4 @@ def sample_type(dtype: Any) -> np.dtype:
     require(floating, f"dtype must be a floating type, not {dtype!r}")
     held = jax.dtypes.canonicalize_dtype(dtype) == np.dtype(dtype)
     require(held, "float64 samples need JAX's 64-bit mode: call this inside `with jax.enable_x64():`")
-    return np.dtype(dtype)
+    return Tiling(1, 1, bool(time_major), np.dtype(dtype), count("rounds", rounds, FEWEST_ROUNDS, ROUNDS))

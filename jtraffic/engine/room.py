@@ -27,9 +27,8 @@ def cut_to_fit(run: Callable[[Tiling], Array], process: Process, streams: int, l
     size, limit = streams * length * column_count(process) * tiling.dtype.itemsize, backend.memory()
     job = f"{streams:,} streams of {length:,} samples do not fit in memory: they take {size / 1e9:.3g} GB"
     if limit is not None and size > limit:
-        raise InputError(
-            f"{job}, and JAX may use {limit / 1e9:.3g} GB on the device {backend.description()}; {_WAY_OUT}"
-        )
+        allowed = f"JAX may use {limit / 1e9:.3g} GB on the device {backend.description()}"
+        raise InputError(f"{job}, and {allowed}; {_WAY_OUT}")
     name = jax.tree.structure(process), streams, length, tiling
     tried: Tiling | None = _cuts.get(name, tiling)
     while tried is not None:

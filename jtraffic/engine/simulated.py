@@ -15,9 +15,11 @@ from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import einsum, is_traced
+from jtraffic.engine.process import Columns
 
 STREAMS, LENGTH = 32, 2**16
 
+_KEY = np.zeros(2, np.uint32)
 _RIDGE = 1e-3  # keeps the regression on drivers that are constant, or copies of each other, solvable
 
 Series = Float[Array, "columns streams steps"]
@@ -36,25 +38,31 @@ def needs_drivers(lags: Any) -> bool:
     return is_traced(lags) or bool(np.any(abs(np.asarray(lags)) >= LENGTH // 2))
 
 
-def noises(dtype: Any, count: int = STREAMS) -> Noise:
+def noises(dtype: Any, count: int = STREAMS, key: Any = _KEY) -> Noise:
     """The noise of each stream, along the first axis."""
-    key = jnp.zeros(2, np.uint32)
     return jax.vmap(lambda stream: Noise.of_stream(key, stream, np.dtype(dtype)))(jnp.arange(count, dtype=jnp.uint32))
 
 
-def streams(
-    process: Any, advance: Callable[..., Any] | None = None, *, count: int = STREAMS, length: int = LENGTH
-) -> Series:
-    """The process's columns, or those of a function that stands in for its `advance`."""
-    advance = advance or process.advance
-    dtype = jnp.result_type(*jax.tree.leaves(process))
-    steps = process.steps_for(length)
+def columns(
+    process: Any, advance: Any = None, *, key: Any = _KEY, count: int = STREAMS, length: int = LENGTH
+) -> list[Float[Array, "streams steps"]]:
+    """The process's columns, or those of a function that stands in for its `advance`.
+
+    They are made as one tile and kept apart, which is the quickest to differentiate.
+    """
+    advance, steps = advance or process.advance, process.steps_for(length)
     plan = process.prepare(steps)
 
-    def one(noise: Noise) -> Array:
-        return jnp.stack(advance(plan, process.start(plan, noise.fork(0)), noise.fork(1), steps)[1])
+    def one(noise: Noise) -> Columns:
+        return advance(plan, process.start(plan, noise.fork(0)), noise.fork(1), steps)[1]
 
-    return jax.vmap(one, out_axes=1)(noises(dtype, count))[..., :length]
+    made = jax.vmap(one)(noises(jnp.result_type(*jax.tree.leaves(process)), count, key))
+    return [column[:, :length] for column in made]
+
+
+def streams(process: Any, advance: Callable[..., Any] | None = None, **sizes: int) -> Series:
+    """The `columns` in one array."""
+    return jnp.stack(columns(process, advance, **sizes))
 
 
 def standardised(series: Series) -> Series:
@@ -63,9 +71,8 @@ def standardised(series: Series) -> Series:
     centred = shifted - shifted.mean(axis=(1, 2), keepdims=True)
     largest = jax.lax.stop_gradient(abs(centred).max(axis=(1, 2), keepdims=True))
     centred = centred / jnp.where(largest > 0, largest, 1)
-    return centred * jax.lax.rsqrt(
-        jnp.mean(centred**2, axis=(1, 2), keepdims=True) + (largest == 0).astype(series.dtype)
-    )
+    variance = jnp.mean(centred**2, axis=(1, 2), keepdims=True)
+    return centred * jax.lax.rsqrt(variance + (largest == 0).astype(series.dtype))
 
 
 def correlation(

@@ -18,9 +18,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Key, UInt32
 
 from jtraffic.engine import request
+from jtraffic.engine.generate import generate as generate_at_speed
 from jtraffic.engine.noise import GRANULE, Noise, Words
 from jtraffic.engine.parallel import threads
-from jtraffic.engine.parameters import count
+from jtraffic.engine.parameters import count, map_parts, parts_of
 from jtraffic.engine.process import Columns, Process
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.sizes import ceil_div
@@ -46,13 +47,19 @@ def suits(model: Process, streams: int, length: float) -> bool:
     return few and model.endless and threads.on_host(model) and not jax.config.values["jax_enable_x64"]
 
 
+def runner(model: Process, streams: int, length: float) -> Callable[..., Any]:
+    """`generate` or `jt.generate`: whichever finishes a job of this size in all sooner."""
+    return generate if suits(model, streams, length) else generate_at_speed
+
+
 @standard_promotion
 def generate(
     model: Process, key: Key[Array, ""], *, streams: int, length: int, first: int = 0
 ) -> Float[np.ndarray, "streams length channels"]:
     """What `jt.generate` gives, to rounding."""
     first = count("first", first, 0, 2**32 - streams)
-    tiles_of, noises, words = _source(model), _noises.pinned(), np.asarray(request.key_words(key))
+    tiles_of, words = _source(model), np.asarray(request.key_words(key))
+    noises = _noises.for_shapes_of(words, np.uint32(first))
 
     def whole(number: int) -> np.ndarray:
         tiles = tiles_of(*noises(words, np.uint32(number)))
@@ -107,20 +114,24 @@ def _source(model: Process) -> Callable[[Noise, Noise], Tiles]:
 
 
 class _Core:
+    _start: Any = None  # the two programs, which only the first stream searches for
+    _advance: Any = None
+
     def __init__(self, process: Process) -> None:
         self._process, self._steps = process, process.steps_for(STEPS)
         self._plan = _prepare(process, self._steps)
-        self._start, self._advance, self._is_noted = _start.pinned(), _advance_core.pinned(), False
 
     def tiles(self, opening: Noise, noise: Noise) -> Tiles:
         """A call costs about as much as a tile. So each makes more as the stream grows, but no more than a quarter."""
-        state, made = self._start(self._process, self._plan, opening), 0
+        process, plan = self._process, self._plan
+        self._start = self._start or _start.for_shapes_of(process, plan, opening)
+        state, made = self._start(process, plan, opening), 0
+        if self._advance is None:
+            self._advance = _advance_core.for_shapes_of(process, plan, state, noise, np.int32(1), self._steps)
+            note_run(process)
         while True:
             count = np.int32(min(made // 4 + 1, _MOST_AT_ONCE))
-            state, noise, values = self._advance(self._process, self._plan, state, noise, count, self._steps)
-            if not self._is_noted:
-                note_run(self._process)
-                self._is_noted = True
+            state, noise, values = self._advance(process, plan, state, noise, count, self._steps)
             yield from np.stack([np.asarray(column)[:count] for column in values], axis=2)
             made += int(count)
 
@@ -187,7 +198,7 @@ class _Shell:
         while True:
             windows = [_padded(values, means, room) for values, means in zip(held, self._means, strict=True)]
             moved, after, values = _advance_shell(self._shell, self._plan, _fed(state, windows), noise, self._steps)
-            feeds = [part for part in jax.tree.leaves(moved, is_leaf=_is_feed) if _is_feed(part)]
+            feeds = list(parts_of(moved, _Feed))
             taken = [int(feed.taken) for feed in feeds]
             short = [index for index in range(len(held)) if taken[index] > len(held[index])]
             for index in short:
@@ -204,10 +215,6 @@ class _Shell:
             yield np.stack(jax.device_get(values), axis=1)
 
 
-def _is_feed(part: Any) -> bool:
-    return isinstance(part, _Feed)
-
-
 def _padded(values: np.ndarray, means: np.ndarray, room: int) -> Float[np.ndarray, "room channels"]:
     return np.concatenate([values[:room], np.broadcast_to(means, (max(0, room - len(values)), len(means)))])
 
@@ -215,11 +222,7 @@ def _padded(values: np.ndarray, means: np.ndarray, room: int) -> Float[np.ndarra
 def _fed(state: Any, windows: list[np.ndarray]) -> Any:
     """The shell's state, with a new window in each feed."""
     coming = iter(windows)
-    return jax.tree.map(
-        lambda part: part._replace(window=next(coming), taken=np.int32(0)) if _is_feed(part) else part,
-        state,
-        is_leaf=_is_feed,
-    )
+    return map_parts(lambda feed: feed._replace(window=next(coming), taken=np.int32(0)), state, _Feed)
 
 
 @functools.partial(Program, grows_with=None, level="hasty")

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Key
 
 from jtraffic.engine import backend, blocks, request, room, tiles
 from jtraffic.engine.blocks import Ahead, StreamState
-from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
+from jtraffic.engine.noise import ROUNDS
 from jtraffic.engine.parallel import devices, threads
 from jtraffic.engine.parallel.forks import refuse_if_forked
 from jtraffic.engine.parameters import count, is_traced, require
@@ -58,9 +58,7 @@ class Stream:
         if self._owed:
             # The same program makes those blocks again, so a stream that resumes here agrees to the last digit.
             self._state, self._owed = self._read_ahead(self._state, self._owed)().state, 0
-        if isinstance(self._state.unread, np.ndarray):
-            return jax.device_put(self._state)
-        return self._state
+        return jax.device_put(self._state) if isinstance(self._state.unread, np.ndarray) else self._state
 
     @state.setter
     def state(self, state: StreamState) -> None:
@@ -182,10 +180,8 @@ def stream(
     advice = "this model makes each stream in one piece, so it cannot go on without end: give the length in advance"
     require(model.endless or length is not None, advice)
     words, start = request.key_words(key), request.first_stream(first, streams)
-    dtype, rounds = request.sample_type(dtype), count("rounds", rounds, FEWEST_ROUNDS, ROUNDS)
-    each = devices.streams_each(streams, mesh)
-    tiling = Tiling.choose(model, each, span, bool(time_major), dtype, rounds, threaded=True)
-    tiling = blocks.tiling_for(model, each, block, tiling)
+    layout, each = request.layout(time_major, dtype, rounds), devices.streams_each(streams, mesh)
+    tiling = blocks.tiling_for(model, each, block, layout.chosen_for(model, each, span, threaded=True))
     with room.refusing_overflow(streams, block):
         model, plan = tiles.prepare(model, tiling)
         state = blocks.start(model, plan, words, start, each, block, tiling, mesh)

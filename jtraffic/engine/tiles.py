@@ -44,24 +44,13 @@ class Cursor(NamedTuple):
 class Tiling:
     """The static shape of a job: the tile, the layout and type of the result, and the rounds of its noise."""
 
-    width: int
-    steps: int
-    time_major: bool
-    dtype: np.dtype
+    width: int = 1
+    steps: int = 1
+    time_major: bool = False
+    dtype: np.dtype = np.dtype(np.float32)
     rounds: int = ROUNDS
 
-    @classmethod
-    def choose(
-        cls,
-        process: Process,
-        streams: int,
-        length: int,
-        time_major: bool,
-        dtype: np.dtype,
-        rounds: int,
-        *,
-        threaded: bool,
-    ) -> "Tiling":
+    def chosen_for(self, process: Process, streams: int, length: int, *, threaded: bool) -> "Tiling":
         """`threaded` is for our own threads, each with a core to itself, and gives the same on every back end."""
         if backend.is_accelerated() and not threaded:
             samples, steps = _accelerator_samples(process), process.granule if process.endless else length
@@ -69,7 +58,7 @@ class Tiling:
                 if length + -length % (2 * steps) > _MOST_PADDING * length:
                     break
                 steps *= 2
-            return cls(even_share(streams, max(1, samples // steps)), steps, time_major, dtype, rounds)
+            return dataclasses.replace(self, width=even_share(streams, max(1, samples // steps)), steps=steps)
         samples, widest = _THREAD_TILE if threaded else _CPU_TILE
         samples, steps = max(samples, _CPU_GRANULES * process.granule), length
         if process.endless:
@@ -77,7 +66,7 @@ class Tiling:
             # A tile divides the length, or is short enough that rounding up to whole tiles wastes little.
             while 2 * steps <= most and (length % (2 * steps) == 0 or 16 * steps <= length):
                 steps *= 2
-        return cls(even_share(streams, max(1, samples // steps)), steps, time_major, dtype, rounds)
+        return dataclasses.replace(self, width=even_share(streams, max(1, samples // steps)), steps=steps)
 
     def widened(self, process: Process, streams: int) -> "Tiling":
         """The same steps, for a program that XLA runs."""
@@ -96,6 +85,9 @@ class Tiling:
         if process.endless and self.steps > max(self.width, process.granule):
             return dataclasses.replace(self, steps=max(self.steps // 4, process.granule))
         return dataclasses.replace(self, width=ceil_div(self.width, 4)) if self.width > 1 else None
+
+    def shape(self, streams: int, steps: int, columns: int) -> tuple[int, int, int]:
+        return (steps, streams, columns) if self.time_major else (streams, steps, columns)
 
     @property
     def working_dtype(self) -> np.dtype:
@@ -158,26 +150,14 @@ def advance(
         )
         return (moved, out), None
 
-    shape = (tiles * tiling.steps, streams) if tiling.time_major else (streams, tiles * tiling.steps)
-    out = jnp.zeros((*shape, column_count(process)), tiling.dtype) if buffer is None else buffer
-    return loops.scan(advance_group, loops.varying_like((cursor, out), process, cursor), group_starts(streams, width))[
-        0
-    ]
+    shape = tiling.shape(streams, tiles * tiling.steps, column_count(process))
+    begun = loops.varying_like((cursor, jnp.zeros(shape, tiling.dtype) if buffer is None else buffer), process, cursor)
+    return loops.scan(advance_group, begun, group_starts(streams, width))[0]
 
 
 def group_starts(streams: int, width: int) -> np.ndarray:
     """The last group overlaps the one before it where the width does not divide the streams."""
     return np.minimum(np.arange(0, streams, width, dtype=np.int32), streams - width)
-
-
-def simulate(process: Process, key: UInt32[Array, " words"], streams: int, length: int) -> tuple[Array, ...]:
-    """The columns apart, each of shape (streams, length), as one tile: that is the quickest to differentiate."""
-    steps = process.steps_for(length)
-    tiling = Tiling(streams, steps, False, np.dtype(jnp.result_type(*jax.tree.leaves(process))))
-    plan = process.prepare(steps)
-    cursor = start(process, plan, key, np.uint32(0), streams, tiling)
-    columns = jax.vmap(lambda cursor: process.advance(plan, cursor.state, cursor.noise, steps)[1])(cursor)
-    return tuple(column[:, :length] for column in columns)
 
 
 def _interleave(columns: tuple[Float[Array, " steps"], ...]) -> Float[Array, "steps columns"]:

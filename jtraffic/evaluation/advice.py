@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 from jtraffic.evaluation.several import spans
 from jtraffic.evaluation.verdict import Finding, grade_of
-from jtraffic.messages import for_caller
+from jtraffic.messages import for_caller, listed
 from jtraffic.models.base import Model, origin_of
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.models.wrappers.spread import has_spread
@@ -55,10 +55,10 @@ class Setting(NamedTuple):
 def advice(findings: Sequence[Finding], setting: Setting, *, replica: bool) -> tuple[str, str]:
     faults = sorted((each for each in findings if each.level), key=lambda each: each.weakness, reverse=True)
     uses = _uses(findings, faults, replica)
-    use = f"use the model {_listed(uses, 'and')}" if uses else "use the model only where any rough traffic will do"
+    use = f"use the model {listed(uses, ', and')}" if uses else "use the model only where any rough traffic will do"
     if faults:
         cause = next((each for each in faults if each.aspect == "width"), faults[0])  # vagueness brings other faults
-        limit = f"Do not rely on it {_listed(_misuses(faults), 'or')}; {_remedy(cause, setting, replica)}."
+        limit = f"Do not rely on it {listed(_misuses(faults), ', or')}; {_remedy(cause, setting, replica)}."
     else:
         limit = _limit_of_a_good_fit(findings, replica)
     return f"The fit is {grade_of(findings)}: {use}.", for_caller(limit)
@@ -123,7 +123,3 @@ def _limit_of_a_good_fit(findings: Sequence[Finding], replica: bool) -> str:
             f"foresee {unseen}; plan with the range and not the median, and fit more recordings."
         )
     return f"It cannot foresee {unseen}; for that, fit more recordings, or scale the model."
-
-
-def _listed(items: Sequence[str], word: str) -> str:
-    return f", {word} ".join([", ".join(items[:-1]), items[-1]]) if len(items) > 1 else items[0]

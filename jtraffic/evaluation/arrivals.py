@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Key
 
 from jtraffic.engine import small
-from jtraffic.engine.generate import compile_ahead, generate
+from jtraffic.engine.generate import compile_ahead
 from jtraffic.engine.parameters import parts_of, require
 from jtraffic.engine.xla.compiling import one_off
 from jtraffic.latent.textured.envelope import Envelope
@@ -53,7 +53,7 @@ def long_streams(
     Annotations are unwrapped, since they leave the streams as they are, and would make the model compile again.
     """
     streams, batch, model = _stream_count(events, budget), batch_size(events), unwrap(model, Annotation)
-    draw = small.generate if small.suits(model, streams, events) else generate
+    draw = small.runner(model, streams, events)
     for first in range(0, streams, batch):
         report_progress("comparing", first / streams)
         with one_off(streams=streams, events=streams * events):

@@ -21,6 +21,7 @@ from jtraffic.evaluation.several import cut_like, joined
 from jtraffic.evaluation.sources import with_model_sources
 from jtraffic.evaluation.stream_measures import Measured, Yardstick
 from jtraffic.evaluation.verdict import Finding, by_chance, grade_of, reasons
+from jtraffic.messages import escaped
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.recordings import MIN_EVENTS
@@ -101,8 +102,7 @@ class Assessment:
         return *advice(self.findings, self.setting, replica=self.replica), why
 
     def __repr__(self) -> str:
-        shown = ("".join(c if c.isprintable() else repr(c)[1:-1] for c in part) for part in self.paragraphs)
-        return "\n".join(textwrap.fill(part, 100, break_on_hyphens=False) for part in shown)
+        return "\n".join(textwrap.fill(escaped(part), 100, break_on_hyphens=False) for part in self.paragraphs)
 
     def _repr_html_(self) -> str:
         uses, limits, why = map(html.escape, self.paragraphs)
@@ -121,16 +121,14 @@ def as_modelled(model: Model, trace: Trace) -> Trace:
         return Trace(model.channels, np.stack([np.full(len(load), model.slot), load], axis=1), breaks=trace.breaks)
     missing = [name for name in model.channels if name not in trace.channels]
     advice = "read the trace with the options that the fit had"
-    require(
-        not missing, f"the model has {', '.join(missing)}, but the trace only {', '.join(trace.channels)}: {advice}"
-    )
+    lacking = f"the model has {', '.join(missing)}, but the trace only {', '.join(trace.channels)}"
+    require(not missing, f"{lacking}: {advice}")
     trace = with_model_sources(trace, model)
     if trace.channels == model.channels:
         return trace
     labels = {name: names for name, names in trace.labels.items() if name in model.channels}
-    return Trace(
-        model.channels, np.stack([trace[name] for name in model.channels], axis=1), labels, breaks=trace.breaks
-    )
+    values = np.stack([trace[name] for name in model.channels], axis=1)
+    return Trace(model.channels, values, labels, breaks=trace.breaks)
 
 
 def assess(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> Assessment:
@@ -205,23 +203,16 @@ def judge(
     laws, distances, mean_errors = {}, {}, {}
     for column, name in enumerate(trace.channels):
         if name not in trace.labels:
-            known, drawn = (
-                np.sort(trace[name].astype(np.float32)),
-                np.sort(np.concatenate([x[:, column] for x in kept])),
-            )
+            known = np.sort(trace[name].astype(np.float32))
+            drawn = np.sort(np.concatenate([stream[:, column] for stream in kept]))
             laws[name], distances[name] = Pair(_law(known), _law(drawn)), _distance(known, drawn)
             laws[name].model[0] = means[column]
             mean_errors[name] = float((means[column] - real.means[column]) / (abs(trace[name]).mean() or 1))
     correlations, memory = _long_correlations(trace, kept[:16])
     order = list(findings.order_findings(yardstick.varying, real, made))
     detection = findings.detection_finding(real, made, allow_for_chance)
-    found = [
-        *findings.queue_findings(real, made),
-        *findings.law_findings(yardstick, real, made),
-        *order,
-        memory,
-        detection,
-    ]
+    found = [*findings.queue_findings(real, made), *findings.law_findings(yardstick, real, made)]
+    found += [*order, memory, detection]
     if allow_for_chance and not replica:
         found += [
             *findings.slow_findings(yardstick, real, made),
@@ -257,17 +248,12 @@ def judge(
 
 def _long_correlations(trace: Trace, streams: list[np.ndarray]) -> tuple[Pair, Finding]:
     edges, series = lag_bins(len(streams[0])), [trace.values[:_SAMPLE], *streams]
-    each = in_parallel(
-        lambda row: pooled_correlation([series[row]], edges[-1] - 1).astype(np.float32), range(len(series))
-    )
+    each = in_parallel(lambda one: pooled_correlation([one], edges[-1] - 1).astype(np.float32), series)
     usual = sum(each[1:], np.zeros(each[0].shape)) / len(streams)
     varying = np.flatnonzero([name not in trace.labels and np.ptp(trace[name]) > 0 for name in trace.channels])
     binned = np.array([np.add.reduceat(usual - one, edges[:-1]) / np.diff(edges)[:, None, None] for one in each])
-    errors = (
-        np.sqrt(np.square(binned[:, :, varying[:, None], varying]).mean(axis=(1, 2, 3)))
-        if len(varying)
-        else np.zeros(2)
-    )
+    squares = np.square(binned[:, :, varying[:, None], varying])
+    errors = np.sqrt(squares.mean(axis=(1, 2, 3))) if len(varying) else np.zeros(2)
     text = f"correlations out to a tenth of the trace are off by {errors[0]:.2f}"
     finding = Finding("order", text, float(errors[0]), 0.2, 0.2, by_chance(errors[1:]), "long correlations")
     return Pair(each[0], usual), finding

@@ -98,12 +98,9 @@ def order_findings(names: Sequence[str], real: Measured, made: Sequence[Measured
         errors = abs(found - usual).reshape(len(found), -1)
         at = lag, later, earlier = np.unravel_index(errors[0].argmax(), usual.shape)
         pair = names[later] if later == earlier else f"{names[earlier]} with {names[later]}"
-        text = (
-            f"the {kind} of {pair} at lag {order.LAGS[lag]} is {usual[at]:.2f}, where the trace has {found[0][at]:.2f}"
-        )
-        yield Finding(
-            "order", text, errors[0].max(), limit, 2 * limit, by_chance(errors[1:].max(axis=1)), f"the worst {kind}"
-        )
+        own, worst = found[0][at], errors.max(axis=1)
+        text = f"the {kind} of {pair} at lag {order.LAGS[lag]} is {usual[at]:.2f}, where the trace has {own:.2f}"
+        yield Finding("order", text, worst[0], limit, 2 * limit, by_chance(worst[1:]), f"the worst {kind}")
 
 
 def slow_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured]) -> Iterator[Finding]:

@@ -119,9 +119,8 @@ def spread_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measure
             error = np.log(least / max(found, least / 1000))
             cause = "the streams are too alike, as " if error > max(np.log(2), chance) else ""
             text = (
-                f"{cause}the mean of {name} differs "
-                f"between streams by {found / unit:.1%}, where its variation in the trace implies {least / unit:.1%} "
-                "or more"
+                f"{cause}the mean of {name} differs between streams by {found / unit:.1%}, where its variation in the "
+                f"trace implies {least / unit:.1%} or more"
             )
             title = f"the lack of spread in {name}"
             yield Finding("freshness", text, max(error, 0), np.log(2), np.log(4), chance, title, "factor")

@@ -52,9 +52,8 @@ def short_correlations(values: Pieces) -> Float[np.ndarray, "lags channels chann
     """At `LAGS`, with 0 for those over a quarter of a piece."""
     series = np.ascontiguousarray(values.transpose(0, 2, 1), np.float64)
     series -= series.mean(axis=(0, 2), keepdims=True)
-    series = (series / np.maximum(np.sqrt(np.square(series).mean(axis=(0, 2), keepdims=True)), 1e-30)).astype(
-        np.float32
-    )
+    spread = np.sqrt(np.square(series).mean(axis=(0, 2), keepdims=True))
+    series = (series / np.maximum(spread, 1e-30)).astype(np.float32)
     length, result = series.shape[2], np.zeros((len(LAGS), series.shape[1], series.shape[1]))
     for row, lag in enumerate(LAGS[length >= 4 * LAGS]):
         result[row] = np.einsum("pit,pjt->ij", series[..., lag:], series[..., : length - lag]) / (len(series) * length)

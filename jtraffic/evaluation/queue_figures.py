@@ -18,6 +18,9 @@ _IN_CACHE = 2**14  # events that are worked on at once
 _HALVINGS = 11
 _KERNEL = 0.1  # delays within about this log ratio of a quantile carry its gradient
 
+Events = Float[np.ndarray, " events"]
+Figures = Float[np.ndarray, "loads 1+levels"]
+
 
 def stride_for(events: int, looks: int) -> int:
     """A prime stride meets every place of a periodic pattern, unless the period is a multiple of it."""
@@ -26,13 +29,7 @@ def stride_for(events: int, looks: int) -> int:
     return next(n for n in itertools.count(max(events // looks, 7)) if all(n % k for k in range(2, n)))
 
 
-def trace_figures(
-    gap: Float[np.ndarray, " events"],
-    work: Float[np.ndarray, " events"],
-    loads: np.ndarray,
-    levels: np.ndarray,
-    stride: int,
-) -> Float[np.ndarray, "loads 1+levels"]:
+def trace_figures(gap: Events, work: Events, loads: np.ndarray, levels: np.ndarray, stride: int) -> Figures:
     """Logarithms of the mean and the quantiles of every `stride`-th delay: their median over the first one taken.
 
     Gap and work are in units of their means in the trace.
@@ -43,13 +40,8 @@ def trace_figures(
 
 
 def stream_figures(
-    gap: Float[np.ndarray, " events"],
-    work: Float[np.ndarray, " events"],
-    loads: np.ndarray,
-    levels: np.ndarray,
-    stride: int,
-    unit: float = 1.0,
-) -> Float[np.ndarray, "loads 1+levels"]:
+    gap: Events, work: Events, loads: np.ndarray, levels: np.ndarray, stride: int, unit: float = 1.0
+) -> Figures:
     """The same for the last event of each run of `stride`, which takes far fewer passes. The mean work is `unit`."""
     end = len(gap) // stride * stride
     gap, work = (values[:end].reshape(-1, stride) for values in (gap, work))

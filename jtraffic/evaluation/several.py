@@ -21,9 +21,8 @@ def joined(traces: Trace | Sequence[Trace]) -> Trace:
     if len(parts) == 1:
         return replace(parts[0], breaks=breaks)
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
-    return Trace(
-        parts[0].channels, np.concatenate([part.values for part in parts]), parts[0].labels, notes, breaks=breaks
-    )
+    values = np.concatenate([part.values for part in parts])
+    return Trace(parts[0].channels, values, parts[0].labels, notes, breaks=breaks)
 
 
 def spans(trace: Trace) -> list[slice]:

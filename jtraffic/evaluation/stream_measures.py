@@ -1,7 +1,7 @@
 """What an assessment measures, in one way on a trace and on each stream."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -35,9 +35,7 @@ class Measured(NamedTuple):
     joint: list[np.ndarray]  # for each pair of channels, the shares of the grid's cells
     delays: Float[np.ndarray, "loads 2"] | None
     profile: Float[np.ndarray, "parts load_columns"]  # the means of equal parts, in order
-    recordings: Float[
-        np.ndarray, "recordings 2 load_columns"
-    ]  # the mean and the lag-1 correlation, if there are several
+    recordings: Float[np.ndarray, "recordings 2 load_columns"]  # each one's mean and lag-1 correlation, of several
 
 
 class Yardstick:
@@ -56,9 +54,8 @@ class Yardstick:
         numeric = [name for name in self.varying if name not in trace.labels]
         loads = [name for name in numeric if name in ("gap", trace.work)] or numeric[:2]
         self.load_columns = [trace.channels.index(name) for name in loads]
-        every = sorted(
-            enumerate(spans(trace) if trace.breaks else [], 1), key=lambda each: each[1].start - each[1].stop
-        )
+        numbered = enumerate(spans(trace) if trace.breaks else [], 1)
+        every = sorted(numbered, key=lambda each: each[1].start - each[1].stop)
         self.recordings = {n: rows for n, rows in every[:_RECORDINGS] if rows.stop - rows.start >= MIN_EVENTS}
 
     def of_trace(self) -> Measured:
@@ -113,15 +110,10 @@ class Queue:
     def __init__(self, trace: Trace) -> None:
         gap, work = gap_and_work(trace.channels, trace.values.T)
         self.channels, self.units, self.stride = trace.channels, (gap.mean(), work.mean()), stride_for(len(gap), _LOOKS)
-        self.of_trace = self._seconds(
-            trace_figures(gap / gap.mean(), work / work.mean(), UTILISATIONS, _LEVEL, self.stride)
-        )
+        self.of_trace = self.of_stream(trace.values, trace_figures)
 
-    def of_stream(self, values: Float[np.ndarray, "events channels"]) -> Float[np.ndarray, "loads 2"]:
+    def of_stream(self, values: np.ndarray, figures: Callable[..., Any] = stream_figures) -> np.ndarray:
+        """The mean and the 99th percentile of delay at each load, in seconds."""
         gap, work = gap_and_work(self.channels, values.T)
-        return self._seconds(
-            stream_figures(gap / self.units[0], work / self.units[1], UTILISATIONS, _LEVEL, self.stride)
-        )
-
-    def _seconds(self, figures: np.ndarray) -> np.ndarray:
-        return (np.exp(figures) - FLOOR * UTILISATIONS[:, None]).clip(1e-9) * self.units[0]
+        logs = figures(gap / self.units[0], work / self.units[1], UTILISATIONS, _LEVEL, self.stride)
+        return (np.exp(logs) - FLOOR * UTILISATIONS[:, None]).clip(1e-9) * self.units[0]

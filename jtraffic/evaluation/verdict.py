@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jtraffic.messages import listed
+
 GRADES = ("good", "fair", "poor")
 
 ASPECTS = {
@@ -154,6 +156,5 @@ def _excuses(excused: Sequence[Finding]) -> str:
         for each in excused[:_WITH_FIGURES]
     ]
     parts += [each.title for each in excused[_WITH_FIGURES:]]
-    listed = parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
     subject = "One figure is past its limit" if len(parts) == 1 else "Some figures are past their limits"
-    return f"{subject} without fault, because the model's own streams differ that much by chance: {listed}."
+    return f"{subject} without fault, because the model's own streams differ that much by chance: {listed(parts)}."

@@ -31,9 +31,8 @@ def width_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured
             f"{name} differs {factor(error)} times as much between streams as between eighths of the trace, and half "
             f"of the streams lie outside {low:.0%} to {high:.0%} of the trace's"
         )
-        yield Finding(
-            "width", text, error, np.log(_FAIR), np.log(_POOR), 0.0, f"the excess of spread in {name}", "factor"
-        )
+        title = f"the excess of spread in {name}"
+        yield Finding("width", text, error, np.log(_FAIR), np.log(_POOR), 0.0, title, "factor")
 
 
 def is_uneven(yardstick: Yardstick, real: Measured) -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jtraffic.engine.control.gradients import without_gradient
 from jtraffic.engine.parameters import is_traced, numbers, parameter, require
 from jtraffic.errors import InputError
 from jtraffic.latent.lattice import lattice_chain
@@ -44,9 +45,8 @@ class Arma(Linear):
             InputError: If the filter is unstable, or its order is over 256.
         """
         ar, ma = numbers("ar", ar), numbers("ma", ma)
-        require(
-            max(len(ar), len(ma)) <= MAX_ORDER, f"ARMA({len(ar)}, {len(ma)}) is over the largest order, {MAX_ORDER}"
-        )
+        within = max(len(ar), len(ma)) <= MAX_ORDER
+        require(within, f"ARMA({len(ar)}, {len(ma)}) is over the largest order, {MAX_ORDER}")
         if is_traced((ar, ma)):
             reflections, ladder = _step_down([1.0, *(-ar)], [1.0, *ma])
             signed = jnp.asarray([(-1) ** (m + 1) * k for m, k in enumerate(reflections[: len(ar)])], float)
@@ -87,7 +87,8 @@ class Arma(Linear):
     def stretched(self, factor: Any) -> "Arma":
         """Poles and zeros move by the all-pass map that multiplies long time constants by the factor."""
         if is_traced((self, factor)):
-            return _stretched_on_host(self, factor)
+            complaint = "stretching an ARMA filter has no gradient: use a pole bank, or stretch it before you train"
+            return _stretched_on_host(*without_gradient((self, factor), complaint))
         (ar, ma), shift = self.coefficients(), (factor - 1) / (factor + 1)
 
         def moved(side: np.ndarray, count: int) -> np.ndarray:
@@ -104,7 +105,6 @@ class Arma(Linear):
         require(self._order <= MAX_ORDER + 1, f"the ARMA filter is over the largest order, {MAX_ORDER}")
 
 
-@jax.custom_jvp
 def _stretched_on_host(arma: Arma, factor: Any) -> Arma:
     """The roots need more digits than JAX has, so a traced program asks NumPy for them."""
     shape = jax.ShapeDtypeStruct((arma._order,), arma.angles.dtype)
@@ -114,11 +114,6 @@ def _stretched_on_host(arma: Arma, factor: Any) -> Arma:
         return tuple(np.asarray(field, shape.dtype) for field in (moved.angles, moved.ladder))
 
     return Arma(*jax.pure_callback(stretch, (shape, shape), arma, factor, vmap_method="sequential"))
-
-
-@_stretched_on_host.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
-    raise InputError("stretching an ARMA filter has no gradient: use a pole bank, or stretch it before you train")
 
 
 def _step_down(denominator: list[Any], numerator: list[Any]) -> tuple[list[Any], list[Any]]:

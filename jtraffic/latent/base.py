@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jtraffic.engine.parameters import map_parts
 from jtraffic.engine.process import Process
 from jtraffic.errors import InputError
 from jtraffic.filtering.events import Start
@@ -62,11 +63,7 @@ class Latent(Process):
 
 def stretch(model: Tree, factor: Any) -> Tree:
     """A model with each of its latent processes stretched."""
-
-    def is_latent(part: Any) -> bool:
-        return isinstance(part, Latent)
-
-    return jax.tree.map(lambda part: part.stretched(factor) if is_latent(part) else part, model, is_leaf=is_latent)
+    return map_parts(lambda latent: latent.stretched(factor), model, Latent)
 
 
 @jax.jit

@@ -89,7 +89,7 @@ class Linear(StateSpace):
         return noise.normal(copies * order).reshape(copies, order)
 
     def advance(self, plan: Recurrence, state: Array, noise: Noise, steps: int) -> tuple[Array, Columns]:
-        return plan.run(state, noise, steps)
+        return plan.filter(state, noise.normal(steps, len(state)))
 
     def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
         lags = whole_lags(lags)

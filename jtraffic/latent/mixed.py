@@ -1,7 +1,7 @@
 """TARMA's latent process: a mixing matrix G(B), and then an ARMA filter for each channel."""
 
-import dataclasses
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -174,10 +174,8 @@ class Mixed(StateSpace):
             kernel = plan.taps[::-1].transpose(1, 2, 0)
             mixed = list(lax.conv(shocks[None], kernel, (1,), "VALID", precision=lax.Precision.HIGHEST)[0])
             recent = shocks[:, steps:]
-        moved = [
-            one.advance(_row(plan.recurrences, i), state.filters[i], _Given.of(noise, mixed[i]), steps)
-            for i, one in enumerate(self.filters)
-        ]
+        recurrences = (jax.tree.map(itemgetter(i), plan.recurrences) for i in range(self.width))
+        moved = [one.filter(state.filters[i], mixed[i]) for i, one in enumerate(recurrences)]
         return _State(jnp.stack([after for after, _ in moved]), recent), tuple(column for _, (column,) in moved)
 
     def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
@@ -252,23 +250,6 @@ class _Chain(Linear):
 
     def summary(self) -> str:
         return "a chain of lattices"
-
-
-class _Given(Noise):
-    """Noise whose normals are already drawn, which lets a filter run on the mixed ones."""
-
-    shocks: Float[Array, " steps"]
-
-    @classmethod
-    def of(cls, noise: Noise, shocks: Any) -> "_Given":
-        return cls(**{field.name: getattr(noise, field.name) for field in dataclasses.fields(noise)}, shocks=shocks)
-
-    def normal(self, steps: int, each: int = 1) -> Float[Array, "steps each"]:
-        return self.shocks.reshape(steps, each)
-
-
-def _row(tree: Any, index: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 @jax.jit

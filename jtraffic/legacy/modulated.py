@@ -115,11 +115,8 @@ class Modulated(Latent):
             moved = einsum("il,blmk->bimk", moments, series) * powers(slow, degrees)[:, None]
             return jnp.sum(einsum("aimk,bimk->abk", series, moved) * powers(fast, degrees), axis=-1)
 
-        slow, fast, moments = (
-            jnp.clip(slow, -1, 1),
-            jnp.clip(fast, -1, 1),
-            wave_moments(self._period, lags, _TERMS, slow.dtype),
-        )
+        slow, fast = jnp.clip(slow, -1, 1), jnp.clip(fast, -1, 1)
+        moments = wave_moments(self._period, lags, _TERMS, slow.dtype)
         rest = einsum("ai,bi->ab", functions.profile, functions.profile) - einsum("aimk,bimk->ab", series, series)
         share = share_of_rest(jnp.maximum(fast * (slow * moments[:, 1, 1])[:, None, None], 0), _TERMS)
         return lax.map(at_lag, (slow, fast, moments)) + jnp.where(index[:, None] == index, rest * share, 0)

@@ -1,7 +1,6 @@
 """What every marginal offers."""
 
 import abc
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,9 +48,9 @@ class Marginal(Part):
         return Scores(seen, seen, jnp.zeros_like(seen), jnp.full_like(seen, variance / slope**2 - 1))
 
 
-@functools.partial(jax.jit, static_argnames="power")
-def expansions(marginals: Sequence[Marginal], power: int = 1) -> Expansion:
-    return expand(jnp.stack([marginal.cell_means(power) for marginal in marginals]))
+@jax.jit
+def expansions(marginals: Sequence[Marginal]) -> Expansion:
+    return expand(jnp.stack([marginal.cell_means() for marginal in marginals]))
 
 
 @jax.jit

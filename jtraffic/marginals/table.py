@@ -101,10 +101,8 @@ class Table(Marginal):
         """The same law with this many knots, so that tables of different sizes stack and share compiled code."""
         if knots == len(self.values):
             return self
-        cells, values = np.asarray(self.cells), np.asarray(self.values)
-        beyond = max(cells[-1], CELLS) + 1 + np.arange(knots - len(cells))
-        values = np.append(values, np.full(len(beyond), values.max()))
-        return dataclasses.replace(self, cells=np.append(cells, beyond), values=values)
+        cells, values = padding(self.cells, self.values, knots - len(self.values))
+        return dataclasses.replace(self, cells=cells, values=values)
 
     def saved_fields(self) -> dict[str, Any]:
         fields = super().saved_fields()
@@ -137,6 +135,12 @@ class Table(Marginal):
     def check(self) -> None:
         require(self.values.ndim == 1 and self.cells.shape == self.values.shape, "a table needs a cell for each value")
         require(self.values.size > 1 and np.all(np.diff(self.cells) > 0), "a table's cells must rise")
+
+
+def padding(cells: Any, values: Any, more: int) -> tuple[np.ndarray, np.ndarray]:
+    """With so many more knots, which repeat the last value beyond the Gaussian's grid."""
+    beyond = max(np.max(np.asarray(cells)), CELLS) + 1 + np.arange(more)
+    return np.append(cells, beyond), np.append(values, np.full(len(beyond), np.max(np.asarray(values))))
 
 
 @jax.custom_jvp

@@ -20,8 +20,9 @@ class TickedTable(Table):
 
     def _finish(self, value: Array) -> Array:
         origin, tick = self.lattice.value.astype(value.dtype)
-        ticks = jnp.round((value - origin) / tick)
-        return origin + (ticks if self.signed else jnp.maximum(ticks, 0)) * tick + (value - lax.stop_gradient(value))
+        ticks = jnp.round((value - origin) / jnp.where(tick > 0, tick, 1))
+        rounded = origin + (ticks if self.signed else jnp.maximum(ticks, 0)) * tick
+        return jnp.where(tick > 0, rounded + (value - lax.stop_gradient(value)), value)
 
     def check(self) -> None:
         super().check()

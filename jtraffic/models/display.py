@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jtraffic.engine.parameters import is_traced, parts_of
+from jtraffic.messages import escaped
 
 
 def as_text(model: Any) -> str:
@@ -15,8 +16,7 @@ def as_text(model: Any) -> str:
     summary = _summary(model)
     if summary is None:
         return eqx.tree_pformat(model)
-    line = f"<jtraffic model of {', '.join(model.channels)}: {summary}>"
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in line)
+    return escaped(f"<jtraffic model of {', '.join(model.channels)}: {summary}>")
 
 
 def as_html(model: Any) -> str | None:

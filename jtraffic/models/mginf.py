@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE, Noise
 from jtraffic.engine.parameters import is_traced, numbers, parameter, require
-from jtraffic.engine.process import Columns, whole_lags
+from jtraffic.engine.process import Columns, at_whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.models import busy_servers
 from jtraffic.models.base import Model
@@ -80,12 +80,9 @@ class MGInfinity(Model):
     def variance(self) -> Float[Array, " 1"]:
         return (self.busy() * jnp.exp(2 * self.log_scale))[None]
 
+    @at_whole_lags
     def correlation(self, lags: Any) -> Float[Array, "lags 1 1"]:
-        return self._correlation(abs(whole_lags(lags)))
-
-    @jax.jit
-    def _correlation(self, lags: Array) -> Array:
-        excess = self.service.mixture().excess(jnp.append(lags, 0))
+        excess = self.service.mixture().excess(jnp.append(abs(lags), 0))
         return (excess[:-1] / excess[-1])[:, None, None]
 
     def summary(self) -> str:

@@ -125,10 +125,8 @@ class Periodic(Model):
     @jax.jit
     def _over_places(self, covariance: Float[Array, "lags marginals marginals"], lags: Array) -> Array:
         _, swings, variance = self._moments()
-        used, later = (
-            jnp.asarray(self._used),
-            (lags[:, None] % len(self.pattern) + np.arange(len(self.pattern))) % len(self.pattern),
-        )
+        used, period = jnp.asarray(self._used), len(self.pattern)
+        later = (lags[:, None] % period + np.arange(period)) % period
         within = covariance[np.arange(len(lags))[:, None, None, None], used[later][..., None], used[:, None]]
         total = within.mean(axis=1) + einsum("hpi,pj->hij", swings[later], swings) / len(self.pattern)
         return to_correlation(total, variance, lags)

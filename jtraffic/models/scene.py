@@ -13,7 +13,7 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.control.recurrence import automaton, autoregression
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import is_traced, numbers, parameter, require
-from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.process import Columns, at_whole_lags, to_correlation
 from jtraffic.engine.xla.fusion import safely_in_one_kernel
 from jtraffic.models.base import Model
 from jtraffic.models.stochastic_matrix import applied_powers, draw_state
@@ -93,11 +93,9 @@ class SceneVideo(Model):
         _, means, variances = self._kinds()
         return jnp.sum(self.stationary() * (variances + (means - self.mean()) ** 2), keepdims=True)
 
+    @at_whole_lags
     def correlation(self, lags: Any) -> Float[Array, "lags 1 1"]:
-        return self._correlation(abs(whole_lags(lags)))
-
-    @jax.jit
-    def _correlation(self, lags: Array) -> Array:
+        lags = abs(lags)
         (distance, means, _), law, chance = self._kinds(), self.stationary(), jax.nn.sigmoid(self.change)
         moves = jnp.zeros((3, 3), law.dtype).at[0, 1].set(chance).at[1, 2].set(1).at[2, 0].set(1)
         moved = applied_powers(moves, law, jnp.stack([means, jnp.zeros_like(means).at[0].set(1)], axis=1), lags)
@@ -117,9 +115,8 @@ class SceneVideo(Model):
     def check(self) -> None:
         super().check()
         shapes = self.means.shape, self.poles.shape, self.spreads.shape, self.change.shape
-        require(
-            shapes == ((3,), (2,), (4,), ()), "scene video needs 3 means, 2 poles, 4 spreads and 1 chance of change"
-        )
+        fits = shapes == ((3,), (2,), (4,), ())
+        require(fits, "scene video needs 3 means, 2 poles, 4 spreads and 1 chance of change")
         require(self.spreads.max() < 43, "a standard deviation is over 1e18: give sizes in a larger unit")
 
 

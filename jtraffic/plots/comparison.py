@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from jtraffic.engine.parallel.threads import in_parallel
-from jtraffic.engine.parameters import require
 from jtraffic.evaluation.arrivals import is_replica
 from jtraffic.evaluation.assessment import Assessment, completed, judge, trace_and_streams
 from jtraffic.evaluation.keys import KeyCheck
@@ -48,9 +47,6 @@ def compare(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> C
     Raises:
         InputError: If the trace has under 32 events, or lacks a channel of the model.
     """
-    given = f"{type(model).__name__} and {type(trace).__name__}"
-    valid = isinstance(model, Model) and isinstance(trace, Trace | list | tuple)
-    require(valid, f"expected a model and then a trace, not {given}")
     recorded, (trace, batches) = trace, trace_and_streams(model, trace, seed)
     keys = KeyCheck(model, recorded, seed)
     step = "slot" if isinstance(model, Slotted) else "event"
@@ -63,6 +59,6 @@ def compare(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> C
 
     assessment = completed(judge(trace, keeping(), model.labels, replica=is_replica(model)), model, trace, keys)
     measures = Measures(trace, assessment)
-    made = in_parallel(lambda row: measures.of(streams[row], model.labels), range(len(streams)))
+    made = in_parallel(lambda stream: measures.of(stream, model.labels), streams)
     stacked = {key: np.stack([curves[key] for curves in made]) for key in made[0]}
     return Comparison(assessment, len(made), step, measures, measures.of(trace.values, trace.labels), stacked)

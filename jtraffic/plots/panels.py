@@ -42,17 +42,20 @@ Plot = Callable[[Comparison], list[Panel]]
 
 
 def queue(found: Comparison) -> list[Panel]:
+    """The share of events that spend longer than a given time in a FIFO queue, at four utilisations."""
     name = f"time in the system ({delay_unit(found)})"
     loads = PLOTTED_UTILISATIONS if found.measures.rate is not None else ()
     return [_survival(found, ("delay", load), f"Queue at {load:.0%} load", name) for load in loads]
 
 
 def series(found: Comparison) -> list[Panel]:
+    """The load over time, at four time scales."""
     source, panels = found.measures.series, []
     name, unit, clock = _series_terms(found)
     for width in source.widths:
-        real, made, slot = found.real["series", width], found.made["series", width], width
-        title = f"Slots of {_rounded(slot)} {'event' if (slot, clock) == (1, 'events') else clock}"
+        real, made = found.real["series", width], found.made["series", width]
+        rounded = f"{width:,.0f}" if width >= 100 else f"{width:.3g}"
+        title = f"Slots of {rounded} {'event' if (width, clock) == (1, 'events') else clock}"
         x, y = Axis(f"time ({clock})"), Axis(f"{name} ({unit})")
         times = source.shown(width)[:-1] + width / 2
         panels.append(Panel("series", title, x, y, times, real, made))
@@ -60,6 +63,7 @@ def series(found: Comparison) -> list[Panel]:
 
 
 def order(found: Comparison) -> list[Panel]:
+    """For up to four channels, a few dozen events of the trace beside a stream's, and each value against the next."""
     panels = []
     for name in found.measures.varying[:MAX_ORDERED]:
         real, made = found.real["events", name], found.made["events", name]
@@ -74,6 +78,7 @@ def order(found: Comparison) -> list[Panel]:
 
 
 def qq(found: Comparison) -> list[Panel]:
+    """Each channel's quantiles in the model against those in the trace; for a text channel, its labels' shares."""
     panels = []
     for name in found.measures.laws:
         real, made = found.real["law", name], found.made["law", name]
@@ -91,6 +96,7 @@ def qq(found: Comparison) -> list[Panel]:
 
 
 def tails(found: Comparison) -> list[Panel]:
+    """The share of events above a given value, for each channel."""
     return [
         _survival(found, ("law", name), f"Tail of {_short(name)}", f"{_short(name)} ({_unit(name)})")
         for name in found.measures.laws
@@ -98,6 +104,7 @@ def tails(found: Comparison) -> list[Panel]:
 
 
 def autocorrelation(found: Comparison) -> list[Panel]:
+    """Each channel's autocorrelation, out to a tenth of the trace."""
     x, y, panels = Axis(f"lag ({found.step}s)", "log"), Axis("correlation"), []
     for name in found.measures.varying:
         real, made = (side["correlation", name, name][..., 1:] for side in (found.real, found.made))
@@ -106,6 +113,7 @@ def autocorrelation(found: Comparison) -> list[Panel]:
 
 
 def cross_correlation(found: Comparison) -> list[Panel]:
+    """The cross-correlation of the six most correlated pairs of channels, at lags of both signs."""
     lags, panels = np.append(-found.measures.lags[:0:-1], found.measures.lags), []
     for first, second in found.measures.pairs:
         real, made = (
@@ -119,33 +127,38 @@ def cross_correlation(found: Comparison) -> list[Panel]:
 
 
 def variance_time(found: Comparison) -> list[Panel]:
+    """The variance of the load's mean over a block, against the block's length. The slope is 2H - 2."""
     _, unit, clock = _series_terms(found)
     x, y = f"block length ({clock})", f"variance (({unit})²)"
     return _scaling(found, "variance_time", "Variance-time", x, y, found.measures.series.slot)
 
 
 def rescaled_range(found: Comparison) -> list[Panel]:
+    """R/S of the load against a block's length. The slope is H."""
     x, y = f"block length ({_series_terms(found)[2]})", "range / standard deviation"
     return _scaling(found, "rescaled_range", "R/S", x, y, found.measures.series.slot)
 
 
 def periodogram(found: Comparison) -> list[Panel]:
+    """The load's power against frequency. The slope near 0 is 1 - 2H."""
     _, unit, clock = _series_terms(found)
     x, y = f"frequency ({'Hz' if clock == 's' else 'cycles/event'})", f"power (({unit})²)"
     return _scaling(found, "periodogram", "Periodogram", x, y, 1 / found.measures.series.slot)
 
 
+def need(plot: Plot) -> str:
+    """What a trace must have for a plot to have panels."""
+    if plot in (order, qq, tails, autocorrelation):
+        return "a numeric channel that varies"
+    needs: dict[Plot, str]
+    needs = {queue: "gaps or sizes that are not all zero", cross_correlation: "two numeric channels that vary"}
+    return needs.get(plot, "16 slots or more of a load or a numeric channel that varies")
+
+
 def absence(plot: Plot) -> str:
     """Why a plot has no panels."""
-    needs: dict[Plot, str] = {
-        queue: "gaps or sizes that are not all zero",
-        cross_correlation: "two numeric channels that vary",
-    }
-    needs |= dict.fromkeys((order, qq, tails, autocorrelation), "a numeric channel that varies")
-    need = needs.get(plot, "16 slots or more of a load or a numeric channel that varies")
-    names: dict[Plot, str] = {qq: "Q-Q", tails: "tail", rescaled_range: "R/S"}
-    name = names.get(plot, plot.__name__.replace("_", "-"))
-    return f"there is no {name} plot: it needs {need}"
+    name = {"qq": "Q-Q", "tails": "tail", "rescaled_range": "R/S"}.get(plot.__name__, plot.__name__.replace("_", "-"))
+    return f"there is no {name} plot: it needs {need(plot)}"
 
 
 def delay_unit(found: Comparison) -> str:
@@ -192,10 +205,6 @@ def _scale_for(values: np.ndarray) -> Literal["linear", "log", "symlog"]:
 def _spans_decades(values: np.ndarray) -> bool:
     positive = values[values > 0]
     return bool(values.min() >= 0 and len(positive) and positive.max() > 40 * positive.min())
-
-
-def _rounded(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def _short(name: str, most: int = _LONGEST_NAME) -> str:

@@ -1,5 +1,6 @@
 """Five estimators of the Hurst parameter H of a series, such as load per slot (not of its running sum). NumPy only."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -161,10 +162,7 @@ def _slope(x: np.ndarray, y: np.ndarray, variances: Any = 1.0) -> tuple[Batch, f
     return y @ (weights * offsets) / leverage, leverage**-0.5
 
 
-def _every_ordinate(values: np.ndarray) -> Points:
-    return scaling.periodogram(values, per_decade=None)
-
-
+_every_ordinate = functools.partial(scaling.periodogram, per_decade=None)
 _METHODS: dict[str, tuple[Callable[[np.ndarray], Points], Callable[..., Any]]] = {
     "variance_time": (scaling.variance_time, _variance_time),
     "rescaled_range": (scaling.rescaled_range, _rescaled_range),

@@ -61,9 +61,9 @@ def hit_rates(previous: Int[np.ndarray, " events"], rooms: np.ndarray) -> Float[
     return np.searchsorted(distances, rooms) / max(len(distances), 1) * np.mean(previous >= 0)
 
 
-def cache_sizes(keys: int, points: int = 16) -> Int[np.ndarray, " rooms"]:
+def cache_sizes(keys: int) -> Int[np.ndarray, " rooms"]:
     """From a cache of one key in 500 to one that holds them all."""
-    return np.unique(np.ceil(np.geomspace(keys / 500, keys, points)).astype(int))
+    return np.unique(np.ceil(np.geomspace(keys / 500, keys, 16)).astype(int))
 
 
 def pauses(previous: Int[np.ndarray, " events"], gaps: Float[np.ndarray, " events"]) -> Float[np.ndarray, " returns"]:

@@ -137,13 +137,10 @@ def merge(traces: Sequence[Trace], *, stagger: float = 0.0, seed: int = 0) -> Tr
         if any(trace.labels.get(name) != traces[0].labels.get(name) for trace in traces):
             raise InputError(f"the traces' channel {name!r} has different labels; give them the same, or leave it out")
     starts = np.random.default_rng(seed).uniform(0, stagger, len(traces))
-    rows = np.concatenate(
-        [
-            np.stack([part - start, *(trace[name] for name in shared), np.full(len(trace), index)], axis=1)
-            for index, (trace, part, start) in enumerate(zip(traces, times, starts, strict=True))
-        ]
-    )
-    end = min(part[-1] - start for part, start in zip(times, starts, strict=True))
+    times = [part - start for part, start in zip(times, starts, strict=True)]
+    columns = [np.concatenate([trace[name] for trace in traces]) for name in shared]
+    sources = np.repeat(np.arange(len(traces)), [len(trace) for trace in traces])
+    rows, end = np.column_stack([np.concatenate(times), *columns, sources]), min(part[-1] for part in times)
     rows = rows[(rows[:, 0] >= 0) & (rows[:, 0] <= end)]
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
     rows[:, 0] = np.diff(rows[:, 0], prepend=0)

@@ -180,7 +180,7 @@ def test_a_stream_that_does_not_fit_is_refused(monkeypatch):
 def test_a_tile_is_as_large_as_memory_allows(gigabytes, streams, length, tile, monkeypatch):
     monkeypatch.setattr(backend, "memory", lambda: gigabytes * 10**9)
     with forced_accelerator():
-        tiling = tiles.Tiling.choose(MODEL, streams, length, False, np.dtype("float32"), 20, threaded=False)
+        tiling = tiles.Tiling().chosen_for(MODEL, streams, length, threaded=False)
     assert (tiling.width, tiling.steps) == tile
 
 

@@ -112,7 +112,7 @@ def test_another_back_end_gets_none_of_the_options_for_a_cpu(monkeypatch):
 
 
 def test_a_pinned_program_is_looked_up_once_and_takes_new_values(folder, monkeypatch):
-    pinned = Program(scaled, (1,)).pinned()
+    pinned = Program(scaled, (1,)).for_shapes_of({"given": np.float32([0, 0])}, 3)
     assert pinned({"given": np.float32([1, 2])}, 3)["scaled"].tolist() == [3, 6]
     monkeypatch.delattr(store, "key")
     assert pinned({"given": np.float32([4, 5])}, 3)["scaled"].tolist() == [12, 15]

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jtraffic.engine import backend
 from jtraffic.engine.parallel import devices, threads
 from jtraffic.engine.xla.compiling import Program
 from jtraffic.fitting.default.settings import Settings
@@ -86,7 +87,7 @@ class _Paused:
         self._answers: SimpleQueue[Solution | None] = SimpleQueue()
         self._outcome: Future[Model | Posed] = Future()
         self._thread = threading.Thread(
-            target=contextvars.copy_context().run, args=(threads.as_here(self._run), fit), daemon=True
+            target=contextvars.copy_context().run, args=(backend.as_here(self._run), fit), daemon=True
         )
 
     def resume(self, answer: Solution | None) -> Model | Posed:

@@ -30,7 +30,7 @@ def over_lanes(function: Callable[[Any, Any], Any], shared: Any, lanes: Any) -> 
 
     @run.def_vmap
     def run_many(size: int, mapped: list[Any], shared: Any, lanes: Any) -> tuple[Any, Any]:
-        spread = functools.partial(_spread, size)
+        spread = functools.partial(for_all, size)
         lanes = jax.tree.map(spread, lanes, mapped[1])
         if any(jax.tree.leaves(mapped[0])):  # a stack of models
             result = lax.map(lambda each: run(*each), (jax.tree.map(spread, shared, mapped[0]), lanes))
@@ -81,7 +81,7 @@ def over_streams(function: Callable[..., Any], *arguments: jax.Array) -> Any:
 
     @run.def_vmap
     def run_many(size: int, mapped: list[bool], *arguments: jax.Array) -> tuple[Any, Any]:
-        spread = (_spread(size, *pair) for pair in zip(arguments, mapped, strict=True))
+        spread = (for_all(size, *pair) for pair in zip(arguments, mapped, strict=True))
         result = run(*(lax.collapse(array, 0, 2) for array in spread))
         result = jax.tree.map(lambda array: array.reshape(size, -1, *array.shape[1:]), result)
         return result, jax.tree.map(lambda _: True, result)
@@ -91,5 +91,6 @@ def over_streams(function: Callable[..., Any], *arguments: jax.Array) -> Any:
     return jax.tree.map(lambda array: array[0], differentiable(*(array[None] for array in arguments)))
 
 
-def _spread(size: int, array: jax.Array, is_mapped: bool) -> jax.Array:
+def for_all(size: int, array: jax.Array, is_mapped: bool) -> jax.Array:
+    """An argument of a rule for `vmap`, with the mapped axis whether or not it had one."""
     return array if is_mapped else jnp.broadcast_to(array, (size, *array.shape))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jtraffic.engine import backend
 from jtraffic.engine.control import loops
-from jtraffic.engine.noise import GRANULE, Noise
+from jtraffic.engine.noise import GRANULE
 from jtraffic.engine.parameters import einsum
 
 _GROUP = 8
@@ -62,10 +62,10 @@ class Recurrence(NamedTuple):
         shape = (len(readout), -1, GRANULE)
         return cls(response.reshape(shape), decay.reshape(shape), impulse[::-1], tuple(levels))
 
-    def run(
-        self, state: Float[Array, "copies order"], noise: Noise, steps: int
+    def filter(
+        self, state: Float[Array, "copies order"], shocks: Float[Array, "steps copies"]
     ) -> tuple[Float[Array, "copies order"], tuple[Float[Array, " steps"], ...]]:
-        shocks = noise.normal(steps, len(state)).reshape(steps // GRANULE, len(state), GRANULE)
+        shocks = shocks.reshape(-1, len(state), GRANULE)
         state, starts = _states(self.levels, state, einsum("gjt,ta->gja", shocks, self.push).swapaxes(0, 1))
         shocks, starts = shocks.reshape(len(shocks), -1), starts.swapaxes(0, 1).reshape(len(shocks), -1)
         return state, tuple(

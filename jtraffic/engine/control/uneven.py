@@ -1,5 +1,6 @@
 """A loop whose streams need different numbers of turns, and which under `vmap` works only on those that need one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from jtraffic.engine import backend
 from jtraffic.engine.control import loops
+from jtraffic.engine.control.lanes import for_all
 
 Tree = TypeVar("Tree")
 
@@ -42,7 +44,7 @@ def _over_rows(needs: Callable[..., Any], step: Callable[..., Any], by_row: list
     @custom_vmap
     def run(shared: list[Array], rows: Any) -> Any:
         count = len(jax.tree.leaves(rows)[0])
-        width = min(count, max(_FEWEST, count // _SHARE))
+        width, axes = min(count, max(_FEWEST, count // _SHARE)), ([0 if own else None for own in by_row], 0)
 
         def turn(rows: Any) -> Any:
             chosen = jnp.nonzero(jax.vmap(needs)(rows), size=width, fill_value=count)[0]
@@ -51,23 +53,18 @@ def _over_rows(needs: Callable[..., Any], step: Callable[..., Any], by_row: list
                 return leaf.at[chosen].get(mode="clip")
 
             given = [picked(leaf) if own else leaf for leaf, own in zip(shared, by_row, strict=True)]
-            moved = jax.vmap(step, ([0 if own else None for own in by_row], 0))(given, jax.tree.map(picked, rows))
+            moved = jax.vmap(step, axes)(given, jax.tree.map(picked, rows))
             return jax.tree.map(lambda whole, part: whole.at[chosen].set(part, mode="drop"), rows, moved)
 
         def masked(shared: list[Array], row: Any) -> Any:
             return jax.tree.map(lambda new, old: jnp.where(needs(row), new, old), step(shared, row), row)
 
-        def turn_of_all(rows: Any) -> Any:
-            return jax.vmap(masked, ([0 if own else None for own in by_row], 0))(shared, rows)
-
-        each_turn = turn_of_all if backend.is_accelerated() else turn
+        each_turn = functools.partial(jax.vmap(masked, axes), shared) if backend.is_accelerated() else turn
         return loops.while_loop(lambda rows: jax.vmap(needs)(rows).any(), each_turn, rows)
 
     @run.def_vmap
     def run_many(size: int, mapped: list[Any], shared: list[Array], rows: Any) -> tuple[Any, Any]:
-        def spread(leaf: Array, is_mapped: bool) -> Array:
-            return leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
-
+        spread = functools.partial(for_all, size)
         rows, fields = jax.tree.map(spread, rows, mapped[1]), list(zip(shared, by_row, mapped[0], strict=True))
         count = jax.tree.leaves(rows)[0].shape[1]
         if count > 1 and any(is_mapped and not own for _, own, is_mapped in fields):

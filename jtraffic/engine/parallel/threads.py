@@ -11,7 +11,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from jtraffic.engine import backend
 from jtraffic.engine.parallel.cores import cores
@@ -33,7 +32,7 @@ def on_host(*arguments: Any) -> bool:
     return all(array.devices() == here and jax.typeof(array).sharding.mesh.empty for array in arrays)
 
 
-def in_parallel(work: Callable[[int], Result], items: Sequence[int]) -> list[Result]:
+def in_parallel(work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
     if len(items) == 1 and not is_being_traced():  # a thread of ours is outside any trace
         return [standard_promotion(work)(items[0])]
     futures = [submit(work, item) for item in items]
@@ -46,13 +45,8 @@ def in_parallel(work: Callable[[int], Result], items: Sequence[int]) -> list[Res
 
 def submit(work: Callable[..., Result], *arguments: Any) -> Future[Result]:
     """Start the work on one of our threads, with this thread's settings."""
-    return _pool(os.getpid()).submit(contextvars.copy_context().run, as_here(standard_promotion(work)), *arguments)
-
-
-def as_here(work: Callable[..., Result]) -> Callable[..., Result]:
-    """The work, for another thread to do with this thread's device and precision."""
-    wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-    return backend.as_here(jax.enable_x64(wide)(work))
+    moved = backend.as_here(standard_promotion(work))
+    return _pool(os.getpid()).submit(contextvars.copy_context().run, moved, *arguments)
 
 
 @functools.cache

@@ -83,21 +83,7 @@ class Program(Generic[Result]):
     def __call__(self, *arguments: Any) -> Result:
         if is_being_traced(arguments):
             return self._traceable(*arguments)
-        return self._for(arguments)(*arguments)
-
-    def pinned(self) -> Callable[..., Result]:
-        """A function for many untraced calls whose arguments all have the shapes and static values of the first's.
-
-        Only the first searches for the program, which takes about as long as making a tile.
-        """
-        found: list[Callable[..., Result]] = []
-
-        def call(*arguments: Any) -> Result:
-            if not found:
-                found.append(self._for(arguments))
-            return found[0](*arguments)
-
-        return call
+        return self.for_shapes_of(*arguments)(*arguments)
 
     def compile(self, *arguments: Any) -> Any:
         """Get ready for a call with arguments of these shapes, and give the shapes of its result."""
@@ -107,7 +93,8 @@ class Program(Generic[Result]):
             return lowered.out_info
         return self._from_store(arguments).out_info
 
-    def _for(self, arguments: tuple[Any, ...]) -> Callable[..., Result]:
+    def for_shapes_of(self, *arguments: Any) -> Callable[..., Result]:
+        """The program for untraced arguments of these shapes and static values. Finding it takes as long as a tile."""
         if store.folder() is None or any(map(_is_on_a_mesh, jax.tree.leaves(arguments))):
             return self._jitted()
         compiled = self._from_store(arguments)

@@ -21,7 +21,11 @@ _dropped: collections.deque[np.ndarray] = collections.deque(maxlen=1)
 def buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array whose contents are arbitrary."""
     size = math.prod(shape) * dtype.itemsize
-    raw = _reused(size + _ALIGNMENT)
+    try:
+        kept = _dropped.pop()
+    except IndexError:
+        kept = np.empty(0, np.uint8)
+    raw = kept if kept.size == size + _ALIGNMENT else np.empty(size + _ALIGNMENT, np.uint8)
     skip = -raw.ctypes.data % _ALIGNMENT
     # Through a memoryview, so that every view of the result keeps `owner` alive, and not only `raw`.
     owner = np.frombuffer(raw[skip : skip + size].data, np.uint8)
@@ -37,11 +41,3 @@ def adopt(array: np.ndarray) -> jax.Array:
 def forget() -> None:
     """Give back the buffer that is kept."""
     _dropped.clear()
-
-
-def _reused(size: int) -> np.ndarray:
-    try:
-        raw = _dropped.pop()
-    except IndexError:
-        return np.empty(size, np.uint8)
-    return raw if raw.size == size else np.empty(size, np.uint8)

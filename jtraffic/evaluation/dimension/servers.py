@@ -33,15 +33,12 @@ def service_weights(model: Model | Trace, service: Service) -> tuple[Float[np.nd
         places = {"input": places[found[0]], "output": places[found[1]]} | places
     weights, constant = np.zeros(len(model.channels)), 0.0
     for name, factor in _terms(service) if isinstance(service, str) else service.items():
-        require(
-            isinstance(factor, Real) and 0 <= factor < np.inf, f"the factor of {name} must be 0 or more: {factor!r}"
-        )
+        valid, known = isinstance(factor, Real) and 0 <= factor < np.inf, [*places, _CONSTANT]
+        require(valid, f"the factor of {name} must be 0 or more: {factor!r}")
+        require(name in known, f"the service time names {name!r}; choose from {', '.join(known)}")
         if name in places:
             weights[places[name]] += factor
         else:
-            require(
-                name == _CONSTANT, f"the service time names {name!r}; choose from {', '.join([*places, _CONSTANT])}"
-            )
             constant += factor
     require(constant or weights.any(), "the service time is 0; give a factor above 0")
     return weights, constant

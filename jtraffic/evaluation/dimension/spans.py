@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jtraffic.engine import small
-from jtraffic.engine.generate import generate
 from jtraffic.engine.parameters import require
 from jtraffic.messages import for_caller
 from jtraffic.models.base import Model
@@ -30,7 +29,7 @@ Batch = tuple[Float[np.ndarray, "streams events channels"], Int[np.ndarray, " st
 def streams_of(model: Model, key: Any, streams: int, length: int, duration: float | None) -> Iterator[Batch]:
     """With a `duration`, `length` is only the number of events that is expected in it."""
     batch = min(streams, max(_AT_ONCE // length, 1))
-    draw = small.generate if small.suits(model, streams, length) else generate
+    draw = small.runner(model, streams, length)
     for first in range(0, streams, batch):
         if duration is None:
             values = np.asarray(draw(model, key, streams=batch, length=length, first=first))[: streams - first]

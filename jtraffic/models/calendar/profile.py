@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jtraffic.engine.parameters import Constant, Part, constant, parameter, parts_of, require
+from jtraffic.engine.parameters import Constant, Part, constant, map_parts, parameter, parts_of, require
 from jtraffic.engine.xla.lookup import take
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.calendar import zones
@@ -149,8 +148,4 @@ def grown(model: Model, growth: Any) -> Model:
 
 
 def _with_calendars(model: Model, change: Callable[[Calendar], Calendar]) -> Model:
-    def is_calendar(part: Any) -> bool:
-        return isinstance(part, Calendar)
-
-    changed = jax.tree.map(lambda part: change(part) if is_calendar(part) else part, model, is_leaf=is_calendar)
-    return with_origin(changed, origin_of(model))
+    return with_origin(map_parts(change, model, Calendar), origin_of(model))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE, Noise
 from jtraffic.engine.parameters import count, is_traced, numbers, require
-from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.process import Columns, at_whole_lags, to_correlation
 from jtraffic.engine.xla.lookup import take
 from jtraffic.errors import InputError
 from jtraffic.filtering.events import Events
@@ -114,7 +114,7 @@ class MarkovArrivals(Model):
 
     def gap_moments(self, order: int) -> Float[Array, " order"]:
         """E[gap], E[gap²] and so on."""
-        return _gap_moments(self.chain, count("order", order, 1, 20))
+        return self.chain.gap_moments(count("order", order, 1, 20))
 
     def dispersion(self, times: Any) -> Float[Array, " times"]:
         """The index of dispersion: the variance over the mean of the number of events in each of these seconds."""
@@ -137,11 +137,8 @@ class MarkovArrivals(Model):
         of_marks = variances(self.marks, expansions(self.marks)) if self.marks else jnp.zeros(0)
         return self._with_gap(self.chain.gap_covariance(np.zeros(1, np.int32))[0], of_marks)
 
+    @at_whole_lags
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        return self._correlation(whole_lags(lags))
-
-    @jax.jit
-    def _correlation(self, lags: Array) -> Array:
         covariance = self.chain.gap_covariance(jnp.append(lags, 0))
         is_gap = np.array(self.channels) == "gap"
         return to_correlation(covariance[:-1, None, None] * np.diag(is_gap), covariance[-1] * is_gap, lags)
@@ -245,9 +242,7 @@ def markov_arrivals(d0: Any, d1: Any) -> MarkovArrivals:
     require(d0.shape == d1.shape, f"d0 and d1 must have one shape, not {d0.shape} and {d1.shape}")
     if not is_traced((d0, d1)):
         silent = d0 - np.diag(np.diag(d0))
-        require(
-            np.all(silent >= 0) and np.all(d1 >= 0), "only the diagonal of d0 may be negative; are the two swapped?"
-        )
+        require(np.all([silent >= 0, d1 >= 0]), "only the diagonal of d0 may be negative; are the two swapped?")
         balanced = np.allclose(-np.diag(d0), (silent + d1).sum(axis=1), 1e-3, 0)
         require(balanced, f"each row of d0 + d1 must sum to 0, but they sum to {(d0 + d1).sum(axis=1)}")
     return _checked(ArrivalChain.from_rates(d0, d1))
@@ -295,6 +290,3 @@ def _move_by_move(walk: Walk, state: Array, noise: Noise) -> tuple[Array, Float[
 @jax.jit
 def _count_variances(chain: ArrivalChain, times: Array) -> Array:
     return jax.vmap(lambda time: chain.count_covariance(time, np.zeros(1, np.int32))[0])(times)
-
-
-_gap_moments = jax.jit(ArrivalChain.gap_moments, static_argnums=1)

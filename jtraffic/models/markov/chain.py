@@ -1,7 +1,9 @@
 """The continuous-time Markov chain behind an MMPP or a MAP: its closed forms, and its walk."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.csgraph
@@ -73,6 +75,7 @@ class ArrivalChain(Part):
         """The rate of the events that lead into each state."""
         return einsum("a,ab->b", self.in_time(), self.matrices()[1])
 
+    @functools.partial(jax.jit, static_argnums=1)
     def gap_moments(self, count: int) -> Float[Array, " count"]:
         """E[gap^k] = k!·φ·(-D0)^-k·1 for k from 1, with φ the law of the state after an event."""
         flow, times = self.flow(), jnp.linalg.inv(-self.matrices()[0])

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE, Noise
 from jtraffic.engine.parameters import is_traced, require
-from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.process import Columns, at_whole_lags, to_correlation
 from jtraffic.engine.xla.lookup import take
 from jtraffic.models.base import Model
 from jtraffic.models.counting import poisson, with_slope_of
@@ -74,12 +74,13 @@ class MarkovCounts(Model):
     def mean(self) -> Float[Array, " 1"]:
         return self.chain.flow().sum(keepdims=True) * self.slot
 
+    @jax.jit
     def variance(self) -> Float[Array, " 1"]:
-        return _covariance(self.chain, self.slot, np.zeros(1, np.int32))
+        return self.chain.count_covariance(self.slot, np.zeros(1, np.int32))
 
+    @at_whole_lags
     def correlation(self, lags: Any) -> Float[Array, "lags 1 1"]:
-        lags = whole_lags(lags)
-        covariance = _covariance(self.chain, self.slot, jnp.append(lags, 0))
+        covariance = self.chain.count_covariance(self.slot, jnp.append(lags, 0))
         return to_correlation(covariance[:-1, None, None], covariance[-1:], lags)
 
     def summary(self) -> str:
@@ -91,6 +92,3 @@ class MarkovCounts(Model):
             moves = self.slot / float(self.chain.walk(self_loops=False).holding.min())
             advice = f"the state can change {moves:.2g} times in a slot of {self.slot:g} s: choose a narrower slot"
             require(moves <= _MOST_MOVES_PER_SLOT, advice)
-
-
-_covariance = jax.jit(ArrivalChain.count_covariance)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jtraffic.engine.parameters import parts_of, require
+from jtraffic.engine.parameters import map_parts, parts_of, require
 from jtraffic.errors import InputError
 from jtraffic.latent.banked.process import BankTextured
 from jtraffic.latent.pole_bank import PoleBank
@@ -62,8 +62,8 @@ def stack(models: Sequence[Model]) -> Model:
 
 def with_equal_tables(models: Sequence[Model]) -> Sequence[Model]:
     """The models with all their tables padded to the size of the largest."""
-    knots = max((len(part.values) for part in parts_of(models) if isinstance(part, Table)), default=0)
-    return jax.tree.map(lambda part: part.padded(knots) if _is_table(part) else part, models, is_leaf=_is_table)
+    knots = max((len(table.values) for table in parts_of(models, Table)), default=0)
+    return map_parts(lambda table: table.padded(knots), models, Table)
 
 
 def members(stacked: Model) -> list[Model]:
@@ -79,17 +79,13 @@ def _with_plain_algorithms(model: Model) -> Model:
 
     # Each has the fields and the law of the plainer kind, which is what files of release 0.3.0 and before hold.
     plainer = {ModulatedPoisson: MarkovArrivals, ParetoMGInfinity: MGInfinity}
-
-    def plain(part: Any) -> Any:
-        return plainer[type(part)](**vars(part)) if type(part) in plainer else part
-
-    return jax.tree.map(plain, model, is_leaf=lambda part: type(part) in plainer)
+    return map_parts(lambda part: plainer[type(part)](**vars(part)), model, tuple(plainer))
 
 
 def _is_fitted(model: Model, channels: tuple[str, ...] | None = None) -> bool:
     """Whether the model is one that the default fit can give, and has these channels."""
     inner = unwrap(model)
-    tables = all(isinstance(part, Table) for part in parts_of(inner) if isinstance(part, Marginal))
+    tables = all(isinstance(part, Table) for part in parts_of(inner, Marginal))
     fitted = tables and isinstance(getattr(inner, "latent", None), BankTextured | PoleBank)
     return fitted and channels in (None, model.channels)
 
@@ -107,10 +103,6 @@ def _as_variants(models: list[Model]) -> list[Model]:
         )
         for model, shape in zip(models, shapes, strict=True)
     ]
-
-
-def _is_table(part: Any) -> bool:
-    return isinstance(part, Table)
 
 
 def _shapes(model: Model) -> Any:

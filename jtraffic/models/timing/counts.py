@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jtraffic.engine import small
-from jtraffic.engine.generate import generate
 from jtraffic.engine.parameters import parts_of, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.request import check_model
@@ -35,7 +34,7 @@ def _may_be_series(model: Model) -> bool:
 
 
 def _rows(model: Model) -> Trace:
-    draw = small.generate if small.suits(model, 1, _LOOKED_AT) else generate
+    draw = small.runner(model, 1, _LOOKED_AT)
     return Trace(model.channels, abs(np.nan_to_num(draw(model, jax.random.key(0), streams=1, length=_LOOKED_AT)[0])))
 
 

@@ -4,14 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.parameters import require
+from jtraffic.engine.parameters import map_parts, require
 from jtraffic.engine.process import Columns
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
@@ -42,11 +41,7 @@ class Labelled(Annotation):
         return self._held(self.model.variance())
 
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        def is_table(part: Any) -> bool:
-            return isinstance(part, Table)
-
-        held = jax.tree.map(lambda part: lax.stop_gradient(part) if is_table(part) else part, self, is_leaf=is_table)
-        return held.model.correlation(lags)
+        return map_parts(lax.stop_gradient, self.model, Table).correlation(lags)
 
     def _held(self, figures: Float[Array, " channels"]) -> Float[Array, " channels"]:
         return jnp.where(np.isin(self.channels, list(self.labels)), lax.stop_gradient(figures), figures)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jtraffic.engine import simulated
-from jtraffic.engine.parameters import parts_of, require
+from jtraffic.engine.parameters import map_parts, parts_of, require
 from jtraffic.latent.banked.envelope import BankEnvelope
 from jtraffic.latent.banked.level import Level
 from jtraffic.models.base import Model
@@ -45,9 +45,5 @@ def with_spread(model: Model, factor: Any) -> Model:
         "spread needs a default fit of 600 events or more, which knows what is slower than its trace; "
         "for another model, burstiness changes the time scales",
     )
-
-    def is_slow(part: Any) -> bool:
-        return isinstance(part, BankEnvelope | Level)
-
-    changed = jax.tree.map(lambda part: part.with_spread(factor) if is_slow(part) else part, model, is_leaf=is_slow)
+    changed = map_parts(lambda part: part.with_spread(factor), model, BankEnvelope | Level)
     return changed if isinstance(changed, Respread) else Respread(changed)

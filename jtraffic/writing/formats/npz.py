@@ -2,13 +2,12 @@
 
 import dataclasses
 import json
-import os
+import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
-from itertools import groupby
+from contextlib import ExitStack
+from itertools import chain, groupby
 from pathlib import Path
 from typing import IO
 
@@ -16,6 +15,7 @@ import numpy as np
 
 from jtraffic.errors import InputError
 from jtraffic.models.entities.source import NO_KEY
+from jtraffic.writing.background import write_behind
 from jtraffic.writing.pieces import PIECE_SAMPLES, Piece, Request, pieces
 
 _ZIP_COMMENT_BYTES = 2**16 - 1
@@ -26,12 +26,9 @@ def write(file: IO[bytes], request: Request, scratch: Path) -> None:
     """A zip archive takes one member after another, so all channels but the first wait in temporary files."""
     channels = request.model.channels
     keys = request.keys.columns if request.keys else {}
-    if unfit := [
-        name
-        for name in (*channels, *keys.values())
-        if "\0" in name or "\\" in name or ".." in name.split("/") or name[:1] == "/"
-    ]:
-        raise InputError(f"the channel name {unfit[0]!r} would be a path inside an .npz archive; write CSV or Parquet")
+    for name in (*channels, *keys.values()):
+        if "\0" in name or "\\" in name or ".." in name.split("/") or name[:1] == "/":
+            raise InputError(f"the channel name {name!r} would be a path inside an .npz archive; write CSV or Parquet")
     length = _longest(request) if request.length is None else request.length
     blocks = _padded(request, length)
     opening = next(blocks)
@@ -47,19 +44,12 @@ def write(file: IO[bytes], request: Request, scratch: Path) -> None:
         fits = len(comment) <= _ZIP_COMMENT_BYTES
         archive.comment = comment if fits else json.dumps({"first": request.first, "labels": {}}).encode()
         waiting = [stack.enter_context(tempfile.TemporaryFile(dir=scratch)) for _ in channels[1:]]
-        with member(channels[0]) as direct, ThreadPoolExecutor(1) as writer:
-            writing = writer.submit(_deal, opening, [direct, *waiting], file)
-            del opening
-            for block in blocks:  # each is made while the one before is written
-                writing.result()
-                writing = writer.submit(_deal, block, [direct, *waiting], file)
-            writing.result()
+        with member(channels[0]) as direct:
+            write_behind(lambda block: _deal(block, [direct, *waiting]), chain([opening], blocks))
         for name, spool in zip(channels[1:], waiting, strict=True):
             with member(name) as target, spool:
                 spool.seek(0)
-                while chunk := spool.read(_COPY_BYTES):
-                    target.write(chunk)
-                    _start_saving(file, len(chunk))
+                shutil.copyfileobj(spool, target, _COPY_BYTES)
         for role, name in keys.items():
             with member(name, descr="<i8") as target:
                 _write_keys(target, request, role, length)
@@ -79,20 +69,12 @@ def _write_keys(target: IO[bytes], request: Request, role: str, length: int) -> 
             target.write(np.full(min(_RUN_EVENTS, length - start), NO_KEY, "<i8").tobytes())
 
 
-def _deal(block: np.ndarray, targets: list[IO[bytes]], file: IO[bytes]) -> None:
+def _deal(block: np.ndarray, targets: list[IO[bytes]]) -> None:
     """Write each channel to its target, in runs that stay in the cache from the copy through the checksum."""
     events = block.reshape(-1, len(targets))
     for first in range(0, len(events), _RUN_EVENTS):
         for index, target in enumerate(targets):
             target.write(np.ascontiguousarray(events[first : first + _RUN_EVENTS, index]).view(np.uint8).data)
-    _start_saving(file, block.nbytes // len(targets))
-
-
-def _start_saving(file: IO[bytes], latest: int) -> None:
-    """Have the disk take the latest bytes now, while we work, and not all at once when the file is synced."""
-    if hasattr(os, "posix_fadvise"):
-        with suppress(OSError):  # only advice
-            os.posix_fadvise(file.fileno(), max(0, file.tell() - latest), latest, os.POSIX_FADV_DONTNEED)
 
 
 def _longest(request: Request) -> int:

@@ -36,21 +36,11 @@ def event_inputs(
     timing = jnp.broadcast_to(stacked([network.log2(left), MEAN // left]), (2, past.shape[1]))
     season = [] if seasonal is None else [seasonal[1]]
     ages = network.log2(trend[len(trend) // 2 :] + 1)
-    return [
-        past,
-        trend[: len(trend) // 2],
-        ages,
-        *needed,
-        excess,
-        remaining_cell,
-        timing,
-        *season,
-    ]
+    return [past, trend[: len(trend) // 2], ages, *needed, excess, remaining_cell, timing, *season]
 
 
 def updated_trend(trend: Int[Array, "2*channels lanes"], scores: Int[Array, "channels lanes"]) -> Array:
     """The `trend` and then the `age` of `reference.Context`, once an event with these scores has passed."""
     average, age = trend.reshape(2, *scores.shape)
-    return stacked(
-        [average + scores - (average >> _TREND_BITS), jnp.where(scores > _HIGH, 0, jnp.minimum(age + 1, BLOCK))]
-    ).reshape(trend.shape)
+    age = jnp.where(scores > _HIGH, 0, jnp.minimum(age + 1, BLOCK))
+    return stacked([average + scores - (average >> _TREND_BITS), age]).reshape(trend.shape)

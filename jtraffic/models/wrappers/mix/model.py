@@ -18,12 +18,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jtraffic import limits
-from jtraffic.engine import simulated, tiles
+from jtraffic.engine import simulated
 from jtraffic.engine.control import alike, loops
 from jtraffic.engine.control.alike import Group
 from jtraffic.engine.noise import GRANULE, Noise, Words
 from jtraffic.engine.parameters import require
-from jtraffic.engine.process import Columns, Process, to_correlation, whole_lags
+from jtraffic.engine.process import Columns, Process, at_whole_lags, to_correlation
 from jtraffic.engine.xla.compiling import Program, closed_form
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers
@@ -33,7 +33,7 @@ from jtraffic.trace import SOURCE
 
 _SLOTS = 4  # chunks in a buffer: with fewer, a batch's streams fall out of step sooner, and more is thrown away
 _MOST_GRANULES = 32  # in a chunk
-_SAMPLE = 32, 8192  # streams and events from which moments are estimated
+_SAMPLE = {"count": 32, "length": 8192}  # the streams from which moments are estimated
 
 
 class _Member(NamedTuple):
@@ -221,20 +221,14 @@ class Mix(Model):
     def mean(self) -> Float[Array, " channels"]:
         return self._moments()[0].at[self.channels.index("gap")].set(1 / self.rates().sum())
 
-    def _simulated(self) -> simulated.Series:
-        return jnp.stack(tiles.simulate(self, jnp.zeros(2, jnp.uint32), *_SAMPLE))
-
     @jax.jit
     def variance(self) -> Float[Array, " channels"]:
         index = self.channels.index("gap")
-        return self._moments()[1].at[index].set(self._simulated()[index].var())
+        return self._moments()[1].at[index].set(simulated.streams(self, None, **_SAMPLE)[index].var())
 
+    @at_whole_lags
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        return self._correlation(whole_lags(lags))
-
-    @jax.jit
-    def _correlation(self, lags: Array) -> Array:
-        series = self._simulated()
+        series = simulated.streams(self, None, **_SAMPLE)
         return to_correlation(simulated.correlation(series, lags), jnp.ones(len(series), series.dtype), lags)
 
     def why_no_filter(self, density: bool) -> str:

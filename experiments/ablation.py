@@ -35,16 +35,13 @@ AS_IT_IS = "as it is"
 VARIANTS: dict[str, dict[str, Any]] = {
     AS_IT_IS: {},
     "no level": {"level.floor": 0, "level.share": 0},
-    "no floor under the level": {"level.floor": 0},
     "a Gaussian level": {"level.power": 1},
-    "a wider level": {"level.floor": 0.5},
     "no queue in the loss": {"descent.queue_weight": 0},
     "no correlations in the loss": {"descent.order_weight": 0},
     "no test for memory": {"descent.false_memory": 1},
     "no excess": {"curves.body": 5},
     "no open tails": {"tails.ties_at_limit": 0},
     "no temperature": {"temperature": 1},
-    "no steeper curves": {"steepest": 1},
     "no remapping": {"remappings": 0},
 }
 # A variant is chosen by its score, among those whose cover and whose medians are within these.

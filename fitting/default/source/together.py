@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 
 from jtraffic.engine import backend
 from jtraffic.engine.parallel import devices, threads
+from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.xla.compiling import Program
 from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.default.source.model import Problem, Solution, shared_solver, solve
@@ -28,11 +29,27 @@ Posed = tuple[Problem, tuple[int, ...], Settings]
 
 
 def fit_together(fits: Sequence[Callable[[], Model]], mesh: Mesh | None) -> list[Model]:
+    """On a CPU each core takes a share of its own, so that one's Python runs beside another's descent."""
+    cores = threads.cores()
+    if not _is_on_cores(mesh):
+        return _in_step(fits, mesh, cores)
+    shares = min(cores, ceil_div(len(fits), _A_CORE))
+    with ThreadPoolExecutor(shares) as pool:
+        run = backend.as_here(_in_step)
+        parts = [pool.submit(contextvars.copy_context().run, run, fits[at::shares], None, 1) for at in range(shares)]
+    return [parts[index % shares].result()[index // shares] for index in range(len(fits))]
+
+
+def _is_on_cores(mesh: Mesh | None) -> bool:
+    return mesh is None and threads.on_host()
+
+
+def _in_step(fits: Sequence[Callable[[], Model]], mesh: Mesh | None, at_once: int) -> list[Model]:
     running, models = [_Paused(fit) for fit in fits], dict[int, Model]()
     answers: dict[int, Solution | None] = dict.fromkeys(range(len(fits)))
     try:
         while answers:
-            with ThreadPoolExecutor(threads.cores()) as pool:
+            with ThreadPoolExecutor(at_once) as pool:
                 outcomes = {index: pool.submit(running[index].resume, answers[index]) for index in sorted(answers)}
             by_shape: dict[Any, dict[int, Problem]] = {}
             for index, outcome in outcomes.items():
@@ -54,22 +71,22 @@ def solve_many(problems: Problem, totals: tuple[int, ...], settings: Settings) -
     return jax.vmap(lambda problem: solve(problem, totals, settings))(problems)
 
 
-_solve_many = Program(solve_many, (1, 2), level="brisk", one_core=True)
+_solve_many = Program(solve_many, (1, 2), level="quick", one_core=True)
+_compiling = threading.Lock()
 
 
 def _solved(problems: list[Problem], fixed: tuple[Any, ...], mesh: Mesh | None) -> list[Solution]:
-    """An accelerator or a mesh takes all at once. On a CPU each core takes a few at a time."""
-    on_cores = mesh is None and threads.on_host()
+    """An accelerator or a mesh takes all at once. A core of a CPU takes a few at a time."""
+    on_cores = _is_on_cores(mesh)
     width = _A_CORE if on_cores else len(problems) + -len(problems) % devices.device_count(mesh)
 
     def batch(first: int) -> Problem:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[first:] + problems[-1:] * width)[:width])
 
     if on_cores:
-        _solve_many.compile(batch(0), *fixed)  # or each thread would
-        parts = threads.in_parallel(
-            lambda first: jax.device_get(_solve_many(batch(first), *fixed)), range(0, len(problems), width)
-        )
+        with _compiling:  # or each core would
+            _solve_many.compile(batch(0), *fixed)
+        parts = [jax.device_get(_solve_many(batch(first), *fixed)) for first in range(0, len(problems), width)]
     else:
         parts = [devices.collect(_solve_many(batch(0) if mesh is None else devices.spread(batch(0), mesh), *fixed))]
     rows = [divmod(index, width) for index in range(len(problems))]

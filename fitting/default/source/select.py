@@ -6,6 +6,7 @@ from jtraffic.fitting.default.select import fit_linear, fit_under_transforms, un
 from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.source.laws import source_tables
 from jtraffic.fitting.default.source.model import fit_source
+from jtraffic.fitting.default.transforms.wall_clock import find_clock
 from jtraffic.fitting.job import Job
 from jtraffic.latent.banked.season import Season
 from jtraffic.models.base import Model
@@ -16,7 +17,7 @@ def fit(job: Job) -> Model:
 
 
 def fit_with(job: Job, settings: Settings) -> Model:
-    return fit_under_transforms(job, _fit_inner, source_tables, settings)
+    return fit_under_transforms(job, _fit_inner, source_tables, settings, find_clock(job.recordings, settings))
 
 
 def _fit_inner(rest: Remainder) -> Candidate:

@@ -1,7 +1,9 @@
 """Events whose rate follows the calendar, and perhaps a beat on the minute or the hour."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +14,15 @@ from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, Part, constant, require
 from jtraffic.engine.process import Columns
 from jtraffic.engine.xla.lookup import take
+from jtraffic.filtering.events import Events
 from jtraffic.messages import duration
+from jtraffic.models.base import Model
 from jtraffic.models.calendar.profile import Calendar
 from jtraffic.models.calendar.zones import DAY, WEEK
 from jtraffic.models.timing.measured import Measured
-from jtraffic.models.wrappers.cyclic import wrapped_sums
+from jtraffic.models.wrappers.base import Reversible
+from jtraffic.models.wrappers.cyclic import spread_over_ticks, wrapped_sums
+from jtraffic.trace import Trace
 
 HORIZON = 104 * WEEK
 """The seconds for which the calendar is followed. It then starts again, on the same day of the week."""
@@ -24,6 +30,7 @@ HORIZON = 104 * WEEK
 _CELLS = 2**16  # in the horizon, of 16 minutes each
 _FACTORS = 1e-4, 1e3  # on the first week's mean rate, which leave the quietest cell a whole unit
 _TURN = 2.0**32
+_POINTS = 32  # along a gap, at which a filter reads the calendar
 
 Place = tuple[UInt32[Array, ""], UInt32[Array, ""]]  # in 2^-32 of a period, and a fraction of that
 
@@ -78,21 +85,31 @@ class Beat(Part):
         ends, period = jnp.pad(jnp.cumsum(self.lengths.value), (1, 0)), self.period.value
         return jnp.interp(second % period / period, ends / ends[-1], jnp.linspace(0, 1, len(ends), dtype=ends.dtype))
 
+    def heights(self, seconds: Float[Array, " rows"], gaps: Float[Array, " rows"]) -> tuple[Array, Array]:
+        """The rate over its mean: during gaps that end at these seconds of the day, and at their ends."""
+        lengths, period = self.lengths.value / self.lengths.value.mean(), self.period.value
+        last, first = self.share_before(seconds), self.share_before(seconds - gaps)
+        at_end = 1 / take(lengths, jnp.minimum(last * len(lengths), len(lengths) - 1).astype(jnp.int32))
+        shares = last - first + jnp.round((gaps - seconds % period + (seconds - gaps) % period) / period)
+        is_short = shares * len(lengths) < 0.25  # and a difference of times would have too few digits
+        return jnp.where(is_short, at_end, shares * period / jnp.where(is_short, 1, gaps)), at_end
+
     def check(self) -> None:
         valid = len(self.lengths.shape) == 1 and self.lengths.shape[0] > 1 and np.min(self.lengths) > 0
         require(valid and np.asarray(self.period) > 0, "a beat needs a positive period, and positive lengths")
 
 
-class Clocked(Measured):
+class Clocked(Measured, Reversible):
     """The inner model's gaps, on a clock that runs as fast as the calendar's factor and the beat say.
 
     Streams start at the calendar's date. If `tick` is not 0, times are rounded down to it, as a log does. The mean is
-    that of the first week.
+    that of the first week. A model that only grows is not dated: its calendar stays at the first instant of 1970.
     """
 
     calendar: Calendar
     tick: Constant = constant()
     beat: Beat | None = None
+    is_dated: bool = eqx.field(static=True, default=True)
 
     def _factors(self, cells: int) -> Float[Array, " cells"]:
         middles = np.divmod((np.arange(cells) + 0.5) * (HORIZON / _CELLS), DAY)
@@ -129,6 +146,32 @@ class Clocked(Measured):
         usual = columns[index] / plan[3]  # the derivative is that of a gap at the mean rate
         gaps += usual - lax.stop_gradient(usual)
         return (inner, places, filled[-1]), (*columns[:index], gaps, *columns[index + 1 :])
+
+    def inputs_of(self, trace: Trace) -> np.ndarray | None:
+        """Each event's day and second since 1970. Events without dates are taken to begin where streams do."""
+        is_dated = trace.start is not None and self.is_dated
+        return np.column_stack(np.divmod(trace.times, DAY)) if is_dated else None
+
+    def prior(self) -> tuple[Any, Float[Array, "2"]]:
+        return self.model.prior(), self.calendar.origin.value
+
+    def observe(self, belief: tuple[Any, Array], events: Events) -> tuple[Any, Float[Array, " rows"]]:
+        index, plan, tick = self.channels.index("gap"), self.calendar.prepare(), self.tick.value
+        gaps = jnp.where(events.is_real, events.values[:, index], 0)
+        days, seconds = jnp.divmod(belief[1][1] + gaps.cumsum(), DAY)
+        times = jnp.stack([belief[1][0] + days, seconds]) if events.inputs is None else events.inputs.T
+        require(len(times) == 2, "the model takes no inputs")
+        gaps, seconds = spread_over_ticks(gaps, tick, events.count), times[1] + tick / 2
+        along = (seconds - plan.second)[:, None] - gaps[:, None] * jnp.linspace(0, 1, _POINTS, dtype=gaps.dtype)[None]
+        factors = plan.factor(jnp.broadcast_to(times[0, :, None] - plan.day, along.shape), along)[..., 0]
+        during, at_end = (1, 1) if self.beat is None else self.beat.heights(seconds, gaps)
+        even = events.with_channel(index, gaps * factors.mean(axis=1) * during, jnp.log(factors[:, 0] * at_end))
+        inner, densities = self.model.observe(belief[0], even._replace(inputs=None))
+        return (inner, jnp.where(events.count > 0, times[:, jnp.maximum(events.count - 1, 0)], belief[1])), densities
+
+    def given(self, belief: tuple[Any, Array]) -> Model:
+        calendar = dataclasses.replace(self.calendar, origin=belief[1])
+        return dataclasses.replace(self, model=self.model.given(belief[0]), calendar=calendar)
 
     @jax.jit
     def mean(self) -> Float[Array, " channels"]:

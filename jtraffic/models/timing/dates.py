@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtraffic.engine.parameters import require
+from jtraffic.engine.parameters import parts_of, require
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model
 from jtraffic.models.calendar import zones
 from jtraffic.models.calendar.profile import Calendar, calendar_of
+from jtraffic.models.timing.clocked import Clocked
 
 When = str | datetime | date | np.datetime64
 
@@ -38,6 +39,6 @@ class Start(NamedTuple):
 
 
 def dated_calendar(model: Model) -> Calendar | None:
-    """Growth gives a model without dates a calendar too, which stays at the first instant of 1970."""
-    calendar = calendar_of(model)
-    return calendar if calendar and np.asarray(calendar.present) else None
+    """None also for a model that has a calendar only to grow by."""
+    only_grows = any(isinstance(part, Clocked) and not part.is_dated for part in parts_of(model))
+    return None if only_grows else calendar_of(model)

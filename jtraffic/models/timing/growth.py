@@ -31,7 +31,7 @@ def with_growth(model: Model, growth: str) -> Model:
 
         is_events = "gap" in model.channels and step_of(model) is None
         require(is_events, "growth needs a model of events, or a series with dates; fit it with its column of dates")
-        model = Clocked(model, Calendar.of(np.zeros((1, 1)), 0.0, "UTC"), 0.0)
+        model = Clocked(model, Calendar.of(np.zeros((1, 1)), 0.0, "UTC"), 0.0, is_dated=False)
     require(keeps_time(model), "a schedule or a source without dates cannot grow; give each source its growth first")
     return grown(model, change / days if change else 0.0)
 

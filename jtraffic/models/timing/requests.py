@@ -154,6 +154,9 @@ class Requests(Measured):
         ends += (ends[-1] == 0) & ((first_step + chunk) % _LONGEST_SILENCE < chunk)
         return _Hand(state, noise.after(chunk).position, jnp.pad(ends, (1, 0)), first_step, 0 * hand.taken)
 
+    def why_no_filter(self, density: bool) -> str | None:
+        return "its events come from counts; use the model of the counts, and turn that into requests afterwards"
+
     def mean_counts(self) -> Float[Array, " columns"]:
         """The events of each source in a step."""
         places = np.array([self.counts.channels.index(name) for name in self.columns])

@@ -91,7 +91,7 @@ class Cyclic(Reversible):
         index, period, before = self.channels.index("gap"), self.period.value, belief[1]
         complaint = "a cycle on the clock has no gradient in its gaps; train the model before jt.scale, or use free="
         gaps = without_gradient(events.values[:, index], complaint) * events.is_real
-        gaps = _spread_over_ticks(gaps, self.tick.value, events.count)
+        gaps = spread_over_ticks(gaps, self.tick.value, events.count)
         turns, parts, ends = wrapped_sums(gaps / period, before.elapsed)
         turns, (borders, shares) = turns + (ends < parts), self._borders()
 
@@ -204,7 +204,7 @@ class _InCycle(Start):
         return state[0], jnp.floor(self.place * _PIECE).astype(jnp.uint32) * PIECES, state[2]
 
 
-def _spread_over_ticks(gaps: Float[Array, " rows"], tick: Float[Array, ""], count: Int[Array, ""]) -> Array:
+def spread_over_ticks(gaps: Float[Array, " rows"], tick: Float[Array, ""], count: Int[Array, ""]) -> Array:
     """Give each event a random time within its tick, in order, as the fit does. The draws are always the same."""
     is_real = jnp.arange(len(gaps)) < count
     draws = jnp.asarray(np.random.default_rng(0).random(len(gaps)), gaps.dtype)

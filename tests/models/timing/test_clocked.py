@@ -78,3 +78,26 @@ def test_a_beat_is_found_in_a_log_without_dates(period):
     clock = find_clock([trace], DEFAULTS)
     assert clock.period == pytest.approx(period, rel=1e-4)
     assert find_clock([clock.remove(trace)], DEFAULTS) is None
+
+
+def test_a_dated_log_gives_up_its_calendar_and_its_beat_and_gets_them_back():
+    trace = log_with_a_beat(300, 5 * DAY, start=float(10_000 * DAY))
+    clock = find_clock([trace], DEFAULTS)
+    rest = clock.remove(trace)
+    assert np.histogram(rest.times, 20)[0].std() < 0.12 * len(trace) / 20  # which was 0.67
+    times = trace.times[-1] + draw(clock.restore(even(rest["gap"].mean())), KEY, length=12_000)[0, :, 0].cumsum()
+    assert np.mean(times % 300 < 1) == pytest.approx(1 / 3, abs=0.02)
+    assert np.mean(times % DAY < DAY / 2) == pytest.approx(5 / 6, abs=0.05)
+
+
+def test_a_likelihood_is_that_of_a_poisson_process_at_the_clocks_rate_and_streams_go_on_from_the_last_date():
+    daily = Calendar.of(np.sin(np.arange(168) * np.pi / 12)[:, None], MONDAY, "UTC")
+    model, start = Clocked(jt.poisson(0.01), daily, 0.0, Beat(60.0, [20, 40])), MONDAY - 3 * DAY
+    trace = jt.Trace(("gap",), np.random.default_rng(0).integers(1, 200, (500, 1)) + 0.37, start=start)
+
+    def rate(times):
+        return 0.01 * daily.factors(times)[:, 0] * np.where(times % 60 < 20, 1.5, 0.75)
+
+    expected = np.log(rate(trace.times)).sum() - rate(np.arange(start + 0.05, trace.times[-1], 0.1)).sum() * 0.1
+    assert float(jt.log_prob(model, trace).sum()) == pytest.approx(expected, abs=1)
+    assert jt.place(model, trace).calendar.date == pytest.approx(trace.times[-1], abs=0.01)

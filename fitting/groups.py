@@ -16,6 +16,8 @@ from jtraffic.errors import InputError
 from jtraffic.fitting.job import Progress
 from jtraffic.messages import counted, warn
 from jtraffic.models.base import Model
+from jtraffic.models.calendar.profile import calendar_of, placed
+from jtraffic.models.timing.clocked import Clocked, flat_calendar
 from jtraffic.models.wrappers.mix.build import mix
 from jtraffic.recordings import MIN_EVENTS
 from jtraffic.trace import OTHER, SOURCE, Trace
@@ -61,6 +63,10 @@ def fit_groups(
             models = list(pool.map(as_here(fit_one), names, parts))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+    if any(map(calendar_of, models)):  # all must then keep time, and start at one date
+        end = grouped[0].times[-1]
+        flat = flat_calendar(end, grouped[0].zone)
+        models = [placed(model, end) if calendar_of(model) else Clocked(model, flat, 0.0) for model in models]
     return mix(models + models[-1:] if strays else models, counts / seconds, names=names)
 
 
@@ -105,5 +111,6 @@ def _recordings_of(grouped: Sequence[Trace], code: int) -> list[Trace]:
     gap, rows = grouped[0].channels.index("gap"), np.flatnonzero(values[:, -1] == code)
     own = values[rows, :-1]
     own[:, gap] = np.add.reduceat(values[: rows[-1] + 1, gap], np.append(0, rows[:-1] + 1))
-    own[0, gap] += values[rows[-1] + 1 :, gap].sum()
-    return [Trace(grouped[0].channels[:-1], own, labels)]
+    own[0, gap] += (after := values[rows[-1] + 1 :, gap].sum())
+    start = None if len(grouped) > 1 or grouped[0].start is None else grouped[0].start - after
+    return [Trace(grouped[0].channels[:-1], own, labels, start=start, zone=grouped[0].zone)]

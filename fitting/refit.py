@@ -15,6 +15,9 @@ from jtraffic.fitting.families.table import OF_LOADS
 from jtraffic.latent.textured.texture import Texture
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model, origin_of, with_origin
+from jtraffic.models.calendar.profile import placed
+from jtraffic.models.timing.dates import dated_calendar
+from jtraffic.models.wrappers.scaled import mean_gap
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.recordings import MIN_EVENTS, checked_recordings
 from jtraffic.stats.slots import to_slots
@@ -46,7 +49,15 @@ def with_remembered(recordings: Sequence[Trace], init: Model, family: str, memor
     given = recordings[0].channels
     require(init.channels == given, f"init has the channels {init.channels}, and the trace {given}")
     length = max(round(memory * sum(map(len, recordings)) / events), MIN_EVENTS)
-    return checked_recordings([*recordings, Trace(init.channels, _typical_stream(init, length, seed), init.labels)])
+    date: dict[str, Any] = {}
+    if dated_calendar(init) and all(each.start is not None for each in recordings):  # the stream is then their past
+        date = {
+            "start": min(each.start or 0 for each in recordings) - length * mean_gap(init),
+            "zone": recordings[0].zone,
+        }
+        init = placed(init, date["start"])
+    remembered = Trace(init.channels, _typical_stream(init, length, seed), init.labels, **date)
+    return checked_recordings([*recordings, remembered])
 
 
 def _typical_stream(model: Model, length: int, seed: int) -> np.ndarray:

@@ -51,7 +51,7 @@ def place(model: Model, start: When | Trace) -> Model:
     else:
         begin = Start.of(start, model)
         if dated_calendar(model):
-            counts = next((part.counts for part in parts_of(model) if isinstance(part, Requests)), model)
+            counts = next((part.counts for part in parts_of(model, Requests)), model)
             model = placed(model, begin.seconds - (step_of(counts) or 0))
         elif any(isinstance(part, Cyclic | Season) for part in parts_of(model)):
             warn("the model's cycle knows no dates, so each stream begins at a random point of it")

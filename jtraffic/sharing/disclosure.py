@@ -10,9 +10,11 @@ from jtraffic.evaluation.arrivals import is_replica
 from jtraffic.marginals.table import Table
 from jtraffic.messages import duration
 from jtraffic.models.base import Model, origin_of
+from jtraffic.models.calendar.profile import Calendar
 from jtraffic.models.entities.objects import Objects
 from jtraffic.models.entities.sessions import FlowTraits, Sessions
 from jtraffic.models.entities.source import key_columns
+from jtraffic.models.timing.dates import Start, dated_calendar
 from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.models.wrappers.prefixed import Prefixed
@@ -62,6 +64,11 @@ def _listed(model: Model) -> Iterator[tuple[str, str]]:
             yield "tables", f"quantiles{names.get(id(part), '')} from {low} to {high}"
         elif isinstance(part, Cyclic):
             yield "cycle", "the period and the shape of a cycle in the rate, such as a day's"
+        elif isinstance(part, Calendar) and dated_calendar(model):
+            yield (
+                "calendar",
+                f"the load at each time of the week, its trend, and the date {Start(part.date, part.zone)}",
+            )
         elif isinstance(part, Prefixed):
             yield "prompts", "the lengths and the reuse of a sample of requests, but none of their hashes"
         elif isinstance(part, Objects) and part.disk is not None:

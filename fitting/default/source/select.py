@@ -17,7 +17,7 @@ def fit(job: Job) -> Model:
 
 
 def fit_with(job: Job, settings: Settings) -> Model:
-    return fit_under_transforms(job, _fit_inner, source_tables, settings, find_clock(job.recordings, settings))
+    return fit_under_transforms(job, _fit_inner, source_tables, settings, find_clock(job, settings))
 
 
 def _fit_inner(rest: Remainder) -> Candidate:

@@ -10,10 +10,13 @@ from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.default.transforms.base import Transform
 from jtraffic.fitting.default.transforms.beat import Burst, find_burst
 from jtraffic.fitting.default.transforms.clock_cycle import ClockCycle, is_paced, tick_of, unrounded
+from jtraffic.fitting.job import Job
 from jtraffic.models.base import Model
 from jtraffic.models.calendar.profile import Calendar
 from jtraffic.models.calendar.zones import DAY, HOUR, QUARTER
-from jtraffic.models.timing.clocked import Beat, Clocked
+from jtraffic.models.timing.clocked import Beat, Clocked, flat_calendar
+from jtraffic.models.timing.dates import dated_calendar
+from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.trace import Trace
 
 _FINE = 300.0  # seconds between the points at which the calendar is added up
@@ -43,21 +46,23 @@ class WallClock(NamedTuple):
         return Clocked(model, self.calendar, self.tick, beat)
 
 
-def find_clock(recordings: Sequence[Trace], settings: Settings) -> Transform | None:
+def find_clock(job: Job, settings: Settings) -> Transform | None:
     """The calendar of a log of several days, and any burst that keeps time. Without dates it keeps only its period."""
-    trace, own = max(recordings, key=len), settings.clock
+    recordings, own = job.recordings, settings.clock
+    trace, earlier = max(recordings, key=len), dated_calendar(job.init) if job.init else None
     if is_paced(trace, settings) or len(trace) < own.least_dated_events:
         return None
-    tick, burst = tick_of(trace), None
-    if all(recording.start is not None for recording in recordings):
+    tick = tick_of(trace)
+    if job.allows(Clocked) and all(recording.start is not None for recording in recordings):
         burst = find_burst(_since_midnight(trace, tick)[1], tick, settings, is_round=True)
-        end = max(recording.times[-1] for recording in recordings)
+        end = max(recording.times[-1] for recording in recordings[: -1 if job.remembers else None])
         if sum(recording["gap"].sum() for recording in recordings) >= own.least_days * DAY:
             return WallClock(_calendar_of(recordings, settings).at(end), burst, tick)
-        if burst is not None:
-            return WallClock(Calendar.of(np.zeros((1, 1)), end, trace.zone), burst, tick)
-    if len(trace) >= settings.selection.least_events:
-        burst = find_burst(unrounded(trace, tick), tick, settings, is_round=False)
+        if burst or earlier:
+            return WallClock(earlier.at(end) if earlier else flat_calendar(end, trace.zone), burst, tick)
+    if len(trace) < settings.selection.least_events or not job.allows(Cyclic):
+        return None
+    burst = find_burst(unrounded(trace, tick), tick, settings, is_round=False)
     is_beat = burst is not None and np.median(burst.rates()) >= own.least_steady
     return ClockCycle(burst.period, burst.rates(), tick) if burst and is_beat else None
 

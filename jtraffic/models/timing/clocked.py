@@ -70,6 +70,10 @@ def _borders(weights: Float[Array, " cells"]) -> UInt32[Array, " cells+1"]:
     return jnp.pad(jnp.cumsum(units), (1, 0))
 
 
+def flat_calendar(date: float, zone: str) -> Calendar:
+    return Calendar.of(np.zeros((1, 1)), date, zone)
+
+
 class Beat(Part):
     """A `period` of seconds that divides the day, in pieces of these `lengths` that expect equally many events."""
 

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jtraffic.engine import small
-from jtraffic.engine.parameters import parts_of, require
+from jtraffic.engine.parameters import map_parts, parts_of, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.request import check_model
 from jtraffic.errors import InputError
-from jtraffic.messages import duration, for_caller
+from jtraffic.messages import duration, for_caller, listed
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.calendar.profile import calendar_of
 from jtraffic.models.markov.arrivals import is_poisson, poisson
@@ -105,7 +105,7 @@ def _requests(model: Model, step: float, factors: dict[str, float], like: Model)
     is_plain = like.endless and not any(isinstance(part, Requests | Scheduled) for part in parts_of(like))
     lends = "gap" in like.channels and is_plain and not (calendar_of(like) and _may_be_series(like))
     require(lends, for_caller("--like takes a fit of single events with times, such as a log of requests"))
-    like = jax.tree.map(lambda part: part.model if _is_clocked(part) else part, like, is_leaf=_is_clocked)
+    like = with_origin(map_parts(lambda part: part.model, like, Clocked), origin_of(like))
     events = Requests(like, model, step, list(factors.values()), tuple(factors), is_poisson(like))
     count, most = float(events.mean_counts().sum()), CHUNK_EVENTS / model.granule / _PEAK
     advice = "fit shorter steps, or scale the model down"
@@ -115,15 +115,12 @@ def _requests(model: Model, step: float, factors: dict[str, float], like: Model)
     return with_origin(events, Origin(like.reading, seconds=origin.seconds, start=origin.start))
 
 
-def _is_clocked(part: Any) -> bool:
-    return isinstance(part, Clocked)
-
-
 def note_on(events: Model) -> list[str]:
     """What a model's rows were taken for, if they have just become events."""
     if not isinstance(events, Requests):
         return []
-    names, step = ", ".join(events.columns[:5]) + ", ..." * (len(events.columns) > 5), float(np.asarray(events.step))
+    names, step = events.columns, float(np.asarray(events.step))
+    named = listed(names) if len(names) <= 5 else f"{len(names)} columns"
     within = "at random times; --like MODEL lends bursts and sizes" if events.is_poisson else "in the bursts of --like"
     count = float(events.mean_counts().sum())
-    return [for_caller(f"Each step of {duration(step)} in {names} became about {count:,.4g} events, {within}.")]
+    return [for_caller(f"Each step of {duration(step)} in {named} became about {count:,.4g} events, {within}.")]

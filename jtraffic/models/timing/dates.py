@@ -40,5 +40,5 @@ class Start(NamedTuple):
 
 def dated_calendar(model: Model) -> Calendar | None:
     """None also for a model that has a calendar only to grow by."""
-    only_grows = any(isinstance(part, Clocked) and not part.is_dated for part in parts_of(model))
+    only_grows = any(not part.is_dated for part in parts_of(model, Clocked))
     return None if only_grows else calendar_of(model)

@@ -5,15 +5,13 @@ import math
 import re
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jtraffic.engine.parameters import parts_of, require
+from jtraffic.engine.parameters import map_parts, parts_of, require
 from jtraffic.models.base import Model
 from jtraffic.models.calendar.profile import Calendar, calendar_of, grown
 from jtraffic.models.calendar.zones import DAY
-from jtraffic.models.timing.clocked import Clocked
+from jtraffic.models.timing.clocked import Clocked, flat_calendar
 from jtraffic.naming.spans import seconds_in
 
 _FASTEST = math.log(2)  # in a day
@@ -31,9 +29,9 @@ def with_growth(model: Model, growth: str) -> Model:
 
         is_events = "gap" in model.channels and step_of(model) is None
         require(is_events, "growth needs a model of events, or a series with dates; fit it with its column of dates")
-        model = Clocked(model, Calendar.of(np.zeros((1, 1)), 0.0, "UTC"), 0.0, is_dated=False)
+        model = Clocked(model, flat_calendar(0.0, "UTC"), 0.0, is_dated=False)
     require(keeps_time(model), "a schedule or a source without dates cannot grow; give each source its growth first")
-    return grown(model, change / days if change else 0.0)
+    return grown(model, change and change / days)
 
 
 def keeps_time(model: Model) -> bool:
@@ -51,8 +49,4 @@ def keeps_time(model: Model) -> bool:
 
 def busier(model: Model, factor: Any) -> Model:
     """A model that `keeps_time`, with so many times its load."""
-
-    def raised(part: Any) -> Any:
-        return dataclasses.replace(part, profile=part.profile + jnp.log(factor)) if isinstance(part, Calendar) else part
-
-    return jax.tree.map(raised, model, is_leaf=lambda part: isinstance(part, Calendar))
+    return map_parts(lambda part: dataclasses.replace(part, profile=part.profile + jnp.log(factor)), model, Calendar)

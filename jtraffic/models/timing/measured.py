@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jtraffic.engine import simulated
-from jtraffic.engine.process import to_correlation, whole_lags
+from jtraffic.engine.process import at_whole_lags, to_correlation
 from jtraffic.models.wrappers.base import Wrapper
 
 
@@ -18,10 +18,7 @@ class Measured(Wrapper):
     def variance(self) -> Float[Array, " channels"]:
         return simulated.streams(self).var(axis=(1, 2))
 
+    @at_whole_lags
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        return self._correlation(jnp.asarray(whole_lags(lags)))
-
-    @jax.jit
-    def _correlation(self, lags: Array) -> Array:
         series = simulated.streams(self)
         return to_correlation(simulated.correlation(series, lags), jnp.ones(len(series), series.dtype), lags)

@@ -17,6 +17,7 @@ from jtraffic.filtering.events import Events
 from jtraffic.latent.banked.envelope import MOST_SPREAD
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.models.base import Model, origin_of, with_origin
+from jtraffic.models.calendar.profile import calendar_of
 from jtraffic.models.entities.keyed import with_more_objects
 from jtraffic.models.timing.growth import busier, keeps_time, with_growth
 from jtraffic.models.wrappers.base import Reversible
@@ -109,7 +110,8 @@ def scale(
         model = with_spread(model, spread)
     if growth is not None:
         model, origin = with_growth(model, growth), origin.scaled(1.0, None)
-    if (is_traced(rate) or rate != 1) and keeps_time(model):
+    if (is_traced(rate) or rate != 1) and calendar_of(model):
+        require(keeps_time(model), "a part of the model keeps to the calendar; scale before you mix or add a schedule")
         model, rate, origin = busier(model, rate), 1.0, dataclasses.replace(origin, seconds=seconds, queue=None)
     work = work_channel(model.channels) or "size"
     factors = {name: by for name, by in (("gap", 1 / rate), (work, size)) if is_traced(by) or by != 1}

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jtraffic as jt
 from jtraffic.fitting.default.settings import DEFAULTS
 from jtraffic.fitting.default.transforms.wall_clock import find_clock
+from jtraffic.fitting.job import Job
 from jtraffic.models.calendar.profile import Calendar
 from jtraffic.models.timing.clocked import Beat, Clocked
 from tests.simulated import draw
@@ -75,14 +76,14 @@ def log_with_a_beat(period, span, **date):
 @pytest.mark.parametrize("period", [60, 47.3])
 def test_a_beat_is_found_in_a_log_without_dates(period):
     trace = log_with_a_beat(period, 5000)
-    clock = find_clock([trace], DEFAULTS)
+    clock = find_clock(Job((trace,)), DEFAULTS)
     assert clock.period == pytest.approx(period, rel=1e-4)
-    assert find_clock([clock.remove(trace)], DEFAULTS) is None
+    assert find_clock(Job((clock.remove(trace),)), DEFAULTS) is None
 
 
 def test_a_dated_log_gives_up_its_calendar_and_its_beat_and_gets_them_back():
     trace = log_with_a_beat(300, 5 * DAY, start=float(10_000 * DAY))
-    clock = find_clock([trace], DEFAULTS)
+    clock = find_clock(Job((trace,)), DEFAULTS)
     rest = clock.remove(trace)
     assert np.histogram(rest.times, 20)[0].std() < 0.12 * len(trace) / 20  # which was 0.67
     times = trace.times[-1] + draw(clock.restore(even(rest["gap"].mean())), KEY, length=12_000)[0, :, 0].cumsum()

@@ -16,7 +16,7 @@ from jtraffic.errors import InputError
 from jtraffic.fitting.job import Progress
 from jtraffic.messages import counted, warn
 from jtraffic.models.base import Model
-from jtraffic.models.calendar.profile import calendar_of, placed
+from jtraffic.models.calendar.profile import calendar_of
 from jtraffic.models.timing.clocked import Clocked, flat_calendar
 from jtraffic.models.wrappers.mix.build import mix
 from jtraffic.recordings import MIN_EVENTS
@@ -63,10 +63,9 @@ def fit_groups(
             models = list(pool.map(as_here(fit_one), names, parts))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    if any(map(calendar_of, models)):  # all must then keep time, and start at one date
-        end = grouped[0].times[-1]
-        flat = flat_calendar(end, grouped[0].zone)
-        models = [placed(model, end) if calendar_of(model) else Clocked(model, flat, 0.0) for model in models]
+    if any(map(calendar_of, models)):  # all must then keep time
+        flat = flat_calendar(grouped[0].times[-1], grouped[0].zone)
+        models = [model if calendar_of(model) else Clocked(model, flat, 0.0) for model in models]
     return mix(models + models[-1:] if strays else models, counts / seconds, names=names)
 
 

@@ -51,11 +51,8 @@ def with_remembered(recordings: Sequence[Trace], init: Model, family: str, memor
     length = max(round(memory * sum(map(len, recordings)) / events), MIN_EVENTS)
     date: dict[str, Any] = {}
     if dated_calendar(init) and all(each.start is not None for each in recordings):  # the stream is then their past
-        date = {
-            "start": min(each.start or 0 for each in recordings) - length * mean_gap(init),
-            "zone": recordings[0].zone,
-        }
-        init = placed(init, date["start"])
+        start = min(each.start or 0 for each in recordings) - length * mean_gap(init)
+        init, date = placed(init, start), {"start": start, "zone": recordings[0].zone}
     remembered = Trace(init.channels, _typical_stream(init, length, seed), init.labels, **date)
     return checked_recordings([*recordings, remembered])
 

@@ -8,10 +8,8 @@ from jtraffic.inference.forecast import continued
 from jtraffic.latent.banked.season import Season
 from jtraffic.messages import warn
 from jtraffic.models.base import Model, origin_of, with_origin
-from jtraffic.models.calendar.profile import placed
 from jtraffic.models.timing.counts import step_of
-from jtraffic.models.timing.dates import Start, When, dated_calendar
-from jtraffic.models.timing.requests import Requests
+from jtraffic.models.timing.dates import Start, When, begun_at, dated_calendar
 from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.trace import Trace
 
@@ -50,9 +48,7 @@ def place(model: Model, start: When | Trace) -> Model:
         begin = Start(last.times[-1] + (step_of(model) or 0), last.zone) if is_dated else None
     else:
         begin = Start.of(start, model)
-        if dated_calendar(model):
-            counts = next((part.counts for part in parts_of(model, Requests)), model)
-            model = placed(model, begin.seconds - (step_of(counts) or 0))
-        elif any(isinstance(part, Cyclic | Season) for part in parts_of(model)):
+        model = begun_at(model, begin.seconds)
+        if not dated_calendar(model) and any(parts_of(model, Cyclic | Season)):
             warn("the model's cycle knows no dates, so each stream begins at a random point of it")
     return with_origin(model, replace(origin_of(model), start=begin))

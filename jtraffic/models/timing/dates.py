@@ -1,16 +1,20 @@
 """The date at which a model's streams begin."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date, datetime
 from typing import NamedTuple
 
 import numpy as np
 
-from jtraffic.engine.parameters import parts_of, require
+from jtraffic.engine.parameters import is_traced, map_parts, parts_of, require
 from jtraffic.errors import InputError
-from jtraffic.models.base import Model
+from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.calendar import zones
-from jtraffic.models.calendar.profile import Calendar, calendar_of
+from jtraffic.models.calendar.profile import Calendar, calendar_of, placed
 from jtraffic.models.timing.clocked import Clocked
+from jtraffic.models.timing.counts import as_events, step_of
+from jtraffic.models.timing.requests import Requests
 
 When = str | datetime | date | np.datetime64
 
@@ -42,3 +46,22 @@ def dated_calendar(model: Model) -> Calendar | None:
     """None also for a model that has a calendar only to grow by."""
     only_grows = any(not part.is_dated for part in parts_of(model, Clocked))
     return None if only_grows else calendar_of(model)
+
+
+def begun_at(model: Model, seconds: float) -> Model:
+    """The model with its first step, or its events, beginning so long after 1970. A series is dated a step before."""
+
+    def of_counts(part: Requests) -> Requests:
+        return replace(part, counts=placed(part.counts, seconds - float(np.asarray(part.step))))
+
+    if dated_calendar(model) is None:
+        return model
+    moved = map_parts(of_counts, placed(model, seconds - (step_of(model) or 0)), Requests)
+    return with_origin(moved, origin_of(model))
+
+
+def in_step(models: Sequence[Model]) -> Sequence[Model]:
+    """Sources of events for a mix. Those on the calendar all begin where the latest history ended."""
+    if is_traced(models) or not (dates := [each.date for each in map(dated_calendar, models) if each]):
+        return models
+    return [begun_at(as_events(model), max(dates)) if dated_calendar(model) else model for model in models]

@@ -102,3 +102,9 @@ def test_a_likelihood_is_that_of_a_poisson_process_at_the_clocks_rate_and_stream
     expected = np.log(rate(trace.times)).sum() - rate(np.arange(start + 0.05, trace.times[-1], 0.1)).sum() * 0.1
     assert float(jt.log_prob(model, trace).sum()) == pytest.approx(expected, abs=1)
     assert jt.place(model, trace).calendar.date == pytest.approx(trace.times[-1], abs=0.01)
+
+
+def test_the_sources_of_a_mix_start_together_and_keep_their_hours():
+    earlier = jt.place(office(600.0), "2027-03-10T13:00")
+    hours = draw(jt.mix([earlier, office(900.0)]), KEY, length=300)[0, :, 0].cumsum() % DAY / 3600
+    assert np.mean((hours > 8.5) & (hours < 17.5)) > 0.99

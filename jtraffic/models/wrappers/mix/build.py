@@ -10,6 +10,7 @@ from jtraffic.engine.promotion import standard_promotion
 from jtraffic.latent.banked.process import BankTextured
 from jtraffic.models.base import Model
 from jtraffic.models.stacking.stack import with_equal_tables
+from jtraffic.models.timing.dates import in_step
 from jtraffic.models.wrappers.mix.model import LargeMix, Mix, check_count
 from jtraffic.models.wrappers.scaled import at_rate
 from jtraffic.naming import tokens
@@ -63,6 +64,7 @@ def mix(
         kept = [index for index in range(len(models)) if is_traced(rates) or rates[index] > 0]
     check_count([models[index] for index in kept])
     models, names, large = [models[index] for index in kept], [names[index] for index in kept], len(kept) > _FEW
+    models = in_step(models)
     if large and not is_traced(models):
         models = with_equal_tables(models)
     if rates is not None:

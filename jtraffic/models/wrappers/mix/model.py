@@ -26,6 +26,8 @@ from jtraffic.engine.parameters import require
 from jtraffic.engine.process import Columns, Process, at_whole_lags, to_correlation
 from jtraffic.engine.xla.compiling import Program, closed_form
 from jtraffic.models.base import Model
+from jtraffic.models.timing.clocked import Clocked
+from jtraffic.models.timing.requests import Requests
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.mix.buffers import ENTRY, Buffers, Stock, entered
 from jtraffic.models.wrappers.scheduled import Scheduled
@@ -172,7 +174,7 @@ class Mix(Model):
         """
         first, channels = group[0], self.channels
         chunk, names = buffers.chunks[first], self.columns[first]
-        timed = any(isinstance(layer, Scheduled) for layer in layers(self.sources[first]))
+        timed = any(isinstance(layer, Scheduled | Clocked | Requests) for layer in layers(self.sources[first]))
 
         def give(noise: Noise, stock: Stock, member: _Member, state: tuple[Any, Words]) -> tuple[Stock, Any]:
             index = first if len(group) == 1 else member.number

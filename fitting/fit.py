@@ -1,26 +1,31 @@
 """The one way in to every fitter."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from jtraffic.engine.parameters import count, require
+from jtraffic.engine.parameters import count, parts_of, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.evaluation.dimension.fitted_trace import with_record
 from jtraffic.fitting import refit
 from jtraffic.fitting.entities.keyed import with_entities
 from jtraffic.fitting.families.table import FAMILIES
 from jtraffic.fitting.groups import fit_groups
+from jtraffic.fitting.inputs import fit_with_inputs
 from jtraffic.fitting.job import Job, Progress
 from jtraffic.fitting.prefixes import with_prefixes
 from jtraffic.models.base import Model
+from jtraffic.models.calendar.grid import series_in
+from jtraffic.models.calendar.series import CalendarSeries
 from jtraffic.models.wrappers.base import Annotation, unwrap
+from jtraffic.models.wrappers.driven import Driven
 from jtraffic.models.wrappers.labelled import with_labels
 from jtraffic.models.wrappers.mix.model import Mix
 from jtraffic.models.wrappers.scheduled import Scheduled
-from jtraffic.recordings import checked_recordings
+from jtraffic.recordings import check_width, checked_recordings
 from jtraffic.trace import Trace
 
 
@@ -33,6 +38,7 @@ def fit(
     memory: int | None = None,
     by: str | None = None,
     groups: int | None = None,
+    inputs: Sequence[str] | None = None,
     seed: int = 0,
     progress: Progress | None = None,
     on_draft: Callable[[Model], None] | None = None,
@@ -50,6 +56,7 @@ def fit(
         by: A channel that splits the events into groups. The result is then a `mix` of a model for each of the largest,
             and one for the rest.
         groups: How many get their own: by default up to six that hold 1% of the events or more.
+        inputs: Channels that drive the others, such as a price. `generate` and `forecast` then take their values.
         seed: For the fit's random choices.
         progress: Called with the name of a stage and the share of it that is done.
         on_draft: Called with an unfinished model that has the shapes of the result, so that you can compile for it
@@ -60,8 +67,8 @@ def fit(
         The model, which remembers how the trace was read and how long it was. `assess` grades it.
 
     Raises:
-        InputError: If the trace has under 32 events or over 16 channels, the family cannot describe it, or an option is
-            unknown or out of range.
+        InputError: If the trace has under 32 events or over 16 channels that are no dated series, the family cannot
+            describe it, or an option is unknown or out of range.
 
     Example:
         >>> import numpy as np, jtraffic as jt
@@ -74,7 +81,7 @@ def fit(
     require(by is not None or groups is None, "groups needs by, the channel that names them")
     require(by is None or init is None, "a fit by groups takes no init")
     require(init is not None or memory is None, "memory is the weight of an earlier model, so it needs init")
-    start = None if init is None else unwrap(init, Annotation)
+    start = None if init is None else unwrap(unwrap(init, Annotation), Driven)
     require(not isinstance(start, Mix | Scheduled), "init is a mix or has a schedule: start from one fitted model")
     if model == "auto" and start is not None:
         from jtraffic.fitting.families.recognise import family_of  # which imports every family
@@ -84,12 +91,28 @@ def fit(
     known = list(inspect.signature(fitter).parameters)[1:]
     for name in options:
         require(name in known, f"the {model} family has no option {name!r}; it has {', '.join(known) or 'none'}")
-    recordings = checked_recordings(trace)
+    recordings = checked_recordings(trace, is_wide=True)
     bare = tuple(replace(recording, entities=None) for recording in recordings)
     seed, memory = count("seed", seed, 0, 2**31 - 1), refit.memory_for(init, sum(map(len, bare)), memory) if init else 0
+    if inputs is not None and len(inputs):
+        require(by is None, "a fit by groups takes no inputs")
+        weight = None if start is None else memory
+        inner = functools.partial(fit, model=model, init=start, memory=weight, seed=seed, progress=progress, **options)
+        fitted = fit_with_inputs(bare, inputs, inner)
+        return with_record(with_entities(with_prefixes(fitted, recordings), recordings, seed, progress), recordings)
+    require(not list(parts_of(init, Driven)), "init was fitted with inputs; name them again with inputs=")
     if init is not None and memory:
         bare = refit.with_remembered(bare, init, model, memory, seed)
-    if by is None:
+    # A refit keeps its family, and a table that was read with `by` has a channel for each source already.
+    may_be_series = model == "auto" and (start is None or isinstance(start, CalendarSeries))
+    is_whole = by in (None, recordings[0].reading.get("by")) and recordings[0].entities is None
+    if may_be_series and is_whole and (grid := series_in(bare)):
+        from jtraffic.fitting.calendar.series import fit_series  # which imports SciPy's filters
+
+        fitted = fit_series(Job(bare, start, seed, progress), grid)
+    elif by is None:
+        require(not isinstance(start, CalendarSeries), "init follows the calendar, so it needs days of a dated series")
+        check_width(bare[0])
         fitted = fitter(Job(bare, start, seed, progress, on_draft, bool(memory)), **options)
         fitted = with_labels(fitted if start is None else refit.in_shapes_of(fitted, start), bare[0].labels)
     else:

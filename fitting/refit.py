@@ -8,7 +8,9 @@ import jax
 import numpy as np
 
 from jtraffic.engine import small
+from jtraffic.engine.generate import generate
 from jtraffic.engine.parameters import count, parts_of, require
+from jtraffic.engine.tiles import bulk
 from jtraffic.evaluation.arrivals import load_channel
 from jtraffic.fitting.default.settings import DEFAULTS
 from jtraffic.fitting.families.table import OF_LOADS
@@ -54,13 +56,14 @@ def with_remembered(recordings: Sequence[Trace], init: Model, family: str, memor
         start = min(each.start or 0 for each in recordings) - length * mean_gap(init)
         init, date = placed(init, start), {"start": start, "zone": recordings[0].zone}
     remembered = Trace(init.channels, _typical_stream(init, length, seed), init.labels, **date)
-    return checked_recordings([*recordings, remembered])
+    return checked_recordings([*recordings, remembered], is_wide=True)
 
 
 def _typical_stream(model: Model, length: int, seed: int) -> np.ndarray:
     """Of a few streams, the one whose means are the most usual. One at random could lie at a rare level."""
-    streams = int(np.clip(MOST_MEMORY // length, *_STREAMS))
-    values = small.generate(model, jax.random.key(seed), streams=streams, length=length)
+    streams = int(np.clip(MOST_MEMORY // length // bulk(model), *_STREAMS))
+    draw = small.generate if bulk(model) == 1 else generate
+    values = np.asarray(draw(model, jax.random.key(seed), streams=streams, length=length))
     means = values.mean(axis=1, dtype=np.float64)
     distances = abs(means - np.median(means, axis=0)) / (means.std(axis=0) + 1e-300)
     return values[distances.max(axis=1).argmin()].astype(np.float64)

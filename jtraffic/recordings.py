@@ -13,7 +13,8 @@ MIN_EVENTS = 32
 MAX_CHANNELS = 16
 
 
-def checked_recordings(trace: Trace | Sequence[Trace]) -> tuple[Trace, ...]:
+def checked_recordings(trace: Trace | Sequence[Trace], *, is_wide: bool = False) -> tuple[Trace, ...]:
+    """`is_wide` allows any number of channels."""
     recordings = tuple(trace) if isinstance(trace, list | tuple) else (trace,)
     whole = recordings and all(isinstance(recording, Trace) for recording in recordings)
     require(whole, "expected a trace or a list of them; jt.read_trace makes one from a file, an array or a frame")
@@ -26,12 +27,17 @@ def checked_recordings(trace: Trace | Sequence[Trace]) -> tuple[Trace, ...]:
         require(events >= MIN_EVENTS, f"a trace of {events} events is too short: a fit needs {MIN_EVENTS}")
         for name, largest in zip(recording.channels, abs(recording.values).max(axis=0), strict=True):
             require(largest < 1e18, f"the channel {name} has values of 1e18 or more: give them in a larger unit")
-    advice = f"the trace has {len(first.channels)} channels and a fit takes {MAX_CHANNELS}: choose some with --columns"
-    require(len(first.channels) <= MAX_CHANNELS, for_caller(advice))
+    if not is_wide:
+        check_width(first)
     if all(recording.labels == first.labels for recording in recordings):
         return recordings
     labels = {name: tuple(sorted({x for part in recordings for x in part.labels[name]})) for name in first.labels}
     return tuple(relabelled(recording, labels) for recording in recordings)
+
+
+def check_width(trace: Trace) -> None:
+    advice = f"the trace has {len(trace.channels)} channels and a fit takes {MAX_CHANNELS}: choose some with --columns"
+    require(len(trace.channels) <= MAX_CHANNELS, for_caller(advice))
 
 
 def one_recording(trace: Trace) -> Trace:

@@ -1,12 +1,12 @@
 """A recorded trace: one row per event, one column per channel."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Bool, Float64
 
 from jtraffic.errors import InputError
 from jtraffic.naming.vocabulary import work_channel
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 SOURCE, OTHER = "source", "other"  # the channel that says whose an event is, and its label for all the small sources
+SERIES_SECONDS = 2 * 86_400  # from which a dated series gets a calendar
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,7 @@ class Trace:
         entities: The objects, addresses or sessions of the events, if the trace was read with them.
         start: If the events have dates, the seconds since 1970 in UTC from which the first gap runs.
         zone: The time zone whose clocks the events follow: a name such as "Europe/Vienna", or an offset.
+        missing: Which values a series lacks. They hold their channel's median, which a fit on the calendar ignores.
 
     Raises:
         InputError: The values do not fit the channels, or one is not finite, or a gap or a size is negative.
@@ -87,6 +89,7 @@ class Trace:
     entities: Entities | None = field(default=None, kw_only=True, repr=False)
     start: float | None = field(default=None, kw_only=True, repr=False)
     zone: str = field(default="UTC", kw_only=True, repr=False)
+    missing: Bool[np.ndarray, "events channels"] | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "channels", tuple(self.channels))
@@ -123,12 +126,18 @@ class Trace:
             prompts = None if self.prompts is None else self.prompts[key]
             entities = None if self.entities is None else self.entities[key]
             part = replace(self, values=self.values[key], breaks=breaks, prompts=prompts, entities=entities)
-            return part if self.start is None else replace(part, start=self.start + float(self["gap"][:start].sum()))
+            begun = None if self.start is None else self.start + float(self["gap"][:start].sum())
+            return replace(part, start=begun, missing=None if self.missing is None else self.missing[key])
         if not isinstance(key, str):
             raise InputError("index a trace with a channel's name or a slice, such as [:1000]; its rows are .values")
         if key not in self.channels:
             raise InputError(f"the trace has no channel {key!r}; it has {', '.join(self.channels)}")
         return self.values[:, self.channels.index(key)]
+
+    def known(self, names: Sequence[str]) -> Float64[np.ndarray, "events names"]:
+        """These channels, with NaN where a value is missing."""
+        columns = [self.channels.index(name) for name in names]
+        return np.where(False if self.missing is None else self.missing[:, columns], np.nan, self.values[:, columns])
 
     @property
     def times(self) -> Float64[np.ndarray, " events"]:
@@ -148,6 +157,17 @@ class Trace:
             if self.breaks
             else (self,)
         )
+
+
+def even_step(gaps: np.ndarray) -> float | None:
+    """The seconds between the rows of a series, whose stamps may jitter and some of whose rows may be missing."""
+    if len(gaps) < 2 or not (usual := float(np.quantile(gaps, 0.25, method="lower"))) > 0:
+        return None
+    single = abs(gaps / usual - 1) < 0.25
+    steps = gaps / (step := float(gaps[single].mean()))
+    if single.mean() < 0.5 or np.mean((abs(steps - np.rint(steps)) < 0.1) & (steps > 0.5)) < 0.95:
+        return None
+    return next((float(near) for near in (round(step / 60) * 60, round(step)) if abs(near - step) < step / 500), step)
 
 
 def _refuse(bad: np.ndarray, channel: str, fault: str) -> None:

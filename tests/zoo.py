@@ -9,12 +9,16 @@ import jtraffic as jt
 from jtraffic.legacy.batched import Batched
 from jtraffic.legacy.fill import Fill
 from jtraffic.legacy.modulated import Modulated
+from jtraffic.models.calendar.bank import SharedBank
+from jtraffic.models.calendar.laws import LevelLaws
 from jtraffic.models.calendar.profile import Calendar
+from jtraffic.models.calendar.series import CalendarSeries
 from jtraffic.models.paired import Paired, Redraw
 from jtraffic.models.periodic import Periodic
 from jtraffic.models.timing.clocked import Beat, Clocked
 from jtraffic.models.timing.requests import Requests
 from jtraffic.models.wrappers.cyclic import Cyclic
+from jtraffic.models.wrappers.driven import Driven
 from jtraffic.models.wrappers.labelled import with_labels
 from jtraffic.models.wrappers.portion import Portion
 from jtraffic.models.wrappers.prefixed import Prefixed
@@ -108,7 +112,23 @@ def _requests():
     return Requests(like, jt.TransformedGaussian(bank, marginals, ("gap", "a", "b")), 60.0, [1, 1], "ab", False)
 
 
+def calendar_series(whole=(False, True), step=1800.0):
+    """Two sources that start a day before Vienna's clocks go forward."""
+    rng, hours = np.random.default_rng(0), np.arange(168)[:, None]
+    profile = np.log([100, 6]) + np.sin(hours * np.pi / 12 + [0, 1]) - 0.5 * (hours >= 120)
+    calendar = Calendar.of(profile.round(2), 1_806_105_600.0, "Europe/Vienna", [0.01, 0], 60.0)
+    laws = LevelLaws(np.zeros((2, 2)), np.log(rng.uniform(0.05, 0.15, (2, 2, 8))).round(2))
+    loadings = np.array([[[1.0], [0.5]], [[2.0], [2.0]]])
+    bank = SharedBank(np.log([20, 2.0]), np.log([[0.6, 0.3], [0.4, 0.7]]), loadings)
+    return CalendarSeries(calendar, np.zeros((1, 2)), laws, bank, step, [0, 0], ("gap", "web", "jobs"), whole)
+
+
+def _driven_series():
+    return Driven(calendar_series(), [[0, 0.3, -0.1]], [5], [2], [0, 0, 0], ("price",), (False, False, True))
+
+
 ZOO = {
+    "driven_series": _driven_series,
     "banked": lambda: jt.load(Path(__file__).parent / "storage/model_files/v1/levelled.json"),
     "textured": lambda: jt.load(Path(__file__).parent / "storage/model_files/v1/textured.json"),
     "paired": _paired,

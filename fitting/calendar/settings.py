@@ -22,6 +22,7 @@ class Settings:
         levels: Of the profile, at each of which a source has its own law.
         blend: The weight of other levels' residuals in each law.
         tail: Beyond 2.5 deviations, a law widens by so many of its central deviations for each further one.
+        under_zero: The root that stands for a load of 0 is so far below it, so that an idle source stays at 0.
         poles: In each source's bank, the white one included.
         smoothness: The penalty on steps between the logarithms of neighbouring poles' weights.
         slow_hours, doubt, unseen: Poles slower than this get `doubt` times their weight, and the slowest `unseen` times
@@ -45,6 +46,7 @@ class Settings:
     levels: int = 4
     blend: float = 0.1
     tail: float = 1.0
+    under_zero: float = 0.1
     poles: int = 7
     smoothness: float = 0.3
     slow_hours: float = 3.0

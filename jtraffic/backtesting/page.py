@@ -12,8 +12,8 @@ from jtraffic.report import markup
 from jtraffic.writing.atomic import replacing
 
 _GUIDE = (
-    "Each bar holds the needs of nine streams in ten, from a model of the part before. The real need should lie within "
-    "it about as often. The replay is what the part before needed."
+    "Each bar holds the needs of nine streams in ten, from a model of what came before. The real need should lie "
+    "within it about as often. The replay is what the part before needed."
 )
 _KEY = (
     f'<div class="key"><span><b style="color:{TRACE}">●</b> real need</span> '
@@ -25,7 +25,9 @@ _KEY = (
 
 def write_page(found: Backtest, path: str | os.PathLike[str], title: str) -> None:
     targets = dict.fromkeys(case.target for case in found.cases)
-    images = [markup.image(_panel([case for case in found.cases if case.target == target])) for target in targets]
+    images = [
+        markup.image(_panel([case for case in found.cases if case.target == target], found.span)) for target in targets
+    ]
     heads, *rows = found.rows()
     body = [
         markup.verdict(found.verdict, "poor" if found.fails else "good"),
@@ -41,7 +43,7 @@ def write_page(found: Backtest, path: str | os.PathLike[str], title: str) -> Non
         temporary.write_text(markup.document(title, body), encoding="utf-8")
 
 
-def _panel(cases: Sequence[Case]) -> Panel:
+def _panel(cases: Sequence[Case], span: str) -> Panel:
     unit = cases[0].predicted.unit
     figures = np.array([[case.real, case.replay, *case.predicted] for case in cases], float).T
     figures[np.isinf(figures)] = np.nan
@@ -51,4 +53,4 @@ def _panel(cases: Sequence[Case]) -> Panel:
         figures, label = figures * 8 / 1000**power, f"rate ({('', 'k', 'M', 'G')[power]}bit/s)"
     wide = 0 < 20 * np.nanmin(figures) < np.nanmax(figures)
     y, parts = Axis(label, "log" if wide else "linear"), np.array([case.part for case in cases])
-    return Panel("ranges", cases[0].target, Axis("part of the trace"), y, parts, figures[0], figures[1:])
+    return Panel("ranges", cases[0].target, Axis(f"{span} of the trace"), y, parts, figures[0], figures[1:])

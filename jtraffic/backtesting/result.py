@@ -55,6 +55,7 @@ class Backtest:
             need, the need of a `replay` of the part before, and whether the range `held`.
         events: The number of events in each part, which is the horizon.
         model: The family that was fitted.
+        span: What a part is: "week" or "day" in a dated series, and else "part".
         cover: The share of the cases in which the range held. A true model has about 0.9.
         error: The continuous ranked probability score of the streams' needs, in logarithms. Lower is better, and
             neither a narrow range nor a padded one improves it.
@@ -66,6 +67,7 @@ class Backtest:
     cases: tuple[Case, ...]
     events: int
     model: str
+    span: str = "part"
 
     @property
     def cover(self) -> float:
@@ -95,14 +97,17 @@ class Backtest:
             said = ["The source shows no more drift than the model allows."]
         said.append(f"The range held the real need in {held} of {len(self.cases)} cases, where nine in ten is the aim.")
         if missed:
-            parts = f"{plural('part', len(missed))} {' and '.join(', '.join(map(str, missed)).rsplit(', ', 1))}"
+            parts = f"{plural(self.span, len(missed))} {' and '.join(', '.join(map(str, missed)).rsplit(', ', 1))}"
             said.append(f"It clearly missed {parts}{'' if self.fails else ', which chance can give'}.")
         elif held < len(self.cases):
-            said.append(f"No part was missed by over {_SLIGHT - 1:.0%} at most of its targets.")
+            said.append(f"No {self.span} was missed by over {_SLIGHT - 1:.0%} at most of its targets.")
         if above.excess > math.log(_SLIGHT):
-            said.append(f"At worst, part {above.part} needed {math.exp(above.excess):.3g} times the top of its range.")
+            said.append(
+                f"At worst, {self.span} {above.part} needed {math.exp(above.excess):.3g} times the top of its range."
+            )
         if self.drifts:
-            said.append("Plan with a margin beyond the range, or fit recordings from several days.")
+            more = "recordings from several days" if self.span == "part" else "a longer history"
+            said.append(f"Plan with a margin beyond the range, or fit {more}.")
         said.append(f"The model's score is {self.error:.3f} and a replay's {self.replay_error:.3f}; lower is better.")
         return " ".join(said)
 
@@ -111,6 +116,8 @@ class Backtest:
         unit = self.cases[0].predicted.unit
         counted_in = " in bit/s, if sizes are bytes" if unit.in_bytes else (f" in {unit.name}" if unit.name else "")
         need = "number of servers" if unit.title == "servers" else unit.title
+        if self.span != "part":
+            return f"Each {self.span} is predicted from all that came before. The need is the {need}{counted_in}."
         return (
             f"Each part of {self.events:,} events is predicted from the one before. The need is the {need}{counted_in}."
         )
@@ -119,7 +126,7 @@ class Backtest:
         """The table as text, with its heads first."""
         show = as_bits if self.cases[0].predicted.unit.in_bytes else rounded
         rows: list[tuple[str, ...]] = [
-            ("target", "part", "low", "median", "high", "real", "replay", "real against the range")
+            ("target", self.span, "low", "median", "high", "real", "replay", "real against the range")
         ]
         for target in dict.fromkeys(case.target for case in self.cases):
             for case in (case for case in self.cases if case.target == target):

@@ -1,6 +1,8 @@
 """Fit each part of a trace, and set the predicted needs beside those of the next part."""
 
+import functools
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +10,7 @@ import jax
 import numpy as np
 
 from jtraffic.backtesting.result import Backtest, Case
+from jtraffic.backtesting.weeks import by_weeks
 from jtraffic.engine.parameters import count, require
 from jtraffic.evaluation.assessment import as_modelled
 from jtraffic.evaluation.dimension.estimate import Estimate
@@ -16,6 +19,9 @@ from jtraffic.evaluation.dimension.servers import Service
 from jtraffic.evaluation.dimension.target import Target
 from jtraffic.fitting.fit import fit
 from jtraffic.fitting.job import Progress
+from jtraffic.models.base import Model
+from jtraffic.models.calendar.grid import series_in
+from jtraffic.models.calendar.zones import DAY
 from jtraffic.recordings import one_recording
 from jtraffic.stats.delay import fifo_delay
 from jtraffic.trace import Trace
@@ -49,6 +55,9 @@ def backtest(
     model predicts the need of the next. With no target, the needs are the link rates for three delays: those that the
     first part has at 30, 55 and 80% load.
 
+    A dated series goes week by week instead, or day by day if it has under three weeks. Each is predicted from all that
+    came before, and with no target the needs are the mean, the 95th percentile and the peak of the sources' total.
+
     Args:
         trace: The trace.
         model: The family, as in `fit`.
@@ -76,7 +85,6 @@ def backtest(
     if report is not None:  # refused now, and not after the fits
         writable = isinstance(report, str | os.PathLike) and os.path.isdir(os.path.dirname(os.path.abspath(report)))
         require(writable, f"cannot write {report!r}: name a file in a folder that exists")
-    parts = _parts(one_recording(trace), folds)
     given: dict[str, Any] = {
         "delay": delay,
         "loss": loss,
@@ -87,10 +95,34 @@ def backtest(
     }
     named = any(value is not None for value in given.values())
     targets = [Target.implied_by(quantile=quantile, **given)] if named else []
-    seed, cases, stage = count("seed", seed, 0, 2**31 - 1), [], progress or (lambda name, done: None)
+    seed, stage = count("seed", seed, 0, 2**31 - 1), progress or (lambda name, done: None)
+    fitter = functools.partial(fit, model=model, seed=seed, **options)
+    grid = series_in([trace]) if model == "auto" and isinstance(trace, Trace) and not options else None
+    if grid is not None and grid.seconds >= 3 * DAY:
+        found = by_weeks(trace, grid, fitter, targets, folds, streams, seed, stage)
+    else:
+        parts = _parts(one_recording(trace), folds)
+        found = Backtest(_cases(parts, fitter, targets, quantile, streams, seed, stage), len(parts[0]), model)
+    if report is not None:
+        from jtraffic.backtesting.page import write_page
+
+        write_page(found, report, "Backtest")
+    return found
+
+
+def _cases(
+    parts: list[Trace],
+    fitter: Callable[[Trace], Model],
+    targets: list[Target],
+    quantile: float | None,
+    streams: int | None,
+    seed: int,
+    stage: Progress,
+) -> tuple[Case, ...]:
+    cases = []
     for fold, (earlier, later) in enumerate(zip(parts, parts[1:], strict=False)):
         stage(name := f"part {fold + 1} of {len(parts)}", 0.0)
-        fitted, key = fit(earlier, model, seed=seed, **options), jax.random.fold_in(jax.random.key(seed), fold)
+        fitted, key = fitter(earlier), jax.random.fold_in(jax.random.key(seed), fold)
         earlier, later = as_modelled(fitted, earlier), as_modelled(fitted, later)
         targets = targets or _usual_targets(earlier, quantile)
         for target in targets:
@@ -98,12 +130,7 @@ def backtest(
             real, replay = (_need(target, part, predicted) for part in (later, earlier))
             cases.append(Case(fold + 2, str(target), predicted, real, replay))
         stage(name, 1.0)
-    found = Backtest(tuple(cases), len(parts[0]), model)
-    if report is not None:
-        from jtraffic.backtesting.page import write_page
-
-        write_page(found, report, "Backtest")
-    return found
+    return tuple(cases)
 
 
 def _parts(trace: Trace, folds: int | None) -> list[Trace]:

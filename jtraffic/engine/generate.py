@@ -44,6 +44,7 @@ def generate(
     dtype: Any = jnp.float32,
     mesh: Mesh | None = None,
     rounds: int = ROUNDS,
+    inputs: Any = None,
 ) -> Float[Array, "streams length channels"]:
     """Independent streams, stationary from their first sample. Works under `jit`, `vmap` and `grad`.
 
@@ -60,6 +61,8 @@ def generate(
         dtype: A floating type. float64 needs `jax.enable_x64()`.
         mesh: Devices that share the streams, which must divide evenly among them.
         rounds: Of the Threefry generator, from 13 to 20. Fewer are a little faster, and give other streams.
+        inputs: For a model that was fitted with `inputs`, their values at each event, which all streams share: an
+            array of shape (length, inputs), or a dictionary of arrays or numbers. Otherwise they rest at their means.
 
     Returns:
         An array of shape (streams, length, channels), with the channels of `model.channels`; sharded if there is a
@@ -75,6 +78,7 @@ def generate(
     """
     request.check_model(model)
     streams, length = count("streams", streams, 1, request.MAX_STREAMS), count("length", length, 1, request.MAX_LENGTH)
+    model = model if inputs is None else model.fed(inputs, length)
     words, start = request.key_words(key), request.first_stream(first, streams)
     layout, each = request.layout(time_major, dtype, rounds), devices.streams_each(streams, mesh)
     worth_threads = streams * length > threads.PIECE or is_one_off()  # which `compile_ahead` prepares for

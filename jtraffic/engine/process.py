@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtraffic.engine.noise import GRANULE, Noise
 from jtraffic.engine.parameters import Part, is_traced, require
+from jtraffic.errors import InputError
 
 Columns = tuple[Float[Array, " steps"], ...]
 
@@ -40,6 +41,10 @@ class Process(Part):
         `small.py` can run the two as separate programs. A process that wraps no other is its own core.
         """
         return change(self)
+
+    def fed(self, inputs: Any, length: int) -> "Process":
+        """The process whose streams meet these inputs in their first `length` steps."""
+        raise InputError("the model takes no inputs; jt.fit(trace, inputs=[names]) gives one that does")
 
     def prepare(self, steps: int) -> Any:
         """The plan: arrays that follow from the parameters, worked out once for all streams and blocks."""

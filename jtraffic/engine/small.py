@@ -25,7 +25,7 @@ from jtraffic.engine.parameters import count, map_parts, parts_of
 from jtraffic.engine.process import Columns, Process
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.sizes import ceil_div
-from jtraffic.engine.tiles import column_count
+from jtraffic.engine.tiles import bulk, column_count
 from jtraffic.engine.xla import store
 from jtraffic.engine.xla.compiling import Program
 
@@ -43,7 +43,7 @@ Tiles = Iterator[Float[np.ndarray, "steps channels"]]
 def suits(model: Process, streams: int, length: float) -> bool:
     """Whether a job of this size in all is done soonest here."""
     # A finer granule marks steps that are slots of time, a tile of which may hold any number of events.
-    few = streams * ceil_div(length, STEPS) <= _MOST_TILES and model.granule >= GRANULE
+    few = streams * ceil_div(length, STEPS) <= _MOST_TILES and model.granule >= GRANULE and bulk(model) == 1
     return few and model.endless and threads.on_host(model) and not jax.config.values["jax_enable_x64"]
 
 

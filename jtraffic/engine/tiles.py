@@ -60,7 +60,7 @@ class Tiling:
                 steps *= 2
             return dataclasses.replace(self, width=even_share(streams, max(1, samples // steps)), steps=steps)
         samples, widest = _THREAD_TILE if threaded else _CPU_TILE
-        samples, steps = max(samples, _CPU_GRANULES * process.granule), length
+        samples, steps = max(samples, _CPU_GRANULES * process.granule) // bulk(process), length
         if process.endless:
             steps, most = process.granule, samples // min(streams, widest)
             # A tile divides the length, or is short enough that rounding up to whole tiles wastes little.
@@ -70,7 +70,7 @@ class Tiling:
 
     def widened(self, process: Process, streams: int) -> "Tiling":
         """The same steps, for a program that XLA runs."""
-        samples = _accelerator_samples(process) if backend.is_accelerated() else _CPU_TILE[0]
+        samples = _accelerator_samples(process) if backend.is_accelerated() else _CPU_TILE[0] // bulk(process)
         return dataclasses.replace(self, width=even_share(streams, max(self.width, samples // self.steps)))
 
     def lengthened(self, process: Process, streams: int, block: int) -> "Tiling":
@@ -96,6 +96,11 @@ class Tiling:
 
 def _accelerator_samples(process: Process) -> int:
     return min((backend.memory() or _SMALL_MEMORY) // _BYTES_A_VALUE, _MOST_VALUES) // column_count(process)
+
+
+def bulk(process: Process) -> int:
+    """For how many usual events one of a wide process counts. Up to 16 columns, which most families take, that is 1."""
+    return 1 if column_count(process) <= 16 else column_count(process) // 2
 
 
 def column_count(process: Any) -> int:
@@ -163,7 +168,7 @@ def group_starts(streams: int, width: int) -> np.ndarray:
 def _interleave(columns: tuple[Float[Array, " steps"], ...]) -> Float[Array, "steps columns"]:
     if len(columns) == 1:
         return columns[0][:, None]
-    if backend.is_accelerated():
+    if backend.is_accelerated() or len(columns) > 16:
         return jnp.stack(columns, axis=1)
     values, *others = (column[:, None] for column in stored(lambda kept: kept, columns))
     for index, column in enumerate(others, 1):

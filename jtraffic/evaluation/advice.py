@@ -21,6 +21,7 @@ _RULED_OUT = {
     "laws": "rates or values that must match the trace's",
     "order": "what depends on the order of events, such as batching",
     "detection": "short runs of events that must pass for real ones",
+    "calendar": "busy and quiet hours",
     "keys": "hit rates or sessions",
     "recordings": "each of the recordings on its own",
     "freshness": _RANGE,
@@ -92,6 +93,8 @@ def _misuses(faults: Sequence[Finding]) -> list[str]:
 def _remedy(cause: Finding, setting: Setting, replica: bool) -> str:
     if not setting.fitted:
         return "try a fit of this very trace"
+    if cause.aspect == "calendar":
+        return "try the default fit of a file with dates, which then follows the calendar"
     if cause.aspect == "keys":
         return "try a fit of a longer trace, or replay the trace's own keys"
     if cause.aspect == "recordings":

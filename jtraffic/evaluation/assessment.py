@@ -4,7 +4,7 @@ import html
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jtraffic.engine.sizes import ceil_div
 from jtraffic.evaluation import findings, freshness, width
 from jtraffic.evaluation.advice import Setting, advice
 from jtraffic.evaluation.arrivals import is_replica, load_channel, long_streams
+from jtraffic.evaluation.calendar import cycles
 from jtraffic.evaluation.keys import KeyCheck, KeyFigures
 from jtraffic.evaluation.several import cut_like, joined
 from jtraffic.evaluation.sources import with_model_sources
@@ -23,6 +24,8 @@ from jtraffic.evaluation.stream_measures import Measured, Yardstick
 from jtraffic.evaluation.verdict import Finding, by_chance, grade_of, reasons
 from jtraffic.messages import escaped
 from jtraffic.models.base import Model
+from jtraffic.models.wrappers.base import layers
+from jtraffic.models.wrappers.driven import Driven
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.recordings import MIN_EVENTS
 from jtraffic.stats.pooled import lag_bins, pooled_correlation
@@ -136,7 +139,7 @@ def assess(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> As
 
     The median stream must also be near the trace. Streams that copy the trace, are too alike or differ too widely are a
     fault too, unless the model is a replica. Where both have objects or sessions, a cache's hit rate and the sessions'
-    lengths and pauses are judged as well.
+    lengths and pauses are judged as well. A model on the calendar is judged by its cycles, peaks and changes.
 
     Args:
         model: Any model with the trace's channels, or some of them.
@@ -156,6 +159,10 @@ def assess(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> As
         >>> jt.assess(source, trace).grade
         'good'
     """
+    from jtraffic.evaluation.calendar.series import assess_series, grid_for  # which extends this module
+
+    if (grid := grid_for(model, trace)) is not None:
+        return assess_series(model, grid, seed)
     modelled, batches = trace_and_streams(model, trace, seed)
     keys = KeyCheck(model, trace, seed)
     found = judge(modelled, keys.laid_over(batches), model.labels, replica=is_replica(model))
@@ -170,7 +177,10 @@ def completed(found: Assessment, model: Model, trace: Trace, check: KeyCheck) ->
 
 def trace_and_streams(model: Model, trace: Trace | Sequence[Trace], seed: int) -> tuple[Trace, Iterator[Batch]]:
     require(isinstance(model, Model), f"expected a model and then a trace, but the first is {type(model).__name__}")
-    trace = as_modelled(model, joined(trace))
+    whole = joined(trace)
+    trace, driven = as_modelled(model, whole), next((x for x in layers(model) if isinstance(x, Driven)), None)
+    if driven and set(driven.names) <= set(whole.channels):
+        model = cast(Model, model.fed({name: whole[name] for name in driven.names}, len(whole)))
     require(len(trace) >= MIN_EVENTS, f"the trace is too short: it needs {MIN_EVENTS} slots, and has {len(trace)}")
     batches = long_streams(model, jax.random.key(count("seed", seed, 0, 2**32 - 1)), len(trace))
     # A replica's timeline already runs through all of its recordings.
@@ -215,6 +225,7 @@ def judge(
     found += [*order, memory, detection]
     if allow_for_chance and not replica:
         found += [
+            *cycles.findings_of_streams(trace, kept[:16]),
             *findings.slow_findings(yardstick, real, made),
             *findings.recording_findings(yardstick, real, made),
             *freshness.copy_findings(trace.values[:_SAMPLE, yardstick.load_columns], heads),

@@ -14,6 +14,8 @@ ASPECTS = {
     "laws": "the distribution of values",
     "order": "the order of events",
     "detection": "how easily short windows are told apart",
+    "calendar": "the daily and weekly cycle",
+    "together": "how the sources move together",
     "keys": "who asks for what",
     "recordings": "one of the recordings",
     "freshness": "how fresh the streams are",
@@ -112,7 +114,9 @@ def grade_of(findings: Sequence[Finding]) -> str:
     return GRADES[max((finding.level for finding in findings), default=0)]
 
 
-def reasons(findings: Sequence[Finding], *, replica: bool = False, recordings: int = 1) -> str:
+def reasons(
+    findings: Sequence[Finding], *, replica: bool = False, recordings: int = 1, needs_queue: bool = True
+) -> str:
     """What the grade means, the weakest finding of each faulty aspect, and every limit that chance excuses."""
     ordered = sorted(findings, key=lambda finding: finding.weakness, reverse=True)
     weakest: dict[str, Finding] = {}
@@ -129,7 +133,7 @@ def reasons(findings: Sequence[Finding], *, replica: bool = False, recordings: i
     vague = "width" in weakest and weakest["width"].level  # so that its chance tells nothing
     if not vague and (excused := [finding for finding in ordered if finding.is_excused]):
         said.append(_excuses(excused))
-    if "queue" not in weakest:
+    if needs_queue and "queue" not in weakest:
         said.append("No queue was tried: that needs gaps or sizes that are not all zero.")
     return " ".join(said)
 

@@ -48,6 +48,7 @@ def forecast(
     first: int = 0,
     dtype: Any = jnp.float32,
     mesh: Mesh | None = None,
+    inputs: Any = None,
 ) -> Float[Array, "streams length channels"]:
     """Streams that go on from the end of a history, in step with any season or cycle.
 
@@ -67,6 +68,7 @@ def forecast(
         first: The number of the first stream.
         dtype: A floating type. float64 needs `jax.enable_x64()`.
         mesh: Devices that share the streams, which must divide evenly among them.
+        inputs: Those of the events to come, as for `generate`. A trace brings its own past ones.
 
     Returns:
         An array of shape (streams, length, channels), as `generate` gives.
@@ -81,5 +83,5 @@ def forecast(
         >>> round(float(ahead.mean()), 1)
         1.8
     """
-    options = {"time_major": time_major, "first": first, "dtype": dtype, "mesh": mesh}
+    options = {"time_major": time_major, "first": first, "dtype": dtype, "mesh": mesh, "inputs": inputs}
     return generate(continued(model, history, mask), key, streams=streams, length=length, **options)

@@ -22,6 +22,7 @@ class Given(NamedTuple):
 def checked(model: Model, events: Any, mask: Any, inputs: Any) -> list[Given]:
     lengths = []
     if isinstance(events, Trace):
+        require(inputs is None or events.start is None, "a dated trace brings its inputs as channels, not as inputs=")
         lengths = [len(piece) for piece in events.pieces[:-1]]
         events, inputs = _values_for(model, events), model.inputs_of(events) if inputs is None else inputs
     values, names = _array("the events", events, float), ", ".join(model.channels)

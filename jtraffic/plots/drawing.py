@@ -43,14 +43,19 @@ def as_figure(panels: Sequence[Panel]) -> Figure:
     return figure
 
 
+def inches(panel: Panel) -> tuple[float, float]:
+    return (3 * INCHES[0], INCHES[1]) if panel.kind == "fan" else INCHES
+
+
 def as_svg(panel: Panel) -> bytes:
     """The same whatever style the user has set. The margins are estimated, since a layout engine draws twice."""
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")  # a browser has it
-        figure = Figure(figsize=INCHES)
+        figure = Figure(figsize=inches(panel))
         _draw(axes := figure.add_subplot(), panel)
         widest = max(len(label.get_text()) for label in axes.get_yticklabels())
-        figure.subplots_adjust(left=0.09 + 0.022 * max(widest, 5), bottom=0.18, right=0.95, top=0.89)
+        narrow = INCHES[0] / inches(panel)[0]
+        figure.subplots_adjust((0.09 + 0.022 * max(widest, 5)) * narrow, 0.18, 1 - 0.05 * narrow, 0.89)
         figure.savefig(picture := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
     return picture.getvalue()
 
@@ -94,7 +99,7 @@ def _draw(axes: Axes, panel: Panel) -> None:
         axes.plot(middle, panel.at, **model)
         axes.plot(panel.trace, panel.at, **trace)
     else:
-        if panel.kind == "series":  # a median would be smooth, and hide the bursts
+        if panel.kind in ("series", "fan"):  # a median would be smooth, and hide the bursts
             middle, model = panel.streams[0], one
         axes.fill_between(panel.at, low, high, **band)
         axes.plot(panel.at, middle, "." if panel.kind == "quantiles" else "-", markersize=4, **model)

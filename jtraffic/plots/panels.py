@@ -29,7 +29,7 @@ class Panel:
     is NaN but at the marks.
     """
 
-    kind: Literal["curve", "series", "quantiles", "survival", "shares", "events", "pairs", "ranges", "marked"]
+    kind: Literal["curve", "series", "quantiles", "survival", "shares", "events", "pairs", "ranges", "marked", "fan"]
     title: str
     x: Axis
     y: Axis

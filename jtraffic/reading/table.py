@@ -36,6 +36,7 @@ class Schema:
     tick: float | None = None  # the seconds to which the times were rounded in print
     size: str | None = None
     group: str | None = None
+    by: str | None = None  # the column that names each row's series
     ends: Ends | None = None
     in_order: bool = True  # false where a row is written when its request ends
     keeps_others: bool = False  # whether the other columns are judged as in any table, or wait to be asked for

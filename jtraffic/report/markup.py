@@ -5,7 +5,7 @@ import html
 from collections.abc import Sequence
 
 from jtraffic.plots import panels
-from jtraffic.plots.drawing import INCHES, as_svg
+from jtraffic.plots.drawing import as_svg, inches
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 1360px; margin: 0 auto;
@@ -29,6 +29,7 @@ dd { margin: 0 }
 @media (min-width: 1120px) { .plots { grid-template-columns: repeat(4, 1fr) } }
 .plots.few { grid-template-columns: repeat(auto-fill, minmax(min(340px, 100%), 1fr)) }
 .wide { overflow-x: auto }
+.fans img { width: 100%; min-width: 640px; height: auto }
 .wide th { white-space: nowrap }
 .plots table { align-self: start; justify-self: start }
 @media (min-width: 1120px) { .plots table { grid-column: 2 / -1 } }
@@ -66,7 +67,7 @@ def verdict(sentences: str, grade: str) -> str:
 
 def image(panel: panels.Panel) -> str:
     words = text(f"{panel.title}: {panel.y.label} against {panel.x.label}")
-    size = f'width="{INCHES[0] * 100:.0f}" height="{INCHES[1] * 100:.0f}"'
+    size = f'width="{inches(panel)[0] * 100:.0f}" height="{inches(panel)[1] * 100:.0f}"'
     return f'<img alt="{words}" {size} src="data:image/svg+xml;base64,{base64.b64encode(as_svg(panel)).decode()}">'
 
 

@@ -1,15 +1,17 @@
 """The report: a verdict, and plots of a trace against streams, as one page."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from jtraffic.engine.parameters import require
 from jtraffic.evaluation.assessment import Assessment
+from jtraffic.evaluation.calendar.series import assess_series, grid_for
 from jtraffic.evaluation.several import joined
 from jtraffic.models.base import Model
 from jtraffic.plots import panels
 from jtraffic.plots.comparison import Comparison, compare
 from jtraffic.plots.drawing import BAND, MODEL, TRACE
+from jtraffic.plots.fans import fans
 from jtraffic.plots.keys import keys
 from jtraffic.plots.measures import MAX_PAIRS
 from jtraffic.report import markup, tables, unlikely
@@ -63,6 +65,8 @@ _KEYS_SECTION: tuple[str, str, list[panels.Plot]] = (
     [keys],
 )
 
+_FAN = "The streams go on from the last step. Each is one possible future, and the band holds nine in ten at each step."
+
 _KEY = (
     f'<div class="key"><span><i style="height:2px;background:{TRACE}"></i>trace</span> '
     f'<span><i style="height:3px;background:{MODEL}"></i>median stream</span> '
@@ -95,9 +99,37 @@ def write_report(
     """
     require(isinstance(path, str | os.PathLike), f"path must name a file, but it is {type(path).__name__}")
     with replacing(path) as temporary:
+        if (grid := grid_for(model, trace)) is not None:
+            judged, last = (
+                assess_series(model, grid, seed),
+                trace if isinstance(trace, Trace) else max(trace, key=lambda part: part.times[-1]),
+            )
+            plots = fans(model, last, grid, seed)
+            temporary.write_text(_series_page(str(title), model, last, judged, plots), encoding="utf-8")
+            return judged
         found = compare(model, trace, seed=seed)
         temporary.write_text(_page(str(title), model, joined(trace), found), encoding="utf-8")
     return found.assessment
+
+
+def _series_page(title: str, model: Model, trace: Trace, found: Assessment, plots: Sequence[panels.Panel]) -> str:
+    body = [
+        *_opening(found, {"Trace": [f"{len(trace):,} steps", *trace.notes], "Model": [model.summary()]}),
+        f"<h2>The history, and what may follow</h2>\n<p>{_FAN}</p>\n{_KEY.replace('median', 'one')}",
+        '<div class="wide fans">',
+        *map(markup.image, plots),
+        '</div>\n<h2>Figures</h2>\n<div class="tables">',
+        markup.table("Checks", ("", "error", "limit", "chance", ""), tables.check_rows(found)),
+        markup.table("Over the same dates", ("", "trace", "model", ""), tables.law_rows(found)),
+        "</div>",
+    ]
+    return markup.document(title, body)
+
+
+def _opening(found: Assessment, facts: Mapping[str, Sequence[str]]) -> list[str]:
+    *opening, why = found.paragraphs
+    listed = (f"<dt>{name}</dt><dd>{'<br>'.join(map(markup.text, parts))}</dd>" for name, parts in facts.items())
+    return [markup.verdict(" ".join(opening), found.grade), f"<p>{markup.text(why)}</p>", "<dl>", *listed, "</dl>"]
 
 
 def _page(title: str, model: Model, trace: Trace, found: Comparison) -> str:
@@ -111,13 +143,9 @@ def _page(title: str, model: Model, trace: Trace, found: Comparison) -> str:
     }
     assessment, heads = found.assessment, ("", "trace", "model", "")
     keyed = [_KEYS_SECTION] if assessment.keys is not None else []
-    *opening, why = assessment.paragraphs
     body = [
-        markup.verdict(" ".join(opening), assessment.grade),
-        f"<p>{markup.text(why)}</p>",
-        "<dl>",
-        *(f"<dt>{name}</dt><dd>{'<br>'.join(map(markup.text, parts))}</dd>" for name, parts in facts.items()),
-        f"</dl>\n<div>{_KEY}",
+        *_opening(assessment, facts),
+        f"<div>{_KEY}",
         *(_section(*section, found) for section in [*_SECTIONS[:1], *keyed, *_SECTIONS[1:]]),
         unlikely.section(model, trace),
         '</div>\n<h2>Figures</h2>\n<div class="tables">',

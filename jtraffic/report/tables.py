@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from jtraffic.evaluation.assessment import LAW_FIGURES, Assessment
+from jtraffic.evaluation.calendar.series import SeriesAssessment
 from jtraffic.evaluation.keys import SHARES
 from jtraffic.evaluation.stream_measures import UTILISATIONS
 from jtraffic.evaluation.verdict import GRADES, Finding
@@ -18,6 +19,8 @@ class Row(NamedTuple):
 
 
 def law_rows(found: Assessment) -> list[Row]:
+    if isinstance(found, SeriesAssessment):
+        return [Row(name, f"{real:.4g}", f"{made:.4g}", _range(*ends)) for name, real, made, *ends in found.figures]
     rows = []
     for name, law in found.laws.items():
         notes = [_range(*found.mean_ranges[name]), "", "", "", ""]
@@ -28,6 +31,8 @@ def law_rows(found: Assessment) -> list[Row]:
 
 
 def correlation_rows(found: Assessment) -> list[Row]:
+    if isinstance(found, SeriesAssessment):
+        return []
     varying = [found.channels.index(name) for name, law in found.laws.items() if law.trace[1] != 0]
     pairs = [(f"{found.channels[i]} correlation, lag {lag}", (lag, i, i)) for i in varying for lag in _LAGS]
     pairs += [

@@ -99,14 +99,18 @@ class Calendar(Part):
         clock = day, second, age, days - day, within * QUARTER - second, east[0], jnp.diff(east)
         return CalendarPlan(*clock, self.profile, self.slope, self.fade.value, self.growth, self.phase.value)
 
-    def factors(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times sources"]:
-        """The factors at any seconds since 1970, in NumPy."""
-        profile, slope, growth, fade, present = (
-            np.asarray(field, np.float64) for field in (self.profile, self.slope, self.growth, self.fade, self.present)
+    def drifts(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times sources"]:
+        """The logarithm of the trend and the growth at any seconds since 1970, in NumPy."""
+        slope, growth, fade, present = (
+            np.asarray(x, float) for x in (self.slope, self.growth, self.fade, self.present)
         )
         age = (np.asarray(times) / DAY - present)[:, None]
-        drift = np.clip(slope * fade * np.tanh(age / fade) + growth * age, -_MOST_DRIFT, _MOST_DRIFT)
-        return np.exp(round_week(profile, zones.in_week(times, self.zone) - np.asarray(self.phase)) + drift)
+        return np.clip(slope * fade * np.tanh(age / fade) + growth * age, -_MOST_DRIFT, _MOST_DRIFT)
+
+    def factors(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times sources"]:
+        """The whole factors at those times."""
+        clock = zones.in_week(times, self.zone) - np.asarray(self.phase)
+        return np.exp(round_week(np.asarray(self.profile, float), clock) + self.drifts(times))
 
     def check(self) -> None:
         require(self.profile.ndim == 2 and self.profile.size, "a calendar needs a profile for each source")

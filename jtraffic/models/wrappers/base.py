@@ -42,6 +42,9 @@ class Wrapper(Model):
     def map_cores(self, change: Callable[[Process], Any]) -> Any:
         return dataclasses.replace(self, model=self.model.map_cores(change))
 
+    def fed(self, inputs: Any, length: int) -> Process:
+        return dataclasses.replace(self, model=self.model.fed(inputs, length))
+
     def prepare(self, steps: int) -> Any:
         return self.model.prepare(steps)
 

@@ -14,7 +14,7 @@ from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import arrivals, pauses, repeats, ties, units
 from jtraffic.reading.columns.bad_rows import drop_total, good_rows
 from jtraffic.reading.columns.clock import Clock, read_clock
-from jtraffic.reading.columns.identities import entities, prompts, sources
+from jtraffic.reading.columns.identities import entities, prompts, series, sources
 from jtraffic.reading.columns.joins import join_times
 from jtraffic.reading.columns.roles import Roles, assign_roles, find_column
 from jtraffic.reading.columns.selection import select_rows
@@ -53,6 +53,8 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         clock = read_clock(table, roles.clock, roles.clock_kind, _known_layout(table, roles), options)
     _find_arrivals(table, clock, options)
     select_rows(table, roles, clock, options)
+    if (metrics := series.as_series(table, roles, clock, options)) is not None:
+        return metrics
 
     columns = {
         column.name: column for column in table.frame if column.name in (roles.size, *roles.groups, *roles.others)

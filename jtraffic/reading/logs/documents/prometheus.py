@@ -12,6 +12,10 @@ from jtraffic.reading.options import Options
 from jtraffic.reading.table import RawTable, Schema
 from jtraffic.reading.text.decoding import without_comments
 from jtraffic.reading.text.json_document import at, items, read_document, to_table
+from jtraffic.trace import SERIES_SECONDS
+
+_FEWEST = 32  # samples, with which several series are read side by side
+_SERIES = "series"
 
 
 def matches(head: str) -> bool:
@@ -28,6 +32,8 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         raise InputError("Prometheus' answer holds no series over time; ask /api/v1/query_range")
     chosen = [(labels, pairs) for labels, pairs in everything if _is_wanted(labels, options)]
     chosen.sort(key=lambda series: series[0].get("le", "+Inf") != "+Inf")  # a histogram's last bucket counts all
+    if len(chosen) > 1 and max(len(pairs) for _, pairs in chosen) > _FEWEST:
+        return _side_by_side([series for series in chosen if series[0].get("le", "+Inf") == "+Inf"] or chosen, options)
     labels, pairs = (chosen or everything)[0]
     if len(chosen) > 1:
         name = next((name for name in labels if labels[name] != chosen[1][0].get(name)), "LABEL")
@@ -35,12 +41,41 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
             f"the answer holds {len(chosen):,} series; read the first, --where '{name}={labels.get(name, 'VALUE')}'. "
             "Another --where picks another, and sum() in the query adds them up"
         )
+    return _table(labels, pairs, options, is_alone=True)
+
+
+def _side_by_side(chosen: list[tuple[dict[str, str], list[Any]]], options: Options) -> RawTable:
+    """A long table. Each series is named by the labels in which they differ, and `--by` adds up those of one label."""
+    keys = sorted({key for labels, _ in chosen for key in labels})
+    if options.by is not None and options.by not in keys:
+        raise InputError(f"--by {options.by!r} names no label; give one of {', '.join(keys)}")
+    telling = [str(options.by)] if options.by else [k for k in keys if len({own.get(k) for own, _ in chosen}) > 1]
+    frames, notes = [], dict[str, None]()
+    for place, (labels, pairs) in enumerate(chosen):
+        table = _table(dict.fromkeys(keys, "") | labels, pairs, options, is_alone=False)
+        name = " ".join(labels[key] for key in telling if key in labels) or f"series {place + 1}"
+        numbers = pl.col("time", "value").cast(pl.Float64)
+        frames.append(table.frame.with_columns(numbers, pl.lit(name).alias(_SERIES)).drop("sample", strict=False))
+        notes |= dict.fromkeys(table.notes)
+    total = pl.when(pl.col("value").count() > 0).then(pl.col("value").sum())
+    frame = pl.concat(frames, how="vertical_relaxed").group_by(_SERIES, "time", maintain_order=True)
+    schema = Schema(time="time", unit="s", size="value", by=_SERIES, skips_bad_rows=True)
+    return RawTable(frame.agg(total, pl.exclude("value").first()), notes=list(notes), schema=schema)
+
+
+def _table(labels: dict[str, str], pairs: list[Any], options: Options, *, is_alone: bool) -> RawTable:
     pairs = [pair for pair in pairs if len(items(pair)) == 2]
     columns = {name: [label] * len(pairs) for name, label in labels.items() if options.mentions(name)}
     table = to_table(columns | {"time": [pair[0] for pair in pairs], "value": [pair[1] for pair in pairs]}, options)
     if not table.frame["value"].dtype.is_numeric():
-        raise InputError("the series holds no numbers")
-    _take_increases(table, labels.get("__name__"))
+        if is_alone:
+            raise InputError("the series holds no numbers")
+        table.frame = table.frame.with_columns(value=pl.lit(None, pl.Float64))
+    _take_increases(table, labels.get("__name__") or None)
+    if "sample" in table.frame.columns and table.frame["time"].dtype.is_numeric():
+        gaps = table.frame["time"].diff()
+        if not is_alone or gaps.sum() >= SERIES_SECONDS:  # the increase over a hole belongs to no one step
+            table.frame = table.frame.with_columns(value=pl.when(gaps < 1.5 * pl.lit(gaps).median()).then("value"))
     table.schema = Schema(time="time", unit="s", size="value", skips_bad_rows=True)
     return table
 

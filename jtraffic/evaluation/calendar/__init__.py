@@ -1,0 +1,1 @@
+"""Does a model keep the days and weeks of its trace?"""

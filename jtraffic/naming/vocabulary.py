@@ -111,13 +111,7 @@ def mentions_bytes(name: str) -> bool:
 def counts_units(name: str) -> bool:
     """A name such as `burstSizeBytes` or `ContextTokens`, for what has no fractions. A rate or a mean may have."""
     found = set(words(name))
-    return bool(found & {"bytes", "octets", "tokens"}) and not found & {
-        "per",
-        "mean",
-        "avg",
-        *UNITS,
-        *"kmg",
-    }
+    return bool(found & {"bytes", "octets", "tokens"}) and not found & {"per", "mean", "avg", *UNITS, *"kmg"}
 
 
 def is_message(name: str) -> bool:

@@ -1,5 +1,6 @@
 """From one file, or the several of a rotated log, to a table: tell the format by the content, and call its reader."""
 
+import functools
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -40,7 +41,8 @@ def is_stored(source: Any) -> bool:
 
 def read_table(source: Any, options: Options) -> RawTable:
     if isinstance(source, list) and len(source) > 1:
-        _refuse(options, "member", "picks from one archive, but these are several files")
+        if options.member is not None:
+            raise InputError("--member picks from one archive, but these are several files; leave it out")
         table = _read_text(_joined_chunks(source, options), options)
         names = f"{source[0].name}, {'..., ' if len(source) > 2 else ''}{source[-1].name}"
         table.notes.insert(0, f"joined {len(source):,} files ({names}); line numbers run on through them")
@@ -56,11 +58,6 @@ def refuse_selectors(options: Options) -> None:
         raise InputError(f"{flags[0]} selects packets of a capture, but this is a table; select rows with --where")
 
 
-def _refuse(options: Options, keyword: str, reason: str) -> None:
-    if flags := options.given(keyword):
-        raise InputError(f"{flags[0]} {reason}; leave it out")
-
-
 def _is_binary(source: Source) -> bool:
     head = source.head
     return is_capture(head) or any(re.match(magic, head) for magic in _BINARY_FORMATS) or oracle_general.matches(head)
@@ -69,7 +66,8 @@ def _is_binary(source: Source) -> bool:
 def _read_file(source: Source, options: Options) -> RawTable:
     if not _is_binary(source):
         return _read_text(decoding.read_chunks(source, options.encoding), options, source.member)
-    _refuse(options, "log_format", "describes lines of text, but this file is binary")
+    if options.log_format is not None:
+        raise InputError("--log-format describes lines of text, but this file is binary; leave it out")
     if source.is_workbook:
         refuse_selectors(options)
         return workbook.read_workbook(source.stream, source.member, options)
@@ -110,13 +108,13 @@ def _joined_chunks(paths: list[Path], options: Options) -> Iterator[str]:
 def _read_text(chunks: Iterator[str], options: Options, member: str | None = None, *, inner: bool = False) -> RawTable:
     """`member` is a --member that no archive has used. `inner` text has come out of a container's log."""
     opening = next(chunks, "\n")
-    chunks = chain([opening], chunks)
+    chunks, read_inner = chain([opening], chunks), functools.partial(_read_text, options=options, inner=True)
     head = re.sub("\n+", "\n", opening[: 16 * HEAD_BYTES])[:HEAD_BYTES] if inner else opening[:HEAD_BYTES]
     if re.match(r'\s*\{\s*"format":\s*"jtraffic model"', head):
         raise InputError("this is a model file, not a trace; `jtraffic generate` draws streams from it")
     if not inner and containers.matches(head, options):
         _refuse_member(member)
-        return containers.read(chunks, options, lambda text: _read_text(text, options, inner=True))
+        return containers.read(chunks, options, read_inner)
     # A --log-format that fits no line of a log service's export is meant for the messages in it.
     is_export = options.log_format and any(map(vocabulary.is_message, re.findall(r"[@\w]+", head[:2_000])))
     named = find_format(head.replace("\xa0", " "), options)  # a log that was copied from a web page has no-break spaces
@@ -129,13 +127,11 @@ def _read_text(chunks: Iterator[str], options: Options, member: str | None = Non
         return table
     refuse_selectors(options)
     table = _read_plain(chunks, opening, head, member, options)
-    return table if inner else _with_inner_log(table, options)
-
-
-def _with_inner_log(table: RawTable, options: Options) -> RawTable:
+    if inner:
+        return table
     tables.recognise(table, options)
     if (messages := containers.message_column(table, options)) is not None:
-        return containers.read_messages(table, messages, options, lambda text: _read_text(text, options, inner=True))
+        return containers.read_messages(table, messages, options, read_inner)
     if options.log_format is not None:
         raise InputError("no line matches --log-format, and no column holds a log's messages")
     return table

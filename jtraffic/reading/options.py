@@ -1,6 +1,5 @@
 """What a user says about a trace, checked once."""
 
-import codecs
 import math
 import re
 import zoneinfo
@@ -84,9 +83,8 @@ class Options:
             if (seconds := getattr(self, keyword)) is not None and not 0 < seconds < math.inf:
                 raise InputError(f"{self.given(keyword)[0]} is {seconds}; give a positive number of seconds")
         if self.time_unit is not None and self.unit is None:
-            raise InputError(
-                f"--time-unit is {self.time_unit!r}; choose s, ms, us, ns, min, h, d or a tick such as 1/90000"
-            )
+            choices = "s, ms, us, ns, min, h, d or a tick such as 1/90000"
+            raise InputError(f"--time-unit is {self.time_unit!r}; choose {choices}")
         if self.stream is not None and not 0 <= self.stream <= limits.OUTPUT_STREAMS:
             raise InputError(f"--stream is {self.stream}; streams are numbered from 0 to {limits.OUTPUT_STREAMS:,}")
         if self.mark is not None and not re.fullmatch(r"[\t\x1f !$&*,/:;=@\\^|~]", self.mark):
@@ -95,7 +93,6 @@ class Options:
             raise InputError(f"--decimal is {self.decimal!r}; choose '.' or ','")
         if self.encoding is not None:
             try:
-                codecs.lookup(self.encoding)
                 "".encode(self.encoding)
             except (LookupError, ValueError):
                 raise InputError(f"--encoding {self.encoding!r} is unknown; try utf-8, utf-16 or cp1252") from None
@@ -141,6 +138,15 @@ class Options:
         """The columns that are to become channels, as the user named them."""
         named = (self.time, self.gap, self.gap_to_next, self.size, *self.groups, self.by, *(self.columns or ()))
         return [column for column in (*named, *self.keys.values()) if column is not None]
+
+    @property
+    def by_position(self) -> bool:
+        """Whether the user counts columns, so that none may be left out or moved."""
+        return any(str(column).isdecimal() for column in self.role_columns)
+
+    def chosen(self, name: str) -> list[str]:
+        """The values that `where` asks this column to have."""
+        return [each.value for each in self.conditions if (each.column.casefold(), each.operator) == (name, "=")]
 
     @property
     def by_packets(self) -> bool:

@@ -3,7 +3,8 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from types import NoneType
+from typing import Any, NamedTuple, get_args, get_origin
 
 from jtraffic.errors import InputError
 from jtraffic.messages import warn
@@ -20,16 +21,6 @@ _GROUPS = [
     {"src", "dst", "host", "port", "protocol"},
 ]
 _OF_ONE_FILE = {"start", "end", "member", "stream", "encoding"}
-_NUMBERS = {
-    "interval": float,
-    "split_at": float,
-    "port": int,
-    "stream": int,
-    "skip_bad_rows": bool,
-    "spread_ties": bool,
-}
-_TEXT_OR_NUMBER = {"time", "gap", "gap_to_next", "size", "time_taken", "group", "by", "protocol", "start", "end"}
-_TEXT_OR_NUMBER |= {"object", "address", "session", "repeats"}
 
 
 class _Attempt(NamedTuple):
@@ -84,15 +75,13 @@ def _flags(keywords: Mapping[str, Any]) -> str:
 
 
 def _checked(name: str, value: Any) -> Any:
-    """A model file may have been edited."""
-    if name in ("columns", "where") or (name == "group" and isinstance(value, list | tuple)):
-        valid = isinstance(value, list | tuple) and all(isinstance(item, str | int) for item in value)
-    elif name in _NUMBERS:
-        valid = isinstance(value, _NUMBERS[name] | int)
+    """A model file may have been edited, so each value is held to the type that `Options` declares for it."""
+    declared = Options.__annotations__.get(name, NoneType)
+    kinds = {get_origin(kind) or kind for kind in get_args(declared) or [declared]} - {NoneType}
+    if isinstance(value, list | tuple):
+        valid, value = tuple in kinds and all(isinstance(item, str | int) for item in value), tuple(value)
     else:
-        valid = name in Options.__dataclass_fields__ and isinstance(
-            value, str | float | int if name in _TEXT_OR_NUMBER else str
-        )
+        valid = isinstance(value, tuple(kinds)) or (float in kinds and isinstance(value, int))
     if not valid:
         raise InputError(f"the model says that its trace was read with {name} {value!r:.60}, which is no such option")
-    return tuple(value) if isinstance(value, list) else value
+    return value

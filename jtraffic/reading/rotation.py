@@ -31,9 +31,8 @@ def files_of(source: Any) -> list[Path] | None:
     if os.path.isdir(source):
         files = [path for path in Path(source).iterdir() if path.is_file() and not path.name.startswith(".")]
         if not files or _log_name(files[0]) is None or len(set(map(_log_name, files))) > 1:
-            raise InputError(
-                f"{source} is a folder; name a trace file, or a pattern such as '{Path(source, '*.log*')}'"
-            )
+            pattern = Path(source, "*.log*")
+            raise InputError(f"{source} is a folder; name a trace file, or a pattern such as '{pattern}'")
         return _oldest_first(files)
     if not os.path.exists(source) and (names := glob.glob(os.fspath(source), recursive=True)):
         return _oldest_first([Path(name) for name in names if os.path.isfile(name)]) or None
@@ -63,11 +62,8 @@ def _oldest_first(files: list[Path]) -> list[Path]:
     def age(path: Path) -> tuple[str, int, str]:
         if (match := _ROTATED.fullmatch(path.name)) is None:
             return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)), 0, ""
-        return (
-            str(_log_name(path)),
-            -1 - int(match["count"]) if match["count"] else 0,
-            match["date"] or match["before"] or "~",
-        )
+        count = 1 + int(match["count"] or -1)
+        return str(_log_name(path)), -count, match["date"] or match["before"] or "~"
 
     if len({path.resolve() for path in files}) < len(files):
         raise InputError("a file is named twice, which would double its events")

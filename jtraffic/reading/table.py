@@ -1,5 +1,6 @@
 """Columns as a reader found them, before anything is known about their meaning."""
 
+import functools
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -41,6 +42,10 @@ class Schema:
     in_order: bool = True  # false where a row is written when its request ends
     keeps_others: bool = False  # whether the other columns are judged as in any table, or wait to be asked for
     skips_bad_rows: bool = False  # whether the format has rows that lack a time or a size
+
+
+# A row is written when its request ends, and some lack a time or a size.
+log_schema = functools.partial(Schema, in_order=False, skips_bad_rows=True)
 
 
 @dataclass
@@ -85,6 +90,14 @@ class RawTable:
     def first_of(self, *names: str) -> str | None:
         """The first of these columns that holds anything."""
         return next((name for name in names if name in self.frame.columns and name not in self.unusable), None)
+
+    def first_numeric(self, *names: str) -> str | None:
+        return next((name for name in names if self.first_of(name) and self.frame[name].dtype.is_numeric()), None)
+
+    def cell(self, name: str, row: int) -> object:
+        """As it was written, if it is the first of its column that could not be read."""
+        fault_row, text = self.faults.get(name, (None, None))
+        return text if fault_row == row else self.frame[name][row]
 
     def place(self, row: int) -> str:
         return f"{'line' if self.from_text else 'row'} {row + 1 if self.lines is None else self.lines[row]}"

@@ -81,7 +81,10 @@ def _read_stream(
     if all(column.dtype.is_float() for column in columns):  # streams of one duration are padded with NaN
         filled = np.flatnonzero(np.any([~np.isnan(column.to_numpy()) for column in columns], axis=0))
         columns = [column.head(int(filled[-1]) + 1 if len(filled) else 0) for column in columns]
-        columns = [_labelled(column, labels[column.name]) if column.name in labels else column for column in columns]
+        for at, column in enumerate(columns):
+            if column.name in labels:
+                texts = {float(code): label for code, label in enumerate(labels[column.name])}
+                columns[at] = column.replace_strict(texts, default=None, return_dtype=pl.String)
     return replace(frames.from_columns(columns), stream_chosen=True)
 
 
@@ -89,17 +92,10 @@ def _read_comment(comment: bytes) -> tuple[int, dict[str, list[str]]]:
     """Generated archives keep the first stream's number and the labels in their comment."""
     try:
         facts = json.loads(comment)
-        return int(facts["first"]), {
-            name: [label.encode().decode() for label in labels] for name, labels in facts["labels"].items()
-        }
+        labels = {name: [label.encode().decode() for label in own] for name, own in facts["labels"].items()}
+        return int(facts["first"]), labels
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError, OverflowError):
         return 0, {}
-
-
-def _labelled(codes: pl.Series, labels: list[str]) -> pl.Series:
-    return codes.replace_strict(
-        [float(code) for code in range(len(labels))], labels, default=None, return_dtype=pl.String
-    )
 
 
 def _read_header(file: IO[bytes]) -> _Header:

@@ -54,9 +54,8 @@ def _sheet(file: IO[bytes], member: str | None) -> tuple[list[str], list[list[An
 
     book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     if member is not None and member not in book.sheetnames:
-        raise InputError(
-            f"--member {member!r} names no sheet; give one of {', '.join(map(repr, book.sheetnames[:20]))}"
-        )
+        titles = ", ".join(map(repr, book.sheetnames[:20]))
+        raise InputError(f"--member {member!r} names no sheet; give one of {titles}")
     sheets = [book[member]] if member is not None else [s for s in book.worksheets if s.sheet_state == "visible"]
     counts = {sheet: min(sum(map(_has_value, islice(_rows(sheet), 1_000))), _ENOUGH_ROWS) for sheet in sheets}
     if not (most := max(counts.values(), default=0)):

@@ -1,11 +1,9 @@
 """From a capture to a table of times and lengths on the wire, with its largest flows."""
 
-import warnings
-
 import polars as pl
 
 from jtraffic.errors import InputError
-from jtraffic.messages import counted
+from jtraffic.messages import counted, warn
 from jtraffic.reading.capture import flows, pcap, pcapng
 from jtraffic.reading.capture.packets import NO_TIME
 from jtraffic.reading.options import Options
@@ -21,9 +19,8 @@ def read_capture(source: Source, options: Options) -> RawTable:
     wanted, flags = flows.selection(options), " and ".join(options.given(*flows.SELECTORS))
     parts, tallies, total, selected = [], [], 0, 0
     for packets in read(source.stream):
-        frame = flows.decode(packets).with_columns(
-            time=packets.times, size=packets.lengths, packets=pl.lit(1, pl.Int64)
-        )
+        one = pl.lit(1, pl.Int64)
+        frame = flows.decode(packets).with_columns(time=packets.times, size=packets.lengths, packets=one)
         kept = frame.filter(wanted)
         fields = [flows.field(kept, name) for name in flows.FIELDS if options.mentions(name)]
         parts.append(kept.select("time", pl.col("size").cast(pl.UInt32), *fields))
@@ -51,7 +48,7 @@ def read_capture(source: Source, options: Options) -> RawTable:
         problem = unstamped if len(frame) < selected else "there is only 1 packet"
         raise InputError(f"{problem}, and a gap takes two timestamps; --interval SECONDS reads the sizes alone")
     if len(frame) < selected:
-        warnings.warn(f"{unstamped} and are left out", stacklevel=2)
+        warn(f"{unstamped} and are left out")
         notes.append(f"skipped: {unstamped}")
     return RawTable(frame, notes=notes, schema=Schema(time="time", size="size"))
 
@@ -62,7 +59,5 @@ def _tally(frames: list[pl.DataFrame]) -> pl.DataFrame:
 
 def _listing(tally: pl.DataFrame) -> list[str]:
     largest = tally.sort(["size", *flows.FLOW], descending=True).head(_FLOWS_LISTED).to_dicts()
-    lines = [
-        f"  {flows.flow_name(flow)}: {counted(flow['packets'], 'packet')}, {flow['size']:,} bytes" for flow in largest
-    ]
+    lines = [f"  {flows.flow_name(x)}: {counted(x['packets'], 'packet')}, {x['size']:,} bytes" for x in largest]
     return ["largest flows (--src, --dst, --host, --port and --protocol select):", *lines]

@@ -37,12 +37,11 @@ def drop_total(table: RawTable) -> None:
     """A last row that calls itself a total is no event, even where all its cells could be an event's."""
     last = table.frame.height - 1
     for column in table.frame if table.from_text and last > 1 else ():
-        cell = _cell(table, column.name, last)
+        cell = table.cell(column.name, last)
         totals = isinstance(cell, str) and re.fullmatch(r"(?i)((grand )?totals?|sum|summe|average|mean):?", cell)
         if totals and not (is_text(column) and (column.head(last) == cell).any()):
-            warn(
-                f"skipped 1 row at the end, as a footer: {table.title(column.name)} {_fault(table, column.name, last)}"
-            )
+            fault = f"{table.title(column.name)} {_fault(table, column.name, last)}"
+            warn(f"skipped 1 row at the end, as a footer: {fault}")
             table.keep(pl.int_range(last + 1, eager=True) < last)
             return
 
@@ -51,19 +50,14 @@ def _any(table: RawTable, flaws: list[pl.Series]) -> pl.Series:
     return pl.select(pl.any_horizontal(pl.repeat(False, table.frame.height), *flaws)).to_series()
 
 
-def _cell(table: RawTable, name: str, row: int) -> object:
-    fault_row, text = table.faults.get(name, (None, None))
-    return text if fault_row == row else table.frame[name][row]
-
-
 def _fault(table: RawTable, name: str, row: int) -> str:
-    cell = _cell(table, name, row)
+    cell = table.cell(name, row)
     return f"{'has no value' if cell is None else f'holds {cell!r}'} at {table.place(row)}"
 
 
 def _is_footer(table: RawTable, bad: pl.Series, name: str) -> bool:
     row, total = int(bad.arg_true()[0]), int(bad.sum())
-    unfinished = (cell := _cell(table, name, row)) is None or (isinstance(cell, str) and cell.casefold() != "nan")
+    unfinished = (cell := table.cell(name, row)) is None or (isinstance(cell, str) and cell.casefold() != "nan")
     return table.from_text and unfinished and row + total == len(bad) and total <= min(_FEW_ROWS, row)
 
 
@@ -82,9 +76,8 @@ def _leave_out_sparse(table: RawTable, flaws: dict[str, pl.Series], roles: Roles
             continue
         fault = _fault(table, name, int(extra.arg_true()[0]))
         roles.left_out[name] = f"it {fault} ({counted(total, 'row')} in all); --columns with --skip-bad-rows keeps it"
-        if (
-            few or name == work or (not (roles.size or work) and vocabulary.mentions_size(name))
-        ):  # more likely a slip than a field that is optional
+        # These are more likely a slip than a field that is optional.
+        if few or name == work or (not (roles.size or work) and vocabulary.mentions_size(name)):
             warn(f"left out {table.title(name)}: {roles.left_out[name]}")
         del flaws[name]
 

@@ -15,7 +15,7 @@ from jtraffic.reading.table import RawTable, is_countable, is_whole, numbers
 _DATE_WORDS = {"date", "day", "datum", "dt", "ds", "month", "period", "yymmdd", "yyyymm", "yyyymmdd"}
 _OF_NAMED_DATES = {6: ["%y%m%d", "%d%m%y", "%m%d%y", "%Y%m"], 8: ["%Y%m%d", "%d%m%Y", "%m%d%Y"]}
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
-_WRITTEN_DATE = r"^\[?\d+[-/.]\w+[-/.]\d+$"
+WRITTEN_DATE = r"^\[?\d+[-/.]\w+[-/.]\d+$"
 
 
 def read_dates(table: RawTable, options: Options) -> None:
@@ -23,7 +23,7 @@ def read_dates(table: RawTable, options: Options) -> None:
     claims = replace(options, time=None, where=None)
     for position, column in enumerate(table.frame, 1):
         free = column.dtype.is_numeric() and not claims.mentions(column.name, position)
-        if free and not vocabulary.mentions_size(column.name) and (read := _as_dates(column)) is not None:
+        if free and not vocabulary.mentions_size(column.name) and (read := _as_dates(column, table)) is not None:
             table.frame = table.frame.with_columns(read)
     names = {column.name.casefold(): column.name for column in table.frame if column.dtype.is_numeric()}
     if {"year", "month", "day"} <= set(names) and not any(map(vocabulary.is_time, table.frame.columns)):
@@ -34,14 +34,16 @@ def read_dates(table: RawTable, options: Options) -> None:
             table.join(joined, *(names[part] for part in _PARTS if part in names))
 
 
-def _as_dates(column: pl.Series) -> pl.Series | None:
-    """Any column may start with the year. Only one that is named as a date may have another layout."""
+def _as_dates(column: pl.Series, table: RawTable) -> pl.Series | None:
+    """Any column may start with the year. One that is named as a date, or leads a clock, may have another layout."""
     if not len(values := numbers(column, 1_000)) or not 10_100 < (largest := np.median(values)) < 2.1e16:
         return None
     width, named = len(str(int(largest))), bool(_DATE_WORDS & set(vocabulary.words(column.name)))
     if named and width <= 8 and not 32_874 < largest < 54_789:  # those are a spreadsheet's serial days
         width += width % 2
         layouts = _OF_NAMED_DATES[width]
+    elif width <= 6 and _leads_a_clock(column, table):
+        width, layouts = 6, _OF_NAMED_DATES[6][:3]
     elif width in (8, 10, 12, 14, 17) and 1970 <= largest / 10 ** (width - 4) < 2100:
         layouts = ["%Y%m%d"]
     else:
@@ -73,9 +75,17 @@ def _as_dates(column: pl.Series) -> pl.Series | None:
     return (readings[best].dt.date() if width <= 8 else readings[best]).rename(column.name)
 
 
+def _leads_a_clock(column: pl.Series, table: RawTable) -> bool:
+    """Whether, with no header, the next column has hours, minutes and seconds that rise while this one stays."""
+    clock = dict(zip(table.frame.columns, table.frame.get_columns()[1:], strict=False)).get(column.name)
+    if table.named or clock is None or not clock.dtype.is_numeric() or numbers(clock).max(initial=0) <= 2_400:
+        return False
+    return _seconds_of_day(clock, column, named=False) is not None
+
+
 def join_clock(table: RawTable, options: Options) -> None:
     """A date, and a number that is named as its time of day or that follows it and rises within each day."""
-    days = [column for column in table.frame if _is_date(column, options) and column.name not in table.unusable]
+    days = [column for column in table.frame if _is_date(column, table, options) and column.name not in table.unusable]
     if len(days) != 1:
         return
     date, claims = days[0], replace(options, time=None, where=None)
@@ -86,13 +96,14 @@ def join_clock(table: RawTable, options: Options) -> None:
         named = is_time or re.fullmatch(r"(?i)hour(.of.day)?|hr|clock|hhmm(ss)?", column.name) is not None
         follows = position > 1 and table.frame.columns[position - 2] == date.name
         if options.time_format is not None:
-            if named and column.dtype.is_numeric() and is_whole(column):
+            if (named or (follows and not table.named)) and column.dtype.is_numeric() and is_whole(column):
                 clock = _digits(column).str.zfill(6 if re.search("%[ST]", options.time_format) else 4)
-                table.join((_digits(date).str.zfill(6) + " " + clock).rename(column.name), date.name)
+                written, local = _digits(date).str.zfill(6) + " " + clock, replace(options, time_zone="UTC")
+                table.join(dates.nanoseconds(written, local, []).cast(pl.Datetime("ns")).rename(column.name), date.name)
                 return
         elif (named or follows) and (seconds := _seconds_of_day(column, date, named=named)) is not None:
             name, spent = column.name if is_time else f"{date.name} {column.name}", [date.name, column.name]
-            if (minute := table.first_of("minute", "Minute")) and table.frame[minute].dtype.is_numeric():
+            if minute := table.first_numeric("minute", "Minute"):
                 seconds = seconds + 60 * table.frame[minute].cast(pl.Float64).to_numpy() * (seconds % 3_600 == 0)
                 spent.append(minute)
             since = pl.Series(np.rint(seconds * 1e6) * 1e3).cast(pl.Int64, strict=False)
@@ -106,10 +117,12 @@ def _digits(column: pl.Series) -> pl.Series:
     return (column.cast(pl.Int64, strict=False) if column.dtype.is_float() else column).cast(pl.String)
 
 
-def _is_date(column: pl.Series, options: Options) -> bool:
+def _is_date(column: pl.Series, table: RawTable, options: Options) -> bool:
     if column.dtype == pl.String:
-        return bool(column.drop_nulls().head(20).str.contains(_WRITTEN_DATE).all())
-    return column.dtype == pl.Date or (options.time_format is not None and column.name.casefold() == "date")
+        return bool(column.drop_nulls().head(20).str.contains(WRITTEN_DATE).all())
+    if options.time_format is None or not column.dtype.is_numeric():
+        return column.dtype == pl.Date
+    return column.name.casefold() == "date" or (" " in options.time_format and _leads_a_clock(column, table))
 
 
 def _seconds_of_day(column: pl.Series, date: pl.Series, *, named: bool) -> np.ndarray | None:
@@ -134,7 +147,6 @@ def _seconds_of_day(column: pl.Series, date: pl.Series, *, named: bool) -> np.nd
     if (doubtful or not named) and not (rises and (named or places == 1 or len(known) > 20)):
         return None
     if doubtful:
-        warn(
-            f"took {column.name!r} for the time of day, as {'HH' if largest <= 24 else 'HHMM'}; --time-format overrides"
-        )
+        layout = "HH" if largest <= 24 else "HHMM"
+        warn(f"took {column.name!r} for the time of day, as {layout}; --time-format overrides")
     return hours * 3_600 + minutes * 60 + seconds

@@ -56,13 +56,10 @@ def to_trace(table: RawTable, options: Options) -> Trace:
     if (metrics := series.as_series(table, roles, clock, options)) is not None:
         return metrics
 
-    columns = {
-        column.name: column for column in table.frame if column.name in (roles.size, *roles.groups, *roles.others)
-    }
+    kept = roles.size, *roles.groups, *roles.others
+    columns = {column.name: column for column in table.frame if column.name in kept}
     texts = [name for name in roles.others if not is_countable(columns[name]) and options.columns is None]
-    used = {name: column for name, column in columns.items() if name not in texts} | {
-        x: table.frame[x] for x in addresses
-    }
+    used = {name: table.frame[name] for name in (*columns, *addresses) if name not in texts}
     good = good_rows(table, used | ({clock.column.name: clock.column} if clock else {}), roles, options)
 
     gaps, rows = clock.gaps(table, good) if clock else (None, slice(None))
@@ -81,9 +78,8 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         gaps = np.full(len(next(iter(columns.values()))), options.interval)
         table.notes.append(f"gap: {options.interval:g} s for every row, as given")
     elif gaps is None:
-        table.notes.append(
-            f"no time column: {'' if table.schema else 'name it with --time or --gap, or '}give a constant --interval"
-        )
+        naming = "" if table.schema else "name it with --time or --gap, or "
+        table.notes.append(f"no time column: {naming}give a constant --interval")
     trace = _assemble(table, gaps, columns, roles)
     if clock and (start := clock.start(good)) is not None:
         trace = replace(trace, start=start, zone=clock.zone)
@@ -119,9 +115,7 @@ def _find_arrivals(table: RawTable, clock: Clock | None, options: Options) -> No
 def _pick_stream(table: RawTable, options: Options) -> None:
     """Generated output holds its streams one after the other."""
     streams = table.frame.to_series()
-    if not (
-        streams.name == "stream" and streams.dtype.is_numeric() and not streams.has_nulls() and streams.is_sorted()
-    ):
+    if streams.name != "stream" or not streams.dtype.is_numeric() or streams.has_nulls() or not streams.is_sorted():
         if options.stream is not None:
             raise InputError("--stream picks from generated output, but this trace has no column 'stream'")
         return

@@ -30,15 +30,11 @@ def join_times(table: RawTable, options: Options) -> None:
 
 
 def _join_date_and_time(table: RawTable) -> None:
-    def only(pattern: str) -> list[str]:
-        return [
-            column.name
-            for column in table.frame
-            if column.dtype in (pl.String, pl.Date, pl.Time)
-            and (cells := column.drop_nulls().head(20).cast(pl.String)).str.contains(pattern).sum() > 0.7 * len(cells)
-        ]
-
-    days, hours = only(r"^\[?\d+[-/.]\w+[-/.]\d+$"), only(r"^\d\d?:\d\d")
+    texts = [x.drop_nulls().head(20).cast(pl.String) for x in table.frame if x.dtype in (pl.String, pl.Date, pl.Time)]
+    days, hours = (
+        [cells.name for cells in texts if cells.str.contains(pattern).sum() > 0.7 * len(cells)]
+        for pattern in (digits.WRITTEN_DATE, r"^\d\d?:\d\d")
+    )
     if len(days) == len(hours) == 1:
         joined = table.frame[days[0]].cast(pl.String) + " " + table.frame[hours[0]].cast(pl.String)
         table.join(joined.alias(hours[0]), days[0])

@@ -27,8 +27,7 @@ def expand(table: RawTable, roles: Roles, options: Options) -> None:
         spaced = np.zeros(table.frame.height, int)
         spaced[counts.cumsum() - (counts if roles.clock_kind == "gap" else 1)] = 1
         table.frame = table.frame.with_columns(table.frame[roles.clock] * pl.Series(spaced))
-    roles.others = [other for other in roles.others if other != name]
-    roles.left_out.pop(name, None)
+    roles.claim(name)
     table.notes.append(
         f"by {table.title(name)}, {counted(rows, 'row')} stand for {counted(table.frame.height, 'event')}"
         + ("; naming it in --columns keeps one event for each" if options.repeats is None else "")
@@ -44,14 +43,8 @@ def _find(table: RawTable, roles: Roles, options: Options) -> str | None:
     for column in table.frame:
         name, certain = column.name, vocabulary.is_repeat(column.name)
         doubtful = vocabulary.is_count(name) and roles.size is not None
-        if not (certain or doubtful) or name in (
-            *(options.columns or ()),
-            *options.modelled,
-            roles.size,
-            *roles.groups,
-        ):
-            continue
-        if not _are_counts(column) or not (column > 1).any():
+        is_channel = name in (*(options.columns or ()), *options.modelled, roles.size, *roles.groups)
+        if is_channel or not ((certain or doubtful) and _are_counts(column) and (column > 1).any()):
             continue
         keyed = bool(roles.left_out) or any(map(is_text, table.frame.drop(roles.clock)))
         totals = _is_series(table.frame[roles.clock]) and not (certain and keyed)

@@ -10,7 +10,7 @@ from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import arrivals, dates, units, unnamed
 from jtraffic.reading.options import FLOW_FIELDS, Column, Options
-from jtraffic.reading.table import ON_REQUEST, RawTable, is_countable, is_whole, numbers
+from jtraffic.reading.table import ON_REQUEST, RawTable, is_countable, is_text, is_whole, numbers
 from jtraffic.reading.text.cells import look_like_stamps
 
 
@@ -25,6 +25,11 @@ class Roles:
     index: str | None = None
     others: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
+
+    def claim(self, name: str) -> None:
+        """Take a column for a use of its own, so that it is neither a channel nor said to be left out."""
+        self.others, self.groups = ([each for each in names if each != name] for names in (self.others, self.groups))
+        self.left_out.pop(name, None)
 
 
 def find_column(table: RawTable, column: Column, flag: str) -> str:
@@ -171,11 +176,9 @@ def _is_identifier(column: pl.Series) -> bool:
     if not is_whole(column) or vocabulary.has_role(column.name) or not len(values := numbers(column)):
         return False
     hashed = np.median(abs(values)) > 2**53 and not _rises(column) and not units.epoch_unit(values)
-    return (
-        bool(hashed)
-        or vocabulary.is_identifier(column.name)
-        or (unnamed.is_code(column) and not _rises(column) and not _is_named_as_amount(column.name))
-    )
+    if hashed or vocabulary.is_identifier(column.name):
+        return True
+    return unnamed.is_code(column) and not _rises(column) and not _is_named_as_amount(column.name)
 
 
 def _is_named_as_amount(name: str) -> bool:
@@ -188,17 +191,12 @@ def _is_running_total(column: pl.Series) -> bool:
     return bool(np.mean(steps < 0) < 0.02 and np.mean(steps > 0) > 0.3)  # a counter may be reset now and then
 
 
-def _is_dated(column: pl.Series) -> bool:
-    if column.dtype == pl.String:
-        return not vocabulary.is_version(column.name) and dates.is_readable(column)
-    return column.dtype.is_temporal() and column.dtype != pl.Duration
-
-
 def _is_clock(column: pl.Series) -> bool:
     if is_countable(column):
-        named = vocabulary.mentions_time(column.name)
-        return named and (_rises(column) or _is_epoch(column))
-    return _is_dated(column)
+        return vocabulary.mentions_time(column.name) and (_rises(column) or _is_epoch(column))
+    if column.dtype == pl.String:
+        return not vocabulary.is_version(column.name) and dates.is_readable(column)
+    return column.dtype.is_temporal()
 
 
 def _is_epoch(column: pl.Series) -> bool:
@@ -237,12 +235,9 @@ def _find_clock(table: RawTable, free: list[pl.Series], roles: Roles, options: O
         epochs = [column for column in numeric if units.epoch_unit(numbers(column)) and _rises(column)]
         clocks = [column for column in clocks if not dates.are_shared_days(column)] or epochs or clocks
     called_gap = [column for column in numeric if column.name.casefold() == "gap"]
-    texts = [column for column in free if column.dtype in (pl.Categorical, pl.String)]
-    odd_dates = [
-        column
-        for column in texts
-        if look_like_stamps(column.drop_nulls().head(100).cast(pl.String)) and not vocabulary.is_version(column.name)
-    ]
+    texts = [column for column in free if is_text(column)]
+    stamps = [column for column in texts if look_like_stamps(column.drop_nulls().head(100).cast(pl.String))]
+    odd_dates = [column for column in stamps if not vocabulary.is_version(column.name)]
     rising = [column for column in numeric if _rises(column) and not vocabulary.is_size(column.name)]
     searches = [
         ("gap", called_gap if "stream" in table.unusable else []),  # in generated output it keeps the first event
@@ -265,11 +260,7 @@ def _find_clock(table: RawTable, free: list[pl.Series], roles: Roles, options: O
             raise InputError(f"{titles} could each be the time; choose one with --time")
         if found:
             if kind == "time" and table.named:
-                moments = [
-                    column
-                    for column in numeric
-                    if _is_epoch(column) or (vocabulary.is_start(column.name) and _rises(column))
-                ]
+                moments = [x for x in numeric if _is_epoch(x) or (vocabulary.is_start(x.name) and _rises(x))]
                 found = [arrivals.finest_start(found[0], clocks + moments, table.notes)]
             roles.clock = found[0].name
             roles.clock_kind = "gap_to_next" if vocabulary.is_gap_to_next(roles.clock) else kind

@@ -53,9 +53,7 @@ def _meets(table: RawTable, roles: Roles, condition: Condition, options: Options
             raise InputError(f"{shown} needs a number, since {table.title(name)} holds numbers")
         if column.dtype == pl.Duration:
             column = column.dt.total_nanoseconds() / 1e9
-        exact = (
-            text.isdecimal() and len(text) < 25 and not column.dtype.is_float()
-        )  # a float would round a long identifier
+        exact = text.isdecimal() and len(text) < 25 and not column.dtype.is_float()  # a float rounds a long identifier
         met = compare(column.cast(pl.Decimal(38, 12)), int(text)) if exact else compare(column.cast(pl.Float64), number)
     elif column.dtype.is_temporal() or (sign not in ("=", "!=") and dates.is_readable(column)):
         moments = dates.nanoseconds(column, options, [])
@@ -106,10 +104,9 @@ def _seconds_in(table: RawTable, clock: Clock | None, bound: float | str, flag: 
         return span
     if number is not None:
         unit = units.epoch_unit(np.array([number]))
-        absolute = unit and origin and units.epoch_unit(np.array([origin / 1e9]))
-        return (
-            float(units.in_seconds(np.array(number), unit)) - origin / 1e9 if unit and origin and absolute else number
-        )
+        if unit and origin and units.epoch_unit(np.array([origin / 1e9])):
+            return float(units.in_seconds(np.array(number), unit)) - origin / 1e9
+        return number
     if clock is None or origin is None:
         raise InputError(f"{flag} is {bound!r}, but the trace has no dates; give seconds after its first row")
     return (dates.moment(str(bound), flag, table.frame[clock.column.name], origin, options) - origin) / 1e9

@@ -51,8 +51,5 @@ def with_note_of_ties(trace: Trace) -> Trace:
 def note_of_ties(gaps: np.ndarray) -> list[str]:
     if not gaps.any() or (share := np.mean(gaps == 0)) < _MANY or (gaps % 1).any():
         return []
-    note = (
-        f"{_WHOLE_SECONDS}, and {share:.0%} of events share one with the event before; streams will too, "
-        "unless you give --spread-ties"
-    )
-    return [note]
+    found = f"{_WHOLE_SECONDS}, and {share:.0%} of events share one with the event before"
+    return [f"{found}; streams will too, unless you give --spread-ties"]

@@ -57,9 +57,7 @@ def of_stamps(values: np.ndarray, name: str, layout: str | None) -> Unit:
         return _ticks(values)
     for year, (low, high) in _WINDOWS_TICKS.items():
         if low < np.median(values) < high:
-            return Unit(
-                "1/10000000", f"Windows' ticks since the year {year}, by their magnitude; --time-unit overrides"
-            )
+            return _guessed("1/10000000", f"Windows' ticks since the year {year}, by their magnitude")
     ends = {epoch_unit(end) for end in (values.min(keepdims=True), values.max(keepdims=True))}
     if len(ends - {None}) == 2:
         raise InputError(
@@ -68,22 +66,25 @@ def of_stamps(values: np.ndarray, name: str, layout: str | None) -> Unit:
         )
     if unit := epoch_unit(values):
         _doubt_epoch(values, unit, name)
-        return Unit(unit, "since 1970, by their magnitude; --time-unit overrides")
+        return _guessed(unit, "since 1970, by their magnitude")
     if layout == "mooncake":
         return _of_requests(values)
     if layout == "mahimahi":
-        return Unit("ms", "as in Mahimahi traces; --time-unit overrides")
+        return _guessed("ms", "as in Mahimahi traces")
     if layout is not None and (np.ptp(values) > 2 * len(values) or (_whole(values) and layout == "indexed video")):
         steps = _steps(values)
         # Under four frames a second, at a steady pace, is no video in milliseconds.
         if _whole(values) and len(steps) and 250 < np.median(steps) < 1.1 * np.quantile(steps, 0.2):
             if layout == "video" and not vocabulary.mentions_time(name):
                 return _ticks(values)
-            warn(
-                f"frames {np.median(steps):,.0f} apart were taken as ms; if they count ticks, give --time-unit 1/90000"
-            )
-        return Unit("ms", "as in video frame traces; --time-unit overrides")
+            step = np.median(steps)
+            warn(f"frames {step:,.0f} apart were taken as ms; if they count ticks, give --time-unit 1/90000")
+        return _guessed("ms", "as in video frame traces")
     return _serial_dates(values, name) or _assumed(values, float(np.ptp(values)))
+
+
+def _guessed(name: str, reason: str, whole_seconds: bool = False) -> Unit:
+    return Unit(name, f"{reason}; --time-unit overrides", whole_seconds)
 
 
 def _whole(values: np.ndarray) -> bool:
@@ -99,10 +100,9 @@ def _assumed(values: np.ndarray, span: float) -> Unit:
     if _whole(values):
         warn("the times are whole numbers and nothing gives their unit; taken as seconds, which --time-unit overrides")
     elif span > 30 * 86_400 and span > 300 * len(values):
-        warn(
-            f"nothing gives the times' unit; as seconds they span {span / 86_400:,.0f} days, and --time-unit overrides"
-        )
-    return Unit("s", "assumed; --time-unit overrides")
+        days = span / 86_400
+        warn(f"nothing gives the times' unit; as seconds they span {days:,.0f} days, and --time-unit overrides")
+    return _guessed("s", "assumed")
 
 
 def _doubt_epoch(values: np.ndarray, unit: str, name: str) -> None:
@@ -135,14 +135,8 @@ def _of_requests(values: np.ndarray) -> Unit:
             f"these keys are used with both s and ms; taken as {unit}, which gives "
             f"{_PER_SECOND[unit] / gap:.3g} requests a second; --time-unit {other} overrides"
         )
-    source = (
-        "whole numbers, as in Mooncake"
-        if _whole(values)
-        else "fractions, as in GuideLLM"
-        if unit == "s"
-        else "by the gaps of"
-    )
-    return Unit(unit, f"{source} traces; --time-unit overrides")
+    source = "fractions, as in GuideLLM" if unit == "s" else "by the gaps of"
+    return _guessed(unit, f"{'whole numbers, as in Mooncake' if _whole(values) else source} traces")
 
 
 def _ticks(values: np.ndarray) -> Unit:
@@ -154,7 +148,7 @@ def _ticks(values: np.ndarray) -> Unit:
         f"the times count ticks of a time base that the file does not give; guessed --time-unit 1/{base}, or "
         f"{base / step:.4g} frames a second. ffprobe shows the stream's time_base, or prints pts_time in seconds"
     )
-    return Unit(f"1/{base}", "guessed; --time-unit overrides")
+    return _guessed(f"1/{base}", "guessed")
 
 
 def _serial_dates(values: np.ndarray, name: str) -> Unit | None:
@@ -166,10 +160,10 @@ def _serial_dates(values: np.ndarray, name: str) -> Unit | None:
     on_seconds = bool((abs(distinct * 86_400 - np.rint(distinct * 86_400)) < 0.05).all())
     telling = np.count_nonzero(abs(distinct * 200 - np.rint(distinct * 200)) > 1e-6)
     if (on_seconds and telling >= 3) or {"date", "datetime"} & set(vocabulary.words(name)):
-        return Unit("d", "a spreadsheet's serial dates; --time-unit overrides", on_seconds)
+        return _guessed("d", "a spreadsheet's serial dates", on_seconds)
     on_milliseconds = (abs(distinct * 86_400_000 - np.rint(distinct * 86_400_000)) < 0.01).all()
     if on_milliseconds and np.count_nonzero(abs(distinct * 1e6 - np.rint(distinct * 1e6)) > 1e-3) >= 3:
-        return Unit("d", "a spreadsheet's serial dates; --time-unit overrides")
+        return _guessed("d", "a spreadsheet's serial dates")
     if np.ptp(values) < 1_000 and not _whole(values):
         warn("the times were taken as seconds (--time-unit s); if they are a spreadsheet's dates, give --time-unit d")
     return None

@@ -44,9 +44,8 @@ def plausible_times(table: RawTable, rising: list[pl.Series]) -> list[pl.Series]
         epochs = units.epoch_unit(first) and units.epoch_unit(first) == units.epoch_unit(second)
         found = found[:1] if epochs and (first <= second).all() else found  # a start and an end
     if len(found) == 1:
-        table.notes.append(
-            f"no header: of the columns that rise, {table.title(found[0].name)} is most like a time; --time overrides"
-        )
+        title = table.title(found[0].name)
+        table.notes.append(f"no header: of the columns that rise, {title} is most like a time; --time overrides")
     return found
 
 
@@ -57,7 +56,8 @@ def _is_status(values: np.ndarray) -> bool:
 def is_code(column: pl.Series) -> bool:
     """Whether it holds serial numbers, hashes, or HTTP's status codes and not round sizes such as 200 and 500."""
     values = numbers(column)
-    return _is_serial_number(values) or _is_hashed(values) or (_is_status(values) and bool((values % 100).any()))
+    serial = len(values) > 4 and values.min() > 2**26 and np.mean(np.diff(values) > 0) > 0.9
+    return bool(serial or _is_hashed(values) or (_is_status(values) and (values % 100).any()))
 
 
 def _is_hashed(values: np.ndarray) -> bool:
@@ -80,10 +80,6 @@ def ports(table: RawTable, numeric: list[pl.Series]) -> list[str]:
             if likely > (0.7 if addresses > 1 else 0.99) or (addresses and np.isin(values, _PROTOCOLS).all()):
                 found[column.name] = served.mean()
     return list(found) if addresses or (len(found) > 1 and max(found.values()) > 0.3) else []
-
-
-def _is_serial_number(values: np.ndarray) -> bool:
-    return bool(len(values) > 4 and values.min() > 2**26 and np.mean(np.diff(values) > 0) > 0.9)
 
 
 def _is_blocks(values: np.ndarray) -> bool:

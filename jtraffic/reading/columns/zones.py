@@ -34,10 +34,8 @@ def spread_sample(column: pl.Series) -> pl.Series:
 
 def words_to_offsets(column: pl.Series) -> pl.Series:
     """The stamps, with an offset in place of a zone in words."""
-    worded = spread_sample(column).str.contains(_LONG_ZONE) & ~spread_sample(column).str.contains(
-        r"\d ?(?:[AP]M )?[A-Z]{3,5}$"
-    )
-    if not worded.any():
+    sample = spread_sample(column)
+    if not (sample.str.contains(_LONG_ZONE) & ~sample.str.contains(r"\d ?(?:[AP]M )?[A-Z]{3,5}$")).any():
         return column
     stamps, zones = column.str.extract_groups(_LONG_ZONE).struct.unnest()
     if spread_sample(stamps).str.contains(_ZONE).any():
@@ -46,11 +44,8 @@ def words_to_offsets(column: pl.Series) -> pl.Series:
     names = zones.drop_nulls().unique()
     if len(names) > 1 and (len(names) > 2 or names.str.contains(_SUMMER).sum() != 1):
         raise InputError(f"the stamps name the zones {names[0]!r} and {names[1]!r}; write offsets such as +02:00")
-    summer = zones.str.contains(_SUMMER)
-    hours = (summer.cast(pl.Int8) - summer.drop_nulls().cast(pl.Int8)[0]).replace_strict(
-        {0: "+00", 1: "+01", -1: "-01"}, default=None
-    )
-    return stamps + hours
+    summer = zones.str.contains(_SUMMER).cast(pl.Int8)
+    return stamps + (summer - summer.drop_nulls()[0]).replace_strict({0: "+00", 1: "+01", -1: "-01"}, default=None)
 
 
 def split(column: pl.Series) -> tuple[pl.Series, pl.Series | None]:

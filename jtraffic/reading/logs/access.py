@@ -7,7 +7,7 @@ from itertools import chain
 import polars as pl
 
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import Ends, RawTable, Schema
+from jtraffic.reading.table import Ends, RawTable, log_schema
 from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, split_lines
 
 _STAMP = r"(?:[0-9]{1,2}/[A-Za-z]{3}/[0-9]{4}[: ]|[0-9]{4}-[0-9]{2}-[0-9]{2}[T ])[0-9]{2}:[0-9]{2}[^\]]*"
@@ -33,10 +33,8 @@ _NGINX_DURATIONS = {
     r'\b(?:rt|request_time|req_time|reqtime)[=:] ?"?([0-9]{1,6}\.[0-9]+)': 1.0,
     _REST + r' +"?([0-9]{1,5}\.[0-9]{3})"?(?:[ ,]|$)': 1.0,
 }
-_OTHER_DURATIONS = {
-    r" ([0-9]{1,9})ms$": 1e3,
-    r'" [0-9]{3} \S+(?: ".*")? ([0-9]{1,12})$': 1e6,
-}  # Traefik's, and Apache's %D
+# Traefik's, and Apache's %D.
+_OTHER_DURATIONS = {r" ([0-9]{1,9})ms$": 1e3, r'" [0-9]{3} \S+(?: ".*")? ([0-9]{1,12})$': 1e6}
 
 
 def matches(head: str) -> bool:
@@ -84,7 +82,7 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     # A line is written when its response ends. nginx stamps that moment, and Apache the one at which the request came.
     advice = "log $request_time too, or name the fields with --log-format"
     ends = Ends(None if by_nginx is None else "duration", certain=False, advice=advice)
-    table.schema = Schema(time="time", size="bytes" if sized else None, ends=ends, in_order=False, skips_bad_rows=True)
+    table.schema = log_schema(time="time", size="bytes" if sized else None, ends=ends)
     return table
 
 

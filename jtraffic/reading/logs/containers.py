@@ -13,7 +13,7 @@ from jtraffic.reading.logs.formats import find_format
 from jtraffic.reading.logs.patterns.line_pattern import LinePattern
 from jtraffic.reading.options import Options
 from jtraffic.reading.source import HEAD_BYTES
-from jtraffic.reading.table import RawTable, Schema, is_text
+from jtraffic.reading.table import RawTable, is_text, log_schema
 from jtraffic.reading.text.decoding import without_comments
 from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, split_lines
 
@@ -22,6 +22,8 @@ _KEY = r'[{,]\s*"%s":\s*'  # quotation marks in the text are escaped, so this fi
 _PIECE_BYTES = 16_000  # Docker cuts a longer line into pieces of 16 KiB
 _LOGGED = "logged"
 _STREAMS = ("stdout", "stderr")
+
+ReadText = Callable[[Iterator[str]], RawTable]
 
 
 def matches(head: str, options: Options) -> bool:
@@ -32,11 +34,7 @@ def matches(head: str, options: Options) -> bool:
     return bool(re.match(_CRI, first) or (docker and not options.mentions("stream") and not options.mentions("log")))
 
 
-def read(
-    chunks: Iterator[str],
-    options: Options,
-    read_text: Callable[[Iterator[str]], RawTable],
-) -> RawTable:
+def read(chunks: Iterator[str], options: Options, read_text: ReadText) -> RawTable:
     """Read the stream whose text is in a known format. Web servers log requests to stdout, but databases to stderr."""
     opening = next(chunks)
     chunks, first = chain([opening], chunks), _unwrapped(split_lines(opening[: 16 * HEAD_BYTES]))
@@ -72,15 +70,12 @@ def read(
 def message_column(table: RawTable, options: Options) -> pl.Series | None:
     """The lines in an export of a log service such as CloudWatch. A table with a size of its own only quotes them."""
     named = [column for column in table.frame if is_text(column) and vocabulary.is_message(column.name)]
-    by_position = any(str(column).isdecimal() for column in options.role_columns)
-    if table.schema or by_position or any(map(vocabulary.is_size, table.frame.columns)):
+    if table.schema or options.by_position or any(map(vocabulary.is_size, table.frame.columns)):
         return None
     return next((column.cast(pl.String) for column in named if not options.mentions(column.name)), None)
 
 
-def read_messages(
-    table: RawTable, messages: pl.Series, options: Options, read_text: Callable[[Iterator[str]], RawTable]
-) -> RawTable:
+def read_messages(table: RawTable, messages: pl.Series, options: Options, read_text: ReadText) -> RawTable:
     """The log in the messages, with those of the table's own columns that an option names or that it lacks."""
     lines = messages.fill_null("").str.strip_chars_end().str.split("\n").to_frame("line").with_row_index()
     lines = lines.explode("line")
@@ -108,11 +103,10 @@ def _unwrapped(lines: pl.Series) -> pl.DataFrame:
     if lines.head(100).str.contains(_CRI).any():
         fields = lines.str.extract_groups(_CRI).struct.unnest().with_columns(partial=pl.col("tag") == "P")
     else:
-        text = LINE.str.extract(_KEY % "log" + r'("(?:[^"\\]|\\.)*")').str.json_path_match("$")
         fields = lines.to_frame().select(
             logged=LINE.str.extract(_KEY % "time" + '"([^"]*)"'),
             stream=LINE.str.extract(_KEY % "stream" + '"(stdout|stderr)"'),
-            text=text,
+            text=LINE.str.extract(_KEY % "log" + r'("(?:[^"\\]|\\.)*")').str.json_path_match("$"),
         )
         text = pl.col("text")
         fields = fields.with_columns(partial=~text.str.ends_with("\n") & (text.str.len_bytes() > _PIECE_BYTES))
@@ -151,6 +145,6 @@ def _each_line(chunks: Iterator[str], options: Options, stream: str) -> RawTable
 
     table = joined(records(chunks, parse, record="record"))
     table.drop(~table.frame["wanted"].fill_null(False), "line", f"that are not on {stream}")
-    table.frame, table.schema = table.frame.select("time"), Schema(time="time", in_order=False, skips_bad_rows=True)
+    table.frame, table.schema = table.frame.select("time"), log_schema(time="time")
     warn(f"the container's lines are in no known format, so each on {stream} is an event; --log-format picks requests")
     return table

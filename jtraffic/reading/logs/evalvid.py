@@ -18,10 +18,7 @@ def matches(head: str) -> bool:
 
 
 def read(chunks: Iterator[str], options: Options) -> RawTable:
-    table = read_delimited(
-        chunks,
-        options,
-        lambda layout: (["frame", "type", "bytes", "packets", "time"] + [""] * layout.width)[: layout.width],
-    )
+    names = ["frame", "type", "bytes", "packets", "time"]
+    table = read_delimited(chunks, options, lambda layout: (names + [""] * layout.width)[: layout.width])
     table.schema = Schema(time="time", unit="s", size=table.first_of("bytes"), group="type")
     return table

@@ -9,9 +9,9 @@ import polars as pl
 
 from jtraffic.errors import InputError
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, Schema, check_length
+from jtraffic.reading.table import RawTable, check_length, log_schema
 from jtraffic.reading.text.delimited import read_delimited
-from jtraffic.reading.text.json_document import at, read_document, to_table
+from jtraffic.reading.text.json_document import at, items, read_document, to_table
 from jtraffic.reading.text.lines import filled_lines
 
 _TICKS = ["pts", "pkt_pts", "best_effort_timestamp", "dts", "pkt_dts"]
@@ -20,9 +20,8 @@ _DURATIONS = ["duration_time", "pkt_duration_time"]
 _STREAM = ["stream_index", "codec_type", "media_type"]
 _COLUMNS = [*_SECONDS, *_TICKS, *_DURATIONS, *_STREAM, "size", "pkt_size", "pict_type", "flags", "key_frame"]
 _JSON = r'\s*\{\s*"(packets|frames|packets_and_frames)"\s*:\s*\['
-_COMPACT = (
-    rf"((packet|frame)\|)?(\w+=[^|]*\|)*({'|'.join([*_SECONDS, *_TICKS, 'pkt_size', 'pict_type'])})=|packet\|\w+="
-)
+_TELLING = "|".join([*_SECONDS, *_TICKS, "pkt_size", "pict_type"])
+_COMPACT = rf"((packet|frame)\|)?(\w+=[^|]*\|)*({_TELLING})=|packet\|\w+="
 _CSV = r"(packet|frame),((video|audio),)?(-?\d|N/A)|[\d.,]+[IPB],(H\.26\[45\]|side_data)"
 _Records = dict[str, list[dict[str, Any]]]
 
@@ -32,17 +31,14 @@ def matches(head: str) -> bool:
     listed = 2 * sum(bool(re.match(_COMPACT, line)) for line in lines) > len(lines)
     keyed = [line.partition("=")[0] for line in lines if re.fullmatch(r"[\w:]+=[^|=]*", line)]
     listed |= len(keyed) == len(lines) and bool({*keyed} & {*_SECONDS, *_TICKS} and {*keyed} & {"size", "pkt_size"})
-    return listed or bool(re.match(_JSON, head) or re.search(r"(?m)^\[(PACKET|FRAME)\]$", head) or _is_csv(lines))
-
-
-def _is_csv(lines: list[str]) -> bool:
-    return bool(lines and re.match(_CSV, lines[0]))
+    listed |= bool(lines and re.match(_CSV, lines[0]))
+    return listed or bool(re.match(_JSON, head) or re.search(r"(?m)^\[(PACKET|FRAME)\]$", head))
 
 
 def read(chunks: Iterator[str], options: Options) -> RawTable:
     opening = next(chunks)
     chunks = chain([opening], chunks)
-    if _is_csv(filled_lines(opening[:10_000])):
+    if re.match(_CSV, "".join(filled_lines(opening[:10_000], 1))):
         return _read_csv(chunks, options)
     sections = _from_json(chunks) if re.match(_JSON, opening) else _from_lines(chunks)
     rows = next((found for kind in ("frame", "packet") if (found := sections.get(kind))), None)
@@ -50,16 +46,13 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         raise InputError("ffprobe's output lists no packets or frames; run it with -show_packets")
     present = set().union(*rows)
     table = to_table({name: [row.get(name) for row in rows] for name in _COLUMNS if name in present}, options)
-    if not any(options.mentions(name) for name in _STREAM):
-        _keep_one_stream(table)
-    table.schema = _schema(table, sections.get("stream", []))
-    return table
+    return _described(table, sections.get("stream", []), options)
 
 
 def _from_json(chunks: Iterator[str]) -> _Records:
     lists = {"packet": "packets", "frame": "frames", "stream": "streams", "both": "packets_and_frames"}
     document = read_document(chunks, {*_COLUMNS, *lists.values(), "type", "index", "time_base"})
-    found = {kind: rows if isinstance(rows := at(document, key), list) else [] for kind, key in lists.items()}
+    found = {kind: items(at(document, key)) for kind, key in lists.items()}
     found["frame"] += [row for row in found["both"] if at(row, "type") == "frame"]
     return {kind: [row for row in rows if isinstance(row, dict)] for kind, rows in found.items()}
 
@@ -86,9 +79,8 @@ def _from_lines(chunks: Iterator[str]) -> _Records:
                         frames.append({})
                     frames[-1] |= found
                 else:
-                    sections.get(kind if "=" not in kind else "stream" if "time_base" in found else "frame", []).append(
-                        found
-                    )
+                    unlabelled = "stream" if "time_base" in found else "frame"
+                    sections.get(unlabelled if "=" in kind else kind, []).append(found)
         check_length(sum(map(len, sections.values())))
     return sections
 
@@ -101,14 +93,10 @@ def _read_csv(chunks: Iterator[str], options: Options) -> RawTable:
 
     def name(layout: Any) -> list[str] | None:
         listing = layout.width == len(names) and all(row[0] == "packet" for row in layout.sample)
-        return names if listing and not any(str(column).isdecimal() for column in options.role_columns) else None
+        return names if listing and not options.by_position else None
 
     table = read_delimited(plain, options, name)
-    if table.frame.columns == names:
-        if not any(options.mentions(name) for name in _STREAM):
-            _keep_one_stream(table)
-        table.schema = _schema(table, [])
-    return table
+    return _described(table, [], options) if table.frame.columns == names else table
 
 
 def _keep_one_stream(table: RawTable) -> None:
@@ -123,13 +111,15 @@ def _keep_one_stream(table: RawTable) -> None:
     table.notes.append(f"there are several streams; read --where '{name}={shown}', and another --where picks others")
 
 
-def _schema(table: RawTable, streams: list[dict[str, Any]]) -> Schema:
+def _described(table: RawTable, streams: list[dict[str, Any]], options: Options) -> RawTable:
     def fullest(names: list[str]) -> str | None:
         counts = {c.name: c.count() for c in table.frame if c.name in names and c.dtype.is_numeric()}
         most = max([table.frame.height / 2, *counts.values()])
         return next((name for name in names if counts.get(name, 0) > 0.9 * most), None)
 
-    schema = Schema(size=fullest(["size", "pkt_size"]), in_order=False, skips_bad_rows=True, unit="s", tick=1e-6)
+    if not any(map(options.mentions, _STREAM)):
+        _keep_one_stream(table)
+    table.schema = schema = log_schema(size=fullest(["size", "pkt_size"]), unit="s", tick=1e-6)
     if table.first_of("pict_type") and 2 * table.frame["pict_type"].null_count() < table.frame.height:
         schema.group = "pict_type"
     elif table.first_of("flags") and (key := table.frame["flags"].cast(pl.String).str.starts_with("K")).n_unique() == 2:
@@ -145,4 +135,4 @@ def _schema(table: RawTable, streams: list[dict[str, Any]]) -> Schema:
         schema.time, schema.unit = time, min(bases) if known else None
     else:  # a bare stream has no stamps
         schema.time, schema.clock_kind = fullest(_DURATIONS), "gap_to_next"
-    return schema
+    return table

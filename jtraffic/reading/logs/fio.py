@@ -25,9 +25,7 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
 
     def parse(lines: pl.DataFrame) -> pl.DataFrame:
         fields = lines.select(LINE.str.extract_groups(pattern)).unnest("line")
-        return fields.cast(
-            {name: pl.Categorical if name in ("file", "action") else pl.Float64 for name in fields.columns}
-        )
+        return fields.with_columns(pl.col("file", "action").cast(pl.Categorical)).cast({pl.String: pl.Float64})
 
     table = joined(records(chain([opening], chunks), parse, record="read, write or trim", ignored=_OTHER))
     waits = table.frame["action"] == "wait"

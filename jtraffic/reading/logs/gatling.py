@@ -1,6 +1,5 @@
 """The binary simulation.log of Gatling 3.13 and later. The text of earlier versions is in the table of patterns."""
 
-import contextlib
 import struct
 from collections.abc import Iterator
 from typing import IO, Any
@@ -57,7 +56,7 @@ class _Fields:
 def read(file: IO[bytes]) -> RawTable:
     rows = []
     try:
-        for row in _requests(_Fields(file)):
+        for row in _requests(file):
             rows.append(row)
             check_length(len(rows))
     except EOFError:
@@ -68,7 +67,8 @@ def read(file: IO[bytes]) -> RawTable:
     return table
 
 
-def _requests(fields: _Fields) -> Iterator[tuple[int, float | None, str, str, str]]:
+def _requests(file: IO[bytes]) -> Iterator[tuple[int, float | None, str, str, str]]:
+    fields = _Fields(file)
     fields.take(1), fields.text(), fields.text()  # the kind of record, the version and the simulation
     (began,), _ = fields.numbers("q"), fields.text()
     if not 0 <= began < 2**42:
@@ -77,7 +77,7 @@ def _requests(fields: _Fields) -> Iterator[tuple[int, float | None, str, str, st
         fields.text()
     for _assertion in range(fields.count()):
         fields.take(fields.count())
-    while (kind := _next_kind(fields)) is not None:
+    for (kind,) in iter(lambda: file.read(1), b""):
         if kind == _REQUEST:
             group, name, (start, end, passed) = fields.groups(), fields.cached_text(), fields.numbers("ii?")
             fields.cached_text()
@@ -92,9 +92,3 @@ def _requests(fields: _Fields) -> Iterator[tuple[int, float | None, str, str, st
             fields.cached_text(), fields.count()
         else:
             raise InputError(_DAMAGED)
-
-
-def _next_kind(fields: _Fields) -> int | None:
-    with contextlib.suppress(EOFError):
-        return fields.take(1)[0]
-    return None

@@ -23,9 +23,8 @@ _TELLING = ("label", "responseMessage", "URL")  # these show which rows are no r
 def matches(head: str) -> bool:
     lines = [re.sub(r" ?[,;|\t] ?", ",", line.replace('"', "").casefold()) for line in filled_lines(head)]
     rows = [line for line in lines if re.match(r"\d", line)]  # a failure's message may take several lines
-    return any(re.match(_HEADER, line) for line in lines[:5]) or 2 * sum(
-        bool(re.match(_ROW, row)) for row in rows
-    ) > len(rows)
+    headed = any(re.match(_HEADER, line) for line in lines[:5])
+    return headed or 2 * sum(bool(re.match(_ROW, row)) for row in rows) > len(rows)
 
 
 def read(chunks: Iterator[str], options: Options) -> RawTable:
@@ -37,15 +36,14 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         return _names(layout)
 
     table = read_delimited(chunks, options, names, needed=_TELLING)
-    if not any(each.column.casefold() == "label" and each.operator == "=" for each in options.conditions):
+    if not options.chosen("label"):
         _drop_containers(table)
     for name in _TELLING:
         if table.first_of(name) and table.frame[name].dtype == pl.String and not options.mentions(name):
             table.unusable[name] = "free text"
     # A sample is stamped when it starts, and written when it ends.
-    table.schema = Schema(
-        time=table.frame.columns[0], size=table.first_of("bytes"), in_order=False, keeps_others=not named
-    )
+    time, size = table.frame.columns[0], table.first_of("bytes")
+    table.schema = Schema(time=time, size=size, in_order=False, keeps_others=not named)
     return table
 
 
@@ -53,11 +51,8 @@ def _drop_containers(table: RawTable) -> None:
     """A transaction's row sums up its requests, and so does a page's row if its redirects and resources have rows."""
 
     def text(name: str) -> pl.Series:
-        return (
-            table.frame[name].cast(pl.String)
-            if table.first_of(name)
-            else pl.Series([None] * table.frame.height, dtype=pl.String)
-        )
+        blank = pl.repeat(None, table.frame.height, eager=True)
+        return (table.frame[name] if table.first_of(name) else blank).cast(pl.String)
 
     transaction = text("responseMessage").str.starts_with(_TRANSACTION).fill_null(False)
     if table.first_of("dataType") and (text("URL") != "null").any():
@@ -72,7 +67,7 @@ def _drop_containers(table: RawTable) -> None:
     # The parts follow their parent at once, under its label and a number.
     label, time = text("label"), table.frame.to_series()
     parent = label.shift(-1) == label + "-0"
-    if time.dtype.is_numeric() and table.first_of("elapsed") and table.frame["elapsed"].dtype.is_numeric():
+    if time.dtype.is_numeric() and table.first_numeric("elapsed"):
         parent &= (time.shift(-1) - time).cast(pl.Float64) <= table.frame["elapsed"].cast(pl.Float64)
     table.drop(parent, "parent row", "whose parts have their own")
 

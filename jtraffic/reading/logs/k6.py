@@ -8,7 +8,7 @@ import polars as pl
 
 from jtraffic.errors import InputError
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import Ends, RawTable, Schema
+from jtraffic.reading.table import Ends, RawTable, log_schema
 from jtraffic.reading.text.delimited import read_delimited
 from jtraffic.reading.text.json_lines import read_json_lines
 from jtraffic.reading.text.lines import filled_lines, split_lines
@@ -23,16 +23,15 @@ def matches(head: str) -> bool:
     lines = [line.casefold() for line in filled_lines(head, 8)]
     if lines and lines[0].startswith("{"):
         return re.search(r'"type":\s*"(metric|point)"', lines[0]) is not None and '"metric"' in lines[0]
-    return any(
-        all(re.search(name, line) for name in ("metric.?name", "metric.?value", "timestamp")) for line in lines
-    ) and bool(re.search(_pattern([*_EVENTS, "vus"], in_json=False), head))
+    headed = any(all(re.search(name, x) for name in ("metric.?name", "metric.?value", "timestamp")) for x in lines)
+    return headed and bool(re.search(_pattern([*_EVENTS, "vus"], in_json=False), head))
 
 
 def read(chunks: Iterator[str], options: Options) -> RawTable:
     opening = next(chunks)
     in_json = filled_lines(opening[:100_000], 1)[0].startswith("{")
     metric = "metric" if in_json else "metric_name"
-    chosen = [each.value for each in options.conditions if each.column == metric and each.operator == "="]
+    chosen = options.chosen(metric)
     event = next((name for name in chosen or _EVENTS if re.search(_pattern([name], in_json), opening)), None)
     if event is None and not chosen:
         raise InputError(f"k6's results hold no requests; choose a metric with --where '{metric}=NAME'")
@@ -48,11 +47,9 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         short = {name: new for name, new in short.items() if not (in_json and options.mentions(name))}
         table.frame = table.frame.rename(short)
         table.unusable = {short.get(name, name): reason for name, reason in table.unusable.items()}
-    time, value = (
-        table.first_of("time", "data.time", "timestamp"),
-        table.first_of("value", "data.value", "metric_value"),
-    )
-    if time is None or value is None or table.first_of(metric) is None or not table.frame[value].dtype.is_numeric():
+    time = table.first_of("time", "data.time", "timestamp")
+    value = table.first_numeric("value", "data.value", "metric_value")
+    if time is None or value is None or table.first_of(metric) is None:
         raise InputError(f"k6's results hold no time and value of the metric {event!r}")
     is_event = table.frame[metric].cast(pl.String) == event
     if event == "http_reqs" and not is_event.all():  # k6 writes the metrics of a request together
@@ -64,9 +61,7 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     if not in_json and table.frame[time].dtype.is_numeric() and table.frame[time].cast(pl.Float64).lt(1e10).all():
         table.notes.append("the times are whole seconds; K6_CSV_TIME_FORMAT=unix_micro, or JSON, keeps more")
     sized = event in ("data_sent", "data_received")
-    table.schema = Schema(
-        time=time, size=value if sized else None, ends=Ends(taken, "ms"), in_order=False, skips_bad_rows=True
-    )
+    table.schema = log_schema(time=time, size=value if sized else None, ends=Ends(taken, "ms"))
     return table
 
 

@@ -28,10 +28,8 @@ def matches(head: str) -> bool:
 def read(chunks: Iterator[str], options: Options) -> RawTable:
     def parse(lines: pl.DataFrame) -> pl.DataFrame:
         cells = lines.select(pl.when(LINE.str.contains(_ROW)).then(LINE.str.extract_all(r"\S+")))
-        numbers = {
-            name: LINE.list.get(at, null_on_oob=True).cast(pl.Float64, strict=False) for at, name in enumerate(_FIELDS)
-        }
-        return cells.select(**numbers).select(pl.all().replace(-1, None))  # -1 is a missing value
+        cells = cells.select(LINE.list.get(at, null_on_oob=True).alias(name) for at, name in enumerate(_FIELDS))
+        return cells.select(pl.all().cast(pl.Float64, strict=False).replace(-1, None))  # -1 is a missing value
 
     table = joined(records(chunks, parse, record="job", ignored=r"^\s*([;#]|$)"))
     _join_partial_runs(table)

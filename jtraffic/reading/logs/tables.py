@@ -8,7 +8,7 @@ import polars as pl
 from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import Ends, RawTable, Schema, is_whole, numbers
+from jtraffic.reading.table import Ends, RawTable, Schema, is_whole, log_schema, numbers
 
 _NGINX_VARIABLES = {"remote_addr", "body_bytes_sent", "bytes_sent", "http_user_agent", "http_referer", "request_uri"}
 _NGINX_VARIABLES |= {"upstream_response_time", "upstream_addr", "time_local", "time_iso8601", "msec"}
@@ -27,47 +27,37 @@ def recognise(table: RawTable, options: Options) -> None:
 
 def w3c_schema(table: RawTable) -> Schema:
     """IIS and CloudFront stamp a request's end. `time-taken` is in seconds, but IIS writes whole milliseconds."""
-    taken = _numeric(table, "time-taken")
+    taken = table.first_numeric("time-taken")
     in_seconds = taken is None or not is_whole(table.frame[taken]) or "x-edge-location" in table.frame.columns
     ends = Ends(taken, "s" if in_seconds else "ms", advice="log the field time-taken too")
     size = table.first_of("sc-bytes", "bytes", "size")
-    return Schema(time="time", size=size, ends=ends, in_order=False, keeps_others=True, skips_bad_rows=True, zone="UTC")
-
-
-def _numeric(table: RawTable, *names: str) -> str | None:
-    return next((name for name in names if table.first_of(name) and table.frame[name].dtype.is_numeric()), None)
+    return log_schema(time="time", size=size, ends=ends, keeps_others=True, zone="UTC")
 
 
 def _w3c(table: RawTable, options: Options) -> Schema | None:
-    return w3c_schema(table) if table.first_of("time") and _numeric(table, "time-taken") else None
+    return w3c_schema(table) if table.first_of("time") and table.first_numeric("time-taken") else None
 
 
 def _traefik(table: RawTable, options: Options) -> Schema | None:
-    time, size = table.first_of("StartUTC", "StartLocal"), _numeric(table, "DownstreamContentSize")
-    return Schema(time=time, size=size, in_order=False, skips_bad_rows=True) if time and size else None
+    time, size = table.first_of("StartUTC", "StartLocal"), table.first_numeric("DownstreamContentSize")
+    return log_schema(time=time, size=size) if time and size else None
 
 
 def _nginx(table: RawTable, options: Options) -> Schema | None:
-    time = _numeric(table, "msec") or table.first_of("time_iso8601", "time_local", "@timestamp", "timestamp", "time")
-    if not (time and _numeric(table, "request_time") and _NGINX_VARIABLES & set(table.frame.columns)):
+    written = table.first_of("time_iso8601", "time_local", "@timestamp", "timestamp", "time")
+    time = table.first_numeric("msec") or written
+    if not (time and table.first_numeric("request_time") and _NGINX_VARIABLES & set(table.frame.columns)):
         return None
     if np.median(np.append(numbers(table.frame["request_time"]), 0)) > 1e6:  # a stamp, and no duration
         return None
-    return Schema(
-        time=time,
-        unit="s" if time == "msec" else None,
-        size=_numeric(table, "body_bytes_sent", "bytes_sent"),
-        ends=Ends("request_time"),
-        in_order=False,
-        keeps_others=True,
-    )
+    unit, size = "s" if time == "msec" else None, table.first_numeric("body_bytes_sent", "bytes_sent")
+    return Schema(time=time, unit=unit, size=size, ends=Ends("request_time"), in_order=False, keeps_others=True)
 
 
 def _caddy(table: RawTable, options: Options) -> Schema | None:
-    if not ({"ts", "request.method", "request.uri"} <= set(table.frame.columns) and _numeric(table, "duration")):
+    if not ({"ts", "request.method", "request.uri"} <= set(table.frame.columns) and table.first_numeric("duration")):
         return None
-    ends = Ends("duration")
-    return Schema(time="ts", size=_numeric(table, "size"), ends=ends, in_order=False, skips_bad_rows=True)
+    return log_schema(time="ts", size=table.first_numeric("size"), ends=Ends("duration"))
 
 
 def _cloud_logging(table: RawTable, options: Options) -> Schema | None:
@@ -76,9 +66,9 @@ def _cloud_logging(table: RawTable, options: Options) -> Schema | None:
     if not (fields and table.first_of("timestamp")):
         return None
     table.drop(table.frame.select(pl.all_horizontal(pl.col(fields).is_null())).to_series(), "row", "with no request")
-    if size := _numeric(table, "httpRequest.responseSize", "http_request.response_size"):
+    if size := table.first_numeric("httpRequest.responseSize", "http_request.response_size"):
         table.frame = table.frame.with_columns(pl.col(size).fill_null(0))  # a 0 is left out
-    return Schema(time="timestamp", size=size, in_order=False, keeps_others=True, skips_bad_rows=True)
+    return log_schema(time="timestamp", size=size, keeps_others=True)
 
 
 def _docker(table: RawTable, options: Options) -> Schema | None:
@@ -95,7 +85,7 @@ def _docker(table: RawTable, options: Options) -> Schema | None:
 def _locust(table: RawTable, options: Options) -> Schema | None:
     """Each row holds the totals so far, for one name or for all."""
     spelled = {" ".join(vocabulary.words(name)): name for name in table.frame.columns if table.first_of(name)}
-    time, count = (_numeric(table, spelled.get(name, "")) for name in ("timestamp", "total request count"))
+    time, count = (table.first_numeric(spelled.get(name, "")) for name in ("timestamp", "total request count"))
     if not (time and count):
         return None
     names = [spelled[name] for name in ("name", "type") if name in spelled]

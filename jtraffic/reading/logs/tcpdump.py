@@ -63,9 +63,8 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     table = joined(records(chunks, parse, record="packet", ignored=_OTHER))
     table.notes.append(f"sizes are {measure}; options may also name {', '.join(flows.FIELDS)}")
     if unsized := table.frame["length"].null_count():
-        (warn if 10 * unsized > table.frame.height else table.notes.append)(
-            f"{counted(unsized, 'packet')} with no length taken as 0 bytes"
-        )
+        say = warn if 10 * unsized > table.frame.height else table.notes.append
+        say(f"{counted(unsized, 'packet')} with no length taken as 0 bytes")
     table.frame = table.frame.with_columns(pl.col("length").fill_null(0), _clock(table))
     if selectors:
         table.keep(flows.from_fields(table.frame).select(flows.selection(options)).to_series())
@@ -79,9 +78,8 @@ def _clock(table: RawTable) -> pl.Series:
     """-tt prints seconds since 1970; -ttt and -ttttt both start at zero, and print gaps and times elapsed."""
     stamps = table.frame["time"]
     if ":" not in stamps[0]:
-        return (
-            (stamps.cast(pl.Decimal(38, 9), strict=False) * 10**9).cast(pl.Int64, strict=False).cast(pl.Duration("ns"))
-        )
+        seconds = stamps.cast(pl.Decimal(38, 9), strict=False)
+        return (seconds * 10**9).cast(pl.Int64, strict=False).cast(pl.Duration("ns"))
     if not stamps[0].lstrip("-").startswith("00:0"):
         return stamps
     fields = stamps.str.strip_prefix("-").str.splitn(":", 3).struct.unnest()

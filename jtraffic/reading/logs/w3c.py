@@ -14,23 +14,14 @@ _FIELDS = r"(?m)^#Fields:[ \t]*(.*)$"
 
 
 def matches(head: str) -> bool:
-    fields = re.search(_FIELDS, head)
-    return (
-        fields is not None
-        and "time" in (names := fields[1].split())
-        and bool({"date", "c-ip", "cs-uri", "cs-method"} & set(names))
-    )
+    names = set(fields[1].split()) if (fields := re.search(_FIELDS, head)) else set()
+    return "time" in names and bool(names & {"date", "c-ip", "cs-uri", "cs-method"})
 
 
 def read(chunks: Iterator[str], options: Options) -> RawTable:
-    def cells(lines: pl.Series) -> pl.Series:
-        if lines.head(100).str.contains("\t", literal=True).any():
-            return lines.str.split("\t")
-        quoted = lines.str.contains(' "', literal=True).any()
-        return lines.str.extract_all(r'"(?:[^"]|"")*"|\S+') if quoted else lines.str.strip_chars().str.split(" ")
 
-    table = read_sections(chunks, options, heading=_FIELDS, names=str.split, cells=cells)
+    table = read_sections(chunks, options, _FIELDS)
     table.schema = w3c_schema(table)
-    if (size := table.schema.size) is not None and table.frame[size].dtype.is_numeric():
+    if size := table.first_numeric(table.schema.size or ""):
         table.frame = table.frame.with_columns(pl.col(size).fill_null(0))
     return table

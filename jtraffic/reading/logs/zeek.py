@@ -7,7 +7,7 @@ from itertools import chain
 import polars as pl
 
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, Schema
+from jtraffic.reading.table import RawTable, log_schema
 from jtraffic.reading.text.json_lines import read_json_lines
 from jtraffic.reading.text.lines import filled_lines
 from jtraffic.reading.text.sections import read_sections
@@ -30,19 +30,12 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         table = read_json_lines(chunks, options)
     else:
         mark = next(iter(re.findall(r"(?m)^#fields(\W)", opening)), "\t")
-        table = read_sections(
-            chunks,
-            options,
-            heading=r"#fields\W(.*)",
-            names=lambda text: text.split(mark),
-            cells=lambda lines: lines.str.split(mark),
-        )
-    numeric = [column.name for column in table.frame if column.dtype.is_numeric()]
-    parts = next((found for names in _SIZES if (found := [name for name in names if name in numeric])), [])
+        table = read_sections(chunks, options, r"#fields\W(.*)", mark)
+    parts = next((found for names in _SIZES if (found := list(filter(table.first_numeric, names)))), [])
     size = "bytes" if parts and "bytes" not in table.frame.columns else None
     if size:
         table.frame = table.frame.with_columns(bytes=pl.sum_horizontal(pl.col(parts).cast(pl.Float64)))
         table.notes.append(f"'bytes' is {' + '.join(parts)}, and 0 where that is unset")
     # A connection is stamped when it starts, and written when it ends. In JSON the stamps may be set to milliseconds.
-    table.schema = Schema(time="ts", unit=None if in_json else "s", size=size, in_order=False, skips_bad_rows=True)
+    table.schema = log_schema(time="ts", unit=None if in_json else "s", size=size)
     return table

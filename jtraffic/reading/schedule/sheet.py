@@ -72,9 +72,7 @@ class Sheet:
         plain = plain if plain.dtype.is_numeric() else plain.cast(pl.String)
         values = plain.cast(pl.Float64, strict=False).to_numpy(writable=True)
         if (bad := ~np.isfinite(values)).any():
-            row, (fault_row, text) = int(bad.argmax()), table.faults.get(name, (None, None))
-            cell = text if fault_row == row else table.frame[name][row]
-            raise self.fault(row, name, cell, advice)
+            raise self.fault(row := int(bad.argmax()), name, table.cell(name, row), advice)
         return values
 
     def fault(self, row: int, name: str, cell: object, advice: str) -> InputError:

@@ -50,7 +50,6 @@ def look_like_stamps(cells: pl.Series) -> bool:
 def typed_table(
     chunks: Iterable[tuple[pl.DataFrame, np.ndarray]],
     decimal: str | None,
-    *,
     usual_decimal: str | None = ".",
     needed: Callable[[str, int], bool] = lambda name, position: False,
 ) -> RawTable:

@@ -16,13 +16,6 @@ COMMENT_LINE = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%|//).*", re.MULTILI
 _WITH_BODIES = rb"[123] [0-9a-f]{16,} \d+( -?\d+)?\n"  # GoReplay's lines stand between bodies, which may be binary
 _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)  # round text that was copied from Markdown
 _JSON = re.compile(r'\s*(\{\s*"|\[\s*[\[{]|\[\s*-?[\d.]+\s*,)')
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def read_chunks(source: Source, encoding: str | None) -> Iterator[str]:
@@ -66,8 +59,8 @@ def without_comments(chunk: str) -> tuple[str, int]:
 
 
 def _detect(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
+    for encoding in ("utf-32", "utf-16"):  # a mark of the first starts with one of the second
+        if head.startswith(("\ufeff".encode(f"{encoding}-le"), "\ufeff".encode(f"{encoding}-be"))):
             return encoding
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 10 * min(even, odd):

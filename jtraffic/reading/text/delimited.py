@@ -32,12 +32,7 @@ def read_delimited(
     header = layout.header or (names(layout) if names else None)
     cells = _cells(chain([body], chunks), layout, column_names(header or [""] * layout.width), skipped)
     usual = None if layout.separator == ";" else "."
-    table = typed_table(
-        cells,
-        options.decimal,
-        usual_decimal=usual,
-        needed=lambda name, at: name in needed or options.mentions(name, at),
-    )
+    table = typed_table(cells, options.decimal, usual, lambda name, at: name in needed or options.mentions(name, at))
     table.named, mark = header is not None, SEPARATORS.get(layout.separator, repr(layout.separator))
     shape = f"{counted(layout.width, 'column')}{f' set apart by {mark}' if layout.width > 1 else ''}"
     table.notes.insert(0, f"delimited text: {shape}, {'with a' if layout.header else 'no'} header")

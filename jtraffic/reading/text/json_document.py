@@ -78,9 +78,8 @@ def to_table(columns: Mapping[str, Sequence[Any]], options: Options) -> RawTable
         plain = isinstance(cell, str | int | float) and cell != "N/A"
         return str(cell).encode(errors="replace").decode() if plain else None
 
-    frame = pl.DataFrame(
-        {str(text(name) or name): pl.Series(list(map(text, cells)), dtype=pl.String) for name, cells in columns.items()}
-    )
+    texts = {str(text(name) or name): list(map(text, cells)) for name, cells in columns.items()}
+    frame = pl.DataFrame(texts, dict.fromkeys(texts, pl.String))
     table = typed_table([(frame, np.arange(1, len(frame) + 1))], ".", needed=options.mentions)
     table.from_text = False
     return table

@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
@@ -12,7 +11,7 @@ import polars as pl
 
 from jtraffic import limits
 from jtraffic.errors import InputError
-from jtraffic.messages import first_line
+from jtraffic.messages import first_line, warn
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import HASHES, RawTable, check_width, column_names
 from jtraffic.reading.text.cells import typed_table
@@ -72,14 +71,9 @@ def _batches(chunks: Iterator[str]) -> Iterator[tuple[bytes, np.ndarray]]:
         lines, chunk = without_comments(chunk)[0].encode(errors="replace").split(b"\n")[:-1], next(chunks, None)
         numbers = np.flatnonzero([bool(line.strip()) for line in lines]) + first
         first, lines = first + len(lines), [line for line in lines if line.strip()]
-        if (
-            chunk is None
-            and len(lines) > 1
-            and lines[-2].rstrip().endswith(b"}")
-            and not lines[-1].rstrip().endswith(b"}")
-            and lines[-1].lstrip().startswith(b"{")
-        ):
-            warnings.warn(f"skipped line {numbers[-1]}, which is cut off", stacklevel=2)
+        closed = [line.rstrip().endswith(b"}") for line in lines[-2:]]
+        if chunk is None and closed == [True, False] and lines[-1].lstrip().startswith(b"{"):
+            warn(f"skipped line {numbers[-1]}, which is cut off")
             lines, numbers = lines[:-1], numbers[:-1]
         data = b"\n".join([*lines, b""])
         _check_nesting(data, numbers)
@@ -111,9 +105,8 @@ def _load(line: bytes, number: int) -> dict[str, Any]:
         record = json.loads(line.decode())
         json.dumps(record, ensure_ascii=False, allow_nan=False).encode()
     except ValueError as error:
-        raise _no_object(
-            number, getattr(error, "msg", "it holds NaN, an overlong number or half a character")
-        ) from None
+        reason = getattr(error, "msg", "it holds NaN, an overlong number or half a character")
+        raise _no_object(number, reason) from None
     if not isinstance(record, dict):
         raise _no_object(number, "it is a list or a bare value")
     return record

@@ -39,14 +39,12 @@ def read_json_records(chunks: Iterator[str], member: str | None, options: Option
         raise InputError("the JSON holds no list of records; a trace has an object or a row for each event")
     path = _choose(found, member)
     check_length(len(found[path]))
-    rows = [around | _flat(record) for around, record in found[path]]
     if any(HASHES in record for _, record in found[path][:1]):
-        lines = [
-            json.dumps(row | {HASHES: record.get(HASHES)}) for row, (_, record) in zip(rows, found[path], strict=True)
-        ]
+        lines = [json.dumps(around | _flat(record) | {HASHES: record.get(HASHES)}) for around, record in found[path]]
         table = read_json_lines(iter(["\n".join([*lines, ""])]), options)
         table.notes, table.from_text = [], False
     else:
+        rows = [around | _flat(record) for around, record in found[path]]
         check_width(len(keys := list(dict.fromkeys(key for row in rows for key in row))))
         if not keys:
             raise InputError("the JSON's records hold no numbers outside lists")
@@ -119,12 +117,10 @@ def _flat(record: _Record, prefix: str = "", depth: int = 0) -> _Record:
 
 def _choose(found: _Found, member: str | None) -> str:
     """The outermost list of several records with a time. Inner lists, such as a request's tokens, are its details."""
+    if member in found:
+        return str(member)
     if member is not None:
-        if member not in found:
-            raise InputError(
-                f"--member {member!r} names no list; the JSON has {', '.join(map(repr, list(found)[:10]))}"
-            )
-        return member
+        raise InputError(f"--member {member!r} names no list; the JSON has {', '.join(map(repr, list(found)[:10]))}")
 
     def merit(path: str) -> tuple[bool, int]:
         keys = _flat(found[path][0][1])
@@ -132,7 +128,5 @@ def _choose(found: _Found, member: str | None) -> str:
         return timed and len(found[path]) > 1, len(found[path])
 
     timed = [path for path in found if merit(path)[0]]
-    outer = [
-        path for path in timed if not any(path != above and path.startswith(above and f"{above}.") for above in timed)
-    ]
+    outer = [path for path in timed if not any(path != top and path.startswith(top and f"{top}.") for top in timed)]
     return max(outer or found, key=merit)

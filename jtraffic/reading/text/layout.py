@@ -122,9 +122,8 @@ def _separator(lines: list[str], decimal: str | None) -> str:
         return sum(is_value(cell) for row in rows if len(row) == width for cell in row) / (width * len(rows))
 
     for separator in "\t;|":
-        if score(separator) > 0 and not (
-            _inside_cells(lines, separator) or (separator == "\t" and _padded_with_tabs(lines))
-        ):
+        is_padding = separator == "\t" and _padded_with_tabs(lines)
+        if score(separator) > 0 and not (_inside_cells(lines, separator) or is_padding):
             return separator
     commas, spaces = score(","), score(" ")
     if commas and spaces and _one_column_of_fractions(lines, decimal):
@@ -146,9 +145,8 @@ def _inside_cells(lines: list[str], mark: str) -> bool:
         header = next((line for line in lines if not any(map(is_value, split(line, other)))), "")
         if mark in header and len(split(header, mark)) == _usual_width(own):
             return False
-        headed = (
-            mark not in header and len(names := split(header, other)) == width and any(map(vocabulary.has_role, names))
-        )
+        names = [] if mark in header else split(header, other)
+        headed = len(names) == width and any(map(vocabulary.has_role, names))
         seldom = 4 * sum(len(row) == _usual_width(own) > 1 for row in own) < 3 * len(own)
         glued = all(
             is_number(row[0]) and not is_value(cells[0]) and sum(map(is_number, split(cells[0], other))) > 1

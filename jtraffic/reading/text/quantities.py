@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jtraffic.reading.table import RawTable
+from jtraffic.reading.table import RawTable, is_text
 
 _AMOUNT = r"[+-]?[0-9][0-9.,]*(?:[eE][+-]?[0-9]+)?"
 _CELL = rf"^({_AMOUNT})\s?(.*)$"
@@ -54,9 +54,8 @@ def look_like_quantities(cells: pl.Series) -> bool:
 def read_quantities(table: RawTable, decimal: str | None, labels: set[str]) -> None:
     """Turn each column of one kind of quantity into numbers in its base unit. The columns in `labels` stay text."""
     for column in table.frame:
-        if column.dtype not in (pl.String, pl.Categorical) or column.name in labels:
-            continue
-        if not look_like_quantities(column.drop_nulls().head(5_000).cast(pl.String)):
+        is_free = is_text(column) and column.name not in labels
+        if not (is_free and look_like_quantities(column.drop_nulls().head(5_000).cast(pl.String))):
             continue
         cells = column.cast(pl.String)
         amounts, spellings = _split(cells)
@@ -73,9 +72,8 @@ def read_quantities(table: RawTable, decimal: str | None, labels: set[str]) -> N
         if base == "seconds":
             values = (values * 1e9).round().cast(pl.Int64, strict=False).cast(pl.Duration("ns"))
         table.frame = table.frame.with_columns(values.rename(column.name))
-        table.notes.append(
-            f"{table.title(column.name)} has units in its cells ({', '.join(sorted(units))}); read as {base}"
-        )
+        spelled = ", ".join(sorted(units))
+        table.notes.append(f"{table.title(column.name)} has units in its cells ({spelled}); read as {base}")
 
 
 def _split(cells: pl.Series) -> tuple[pl.Series, pl.Series]:

@@ -1,7 +1,7 @@
 """Read a log whose columns are named by a directive, which may come again with other names after a restart."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import polars as pl
 
@@ -12,15 +12,8 @@ from jtraffic.reading.text.cells import typed_table
 from jtraffic.reading.text.lines import records
 
 
-def read_sections(
-    chunks: Iterator[str],
-    options: Options,
-    *,
-    heading: str,
-    names: Callable[[str], list[str]],
-    cells: Callable[[pl.Series], pl.Series],
-) -> RawTable:
-    """`names` splits what the pattern `heading` captures, and `cells` splits lines. A `-` is a missing value.
+def read_sections(chunks: Iterator[str], options: Options, heading: str, mark: str | None = None) -> RawTable:
+    """The pattern `heading` captures the names. With no `mark`, tabs or spaces set cells apart. A `-` is no value.
 
     The columns are those that the first chunk's directives name.
     """
@@ -33,7 +26,9 @@ def read_sections(
         remarks = lines.str.starts_with("#")
         starts, layouts = [0], [current]
         for row in remarks.arg_true():
-            if (match := re.match(heading, lines[row])) and (named := column_names(names(match[1]))) != layouts[-1]:
+            if (match := re.match(heading, lines[row])) and (named := column_names(match[1].split(mark))) != layouts[
+                -1
+            ]:
                 starts, layouts = [*starts, row], [*layouts, named]
             if len(layouts) > 1_000:
                 raise InputError("the log changes its fields over 1,000 times; split it")
@@ -41,11 +36,9 @@ def read_sections(
         columns = columns or column_names(list(dict.fromkeys(name for layout in layouts for name in layout)))
         parts = []
         for start, stop, layout in zip(starts, [*starts[1:], len(lines)], layouts, strict=True):
-            split = pl.DataFrame({"cells": cells(lines[start:stop]), "remark": remarks[start:stop]})
+            split = pl.DataFrame({"cells": _split(lines[start:stop], mark), "remark": remarks[start:stop]})
             whole = (pl.col("cells").list.len() >= max(len(layout), 1)) & ~pl.col("remark") & bool(layout)
-            picked = [
-                _cell(layout.index(name) if name in layout else None).alias(str(at)) for at, name in enumerate(columns)
-            ]
+            picked = [_cell(layout, name).alias(str(at)) for at, name in enumerate(columns)]
             parts.append(split.select(pl.when(whole).then(True).alias("whole"), *picked))
         return pl.concat(parts)
 
@@ -56,8 +49,15 @@ def read_sections(
     return typed_table(rows, ".", needed=options.mentions)
 
 
-def _cell(position: int | None) -> pl.Expr:
-    if position is None:
+def _split(lines: pl.Series, mark: str | None) -> pl.Series:
+    if mark or lines.head(100).str.contains("\t", literal=True).any():
+        return lines.str.split(mark or "\t")
+    quoted = lines.str.contains(' "', literal=True).any()
+    return lines.str.extract_all(r'"(?:[^"]|"")*"|\S+') if quoted else lines.str.strip_chars().str.split(" ")
+
+
+def _cell(layout: list[str], name: str) -> pl.Expr:
+    if name not in layout:
         return pl.lit(None, pl.String)
-    cell = pl.col("cells").list.get(position, null_on_oob=True).str.strip_chars('" ')
+    cell = pl.col("cells").list.get(layout.index(name), null_on_oob=True).str.strip_chars('" ')
     return pl.when(~cell.is_in(["-", "", "(empty)"])).then(cell)

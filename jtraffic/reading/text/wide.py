@@ -35,10 +35,8 @@ def find_header(head: str) -> _Header | None:
     """A header of names and then of times: stamps, or consecutive numbers such as `1` or `hour_1`."""
     for number, line in enumerate(without_comments(head)[0].split("\n", 20)[:20]):
         separator = max(",;\t|", key=line.count)
-        cells = next(
-            csv.reader([line.rstrip(separator + " ")[:100_000]], delimiter=separator, skipinitialspace=True), []
-        )
-        cells = [_DECORATION.sub("", cell.strip()) for cell in cells]
+        rows = csv.reader([line.rstrip(separator + " ")[:100_000]], delimiter=separator, skipinitialspace=True)
+        cells = [_DECORATION.sub("", cell.strip()) for cell in next(rows, [])]
         cells = [f"{float(cell):g}" if re.fullmatch(r"\d(\.\d+)?[eE]\+?\d\d?", cell) else cell for cell in cells]
         timed = [re.fullmatch(r"([^\W\d_]*)[_ ]?(\d{1,6})", cell) for cell in cells]
         units = {match[1].casefold() for match in timed[-_FEWEST_INTERVALS:] if match}

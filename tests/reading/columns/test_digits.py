@@ -126,3 +126,22 @@ def test_stamps_that_are_named_as_ends(read):
 )
 def test_numbers_as_people_write_them(read, text, sizes):
     assert read(text).values[:, 1].tolist() == sizes
+
+
+@pytest.mark.parametrize(
+    ("days", "layout"),
+    [(("081109", "081110"), "%y%m%d"), (("240229", "240301"), "%y%m%d"), (("310124", "010224"), "%d%m%y")],
+)
+@pytest.mark.parametrize("mark", [" ", ","])
+def test_six_digits_before_a_clock_are_a_date_with_no_header(read, days, layout, mark):
+    rows = [(days[0], "235950", 10), (days[0], "235953", 200), (days[0], "235959", 30), (days[1], "000104", 400)]
+    text, events = "".join(mark.join(map(str, row)) + "\n" for row in rows), [[3, 200], [6, 30], [65, 400]]
+    with pytest.warns(UserWarning, match=f"time_format='{layout} %H%M%S' confirms"):
+        assert read(text).values.tolist() == events
+    assert read(text, time_format=f"{layout} %H%M%S").values.tolist() == events
+
+
+def test_six_digits_before_anything_else_are_no_date(read):
+    trace = read("".join(f"240101 {100_000 + 45 * at}.5\n" for at in range(40)), size=1)
+    assert trace.values.tolist() == [[45, 240_101]] * 39
+    assert read("".join(f"{240_101 + at // 4}.5,{(at % 4 + 1) * 2_997}\n" for at in range(40)))["gap"].max() == 1

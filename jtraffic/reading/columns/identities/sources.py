@@ -20,9 +20,7 @@ def claim_column(table: RawTable, roles: Roles, options: Options) -> None:
     name = find_column(table, options.by, "--by")
     if name in (roles.clock, roles.size):
         raise InputError(f"--by names {table.title(name)}, which is the time or the size; name a column of clients")
-    roles.others = [other for other in roles.others if other != name]
-    roles.groups = [group for group in roles.groups if group != name]
-    roles.left_out.pop(name, None)
+    roles.claim(name)
 
 
 def with_sources(trace: Trace, table: RawTable, good: pl.Series, rows: np.ndarray | slice, options: Options) -> Trace:
@@ -76,7 +74,5 @@ def _directions(fields: pl.DataFrame) -> pl.Series:
     if not len(seen := pl.concat([ends["src"], ends["dst"]]).drop_nulls()):
         raise InputError("--by direction needs addresses, but the capture has no IP packets")
     host = seen.mode().sort()[0]
-    leaves, arrives = pl.col("src") == host, pl.col("dst") == host
-    return ends.select(
-        pl.when(leaves).then(pl.lit(f"from {host}")).when(arrives).then(pl.lit(f"to {host}"))
-    ).to_series()
+    leaving = pl.when(pl.col("src") == host).then(pl.lit(f"from {host}"))
+    return ends.select(leaving.when(pl.col("dst") == host).then(pl.lit(f"to {host}"))).to_series()

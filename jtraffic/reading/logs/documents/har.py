@@ -8,8 +8,8 @@ from typing import Any
 from jtraffic.errors import InputError
 from jtraffic.messages import counted
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, Schema
-from jtraffic.reading.text.json_document import at, read_document, to_table
+from jtraffic.reading.table import RawTable, log_schema
+from jtraffic.reading.text.json_document import at, items, read_document, to_table
 
 _COLUMNS = {
     "startedDateTime": ("startedDateTime",),
@@ -25,14 +25,11 @@ _KEYS = _KEYS.union({"_fromCache", "_fetchType"}, *_COLUMNS.values())
 
 
 def matches(head: str) -> bool:
-    return re.match(r'\s*\{\s*"log"\s*:\s*\{', head) is not None and bool(
-        re.search(r'"(entries|creator|pages)"\s*:', head)
-    )
+    return bool(re.match(r'\s*\{\s*"log"\s*:\s*\{', head) and re.search(r'"(entries|creator|pages)"\s*:', head))
 
 
 def read(chunks: Iterator[str], options: Options) -> RawTable:
-    entries = at(read_document(chunks, _KEYS), "log", "entries")
-    if not isinstance(entries, list) or not entries:
+    if not (entries := items(at(read_document(chunks, _KEYS), "log", "entries"))):
         raise InputError("the HTTP archive has no entries")
     measured = any(_amount(entry, "response", "_transferSize") for entry in entries)
     entries, count = [entry for entry in entries if not _is_local(entry, measured)], len(entries)
@@ -48,9 +45,7 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         table.notes.append(f"skipped {counted(local, 'response')} that never left the browser, such as cache hits")
     if known and (unknown := sizes.count(None)):
         table.notes.append(f"{counted(unknown, 'response')} of unknown size taken as 0 bytes")
-    table.schema = Schema(
-        time="startedDateTime", size="bodySize" if known else None, in_order=False, skips_bad_rows=True
-    )
+    table.schema = log_schema(time="startedDateTime", size="bodySize" if known else None)
     return table
 
 

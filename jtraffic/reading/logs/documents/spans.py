@@ -8,7 +8,7 @@ import polars as pl
 
 from jtraffic.errors import InputError
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, Schema
+from jtraffic.reading.table import RawTable, log_schema
 from jtraffic.reading.text.decoding import without_comments
 from jtraffic.reading.text.json_document import at, items, read_documents, to_table
 
@@ -54,7 +54,7 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
     else:
         reason = "within other spans; --where 'service=NAME' takes the calls to one service"
         table.drop(pl.Series([caller in services for caller in callers]) | halves, "span", reason)
-    table.schema = Schema(time="time", in_order=False, skips_bad_rows=True)
+    table.schema = log_schema(time="time")
     return table
 
 
@@ -86,12 +86,10 @@ def _of_opentelemetry(export: Any) -> Iterator[_Span]:
         service = at(next(named, None), "value", "stringValue")
         for scope in items(at(resource, "scopeSpans") or at(resource, "instrumentationLibrarySpans")):
             for span in items(at(scope, "spans")):
-                ids, start = (
-                    [at(span, key) for key in ("traceId", "spanId", "parentSpanId")],
-                    at(span, "startTimeUnixNano"),
-                )
+                ids = at(span, "traceId"), at(span, "spanId"), at(span, "parentSpanId")
+                start = at(span, "startTimeUnixNano")
                 taken = _seconds(at(span, "endTimeUnixNano"), start, 1e9)
-                yield _Span(ids[0], ids[1], ids[2], start, taken, service, at(span, "name"))
+                yield _Span(*ids, start, taken, service, at(span, "name"))
 
 
 def _seconds(end: Any, start: Any, per_second: float) -> float | None:

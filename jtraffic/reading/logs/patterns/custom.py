@@ -8,7 +8,7 @@ import polars as pl
 from jtraffic.errors import InputError
 from jtraffic.reading.logs.patterns.http import QUOTED, of_request, of_url, seconds, sent
 from jtraffic.reading.logs.patterns.line_pattern import LinePattern
-from jtraffic.reading.table import Ends, Schema, check_width
+from jtraffic.reading.table import Ends, check_width, log_schema
 
 _ANY, _WORD, _WHOLE, _NUMBER = ".*?", r"\S+", "-|[0-9]+", "-|[0-9.]+"
 _LOCAL_TIME = r"[0-9]{1,2}/[A-Za-z]{3}/[0-9]{4}:[0-9:.]+(?: [+-][0-9]{4})?"
@@ -21,12 +21,8 @@ class _Field(NamedTuple):
     pattern: str = _ANY
 
 
-_NGINX = {
-    "time_local": _LOCAL_TIME,
-    "time_iso8601": "[0-9T:.+Z-]{19,}",
-    "msec": r"[0-9]+\.[0-9]+",
-    "remote_addr": _WORD,
-}
+_NGINX = {"time_local": _LOCAL_TIME, "time_iso8601": "[0-9T:.+Z-]{19,}", "msec": r"[0-9]+\.[0-9]+"}
+_NGINX["remote_addr"] = _WORD
 _NGINX |= dict.fromkeys(["status", "body_bytes_sent", "bytes_sent", "bytes_received", "request_length"], _WHOLE)
 _NGINX |= dict.fromkeys(["request_time", "session_time"], _NUMBER)
 _APACHE = {
@@ -124,9 +120,7 @@ def _apache_directive(argument: str, letter: str) -> list[str | _Field]:
     if argument == "%z":
         return [_Field("zone", "[+-][0-9]{4}")]
     shapes = {"%z": "[+-][0-9]{4}", "%T": "[0-9:]{8}", "%F": "[0-9-]{10}", "%b": r"\w{3}"}
-    pieces = [
-        shapes.get(piece) or (_WORD if piece[:1] == "%" else _literal(piece)) for piece in re.split("(%.)", argument)
-    ]
+    pieces = [shapes.get(x) or (_WORD if x[:1] == "%" else _literal(x)) for x in re.split("(%.)", argument)]
     return [_Field("time" if re.search("%[HIklTRrXcs]", argument) else "date", "".join(pieces))]
 
 
@@ -157,7 +151,7 @@ def _from_fields(parts: list[str | _Field], *, stamps_ends: bool) -> LinePattern
         date, zone = ([pl.col(name)] if name in names and time == "time" else [] for name in ("date", "zone"))
         derived[time] = pl.concat_str([*date, stamp, *zone], separator=" ")
     ends = Ends("duration", advice="log $request_time too") if stamps_ends else None
-    schema = Schema(time=time, unit=_TIMES[time], size="bytes", ends=ends, in_order=False, skips_bad_rows=True)
+    schema = log_schema(time=time, unit=_TIMES[time], size="bytes", ends=ends)
     line = f"^{''.join(pieces)}\\s*$"
     return LinePattern(line=line, record="match of --log-format", derived=derived, schema=schema)
 

@@ -8,7 +8,7 @@ from jtraffic.messages import warn
 from jtraffic.reading.logs.patterns.http import seconds
 from jtraffic.reading.logs.patterns.line_pattern import LinePattern
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import Ends, RawTable, Schema
+from jtraffic.reading.table import Ends, RawTable, Schema, log_schema
 
 _COMMAND = pl.col("_text").str.extract(r"^\W*([A-Za-z]+)").str.to_uppercase().fill_null("-")
 _STEP_SECONDS = 0.0015  # between the steps of a statement: one tick of the log's clock, and some slack
@@ -76,7 +76,7 @@ POSTGRES = LinePattern(
     },
     needs=("kind", "command", "pid"),
     finish=_once_each,
-    schema=Schema(time="time", in_order=False, skips_bad_rows=True, ends=Ends("duration")),
+    schema=log_schema(time="time", ends=Ends("duration")),
 )
 
 
@@ -122,7 +122,7 @@ MYSQL_SLOW = LinePattern(
     ignored="",
     needs=("timestamp", "server", "admin"),
     finish=_choose_stamp,
-    schema=Schema(time="time", in_order=False, skips_bad_rows=True, ends=Ends("duration")),
+    schema=log_schema(time="time", ends=Ends("duration")),
 )
 
 # MariaDB and older versions of MySQL write the time only on the first line of each second.
@@ -138,5 +138,5 @@ MYSQL_GENERAL = LinePattern(
         .str.replace(r"^([0-9]{2})([0-9]{2})([0-9]{2}) ", "20${1}-${2}-${3} "),
         "command": _COMMAND,
     },
-    schema=Schema(time="time", in_order=False, skips_bad_rows=True),
+    schema=log_schema(time="time"),
 )

@@ -6,16 +6,16 @@ from jtraffic.reading.logs.patterns import databases, programs
 from jtraffic.reading.logs.patterns.http import QUOTED, of_request, of_url, seconds, sent
 from jtraffic.reading.logs.patterns.line_pattern import LinePattern
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import Ends, RawTable, Schema
+from jtraffic.reading.table import Ends, RawTable, Schema, log_schema
 
 _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+Z?"
 _BRACKETED = r"[0-9]{2}/[A-Za-z]{3}/[0-9]{4}:[^\]]+"
-_REQUEST = of_request(pl.col("_request"))
+_REQUEST, _TIMED = of_request(pl.col("_request")), {"duration": seconds("_ms", 1e3)}
 _SECTOR_BYTES = 512
 
 # A line is written when its request ends, so the starts are out of order.
-_STARTS = Schema(time="time", size="bytes", in_order=False, skips_bad_rows=True, zone="UTC")
-_ENDS = Schema(time="time", size="bytes", in_order=False, skips_bad_rows=True, zone="UTC", ends=Ends("duration"))
+_STARTS = log_schema(time="time", size="bytes", zone="UTC")
+_ENDS = log_schema(time="time", size="bytes", zone="UTC", ends=Ends("duration"))
 
 # What Amazon's classic and application load balancers write after the time.
 _BALANCER = (
@@ -30,7 +30,7 @@ _END, _START = (pl.col(name).str.to_datetime("%FT%T%.fZ", time_unit="us", strict
 
 def _only_clients(table: RawTable, options: Options) -> None:
     """S3 logs its own work too: each key of a batch delete, the source of a copy, and what a lifecycle rule does."""
-    if not any(each.column.casefold() == "operation" and each.operator == "=" for each in options.conditions):
+    if not options.chosen("operation"):
         own = table.frame["operation"].cast(pl.String).str.contains(r"^(BATCH|S3)\.|^REST\.COPY\.\w+_GET$")
         table.drop(own, "line", "of batch deletes, copies and lifecycle rules, which no client sent")
 
@@ -54,8 +54,8 @@ PATTERNS = {
         r"(?P<backend>[^ /]+)/(?P<server>\S+) (?:[-+0-9]+/){2,4}\+?(?P<_ms>-?[0-9]+) "
         r'(?:(?P<status>-?[0-9]+) )?\+?(?P<bytes>[0-9]+) (?:[^"{]*(?:\{.*\} )?"(?P<_request>[^"]*))?',
         ignored=r"^\s*(#|$)|\b(Proxy|Server|backend) \S+ (started|stopped|is |has )|\[(NOTICE|WARNING)\]",
-        derived=_REQUEST | {"duration": seconds("_ms", 1e3)},
-        schema=Schema(time="time", size="bytes", in_order=False, skips_bad_rows=True),
+        derived=_REQUEST | _TIMED,
+        schema=log_schema(time="time", size="bytes"),
     ),
     "the log of an AWS application load balancer": LinePattern(
         sign=r"Z app/",
@@ -74,7 +74,7 @@ PATTERNS = {
         line=rf"^tls [0-9.]+ (?P<time>{_ISO}) (?P<balancer>net/\S+) \S+ (?P<client>\S+):[0-9]+ (?P<target>\S+) "
         r"(?P<_ms>\S+) \S+ (?P<received_bytes>[0-9]+) (?P<bytes>[0-9]+) ",
         record="connection",
-        derived={"duration": seconds("_ms", 1e3)},
+        derived=_TIMED,
         schema=_ENDS,
     ),
     "an S3 access log": LinePattern(
@@ -82,8 +82,7 @@ PATTERNS = {
         line=rf"^\S+ (?P<bucket>\S+) \[(?P<time>{_BRACKETED})\] (?P<client>\S+) (?P<requester>\S+) \S+ "
         r'(?P<operation>[A-Z0-9]+\.\S+) (?P<key>\S+) (?:"(?P<_request>.*?)"|-) (?P<status>[0-9]{3}|-) \S+ '
         r"(?P<bytes>[0-9]+|-) (?P<object_size>[0-9]+|-) (?P<_ms>[0-9]+|-) ",
-        derived=_REQUEST
-        | {"bytes": sent("bytes"), "object_size": sent("object_size"), "duration": seconds("_ms", 1e3)},
+        derived=_REQUEST | {"bytes": sent("bytes"), "object_size": sent("object_size")} | _TIMED,
         needs=("operation",),
         finish=_only_clients,
         schema=_STARTS,
@@ -92,7 +91,7 @@ PATTERNS = {
         sign=r'Z\] "',
         line=rf'^\[(?P<time>{_ISO})\] "(?P<_request>[^"]*)" (?P<status>[0-9]+) (?P<flags>[-A-Z,]+) '
         r'(?:\S+ \S+ "[^"]*" |(?:"[^"]*" )*)(?P<received_bytes>[0-9]+) (?P<bytes>[0-9]+) (?P<_ms>[0-9]+) ',
-        derived=_REQUEST | {"duration": seconds("_ms", 1e3)},
+        derived=_REQUEST | _TIMED,
         schema=_STARTS,
     ),
     "Squid's log": LinePattern(
@@ -100,8 +99,8 @@ PATTERNS = {
         line=r"^(?:[^\t,;]*: )?\s*(?P<time>[0-9]{9,10}\.[0-9]{3})\s+(?P<_ms>-?[0-9]+)\s+(?P<client>\S+)\s+"
         r"(?P<result>[A-Z_]+)/(?P<status>[0-9]{3})\s+(?P<bytes>[0-9]+)\s+(?P<method>\S+)\s+(?P<url>\S+)"
         r"(?:\s+(?P<user>\S+)\s+(?P<peer>\S+)\s+(?P<content_type>\S+))?",
-        derived=of_url(pl.col("url")) | {"duration": seconds("_ms", 1e3)},
-        schema=Schema(time="time", unit="s", size="bytes", in_order=False, skips_bad_rows=True, ends=Ends("duration")),
+        derived=of_url(pl.col("url")) | _TIMED,
+        schema=log_schema(time="time", unit="s", size="bytes", ends=Ends("duration")),
     ),
     # Up to version 2.1 the scenario and the user come first, and a request has four times. They went by version 3.4.
     "Gatling's simulation.log": LinePattern(

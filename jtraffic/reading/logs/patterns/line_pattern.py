@@ -62,7 +62,8 @@ class LinePattern:
         # A group whose name starts with an underscore only serves the derived columns.
         names = [name for name in dict.fromkeys([*self.groups, *self.derived]) if not name.startswith("_")]
         wanted = [name for name in names if self._is_wanted(name, options)]
-        table = typed_table(self._cells(chunks, wanted), ".", needed=self._needed(options))
+        cells = self._cells(chunks, wanted)
+        table = typed_table(cells, ".", needed=lambda *column: bool(self.schema) or options.mentions(*column))
         table.frame = table.frame.select(name if name in wanted else pl.lit(None).alias(name) for name in names)
         table.unusable |= {name: ON_REQUEST for name in names if name not in wanted}
         table.schema = self.schema and replace(self.schema, size=table.first_of(self.schema.size or ""))
@@ -70,11 +71,8 @@ class LinePattern:
             self.finish(table, options)
         return table
 
-    def _needed(self, options: Options) -> Callable[[str, int], bool]:
-        return lambda name, position: self.schema is not None or options.mentions(name, position)
-
     def _is_wanted(self, name: str, options: Options) -> bool:
-        if self.schema is None or any(str(column).isdecimal() for column in options.role_columns):
+        if self.schema is None or options.by_position:
             return True
         taken = self.schema.ends and self.schema.ends.taken
         own = (self.schema.time, self.schema.size, taken, *self.needs, *options.modelled)

@@ -5,7 +5,7 @@ import polars as pl
 from jtraffic.reading.logs.patterns.http import QUOTED, of_url
 from jtraffic.reading.logs.patterns.line_pattern import LinePattern
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, Schema
+from jtraffic.reading.table import RawTable, Schema, log_schema
 
 _MOVES_BYTES = r"^(p?(read|write)(v2?|64)?|(send|recv)(to|from|msg)?|sendfile(64)?|splice|copy_file_range)$"
 
@@ -35,7 +35,7 @@ RAILS = LinePattern(
     ignored="",
     derived=of_url(pl.col("url"))
     | {"time": pl.coalesce("_logged", "_at").str.replace("T", " ") + pl.col("_zone").fill_null(" +0000")},
-    schema=Schema(time="time", in_order=False, skips_bad_rows=True),
+    schema=log_schema(time="time"),
 )
 
 
@@ -65,5 +65,5 @@ STRACE = LinePattern(
     ignored=r"^\s*($|strace:|[ |>*])",
     needs=("pid", "call", "resumed", "result"),
     finish=_whole_calls,
-    schema=Schema(time="time", in_order=False, skips_bad_rows=True),
+    schema=log_schema(time="time"),
 )

@@ -1,4 +1,4 @@
-"""Tables of docs/evidence/performance.md: speed beside NumPy+SciPy and Numba, by each route, at scale, and by stage.
+"""Speed beside NumPy+SciPy and Numba, by each route, at scale, and by stage, for docs/evidence/performance.md.
 
 Needs Numba (`pip install -e '.[peers]'`), a quiet machine, and 4 GB free in the temporary folder. A sample is one
 channel of one event. With --device it needs only jtraffic, and times every family on a GPU, or on whatever

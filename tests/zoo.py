@@ -6,8 +6,7 @@ import numpy as np
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.legacy.batched import Batched
-from jtraffic.legacy.fill import Fill
+from jtraffic.legacy.batched import Batched, Fill
 from jtraffic.legacy.modulated import Modulated
 from jtraffic.models.calendar.bank import SharedBank
 from jtraffic.models.calendar.laws import LevelLaws

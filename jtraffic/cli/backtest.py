@@ -9,23 +9,16 @@ from jtraffic.cli import printable
 from jtraffic.cli.fit import check_output
 from jtraffic.cli.options.as_json import echo_json, json_option
 from jtraffic.cli.options.device import device_option
-from jtraffic.cli.options.family import FAMILY_OPTIONS
+from jtraffic.cli.options.family import family_options, model_option, take_family
 from jtraffic.cli.options.target import take_target, target_options
 from jtraffic.cli.options.trace import load_trace, trace_options
 from jtraffic.cli.progress import fitting_progress
-from jtraffic.fitting.families.table import FAMILIES
 
 
-@click.command(params=list(FAMILY_OPTIONS))
+@family_options
+@click.command()
 @click.argument("source", metavar="TRACE")
-@click.option(
-    "--model",
-    "family",
-    type=click.Choice(list(FAMILIES)),
-    default="auto",
-    show_default=True,
-    help="The family to fit to each part, as in `jtraffic fit`.",
-)
+@model_option(help="The family to fit to each part, as in `jtraffic fit`.")
 @click.option("--folds", type=int, metavar="N", help="How many parts to predict: 4, or fewer in a short trace.")
 @click.option(
     "--report", is_flag=False, flag_value="backtest.html", metavar="[PAGE.html]", help="Draw the result on a page."
@@ -42,7 +35,7 @@ def command(source: str, family: str, report: str | None, as_json: bool, **optio
     of a replay beside them. The target is that of `jtraffic dimension`; with none, it finds the link rates for three
     delays that the first part has.
     """
-    own = {flag.name: value for flag in FAMILY_OPTIONS if flag.name and (value := options.pop(flag.name)) is not None}
+    own = take_family(options)
     own |= take_target(options) | {name: options.pop(name) for name in ("folds", "streams", "seed")}
     if report is not None:
         check_output(report, (source,))
@@ -63,6 +56,3 @@ def command(source: str, family: str, report: str | None, as_json: bool, **optio
 
         write_page(found, report, f"Backtest of {'standard input' if source == '-' else os.path.basename(source)}")
         click.echo(printable(f"wrote {report}"), err=as_json)
-
-
-command.params.sort(key=lambda option: option in FAMILY_OPTIONS)

@@ -9,11 +9,10 @@ import click
 from jtraffic.cli import printable
 from jtraffic.cli.options.as_json import echo_json, json_option
 from jtraffic.cli.options.device import device_option
-from jtraffic.cli.options.family import FAMILY_OPTIONS
+from jtraffic.cli.options.family import family_options, model_option, take_family
 from jtraffic.cli.options.trace import load_traces, trace_options
 from jtraffic.cli.progress import fitting_progress, passing_progress
 from jtraffic.errors import InputError
-from jtraffic.fitting.families.table import FAMILIES
 
 if TYPE_CHECKING:
     from jtraffic.evaluation.assessment import Assessment
@@ -21,16 +20,12 @@ if TYPE_CHECKING:
     from jtraffic.trace import Trace
 
 
-@click.command(params=list(FAMILY_OPTIONS))
+@family_options
+@click.command()
 @click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
-@click.option(
-    "--model",
-    "family",
-    type=click.Choice(list(FAMILIES)),
-    default="auto",
-    show_default=True,
-    help="auto models the source, and replica repeats this very recording. The others are classical families.",
+@model_option(
+    help="auto models the source, and replica repeats this very recording. The others are classical families."
 )
 @click.option("--init", metavar="MODEL", help="An earlier model to start from, which is quicker.")
 @click.option(
@@ -53,7 +48,7 @@ def command(
     Several TRACEs are taken as recordings of one source. With no options, the fit chooses its own structure and aims
     at the delays that the trace meets in a queue.
     """
-    own = {flag.name: value for flag in FAMILY_OPTIONS if flag.name and (value := options.pop(flag.name)) is not None}
+    own = take_family(options)
     own |= {"by": options["by"], "groups": options.pop("groups"), "memory": options.pop("memory")}
     check_output(output, sources)
 
@@ -62,9 +57,6 @@ def command(
     earlier = load_one(init) if init else None
     traces = load_traces(sources, like=earlier, **options)
     fit_and_show(traces, output, as_json=as_json, model=family, init=earlier, seed=seed, **own)
-
-
-command.params.sort(key=lambda option: option in FAMILY_OPTIONS)
 
 
 def check_output(output: str, inputs: tuple[str, ...]) -> None:

@@ -1,17 +1,20 @@
-"""Events that come in batches."""
+"""Events that come in batches, and the share of a batch that each fills."""
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import lax
 from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.parameters import require
+from jtraffic.engine.parameters import parameter, require
 from jtraffic.engine.process import Columns, to_correlation, whole_lags
 from jtraffic.marginals.base import Marginal, expansions, variances
+from jtraffic.marginals.hermite import CENTRES
 from jtraffic.models.wrappers.base import Wrapper
 
 _REACH, _HARMONICS = 256, 48  # of the closed form for the rhythm of batches
@@ -101,3 +104,23 @@ def _rhythm(share: Array, autocovariance: Float[Array, " reach+1"]) -> Float[Arr
     cosines = jnp.exp(-shape / 2 * jnp.log1p(turn**2)) * jnp.cos(shape * jnp.arctan(turn))
     rounding = jnp.pad(1 / 6 - jnp.sum(cosines / harmonic**2, axis=1), (1, 0))
     return jnp.diff(rounding.at[1].set(share * (1 - share) - autocovariance[0]), 2) / 2
+
+
+class Fill(Marginal):
+    """Z = Φ(a + spread·Y), with a such that the mean is `share`: constant at no spread, and 0 or 1 at a great one."""
+
+    spread: Float[Array, ""] = parameter()
+    share: float = eqx.field(static=True)
+
+    def sample(self, plan: None, gaussian: Float[Array, " steps"], noise: Noise) -> Float[Array, " steps"]:
+        return self._of(gaussian)
+
+    def cell_means(self, power: int = 1) -> Float[Array, " cells"]:
+        return self._of(jnp.asarray(CENTRES, self.spread.dtype)) ** power
+
+    def _of(self, gaussian: Array) -> Array:
+        centre = float(scipy.special.ndtri(self.share)) * jnp.sqrt(1 + self.spread**2)
+        return jax.lax.erfc(-(centre + abs(self.spread) * gaussian) * 0.5**0.5) / 2
+
+    def check(self) -> None:
+        require(self.spread.ndim == 0 and 0 < self.share < 1, "a fill needs one spread, and a share between 0 and 1")

@@ -16,7 +16,7 @@ KINDS = {
     "disk": "models.entities.disk.Disk",
     "driven": "models.wrappers.driven.Driven",
     "envelope": "latent.textured.envelope.Envelope",
-    "fill": "legacy.fill.Fill",
+    "fill": "legacy.batched.Fill",
     "fractional_noise": "latent.fractional.FractionalNoise",
     "given_service": "models.service.GivenService",
     "johnson": "marginals.johnson.Johnson",

@@ -6,8 +6,7 @@ import pytest
 import scipy.stats
 
 import jtraffic as jt
-from jtraffic.legacy.batched import Batched
-from jtraffic.legacy.fill import Fill
+from jtraffic.legacy.batched import Batched, Fill
 from jtraffic.legacy.lines import KNOTS
 from jtraffic.legacy.modulated import Modulated
 from tests.zoo import ZOO

@@ -1,11 +1,11 @@
 """The options that say when a model's streams begin, and how its counts become events."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from jtraffic.cli import printable
+from jtraffic.cli.options import together
 from jtraffic.cli.options.trace import load_trace
 from jtraffic.errors import InputError
 
@@ -16,19 +16,13 @@ after_option = click.option(
     "--after", metavar="TRACE", help="Go on from the end of this trace, which is read as the model's own was."
 )
 
-_COUNT_OPTIONS = [
+count_options = together(
     click.option("--like", metavar="MODEL", help="Turn counts into events with this model's bursts and sizes."),
     click.option("--column", metavar="NAME", help="The column of load, where a model or a schedule has several."),
     click.option(
         "--holds", metavar="WHAT", help="What it holds: count, rate, a unit such as req/min, event or counter."
     ),
-]
-
-
-def count_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    for option in reversed(_COUNT_OPTIONS):
-        command = option(command)
-    return command
+)
 
 
 def beginning(model: "Model", start: str | None, after: str | None) -> "Model":

@@ -1,15 +1,13 @@
 """The options that set a target for delay or loss."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
+from jtraffic.cli.options import together
 from jtraffic.cli.options.spans import SPAN
 
-Command = TypeVar("Command", bound=Callable[..., Any])
-
-_OPTIONS = [
+target_options = together(
     click.option(
         "--delay", type=SPAN, help="Target: time in the system, as 0.2 or 200ms. Finds the rate, or the servers."
     ),
@@ -32,13 +30,7 @@ _OPTIONS = [
         "--service", metavar="FORMULA", help="Seconds at a server, such as '0.05 + 0.0002*input + output/50'."
     ),
     click.option("--streams", type=int, metavar="N", help="Streams to try: 64, or fewer over a very long horizon."),
-]
-
-
-def target_options(command: Command) -> Command:
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+)
 
 
 def take_target(options: dict[str, Any]) -> dict[str, Any]:

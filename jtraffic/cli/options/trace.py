@@ -1,21 +1,22 @@
 """The options of every command that reads a trace."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from jtraffic.cli import printable
+from jtraffic.cli.options import together
 from jtraffic.cli.options.spans import SPAN
 from jtraffic.messages import counted
 
 if TYPE_CHECKING:
     from jtraffic.trace import Trace
 
-Command = TypeVar("Command", bound=Callable[..., Any])
 
-_OPTIONS = [
+# The keywords of `read_trace`. A command takes them as `**options` for `load_trace`.
+trace_options = together(
     click.option("--time", metavar="COL", help="Column of time stamps. COL is a name, or a position counted from 1."),
     click.option("--gap", metavar="COL", help="Column of times since the previous event."),
     click.option("--gap-to-next", metavar="COL", help="Column of times until the next event."),
@@ -54,14 +55,7 @@ _OPTIONS = [
     click.option("--host", metavar="ADDR[:PORT]", help="Captures: keep packets from or to this address or network."),
     click.option("--port", type=int, metavar="N", help="Captures: keep packets from or to this port."),
     click.option("--protocol", metavar="NAME", help="Captures: keep tcp, udp, icmp, ... or an IP protocol number."),
-]
-
-
-def trace_options(command: Command) -> Command:
-    """Add the keywords of `read_trace` as options. The command takes them as `**options` for `load_trace`."""
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+)
 
 
 def load_traces(sources: Sequence[str], **options: Any) -> list["Trace"]:

@@ -6,7 +6,7 @@ import scipy.signal
 from statsmodels.tsa.arima_process import arma_acf
 
 import jtraffic as jt
-from jtraffic.cli.options import orders
+from jtraffic.cli.options import family
 from jtraffic.fitting.arma import classical
 
 RNG = np.random.default_rng(0)
@@ -104,8 +104,8 @@ def test_bad_options_are_refused(family, options, complaint):
 
 
 def test_the_command_line_reads_orders():
-    assert [orders.arma_order(None, None, text) for text in ("5,2", "8")] == [(5, 2), (8, 0)]
-    assert orders.moment_orders(None, None, "1,1,1-2 2,1,7") == [(1, 1, 1), (1, 1, 2), (2, 1, 7)]
-    for read, text in [(orders.arma_order, "5,5,5"), (orders.moment_orders, ""), (orders.moment_orders, "1,1,9-1")]:
+    assert [family.arma_order(None, None, text) for text in ("5,2", "8")] == [(5, 2), (8, 0)]
+    assert family.moment_orders(None, None, "1,1,1-2 2,1,7") == [(1, 1, 1), (1, 1, 2), (2, 1, 7)]
+    for read, text in [(family.arma_order, "5,5,5"), (family.moment_orders, ""), (family.moment_orders, "1,1,9-1")]:
         with pytest.raises(click.BadParameter):
             read(None, None, text)

@@ -68,7 +68,7 @@ class Binned(Model):
     def advance(self, plan: Clock, state: Hand, noise: Noise, steps: int) -> tuple[Hand, Columns]:
         def add(clock: Clock, loads: Array, hand: Hand) -> Array:
             rows = jnp.minimum(hand.slots - hand.now, steps).astype(jnp.int32)
-            return loads.at[rows].add(amounts(clock.model, hand).T, mode="drop")
+            return loads.at[rows].add(jnp.concatenate(amounts(clock.model, hand)).T, mode="drop")
 
         state, loads = plan.deal(state, noise, steps, add, jnp.zeros((steps, len(self.channels) - 1), noise.dtype))
         return state, (jnp.full_like(loads[:, 0], self.seconds), *loads.T)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from jtraffic.engine.control.gradients import without_gradient
+from jtraffic.engine.control.kinds import Kinship, Mark
 from jtraffic.engine.control.uneven import while_needed
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import count, is_traced, require
@@ -51,16 +52,21 @@ class Hand(NamedTuple):
 
 
 class Clock(eqx.Module):
-    """A model, its plan for `chunk` events, and the width of a slot."""
+    """A model, its plan for `chunk` events, and the width of a slot.
+
+    With a `mark` of its model, a stream holds two chunks, so that it can draw early when others of that model do.
+    """
 
     model: Model
     plan: Any
     seconds: float = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
+    mark: Mark | None = None
 
     def start(self, noise: Noise) -> Hand:
-        events, zero = jnp.zeros((len(self.model.channels), self.chunk), noise.dtype), jnp.uint32(0)
-        before = jnp.full(self.chunk, 2**32 - 1, jnp.uint32)
+        room = self.chunk if self.mark is None else 2 * self.chunk
+        events, zero = jnp.zeros((len(self.model.channels), room), noise.dtype), jnp.uint32(0)
+        before = jnp.full(room, 2**32 - 1, jnp.uint32)
         return Hand(self.model.start(self.plan, noise), noise.position, events, before, zero, (zero, zero), zero)
 
     def deal(
@@ -73,10 +79,16 @@ class Clock(eqx.Module):
 
         def draw_more(clock: Clock, carry: tuple[Hand, Noise, Tally]) -> tuple[Hand, Noise, Tally]:
             hand = clock._drawn(*carry[:2])
-            return hand, carry[1], add(clock, carry[2], hand)
+            events = jnp.append(carry[0].events[:, clock.chunk :], hand.events, axis=1)
+            numbers = jnp.append(carry[0].slots[clock.chunk :], hand.slots)
+            return hand._replace(events=events, slots=numbers), carry[1], add(clock, carry[2], hand)
+
+        def has_room(carry: tuple[Hand, Noise, Tally]) -> Array:
+            return (carry[0].slots[self.chunk - 1] - carry[0].now).astype(jnp.int32) < slots
 
         clock = without_gradient(self, _NO_GRADIENT)
-        hand, _, tally = while_needed(falls_short, draw_more, clock, (hand, noise, add(clock, tally, hand)))
+        kinship = None if self.mark is None else Kinship(lambda clock: clock.mark, has_room)
+        hand, _, tally = while_needed(falls_short, draw_more, clock, (hand, noise, add(clock, tally, hand)), kinship)
         return hand._replace(now=hand.now + np.uint32(slots)), tally
 
     def _drawn(self, hand: Hand, noise: Noise) -> Hand:
@@ -154,7 +166,7 @@ def events_per_slot(model: Model, seconds: float) -> float | None:
         return seconds / mean_gap(model)
 
 
-def amounts(model: Model, hand: Hand) -> Float[Array, "loads chunk"]:
+def amounts(model: Model, hand: Hand) -> list[Float[Array, "_ chunk"]]:
     """What each event adds to a load: 1 to the count, then its value in each channel but the gap, or 1 to its label."""
     rows = [jnp.ones_like(hand.events[:1])]
     for name, values in zip(model.channels, hand.events[:, None], strict=True):
@@ -162,7 +174,7 @@ def amounts(model: Model, hand: Hand) -> Float[Array, "loads chunk"]:
             rows.append((values == np.arange(len(model.labels[name]))[:, None]).astype(values.dtype))
         elif name != "gap":
             rows.append(values)
-    return jnp.concatenate(rows)
+    return rows
 
 
 def load_channels(model: Model) -> dict[str, int | None]:

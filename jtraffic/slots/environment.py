@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Key
 
 from jtraffic.engine import request, tiles
 from jtraffic.engine.backend import on_one_path
+from jtraffic.engine.control.kinds import may_have_kin, once_for_each_kind
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parallel.forks import refuse_if_forked
 from jtraffic.engine.parameters import count, is_traced, numbers, require
@@ -127,8 +128,11 @@ def environment(model: Model, seconds: Span = 1.0, *, length: int | None = None)
         (('events', 'size'), [4.0, 400.0])
     """
     seconds, chunk = checked_seconds(model, seconds), chunk_for(model, length)
-    prepared, plan = tiles.prepare(from_instant(model), Tiling(1, chunk, False, np.dtype(np.float32)))
-    return Environment(Clock(cast(Model, prepared), plan, seconds, chunk))
+    model, tiling = from_instant(model), Tiling(1, chunk, False, np.dtype(np.float32))
+    (prepared, plan), mark = tiles.prepare(model, tiling), None
+    if may_have_kin(model):  # the compiler drops the first plan
+        plan, mark = once_for_each_kind(lambda own: tiles.prepare(own, tiling)[1], model)
+    return Environment(Clock(cast(Model, prepared), plan, seconds, chunk, mark))
 
 
 @jax.jit
@@ -149,7 +153,8 @@ def _checked(rate: Any) -> Any:
 
 
 def _added(clock: Clock, load: Array, hand: Hand) -> Array:
-    return load + jnp.where(hand.slots == hand.now, amounts(clock.model, hand), 0).sum(axis=1)
+    inside = (hand.slots == hand.now)[None]
+    return load + jnp.concatenate([jnp.where(inside, rows, 0).sum(axis=1) for rows in amounts(clock.model, hand)])
 
 
 @jax.jit

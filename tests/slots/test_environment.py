@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jtraffic as jt
+from jtraffic.engine.control import kinds
 from jtraffic.slots.instant import from_instant
 from tests.simulated import draw
 from tests.zoo import ZOO
@@ -122,3 +123,12 @@ def test_a_label_is_counted_and_its_index_is_not_summed():
     assert_array_equal(
         jt.generate_slots(model, KEY, slots=1, seconds=100)[0, 0], [len(kinds), *np.bincount(kinds.astype(int))]
     )
+
+
+def test_rows_that_share_a_model_draw_together_and_keep_their_own_streams(packets, monkeypatch):
+    monkeypatch.setattr(kinds, "_LARGE", 0)
+    rates, keys = np.array([1.0] * 38 + [2.0, 1.0, 3.0]), jax.random.split(KEY, 41)  # more alike than one turn takes
+    loads = jax.jit(jax.vmap(lambda rate, key: loads_of(jt.environment(jt.scale(packets, rate=rate), 0.5), key, 9)))
+    found = loads(rates, keys)
+    for row in (0, 37, 38, 39, 40):
+        assert_allclose(found[row], binned(packets, keys[row], 0.5 * rates[row], 9), rtol=1e-3)

@@ -105,7 +105,7 @@ class Clock(eqx.Module):
 
     def hurried(self, hand: Hand, rate: Float[Array, ""]) -> Hand:
         """The hand with `rate` slots' worth of the stream in its next slot. All later events move up to follow them."""
-        whole, part = _in_slots(rate)
+        whole, part = rate.astype(jnp.uint32), (rate % 1 * _UNIT).astype(jnp.uint32)
         time = hand.time[0] + 1 - whole - (hand.time[1] < part), hand.time[1] - part
         slots = _numbered(*self._times(hand._replace(time=time)), hand.now)
         is_spent = (hand.slots - hand.now).astype(jnp.int32) < 0
@@ -134,6 +134,9 @@ def _in_slots(gaps: Float[Array, " chunk"]) -> tuple[Array, Array]:
     """Gaps that are counted in slots, as whole numbers and fractions. NaN counts as very long, and a negative as 0."""
     gaps = jnp.where(jnp.isnan(gaps), 2.0**30, jnp.clip(gaps, 0, 2.0**30))
     gaps = jnp.where(abs(gaps - jnp.round(gaps)) <= _ROUNDING * gaps, jnp.round(gaps), gaps)
+    # Even steps that divide a slot are made a little short, so that the last of each stays in it.
+    divides = (abs(gaps * jnp.round(1 / gaps) - 1) <= _ROUNDING) & (gaps > 2.0**-16) & (gaps < 1)
+    gaps = jnp.where(divides, gaps * (1 - 2 * _ROUNDING) - 1 / _UNIT, gaps)
     whole = jnp.floor(gaps)
     return whole.astype(jnp.uint32), jnp.round((gaps - whole) * _UNIT).astype(jnp.uint32)
 

@@ -88,6 +88,11 @@ def test_an_even_clock_puts_one_event_in_each_slot_and_a_model_in_pieces_goes_on
     assert len(np.unique(loads[:, 1])) == 192
 
 
+def test_a_day_holds_all_of_its_hours():
+    hourly = jt.Slotted(jt.tarma(polynomial=[1.0]), "1h")
+    assert_array_equal(jt.generate_slots(hourly, KEY, slots=30, seconds="1d"), 24)
+
+
 def test_what_cannot_be_stepped_is_refused(packets):
     with pytest.raises(jt.InputError, match="need the channel gap"):
         jt.environment(jt.tarma(ar=[0.5]))

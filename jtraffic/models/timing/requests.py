@@ -16,7 +16,7 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, require
 from jtraffic.engine.process import Columns, Process
-from jtraffic.engine.xla.lookup import take
+from jtraffic.engine.xla.lookup import locate_among, take
 from jtraffic.messages import duration
 from jtraffic.models.base import Model
 from jtraffic.models.timing import steering
@@ -76,8 +76,8 @@ class Requests(Measured):
         return {**self.model.labels, SOURCE: self.columns} if self._names_sources else self.model.labels
 
     def map_cores(self, change: Callable[[Process], Any]) -> Any:
-        """All of `model` is one core, since the plan needs its mean."""
-        return dataclasses.replace(self, model=change(self.model))
+        """All of `model` is one core, since the plan needs its mean. Poisson arrivals are too plain to run apart."""
+        return change(self) if self.is_poisson else dataclasses.replace(self, model=change(self.model))
 
     def prepare(self, steps: int) -> tuple[Any, ...]:
         mean_gap = self.model.mean()[self.channels.index("gap")]
@@ -96,7 +96,10 @@ class Requests(Measured):
     def advance(
         self, plan: tuple[Any, ...], state: tuple[Any, _Hand, _Place], noise: Noise, steps: int
     ) -> tuple[Any, Columns]:
-        inner, columns = self.model.advance(plan[0], state[0], noise.fork(0), steps)
+        if self.is_poisson and self.model.channels == ("gap",):
+            inner, columns = state[0], (-plan[4] * jnp.log(noise.fork(0).uniform(steps)[:, 0]),)
+        else:
+            inner, columns = self.model.advance(plan[0], state[0], noise.fork(0), steps)
         index, place = self.channels.index("gap"), state[2]
         fixed, *given = lax.stop_gradient((self, plan, state[1], place))
         hand, (numbers, ranks, counts, sources) = fixed._dealt(*given, noise, steps)
@@ -125,7 +128,7 @@ class Requests(Measured):
 
         def deal(hand: _Hand, done: Array, found: Array) -> tuple[_Hand, Array, Array]:
             borders, wanted = hand.ends[::width], hand.taken + events - done
-            rows = jnp.clip(jnp.searchsorted(borders, wanted, "right").astype(jnp.int32) - 1, 0, len(borders) - 2)
+            rows = jnp.clip(locate_among(borders, wanted + 1) - 1, 0, len(borders) - 2)
             first, numbers = take(borders, rows), hand.first_step + rows
             counts, sources = jnp.maximum(take(borders, rows + 1) - first, 1), 0 * rows
             if self._names_sources:

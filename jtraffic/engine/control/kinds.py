@@ -44,7 +44,7 @@ def once_for_each_kind(function: Callable[[Any], Any], model: Any) -> tuple[Any,
     numbers = [part.value if isinstance(part, Constant) else part for part in parts]  # a 32nd of their signs
 
     def of_numbers(numbers: list[Array]) -> Any:
-        return function(structure.unflatten(rebuild(own) for rebuild, own in zip(rebuilders, numbers, strict=True)))
+        return function(jax.tree.unflatten(structure, [make(own) for make, own in zip(rebuilders, numbers, strict=True)]))
 
     @custom_vmap
     def run(numbers: list[Array], mark: Mark) -> Any:

@@ -111,7 +111,7 @@ def _of_streams(
         needs = np.atleast_2d(target.needs(gap, work, counts))
         parts.append([*needs, counts, gap.sum(axis=1, dtype=float), work.sum(axis=1, dtype=float)])
         for stream, kept in zip(values, counts, strict=True) if record is not None and counts.all() else ():
-            if len(compared) < fitted_trace.COMPARED:
+            if record is not None and len(compared) < fitted_trace.COMPARED:
                 compared.append(fitted_trace.measured(record, model, stream[:kept]))
             recorded_work += gap_and_work(model.channels, stream[:kept].T)[1].sum(dtype=float)
         report_progress("streams", (done := done + len(values)) / streams)

@@ -71,5 +71,5 @@ def events_in(trace: Trace, **told: str | None) -> Trace:
     )
     rng = np.random.default_rng(0)
     ends = np.repeat(trace["gap"].cumsum(), np.floor(counts + rng.random(len(counts))).astype(int))
-    times = np.sort(ends - step_of_trace(trace) * rng.random(len(ends))).clip(0)
+    times = np.sort(ends - (step_of_trace(trace) or 0) * rng.random(len(ends))).clip(0)
     return Trace(("gap",), np.diff(times, prepend=0)[:, None], notes=(AS_EVENTS,))

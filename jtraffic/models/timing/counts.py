@@ -57,8 +57,8 @@ def as_events(model: Model, like: Model | None = None, holds: str | None = None,
                 return model
         if step := step_of_trace(rows := _rows(model)):
             whole = [name for name in names if not (rows[name] % 1).any()]
-            factors = events_per_unit(names, step, whole, **told | {"is_metric": told["is_metric"] or like is not None})
-            if factors:
+            told["is_metric"] |= like is not None
+            if factors := events_per_unit(names, step, whole, **told):
                 return _requests(model, step, factors, poisson() if like is None else like)
     for flag, given in (("--holds", holds), ("--column", column)):
         require(given is None, for_caller(f"{flag} is for --schedule or a model of counts, and this has single events"))
@@ -99,7 +99,7 @@ def to_requests(
     return as_events(model, poisson() if like is None else like, holds, column)
 
 
-def _requests(model: Model, step: float, factors: dict[str, float], like: Model) -> Requests:
+def _requests(model: Model, step: float, factors: dict[str, float], like: Model) -> Model:
     check_model(like)
     require(model.endless, "a model that is made in one piece gives no requests; fit the default, or an endless one")
     is_plain = like.endless and not any(isinstance(part, Requests | Scheduled) for part in parts_of(like))

@@ -96,13 +96,14 @@ class Requests(Measured):
     def advance(
         self, plan: tuple[Any, ...], state: tuple[Any, _Hand, _Place], noise: Noise, steps: int
     ) -> tuple[Any, Columns]:
+        columns: Columns
         if self.is_poisson and self.model.channels == ("gap",):
             inner, columns = state[0], (-plan[4] * jnp.log(noise.fork(0).uniform(steps)[:, 0]),)
         else:
             inner, columns = self.model.advance(plan[0], state[0], noise.fork(0), steps)
         index, place = self.channels.index("gap"), state[2]
-        fixed, *given = lax.stop_gradient((self, plan, state[1], place))
-        hand, (numbers, ranks, counts, sources) = fixed._dealt(*given, noise, steps)
+        fixed, fixed_plan, hand = lax.stop_gradient((self, plan, state[1]))
+        hand, (numbers, ranks, counts, sources) = fixed._dealt(fixed_plan, hand, place.seed, noise, steps)
 
         own, opens, dtype = jnp.maximum(columns[index], 0), ranks == 0, columns[index].dtype
         to_come, recent = (counts - ranks).astype(dtype), place.recent
@@ -122,7 +123,7 @@ class Requests(Measured):
         state = inner, hand, _Place(numbers[-1], left[-1], sums, recent, place.seed)
         return state, (*columns, sources.astype(dtype)) if self._names_sources else columns
 
-    def _dealt(self, plan: Any, hand: _Hand, place: _Place, noise: Noise, steps: int) -> tuple[_Hand, Array]:
+    def _dealt(self, plan: Any, hand: _Hand, seed: Array, noise: Noise, steps: int) -> tuple[_Hand, Array]:
         """For each of the next events: its step's number, its rank in that step, the step's count, and its source."""
         width, events = len(self.columns), lax.iota(jnp.int32, steps)
 
@@ -132,7 +133,7 @@ class Requests(Measured):
             first, numbers = take(borders, rows), hand.first_step + rows
             counts, sources = jnp.maximum(take(borders, rows + 1) - first, 1), 0 * rows
             if self._names_sources:
-                shuffled = first + _shuffled(wanted - first, counts, numbers, place.seed)
+                shuffled = first + _shuffled(wanted - first, counts, numbers, seed)
                 sources = (jnp.searchsorted(hand.ends, shuffled, "right").astype(jnp.int32) - 1) % width
             dealt = jnp.minimum(borders[-1] - hand.taken, steps - done)
             found = jnp.where((events >= done)[None], jnp.stack([numbers, wanted - first, counts, sources]), found)

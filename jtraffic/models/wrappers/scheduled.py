@@ -125,7 +125,7 @@ class Scheduled(Wrapper):
         if recent:
             ranks, counts = events - start.first_event(), jnp.maximum(end.first_event() - start.first_event(), 1)
             cuts = (steering.hashed(segments, ~place.dither.seed).astype(own.dtype) + 0.5) / 2**16
-            *recent, (before, rises) = steering.round_a_circle(*recent, own, ranks, counts, cuts, (before, rises))
+            *recent, (before, rises) = steering.round_a_circle(recent[0], own, ranks, counts, cuts, (before, rises))
         gaps, left = _in_seconds(plan, table.locate(segments)[1], before, rises)
         pauses = _delayed(left, place.left) + _between(plan, previous + 1, segments)
         clearance = take(plan.clearance, table.locate(segments)[1])

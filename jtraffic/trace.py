@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 SOURCE, OTHER = "source", "other"  # the channel that says whose an event is, and its label for all the small sources
+ONE_EACH = "each row is one event, as given"  # the note of a series whose values are no counts
 SERIES_SECONDS = 2 * 86_400  # from which a dated series gets a calendar
 
 

@@ -16,6 +16,7 @@ from jtraffic.evaluation.assessment import as_modelled
 from jtraffic.evaluation.dimension.estimate import Estimate
 from jtraffic.evaluation.dimension.horizon import estimate
 from jtraffic.evaluation.dimension.servers import Service
+from jtraffic.evaluation.dimension.spans import events_in
 from jtraffic.evaluation.dimension.target import Target
 from jtraffic.fitting.fit import fit
 from jtraffic.fitting.job import Progress
@@ -101,7 +102,8 @@ def backtest(
     if grid is not None and grid.seconds >= 3 * DAY:
         found = by_weeks(trace, grid, fitter, targets, folds, streams, seed, stage)
     else:
-        parts = _parts(one_recording(trace), folds)
+        trace = one_recording(trace)
+        parts = _parts(events_in(trace) if targets and targets[0].counts_events(trace) else trace, folds)
         found = Backtest(_cases(parts, fitter, targets, quantile, streams, seed, stage), len(parts[0]), model)
     if report is not None:
         from jtraffic.backtesting.page import write_page

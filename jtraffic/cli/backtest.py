@@ -7,6 +7,7 @@ import click
 
 from jtraffic.cli import printable
 from jtraffic.cli.fit import check_output
+from jtraffic.cli.options.after import holds_options
 from jtraffic.cli.options.as_json import echo_json, json_option
 from jtraffic.cli.options.device import device_option
 from jtraffic.cli.options.family import family_options, model_option, take_family
@@ -24,6 +25,7 @@ from jtraffic.cli.progress import fitting_progress
     "--report", is_flag=False, flag_value="backtest.html", metavar="[PAGE.html]", help="Draw the result on a page."
 )
 @target_options
+@holds_options
 @click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="Seed of the fits and the streams.")
 @device_option
 @json_option
@@ -39,14 +41,16 @@ def command(source: str, family: str, report: str | None, as_json: bool, **optio
     own |= take_target(options) | {name: options.pop(name) for name in ("folds", "streams", "seed")}
     if report is not None:
         check_output(report, (source,))
+    told = options.pop("holds"), options.pop("column")
     trace = load_trace(source, **options)
 
     import jtraffic as jt
     from jtraffic.engine.xla.cache import enable_compilation_cache
+    from jtraffic.reading.schedule.counts import as_told
 
     enable_compilation_cache()
     with fitting_progress() as progress:
-        found = jt.backtest(trace, family, progress=progress, **own)
+        found = jt.backtest(as_told(trace, *told), family, progress=progress, **own)
     if as_json:
         echo_json(found.as_json())
     else:

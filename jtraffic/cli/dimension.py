@@ -55,6 +55,7 @@ def command(source: str, streams: int | None, length: int | None, seed: int, as_
     from jtraffic.evaluation.dimension.horizon import estimate
     from jtraffic.evaluation.dimension.spans import events_in
     from jtraffic.evaluation.dimension.target import Target
+    from jtraffic.reading.schedule.counts import as_told
     from jtraffic.storage.model_file import load_one
 
     asked, duration = take_target(options), options.pop("duration")
@@ -69,9 +70,8 @@ def command(source: str, streams: int | None, length: int | None, seed: int, as_
             raise InputError(f"--after needs a model to go on with, but {source} is a trace; fit it first")
         if like is not None:
             raise InputError(f"--like needs a model of counts, but {source} is a trace; fit it first")
-        trace = load_trace(source, **options)
-        if target.counts_events(trace) or any(told.values()):
-            trace = events_in(trace, **told)
+        trace = as_told(load_trace(source, **options), **told)
+        trace = events_in(trace) if target.counts_events(trace) else trace
         _show_trace(target, trace, streams, length, duration, as_json)
         return
     model, start = load_one(source), options.pop("start")

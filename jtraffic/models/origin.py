@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from jtraffic.engine.parameters import require
 from jtraffic.models.queue_record import QueueRecord
-from jtraffic.trace import Trace
+from jtraffic.trace import ONE_EACH, Trace
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Origin:
     def of(cls, recordings: Sequence[Trace]) -> Self:
         longest = max(recordings, key=len)
         seconds = float(longest["gap"].sum()) if "gap" in longest.channels else None
-        return cls(dict(recordings[0].reading), len(longest), seconds)
+        return cls(dict(recordings[0].reading), len(longest), seconds, has_events=ONE_EACH in longest.notes)
 
     @classmethod
     def from_file(cls, document: Mapping[str, Any]) -> Self:

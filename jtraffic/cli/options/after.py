@@ -16,12 +16,15 @@ after_option = click.option(
     "--after", metavar="TRACE", help="Go on from the end of this trace, which is read as the model's own was."
 )
 
-count_options = together(
-    click.option("--like", metavar="MODEL", help="Turn counts into events with this model's bursts and sizes."),
+holds_options = together(
     click.option("--column", metavar="NAME", help="The column of load, where a model or a schedule has several."),
     click.option(
         "--holds", metavar="WHAT", help="What it holds: count, rate, a unit such as req/min, event or counter."
     ),
+)
+count_options = together(
+    click.option("--like", metavar="MODEL", help="Turn counts into events with this model's bursts and sizes."),
+    holds_options,
 )
 
 

@@ -40,11 +40,11 @@ def may_have_kin(model: Any) -> bool:
 def once_for_each_kind(function: Callable[[Any], Any], model: Any) -> tuple[Any, Mark]:
     """`function(model)` with no gradient, and 64 bits that stand for the model's numbers."""
     parts, structure = jax.tree.flatten(lax.stop_gradient(model), lambda part: isinstance(part, Constant))
-    rebuilders = [Constant.of if isinstance(part, Constant) else jnp.asarray for part in parts]
+    makers = [Constant.of if isinstance(part, Constant) else jnp.asarray for part in parts]
     numbers = [part.value if isinstance(part, Constant) else part for part in parts]  # a 32nd of their signs
 
     def of_numbers(numbers: list[Array]) -> Any:
-        return function(jax.tree.unflatten(structure, [make(own) for make, own in zip(rebuilders, numbers, strict=True)]))
+        return function(jax.tree.unflatten(structure, [make(own) for make, own in zip(makers, numbers, strict=True)]))
 
     @custom_vmap
     def run(numbers: list[Array], mark: Mark) -> Any:

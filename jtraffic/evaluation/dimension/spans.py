@@ -1,7 +1,6 @@
 """The traffic of a horizon, in batches: a model's streams or a trace's windows, of so many events or so much time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -19,7 +18,6 @@ from jtraffic.writing.pieces import Request, pieces
 
 AS_EVENTS = "Its counts were taken for so many events, at random times within each step."
 
-_ONE_EACH = "each row is one event"
 _AT_ONCE = 2**23  # events in memory
 
 Batch = tuple[Float[np.ndarray, "streams events channels"], Int[np.ndarray, " streams"]]
@@ -60,11 +58,9 @@ def _padded(rows: Sequence[np.ndarray]) -> Batch:
     return np.stack([np.pad(row, ((0, width - len(row)), (0, 0))) for row in rows]), counts
 
 
-def events_in(trace: Trace, **told: str | None) -> Trace:
+def events_in(trace: Trace) -> Trace:
     """A series of counts as events at random times within each step, and any other trace as it is."""
-    if told.get("holds") == "event":
-        return replace(trace, notes=(_ONE_EACH,))
-    if _ONE_EACH in trace.notes or (counts := counts_of_trace(trace, **told)) is None:
+    if (counts := counts_of_trace(trace)) is None:
         return trace
     require(
         1 < counts.sum() <= MAX_ROWS, f"the counts add up to {counts.sum():.3g} events; select from 2 to {MAX_ROWS:,}"

@@ -1,13 +1,14 @@
 """Decide whether the rows of an even series are events, or say how many there were."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from jtraffic.errors import InputError
 from jtraffic.messages import ON_COMMAND_LINE, duration, for_caller
 from jtraffic.reading.schedule import load, units
-from jtraffic.trace import Trace
+from jtraffic.trace import ONE_EACH, Trace
 
 _SHORTEST_METRIC = 1.0  # seconds; faster rows are frames or packets, unless their names say otherwise
 _USUAL = 0.16, 0.84  # the quantiles of the gap that agree in a series, which may lack some rows
@@ -70,8 +71,20 @@ def step_of_trace(trace: Trace) -> float | None:
 
 def counts_of_trace(trace: Trace, **told: str | None) -> np.ndarray | None:
     """The events that each row stands for, or None if it is one event. `told` has `holds` and `column`."""
-    if (step := step_of_trace(trace)) is None:
+    if ONE_EACH in trace.notes or (step := step_of_trace(trace)) is None:
         return None
     whole = [name for name in trace.channels if not (trace[name] % 1).any()]
     factors = events_per_unit(names_in_file(trace.channels, trace.reading), step, whole, is_metric=False, **told)
     return np.sum([trace[name].clip(0) * factor for name, factor in factors.items()], axis=0) if factors else None
+
+
+def as_told(trace: Trace, holds: str | None, column: str | None) -> Trace:
+    """A series with the one channel `count`, or with a note that its rows are events, if its user has said which."""
+    if holds is column is None:
+        return trace
+    if holds == "event":
+        return replace(trace, notes=(*trace.notes, ONE_EACH))
+    if (counts := counts_of_trace(trace, holds=holds, column=column)) is None:
+        raise InputError("--holds and --column are for counts in even steps, and this trace has single events")
+    missing = None if trace.missing is None else np.outer(trace.missing.any(axis=1), [False, True])
+    return replace(trace, channels=("gap", "count"), values=np.c_[trace["gap"], counts], missing=missing)

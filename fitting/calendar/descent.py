@@ -21,8 +21,11 @@ _WHITE = 0.05  # the time constant of the white pole, in steps
 _WEIGHTS = 1.0, 1.0, 0.1  # of the correlations over a step, an hour and six hours; the last is the least certain
 
 
-def fit_bank(scores: Loads, loads: Loads, step: float, settings: Settings) -> SharedBank:
-    """Holes are NaN. The loads show how the sources move together, and their scores what each remembers."""
+def fit_bank(scores: Loads, loads: Loads, step: float, settings: Settings) -> tuple[SharedBank, np.ndarray]:
+    """A bank whose scores have variance 1, and how many times as widely each source's may vary in the long run.
+
+    The loads show how the sources move together, and their scores what each remembers. Holes are NaN.
+    """
     times = np.append(np.geomspace(len(scores), 1, settings.poles - 1), _WHITE)
     start = np.full((len(times), scores.shape[1]), -2.0, np.float32)
     whittle = jax.tree_util.Partial(_whittle, *_spectra(scores, times), np.float32(settings.smoothness))
@@ -30,9 +33,8 @@ def fit_bank(scores: Loads, loads: Loads, step: float, settings: Settings) -> Sh
     is_slow = times * step > settings.slow_hours * HOUR
     weights[is_slow] *= settings.doubt
     weights[0] += settings.unseen * weights[is_slow].sum(axis=0) / weights.sum(axis=0)
-    return SharedBank(
-        np.log(times), np.log(weights).round(3), _loadings(loads, step, times, weights, settings).round(3)
-    )
+    shares, loadings = weights / weights.sum(axis=0), _loadings(loads, step, times, weights, settings)
+    return SharedBank(np.log(times), np.log(shares).round(3), loadings.round(3)), np.sqrt(weights.sum(axis=0).clip(1))
 
 
 def _spectra(scores: Loads, times: np.ndarray) -> tuple[np.ndarray, ...]:

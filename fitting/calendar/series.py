@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtr
@@ -23,7 +25,9 @@ from jtraffic.models.calendar.zones import DAY, HOUR, WEEK
 from jtraffic.recordings import MIN_EVENTS
 
 _KNOTS = np.linspace(-REACH, REACH, 33)
+_WITHIN = np.linspace(-0.1, 0.1, 5)  # a knot has the mean load of its cell, which keeps that of rare events
 _CLEAR = 8  # times its noise, which chance gives one in 3,000 of a beat's harmonics
+_FEW = 20  # busy steps, with which a source has one law for all levels
 _FURTHEST = 3.5  # the score of an incident
 
 
@@ -47,18 +51,20 @@ def fit_series(job: Job, grid: Grid, settings: Settings = DEFAULTS) -> CalendarS
 
     job.stage("the laws")
     place = Place.of(np.asarray(calendar.profile, float), beat, logs, np.zeros((1, 1)))
-    loads += np.random.default_rng(job.seed).uniform(-0.5, 0.5, loads.shape) * (whole & (loads >= 1))
-    residuals = np.where(loads == 0, -settings.under_zero, np.sqrt(loads / trend / place.unit)) - place.root
-    knots = np.array([_knots(*each, settings) for each in zip(residuals.T, place.level.T, strict=True)])
-    laws = LevelLaws(knots[..., len(_KNOTS) // 2].round(5), np.log(np.maximum(np.diff(knots), 1e-6)).round(3))
-    scores = np.where(
-        np.isnan(residuals),
-        np.nan,
-        _scores(laws, place.level.astype(np.float32), np.nan_to_num(residuals).astype(np.float32)),
+    # Whole numbers are spread over their cells, but for a single event, which smoothing would then round down to none.
+    loads += np.random.default_rng(job.seed).uniform(-0.5, 0.5, loads.shape) * (whole & (loads > 1))
+    residuals, is_idle = np.sqrt(loads / trend / place.unit) - place.root, loads == 0
+    roots = np.linspace(*Place.ends(np.asarray(calendar.profile, float), beat), settings.levels)[:, 0].T
+    knots = np.array(
+        [_knots(*each, settings) for each in zip(residuals.T, is_idle.T, place.level.T, roots, strict=True)]
     )
+    scores = _scores(_laws(knots, roots, 1.0, settings), place.level, np.nan_to_num(residuals), is_idle)
+    scores = np.where(np.isnan(residuals), np.nan, scores)
 
     job.stage("the memory")
-    bank = fit_bank(scores, grid.loads, grid.step, settings)
+    scores = (scores - np.nanmean(scores, axis=0)) / (np.nanstd(scores, axis=0) + 1e-3)
+    bank, deviations = fit_bank(scores, grid.loads, grid.step, settings)
+    laws = _laws(knots, roots, deviations[:, None, None], settings)
     return CalendarSeries(calendar, beat, laws, bank, grid.step, floors, ("gap", *grid.names), whole.tolist())
 
 
@@ -80,18 +86,35 @@ def _beat(
     return 2 * np.log(np.maximum(np.fft.irfft(waves, rows, axis=0), 0.01)).round(3)
 
 
-def _knots(residuals: np.ndarray, levels: np.ndarray, settings: Settings) -> Float[np.ndarray, "levels knots"]:
-    """The quantiles of one source's residuals near each level, with tails that reach past those that were seen."""
-    order = np.argsort(residuals)[: np.isfinite(residuals).sum()]
+def _knots(
+    residuals: np.ndarray, is_idle: np.ndarray, levels: np.ndarray, roots: np.ndarray, settings: Settings
+) -> Float[np.ndarray, "levels knots"]:
+    """The quantiles of one source's residuals near each level, whose `roots` are given. An idle step stays idle."""
+    order = np.argsort(np.where(is_idle, -np.inf, residuals))[: np.isfinite(residuals).sum()]
+    loads = np.maximum(residuals[order] + roots[:, None], 0) ** 2 * ~is_idle[order]
     apart = abs(levels[order] * (settings.levels - 1) - np.arange(settings.levels)[:, None])
-    weights = np.maximum(1 - apart, 0) + settings.blend * np.exp(-2 * apart)
+    weights = (
+        np.maximum(1 - apart, 0) + settings.blend * np.exp(-2 * apart) + (_FEW / (np.sum(~is_idle[order]) + 1)) ** 2
+    )
     shares = (np.cumsum(weights, axis=1) - weights / 2) / weights.sum(axis=1, keepdims=True)
-    wanted = np.clip(ndtr(_KNOTS), 1 / len(order), 1 - 1 / len(order))
-    knots = np.array([np.interp(wanted, own, residuals[order]) for own in shares])
-    central = (knots[:, _KNOTS == 1] - knots[:, _KNOTS == -1]) / 2
-    return knots + settings.tail * central * (_KNOTS - np.clip(_KNOTS, -2.5, 2.5))
+    wanted = np.clip(ndtr(_KNOTS[:, None] + _WITHIN), 1 / len(order), 1 - 1 / len(order))
+    means = np.array([np.interp(wanted, *each).mean(axis=1) for each in zip(shares, loads, strict=True)])
+    return np.where(means > 0, np.sqrt(means), -settings.under_zero) - roots[:, None]
+
+
+def _laws(knots: np.ndarray, roots: np.ndarray, deviations: np.ndarray | float, settings: Settings) -> LevelLaws:
+    """With tails that reach past those that were seen, and a centre so many times as wide.
+
+    Wider scores would do that too, but would make incidents many times as frequent as they were.
+    """
+    central = (knots[..., _KNOTS == 1] - knots[..., _KNOTS == -1]) / 2 * (knots + roots[..., None] > 0)
+    knots = knots + central * ((deviations - 1) * _KNOTS + settings.tail * (_KNOTS - np.clip(_KNOTS, -2.5, 2.5)))
+    knots = np.sort(knots)
+    return LevelLaws(knots[..., len(_KNOTS) // 2].round(5), np.log(np.maximum(np.diff(knots), 1e-6)).round(3))
 
 
 @Program
-def _scores(laws: LevelLaws, levels: jax.Array, residuals: jax.Array) -> jax.Array:
-    return laws.spline().inverse(levels, residuals)[0].clip(-_FURTHEST, _FURTHEST)
+def _scores(laws: LevelLaws, levels: jax.Array, residuals: jax.Array, is_idle: jax.Array) -> jax.Array:
+    """An idle step has the mean of the scores that give one."""
+    scores = laws.spline().inverse(levels, residuals)[0].clip(-_FURTHEST, _FURTHEST)
+    return jnp.where(is_idle, -jnp.exp(norm.logpdf(scores) - norm.logcdf(scores)), scores)

@@ -1,4 +1,4 @@
-"""The tuned numbers of a fit on the calendar. `experiments/calendar_weeks.py` varies them, and scores each half."""
+"""The tuned numbers of a fit on the calendar. `experiments/benchmarks/next_week.py --vary` tries others."""
 
 from dataclasses import dataclass
 
@@ -26,8 +26,8 @@ class Settings:
         poles: In each source's bank, the white one included.
         smoothness: The penalty on steps between the logarithms of neighbouring poles' weights.
         slow_hours, doubt, unseen: Poles slower than this get `doubt` times their weight, and the slowest `unseen` times
-            their share more, since a coming week strays further than past ones did from their own fit. Without both,
-            the 90% range holds 83% of steps and 72% of peaks.
+            their share more, since a coming week strays further than past ones did from their own fit. What that adds
+            to the variance widens the centre of the source's laws.
         factors: The most shocks that sources share. With 16, their correlations are a tenth further off.
     """
 

@@ -22,7 +22,7 @@ _POINTS = 700  # in the fan
 
 def fans(model: Model, history: Trace, grid: Grid, seed: int) -> list[Panel]:
     """Of the total, and of the largest sources. Fine steps are averaged."""
-    ahead = max(min(round(WEEK / grid.step), len(grid.times)), min(28, len(grid.times) // 3))
+    ahead = max(min(round(WEEK / grid.step), 3 * len(grid.times) // 2), min(28, len(grid.times) // 3))
     each, loads = ceil_div(ahead, _POINTS), grid.loads[:, : len(model.channels) - 1]
     largest = np.argsort(-abs(np.nansum(loads, axis=0)))[: _LARGEST if loads.shape[1] > 1 else 0]
 
@@ -35,6 +35,7 @@ def fans(model: Model, history: Trace, grid: Grid, seed: int) -> list[Panel]:
     batch = int(np.clip(_AT_ONCE // (ahead * loads.shape[1]), 1, _STREAMS))
     drawn = (forecast(model, belief, key, streams=batch, length=ahead, first=at) for at in range(0, _STREAMS, batch))
     past, future = shown(filled(loads[-3 * ahead :])), np.concatenate([shown(np.asarray(x)[..., 1:]) for x in drawn])
+    future = future[np.argsort(abs((means := future[..., 0].mean(axis=1)) - np.median(means)))]  # a usual one first
     days = np.arange(1 - len(past), future.shape[1] + 1) * (each * grid.step / DAY)
     past = np.pad(past, ((0, future.shape[1]), (0, 0)), constant_values=np.nan)
     future = np.pad(future, ((0, 0), (len(days) - future.shape[1], 0), (0, 0)), constant_values=np.nan)

@@ -42,11 +42,18 @@ class Place(NamedTuple):
     @classmethod
     def of(cls, profile: Any, beat: Any, logs: Any, drift: Any) -> "Place":
         """Roots are relative to the week's mean, so a higher profile only scales the loads. NumPy's arrays do too."""
-        xp: Any = np if isinstance(logs, np.ndarray) else jnp
+        xp, (low, high) = logs.__array_namespace__(), cls.ends(profile, beat)
+        mean = xp.exp(profile / 2).mean(axis=0)[None]
+        root = xp.exp(logs / 2) / mean
+        return cls(mean**2 * xp.exp(drift), root, xp.clip((root - low) / (high - low), 0, 1))
+
+    @staticmethod
+    def ends(profile: Any, beat: Any) -> tuple[Any, Any]:
+        """The roots at the levels 0 and 1."""
+        xp = profile.__array_namespace__()
         mean = xp.exp(profile / 2).mean(axis=0)[None]
         low, high = (xp.exp((end(profile, 0) + end(beat, 0)) / 2)[None] / mean for end in (xp.min, xp.max))
-        root = xp.exp(logs / 2) / mean
-        return cls(mean**2 * xp.exp(drift), root, xp.clip((root - low) / (high - low + 1e-3), 0, 1))
+        return low, high + 1e-3
 
 
 class _Plan(NamedTuple):

@@ -111,6 +111,18 @@ def test_inputs_move_the_gaps_and_signed_values_of_events():
     assert (float(np.log(gap[1] / gap[0])), float(error[1] - error[0])) == pytest.approx((-1, 2), abs=0.1)
 
 
+def test_sources_that_are_mostly_idle_keep_their_means():
+    """A law places the edge of the idle steps to half a cell, which for one step in 25 is 30% of the busy ones."""
+    rng = np.random.default_rng(0)
+    idle = [
+        rng.poisson(0.04, len(DATES)),
+        (rng.random(len(DATES)) < 0.3) * rng.lognormal(size=len(DATES)),
+        [7.5] * len(DATES),
+    ]
+    trace = as_trace(np.column_stack(idle))
+    np.testing.assert_allclose(jt.fit(trace).mean()[1:], trace.values[:, 1:].mean(axis=0), rtol=0.3)
+
+
 def test_a_beat_finer_than_the_profile_keeps_its_phase():
     seconds = np.arange(10, 3 * 86_400, 10)
     loads = np.random.default_rng(0).poisson(np.where(seconds % 300 == 20, 100, 20))

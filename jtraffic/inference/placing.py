@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jtraffic.engine.parameters import parts_of
+from jtraffic.engine.parameters import parts_of, require
 from jtraffic.engine.request import check_model
 from jtraffic.inference.forecast import continued
 from jtraffic.latent.banked.season import Season
@@ -47,6 +47,7 @@ def place(model: Model, start: When | Trace) -> Model:
         is_dated = last.start is not None and "gap" in model.channels
         begin = Start(last.times[-1] + (step_of(model) or 0), last.zone) if is_dated else None
     else:
+        require("gap" in model.channels, "dates need times, and the model has no channel gap; fit it with --interval")
         begin = Start.of(start, model)
         model = begun_at(model, begin.seconds)
         if not dated_calendar(model) and any(parts_of(model, Cyclic | Season)):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtraffic import limits
 from jtraffic.engine.parameters import is_traced, map_parts, parts_of, require
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model, origin_of, with_origin
@@ -15,6 +16,10 @@ from jtraffic.models.calendar.profile import Calendar, calendar_of, placed
 from jtraffic.models.timing.clocked import Clocked
 from jtraffic.models.timing.counts import as_events, step_of
 from jtraffic.models.timing.requests import Requests
+from jtraffic.models.wrappers.scaled import at_rate, mean_gap
+from jtraffic.models.wrappers.scheduled import schedule
+
+_POINTS = 1024  # at which a calendar is averaged
 
 When = str | datetime | date | np.datetime64
 
@@ -65,3 +70,21 @@ def in_step(models: Sequence[Model]) -> Sequence[Model]:
     if is_traced(models) or not (dates := [each.date for each in map(dated_calendar, models) if each]):
         return models
     return [begun_at(as_events(model), max(dates)) if dated_calendar(model) else model for model in models]
+
+
+def at_rate_over(model: Model, rate: float, seconds: float) -> Model:
+    """A model that keeps time, with a mean of `rate` events a second over its first so many.
+
+    A log's count is steered beneath its clock, as a schedule would, so that its hours and its beat stay.
+    """
+
+    def factors(calendar: Calendar, span: float) -> np.ndarray:
+        return calendar.factors(calendar.date + lead + span * (np.arange(_POINTS) + 0.5) / _POINTS).mean(axis=0)
+
+    def steered(part: Clocked) -> Clocked:
+        even, own = seconds * float(factors(part.calendar, seconds)[0]), 1 / mean_gap(part.model)
+        return replace(part, model=schedule(part.model, [0, even], [own, own])) if 1 <= own * even <= most else part
+
+    lead, most = next((float(np.asarray(x.step)) / 2 for x in parts_of(model, Requests)), 0), limits.SCHEDULE_ROW_EVENTS
+    share = np.mean([factors(x, seconds).sum() / factors(x, zones.WEEK).sum() for x in parts_of(model, Calendar)])
+    return map_parts(steered, at_rate(model, rate / share), Clocked)

@@ -5,6 +5,7 @@ import math
 import re
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jtraffic.engine.parameters import map_parts, parts_of, require
@@ -48,5 +49,12 @@ def keeps_time(model: Model) -> bool:
 
 
 def busier(model: Model, factor: Any) -> Model:
-    """A model that `keeps_time`, with so many times its load."""
-    return map_parts(lambda part: dataclasses.replace(part, profile=part.profile + jnp.log(factor)), model, Calendar)
+    """A model that `keeps_time`, with so many times its load. A finer tick keeps more events from sharing one."""
+
+    def raised(part: Calendar) -> Calendar:
+        return dataclasses.replace(part, profile=part.profile + jnp.log(factor))
+
+    def finer(part: Clocked) -> Clocked:
+        return dataclasses.replace(part, tick=part.tick.value / jnp.maximum(jax.lax.stop_gradient(factor), 1))
+
+    return map_parts(finer, map_parts(raised, model, Calendar), Clocked)

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
+from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
 import jtraffic as jt
+from jtraffic.cli import main
 from jtraffic.fitting.default.settings import DEFAULTS
 from jtraffic.fitting.default.transforms.wall_clock import find_clock
 from jtraffic.fitting.job import Job
@@ -47,6 +49,14 @@ def test_a_higher_rate_and_growth_leave_the_days_their_length():
     assert days[0] == pytest.approx(2 * 8 * 60, rel=0.05)
     assert days[8] / days[1] == pytest.approx(1.1, rel=0.01)
     assert days[5] < days[0] / 100
+
+
+def test_a_rate_holds_over_the_span_that_is_asked_for(tmp_path):
+    jt.save(office(60.0), tmp_path / "m.json")
+    asked = ["--start", "2027-03-23T16:00", "--duration", "4h", "--rate", "0.5", "-o", str(tmp_path / "a.csv")]
+    assert CliRunner().invoke(main, ["generate", str(tmp_path / "m.json"), *asked]).exit_code == 0
+    times = pl.read_csv(tmp_path / "a.csv")["time"]
+    assert len(times) == pytest.approx(7200, rel=0.08) and (times < 4000).mean() > 0.99  # the office closes at 17
 
 
 def test_a_model_without_dates_grows_from_its_start():

@@ -1,6 +1,6 @@
 """Run the worked guides, and write what they print and draw back into the manual.
 
-usage: python docs/worked.py [packets | requests | caches | training]...
+usage: python docs/worked.py [packets | requests | caches | capacity | training]...
 
 A `text` block that follows an `sh` or `python` block is its output. tests/test_docs.py runs the guides the same way.
 """
@@ -18,7 +18,8 @@ from pathlib import Path
 from typing import Any
 
 _FOLDER = Path(__file__).resolve().parent / "guides"
-GUIDES = {name: _FOLDER / f"{name}.md" for name in ("packets", "requests", "caches", "training", "autoscaler")}
+_NAMES = "packets", "requests", "caches", "capacity", "training", "autoscaler"
+GUIDES = {name: _FOLDER / f"{name}.md" for name in _NAMES}
 _STEP = re.compile(r"^```(?P<language>sh|python)\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```)?", re.S | re.M)
 
 

@@ -24,6 +24,7 @@ from jtraffic.cli.progress import fitting_progress
 @click.option(
     "--report", is_flag=False, flag_value="backtest.html", metavar="[PAGE.html]", help="Draw the result on a page."
 )
+@click.option("--by", metavar="COL", help="The column that names the sources of a long table of metrics.")
 @target_options
 @holds_options
 @click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="Seed of the fits and the streams.")

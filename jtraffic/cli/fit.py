@@ -72,6 +72,7 @@ def fit_and_show(traces: list["Trace"], output: str, *, as_json: bool = False, *
     from jtraffic.engine.xla.cache import enable_compilation_cache
     from jtraffic.evaluation.arrivals import foresee_long_streams
     from jtraffic.report import summary
+    from jtraffic.trace import SOURCE
 
     enable_compilation_cache()
     started, events = time.perf_counter(), sum(map(len, traces))
@@ -89,7 +90,7 @@ def fit_and_show(traces: list["Trace"], output: str, *, as_json: bool = False, *
         echo_json(written | summary.as_json(assessed()))
         return model
     click.echo(printable(f"model: {model.summary()}\nwrote {output} ({size:,} bytes) in {seconds:.0f} s\n"))
-    if options.get("by") is not None:  # a comparison would compile every group's model again
+    if options.get("by") is not None and SOURCE in model.labels:  # a comparison would compile every group's model again
         click.echo("The groups are taken as independent. `jtraffic report` shows what that does to a queue.")
     else:
         click.echo(printable(summary.as_text(assessed())))

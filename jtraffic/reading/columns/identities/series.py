@@ -60,7 +60,9 @@ def as_series(table: RawTable, roles: Roles, clock: Clock | None, options: Optio
     if missing.all():
         return None
     filled = np.where(missing, np.nanmedian(np.where(missing, np.nan, values), axis=0), values)
-    note = f"{counted(len(channels), 'source')} in steps of {duration(step)}, with {missing.sum():,} holes"
+    note = f"{counted(len(channels), 'source')} in steps of {duration(step)}"
+    if missing.any():
+        note += f", with {counted(int(missing.sum()), 'blank value')}"
     return Trace(
         ("gap", *channels),
         np.column_stack([np.diff(times[first]), filled]),

@@ -236,11 +236,10 @@ def _paced(
         raise InputError(f"--{given[0].replace('_', '-')} is for --schedule")
     if rate is None:
         return model
-    if keeps_time(model):  # steering from outside would flatten its days
+    if not exact and (keeps_time(model) or is_poisson(model)):  # steering would flatten the days, and the scatter
         span = duration or (length or 0) / rate
-        model = at_rate_over(model, rate, span) if 0 < span <= limits.OUTPUT_SECONDS else model
-    if not exact and (keeps_time(model) or is_poisson(model)):
-        return at_rate(model, rate) if is_poisson(model) else model
+        is_timed = keeps_time(model) and 0 < span <= limits.OUTPUT_SECONDS
+        return at_rate_over(model, rate, span) if is_timed else at_rate(model, rate)
     # Streams that differ in level would each miss the rate, so they are steered to it even for a count of events.
     seconds = length / rate if length is not None and (exact or has_spread(model)) else duration
     if seconds is None or not (rate * seconds >= 1 and 0 < rate * seconds <= limits.OUTPUT_SAMPLES):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jtraffic.engine import small
-from jtraffic.engine.parameters import map_parts, parts_of, require
+from jtraffic.engine.parameters import parts_of, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.request import check_model
 from jtraffic.errors import InputError
@@ -18,6 +18,7 @@ from jtraffic.models.calendar.profile import calendar_of
 from jtraffic.models.markov.arrivals import is_poisson, poisson
 from jtraffic.models.origin import Origin
 from jtraffic.models.timing.clocked import Clocked
+from jtraffic.models.timing.growth import off_the_calendar
 from jtraffic.models.timing.requests import CHUNK_EVENTS, Requests
 from jtraffic.models.wrappers.scaled import mean_gap
 from jtraffic.models.wrappers.scheduled import Scheduled
@@ -105,7 +106,7 @@ def _requests(model: Model, step: float, factors: dict[str, float], like: Model)
     is_plain = like.endless and not any(isinstance(part, Requests | Scheduled) for part in parts_of(like))
     lends = "gap" in like.channels and is_plain and not (calendar_of(like) and _may_be_series(like))
     require(lends, for_caller("--like takes a fit of single events with times, such as a log of requests"))
-    like = with_origin(map_parts(lambda part: part.model, like, Clocked), origin_of(like))
+    like = with_origin(off_the_calendar(like), origin_of(like))
     events = Requests(like, model, step, list(factors.values()), tuple(factors), is_poisson(like))
     count, most = float(events.mean_counts().sum()), CHUNK_EVENTS / model.granule / _PEAK
     advice = "fit shorter steps, or scale the model down"

@@ -13,6 +13,7 @@ from jtraffic.models.base import Model
 from jtraffic.models.calendar.profile import Calendar, calendar_of, grown
 from jtraffic.models.calendar.zones import DAY
 from jtraffic.models.timing.clocked import Clocked, flat_calendar
+from jtraffic.models.timing.requests import Requests
 from jtraffic.naming.spans import seconds_in
 
 _FASTEST = math.log(2)  # in a day
@@ -58,3 +59,9 @@ def busier(model: Model, factor: Any) -> Model:
         return dataclasses.replace(part, tick=part.tick.value / jnp.maximum(jax.lax.stop_gradient(factor), 1))
 
     return map_parts(finer, map_parts(raised, model, Calendar), Clocked)
+
+
+def off_the_calendar(model: Model) -> Model:
+    """The events at an even rate. Under a schedule, the nights would be holes at times that mean nothing."""
+    steady = map_parts(lambda part: dataclasses.replace(part, is_steady=True), model, Requests)
+    return map_parts(lambda part: part.model, steady, Clocked)

@@ -62,6 +62,7 @@ class Requests(Measured):
     factors: Constant = constant()
     columns: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     is_poisson: bool = eqx.field(static=True)
+    is_steady: bool = eqx.field(static=True, default=False)  # every step has the mean counts, for a schedule to vary
 
     @property
     def _names_sources(self) -> bool:
@@ -82,7 +83,8 @@ class Requests(Measured):
     def prepare(self, steps: int) -> tuple[Any, ...]:
         mean_gap = self.model.mean()[self.channels.index("gap")]
         counts = self.counts.prepare(self.counts.granule)
-        return self.model.prepare(steps), counts, self.step.value, self.factors.value, mean_gap
+        steady = self.mean_counts() if self.is_steady else None
+        return self.model.prepare(steps), counts, self.step.value, self.factors.value, mean_gap, steady
 
     def start(self, plan: tuple[Any, ...], noise: Noise) -> tuple[Any, _Hand, _Place]:
         seed = noise.fork(2).below(2**30).astype(jnp.uint32)
@@ -150,6 +152,7 @@ class Requests(Measured):
         noise, chunk = dataclasses.replace(noise, position=hand.position), self.counts.granule
         state, columns = self.counts.advance(plan[1], hand.state, noise.fork(1), chunk)
         loads = jnp.stack([columns[self.counts.channels.index(name)] for name in self.columns], axis=1) * plan[3][None]
+        loads = jnp.broadcast_to(plan[5], loads.shape) if self.is_steady else loads
         loads = jnp.clip(jnp.nan_to_num(loads), 0, CHUNK_EVENTS / chunk)
         loads *= jnp.minimum(1, CHUNK_EVENTS / chunk / (loads.sum(axis=1, keepdims=True) + 1))
         counts = (jnp.floor(loads) + (noise.fork(2).uniform(chunk, len(self.columns)) < loads % 1)).astype(jnp.int32)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtraffic import limits
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.parameters import Constant, constant, is_traced, numbers, parameter, require
+from jtraffic.engine.parameters import Constant, constant, is_traced, numbers, parameter, parts_of, require
 from jtraffic.engine.process import Columns, Process, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.compiling import closed_form
@@ -24,6 +24,9 @@ from jtraffic.engine.xla.lookup import take
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model
 from jtraffic.models.timing import steering
+from jtraffic.models.timing.clocked import Clocked
+from jtraffic.models.timing.growth import off_the_calendar
+from jtraffic.models.timing.requests import Requests
 from jtraffic.models.wrappers.base import Wrapper
 from jtraffic.models.wrappers.scaled import mean_gap
 from jtraffic.models.wrappers.timetable import Dither, Timetable
@@ -219,7 +222,7 @@ def schedule(model: Model, times: ArrayLike | Any, rates: ArrayLike | Any, *, ex
     After the last row the schedule starts again, and `export` stops there. The result is differentiable in `rates`.
 
     Args:
-        model: A model with the channel `gap`.
+        model: A model with the channel `gap`. The schedule takes the place of any calendar, or of counts.
         times: Seconds since the stream began, in order. Nothing happens before the first, and a time given twice
             makes a step.
         rates: Events a second at each time. 0 is a pause.
@@ -241,6 +244,7 @@ def schedule(model: Model, times: ArrayLike | Any, rates: ArrayLike | Any, *, ex
     """
     require(isinstance(model, Model), f"expected a model, not {type(model).__name__}")
     mean_gap(model)
+    model = off_the_calendar(model) if any(parts_of(model, Clocked | Requests)) else model
     times, rates = numbers("times", times), numbers("rates", rates)
     require(times.shape == rates.shape, f"there are {times.size} times and {rates.size} rates; give one for each")
     if fault := first_fault(times, rates):

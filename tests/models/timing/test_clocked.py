@@ -118,3 +118,8 @@ def test_the_sources_of_a_mix_start_together_and_keep_their_hours():
     earlier = jt.place(office(600.0), "2027-03-10T13:00")
     hours = draw(jt.mix([earlier, office(900.0)]), KEY, length=300)[0, :, 0].cumsum() % DAY / 3600
     assert np.mean((hours > 8.5) & (hours < 17.5)) > 0.99
+
+
+def test_a_schedule_takes_the_place_of_the_calendar():
+    model = jt.schedule(office(60.0), [0, DAY], [0.01, 0.01], exact=True)  # which would begin with nine closed hours
+    assert_allclose(draw(model, KEY, length=800)[0, 1:, 0], 100, rtol=1e-2)

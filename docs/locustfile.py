@@ -2,7 +2,8 @@
 
 ARRIVALS=arrivals.csv locust -f locustfile.py --headless --users 1 --host URL
 
-OBJECT and SESSION name the columns of objects and sessions, where those are not `path` and `client`.
+Each session has its own cookies and connections. OBJECT and SESSION name the columns of objects and sessions,
+where those are not `path` and `client`.
 """
 
 import csv
@@ -10,6 +11,7 @@ import os
 import re
 import time
 import urllib.parse
+from collections import Counter
 
 import gevent
 import gevent.pool
@@ -19,11 +21,12 @@ OBJECT, SESSION = os.environ.get("OBJECT", "path"), os.environ.get("SESSION", "c
 
 
 class Replay(FastHttpUser):
-    concurrency = 10_000  # connections; a request that had to wait for one would close the loop
+    concurrency = 10_000  # connections of a session; a request that had to wait for one would close the loop
 
     def send(self, row: dict[str, str]) -> None:
         """Put your own request here. The row has a value for each channel of the model, and its keys."""
         headers = {"X-Session": row[SESSION]} if row.get(SESSION) else {}
+        headers |= {"User-Agent": re.sub("[^ -~]", "", row["agent"])} if row.get("agent") else {}
         if not row.get(OBJECT):
             self.client.post("/", json=row, headers=headers)
             return
@@ -37,10 +40,23 @@ class Replay(FastHttpUser):
 
     @task
     def replay(self) -> None:
-        in_flight, start = gevent.pool.Group(), time.monotonic()
         with open(os.environ["ARRIVALS"], newline="", encoding="utf-8") as file:
+            left, users = Counter(row.get(SESSION) for row in csv.DictReader(file)), {}
+
+            def send(row: dict[str, str]) -> None:
+                if (session := row.get(SESSION)) not in users:
+                    users[session] = type(self)(self.environment)
+                try:
+                    users[session].send(row)
+                finally:
+                    left[session] -= 1
+                    if not left[session]:
+                        users.pop(session).client.client.close()
+
+            file.seek(0)
+            in_flight, start = gevent.pool.Group(), time.monotonic()
             for row in csv.DictReader(file):
                 gevent.sleep(max(0, start + float(row["time"]) - time.monotonic()))
-                in_flight.spawn(self.send, row)
+                in_flight.spawn(send, row)
         in_flight.join()
         gevent.spawn(self.environment.runner.quit).join()

@@ -16,7 +16,6 @@ from jtraffic.fitting.families.table import FAMILIES
 from jtraffic.fitting.groups import fit_groups
 from jtraffic.fitting.inputs import fit_with_inputs
 from jtraffic.fitting.job import Job, Progress
-from jtraffic.fitting.prefixes import with_prefixes
 from jtraffic.models.base import Model
 from jtraffic.models.calendar.grid import series_in
 from jtraffic.models.calendar.series import CalendarSeries
@@ -99,7 +98,7 @@ def fit(
         weight = None if start is None else memory
         inner = functools.partial(fit, model=model, init=start, memory=weight, seed=seed, progress=progress, **options)
         fitted = fit_with_inputs(bare, inputs, inner)
-        return with_record(with_entities(with_prefixes(fitted, recordings), recordings, seed, progress), recordings)
+        return with_record(with_entities(fitted, recordings, seed, progress), recordings)
     require(not list(parts_of(init, Driven)), "init was fitted with inputs; name them again with inputs=")
     if init is not None and memory:
         bare = refit.with_remembered(bare, init, model, memory, seed)
@@ -117,6 +116,6 @@ def fit(
         fitted = with_labels(fitted if start is None else refit.in_shapes_of(fitted, start), bare[0].labels)
     else:
         fitted = fit_groups(bare, by, groups, lambda part: fit(part, model, seed=seed, **options), progress)
-    fitted = with_entities(with_prefixes(fitted, recordings), recordings, seed, progress)
+    fitted = with_entities(fitted, recordings, seed, progress)
     fitted = with_record(fitted, recordings)
     return refit.with_memory_recorded(fitted, memory) if memory else fitted

@@ -33,8 +33,6 @@ from .marginals.polynomial import Polynomial as Polynomial
 from .marginals.table import Table as Table
 from .models.base import Model as Model
 from .models.cascade import cascade as cascade
-from .models.entities.generate import generate_keyed as generate_keyed
-from .models.entities.generate import stream_keyed as stream_keyed
 from .models.fgn import fgn as fgn
 from .models.markov.arrivals import markov_arrivals as markov_arrivals
 from .models.markov.arrivals import mmpp as mmpp
@@ -62,5 +60,7 @@ from .storage.model_file import load as load
 from .storage.model_file import save as save
 from .trace import Trace as Trace
 from .writing.export import export as export
+from .writing.keyed.arrays import generate_keyed as generate_keyed
+from .writing.keyed.arrays import stream_keyed as stream_keyed
 
 __version__: str

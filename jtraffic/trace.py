@@ -25,7 +25,7 @@ class Entities:
 
     Attributes:
         frame: A row for each event, and the columns `object` or `address`, and `session`, as far as they were read.
-            Flows also have `protocol`, `port` and `reply`.
+            Flows also have `protocol`, `port`, `reply`, and hashes of the `client` and the `server`.
         columns: The name that each column of keys had in the file.
     """
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jtraffic.engine.sizes import ceil_div
-from jtraffic.models.entities.population import LEVELS, Cohort, Population, to_codes
+from jtraffic.models.entities.population import LEVELS, Cohort, Population, octaves, to_codes
 from jtraffic.stats.reuse import History
 
 _LIFETIMES = 1 / 256, 1 / 16, 1 / 2  # the shares of a trace that divide its keys by how long they live
@@ -41,7 +41,7 @@ def fit_population(
     for number, (own, spread) in enumerate(zip(members, own_distances, strict=True)):
         cohort = Cohort(
             lane=int(lanes[own[0]]),
-            counts=_count_pairs(counts[own]),
+            counts=count_pairs(counts[own]),
             distances=to_codes(np.quantile(spread, LEVELS, method="hazen")) if len(spread) else (),
             turnover=round(float(turnover[own].mean()), 3),
             traits=_trait_sample(traits[own], counts[own], examples),
@@ -64,20 +64,16 @@ def _lifetimes(keys: np.ndarray, total: int) -> np.ndarray:
     return np.maximum(last - first, 0) / len(keys)
 
 
-def _octaves(counts: np.ndarray) -> np.ndarray:
-    return np.ceil(np.log2(np.maximum(counts, 1))).astype(np.int64)
-
-
 def _cohort_numbers(lanes: np.ndarray, counts: np.ndarray, lifetimes: np.ndarray) -> np.ndarray:
-    for edges, octaves in ((_LIFETIMES, 1), (_LIFETIMES[1:], 1), (_LIFETIMES[1:2], 1), (_LIFETIMES[1:2], 2)):
-        codes = (lanes * 64 + ceil_div(_octaves(counts), octaves)) * 4 + np.searchsorted(edges, lifetimes)
+    for edges, width in ((_LIFETIMES, 1), (_LIFETIMES[1:], 1), (_LIFETIMES[1:2], 1), (_LIFETIMES[1:2], 2)):
+        codes = (lanes * 64 + ceil_div(octaves(counts), width)) * 4 + np.searchsorted(edges, lifetimes)
         known, numbers = np.unique(codes, return_inverse=True)
         if len(known) <= _MOST_COHORTS:
             break
     return numbers
 
 
-def _count_pairs(counts: np.ndarray) -> tuple[tuple[int, int], ...]:
+def count_pairs(counts: np.ndarray) -> tuple[tuple[int, int], ...]:
     pools = np.where(counts <= _EXACT_COUNTS, counts, _EXACT_COUNTS + np.ceil(_COUNTS_IN_OCTAVE * np.log2(counts)))
     keys, requests = np.bincount(pools.astype(int)), np.bincount(pools.astype(int), counts)
     return tuple((round(requests[pool] / keys[pool]), int(keys[pool])) for pool in np.flatnonzero(keys))
@@ -113,7 +109,7 @@ def _turnover(history: History, lifetimes: np.ndarray) -> np.ndarray:
     total, kinds = len(history.counts), 64 * (len(_LIFETIMES) + 1)
 
     def kind(counts: np.ndarray, lives: np.ndarray) -> np.ndarray:
-        return np.searchsorted(_LIFETIMES, lives) * 64 + _octaves(counts)
+        return np.searchsorted(_LIFETIMES, lives) * 64 + octaves(counts)
 
     seen, gone = np.zeros(kinds), np.zeros(kinds)
     for half in np.array_split(history.keys, 2):

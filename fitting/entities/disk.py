@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jtraffic.models.entities.disk import Disk
+from jtraffic.models.entities.disk import Disk, ZonedDisk
 from jtraffic.models.entities.population import Population
 from jtraffic.stats.reuse import sequential_lags
 
 _SECTOR = 512
 _UNITS = 1, _SECTOR, 1024, 2048, 4096, 8192, 16384
 _ALIGNED_SHARE = 0.8  # of the runs' different starts, for an alignment to count
-_SAMPLE = 2**17
+_SAMPLE, _ZONES = 2**17, 32
 _CLOSE, _BISECTIONS = 0.007, 6  # the error of the sequential share that ends the search, and its most steps
 
 
@@ -34,6 +34,14 @@ def fit_disk(addresses: np.ndarray, sizes: np.ndarray | None) -> Disk:
         alignment, usual = 2 * alignment, int(remainders[times.argmax()])
     low = int(addresses.min()) + (usual - int(addresses.min())) % alignment
     return Disk(low, max((int(addresses.max()) - low) // alignment, 0) + 1, alignment, unit)
+
+
+def with_zones(disk: Disk, starts: np.ndarray, lanes: np.ndarray, population: Population) -> Disk:
+    """The disk with the zones in which each lane's runs have these `starts`. One with none is like all others."""
+    zones = ((starts - disk.low) / (disk.end - disk.low) * _ZONES).astype(int).clip(0, _ZONES - 1)
+    counts = np.bincount(lanes * _ZONES + zones, minlength=population.lanes * _ZONES).reshape(-1, _ZONES)
+    counts[~counts.any(axis=1)] = counts.sum(axis=0)
+    return ZonedDisk(disk.low, disk.places, disk.alignment, disk.unit, tuple(map(tuple, counts.tolist())))
 
 
 def run_lengths(lags: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
-"""Wrap a fitted model in the objects and sessions of its trace."""
+"""Wrap a fitted model in the sessions, the objects and the conversations of its trace."""
 
+import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -8,25 +10,35 @@ import polars as pl
 
 from jtraffic.engine.parameters import require
 from jtraffic.engine.sizes import ceil_div
-from jtraffic.evaluation.arrivals import long_streams
-from jtraffic.evaluation.sources import with_model_sources
-from jtraffic.fitting.entities.objects import Channels, fit_objects
-from jtraffic.fitting.entities.sessions import fit_sessions
+from jtraffic.evaluation.arrivals import gap_and_work, long_streams
+from jtraffic.evaluation.sources import in_model_terms, with_model_sources
+from jtraffic.fitting.entities.lives import with_lives
+from jtraffic.fitting.entities.objects import fit_objects
+from jtraffic.fitting.entities.prompts import fit_prompts
+from jtraffic.fitting.entities.steps import Channels
+from jtraffic.fitting.entities.users import fit_users, with_horizon
 from jtraffic.fitting.job import Progress
-from jtraffic.messages import for_caller
+from jtraffic.messages import for_caller, warn
 from jtraffic.models.base import Model
 from jtraffic.models.entities.keyed import Keyed
+from jtraffic.models.entities.source import KeySource, KeyStream
+from jtraffic.models.entities.users.parts import Users
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.slotted import Slotted
+from jtraffic.naming.tokens import find_channels
+from jtraffic.stats.delay import fifo_delay
+from jtraffic.stats.reuse import History
 from jtraffic.trace import Entities, Trace
 
 _SAMPLE_EVENTS = 2**19  # of the inner model, over which keys are tried
 _MOST_SAMPLES = 8
+_LOADS = 0.2, 0.5, 0.8
 
 
 def with_entities(model: Model, recordings: Sequence[Trace], seed: int, progress: Progress | None) -> Model:
     """The model with the keys that the recordings have, if any. They are taken one after the other, as one history."""
-    if (entities := _joined(recordings)) is None:
+    entities, prompts = _joined(recordings), _prompts(model, recordings)
+    if entities is None and prompts is None:
         return model
     require(
         not any(isinstance(layer, Slotted) for layer in layers(model)),
@@ -35,24 +47,66 @@ def with_entities(model: Model, recordings: Sequence[Trace], seed: int, progress
     report = progress or (lambda stage, share: None)
     report("keys", 0.0)
     recordings = [with_model_sources(trace, model) for trace in recordings]
-    names = [
-        name for name in ("gap", "size", *model.labels) if name in model.channels and name in recordings[0].channels
-    ]
-    channels = {name: np.concatenate([_in_model_terms(trace, name, model) for trace in recordings]) for name in names}
-    samples, objects, sessions = _samples(model, len(entities), seed), None, None
-    for role in {"object", "address"} & set(entities.columns):
-        texts = tuple(name for name in names if name in model.labels)
-        keys = entities.keys(role)
-        objects = fit_objects(entities.columns[role], keys, channels, texts, samples, on_disk=role == "address")
-    if "session" in entities.columns:
-        sizes = channels.get("size", np.full(len(entities), np.inf))
-        packets = entities.frame.with_columns(size=sizes) if entities.has_flows else None
-        gaps = [sample["gap"] for sample in samples if "gap" in sample]
-        sessions = fit_sessions(
-            entities.columns["session"], entities.keys("session"), channels.get("gap"), gaps, packets
-        )
+    names = [name for name in model.channels if name in recordings[0].channels]
+    channels = {name: np.concatenate([in_model_terms(trace, name, model) for trace in recordings]) for name in names}
+    texts, objects = tuple(name for name in names if name in model.labels), None
+    samples, users = _samples(model, sum(map(len, recordings)), seed), _users(entities, prompts, channels, texts)
+    if users and users.pauses and not users.flows and users.keys < users.steps:
+        users = with_horizon(users, channels["gap"].sum(), lambda trial: _queue_error(model, trial, channels, samples))
+    for role in {"object", "address"} & set(entities.columns) if entities and not (users and users.pool) else ():
+        assert entities is not None
+        keys, column = entities.keys(role), entities.columns[role]
+        objects = fit_objects(column, keys, channels, texts, samples, on_disk=role == "address")
+        objects = objects if objects.disk else with_lives(objects, History(keys), channels, texts)
     report("keys", 1.0)
-    return Keyed(model, objects, sessions)
+    return Keyed(model, objects, users)
+
+
+def _users(
+    entities: Entities | None, prompts: pl.DataFrame | None, channels: Channels, texts: tuple[str, ...]
+) -> Users | None:
+    named = entities if entities and "session" in entities.columns else None
+    if prompts is not None:
+        given = named or (Entities(prompts.rename({"session_id": "session"}), {}) if "session_id" in prompts else None)
+        channel, _ = find_channels(list(channels), texts) or ("", "")
+        found = fit_prompts(prompts["hash_ids"], given.keys("session") if given else None, channel, channels[channel])
+        own = {**channels, channel: np.maximum(channels[channel] - found.opening_tokens, 1)}
+        users = fit_users(named.columns["session"] if named else "session_id", found.sessions, own, texts, hashed=True)
+        return dataclasses.replace(users, openings=found.openings, implied=entities is None)
+    if named is None:
+        return None
+    objects = (named.columns["object"], History(named.keys("object"))) if "object" in named.columns else None
+    packets = named.frame if named.has_flows else None
+    return fit_users(named.columns["session"], History(named.keys("session")), channels, texts, objects, packets)
+
+
+def _queue_error(model: Model, users: Users, channels: Channels, samples: list[Channels]) -> float:
+    """How far from the trace's a queue's delays are in the median of these streams, with the sessions laid over."""
+    events = min(len(channels["gap"]), _SAMPLE_EVENTS)
+
+    def delays(columns: Channels) -> np.ndarray:
+        gap, work = (x[:events].astype(float) for x in gap_and_work(list(columns), list(columns.values())))
+        found = [fifo_delay(gap, work * (load * gap.mean() / max(work.mean(), 1e-30))) for load in _LOADS]
+        return np.log(
+            np.array([np.mean(found, axis=1), np.quantile(found, 0.99, axis=1)]) / max(gap.mean(), 1e-30) + 1e-9
+        )
+
+    source, made = KeySource(Keyed(model, None, users), (0,), implied=True), []
+    for number, sample in enumerate(samples[: ceil_div(_SAMPLE_EVENTS, events)]):
+        inner = itertools.repeat(np.column_stack(list(sample.values()))[:events])
+        values, _ = next(KeyStream(source, number).blocks(inner, events, events))
+        made.append(delays(dict(zip(sample, values.T, strict=True))))
+    return float(abs(np.median(made, axis=0) - delays(channels)).mean())
+
+
+def _prompts(model: Model, recordings: Sequence[Trace]) -> pl.DataFrame | None:
+    found = [trace.prompts for trace in recordings if trace.prompts is not None]
+    if not any(each["hash_ids"].list.len().sum() for each in found):
+        return None
+    if len(found) < len(recordings) or find_channels(model.channels, model.labels) is None:
+        warn("the hash_ids are left out, as a recording has none, or the model has no input and output tokens")
+        return None
+    return pl.concat(found, how="diagonal_relaxed")
 
 
 def _joined(recordings: Sequence[Trace]) -> Entities | None:
@@ -64,13 +118,6 @@ def _joined(recordings: Sequence[Trace]) -> Entities | None:
     whole = all(len(each) == len(trace) for each, trace in zip(found, recordings, strict=True))
     require(whole, "the trace's entities do not have a row for each of its events")
     return Entities(pl.concat([each.frame for each in found], how="vertical_relaxed"), found[0].columns)
-
-
-def _in_model_terms(trace: Trace, name: str, model: Model) -> np.ndarray:
-    if name not in model.labels:
-        return trace[name]
-    codes = {label: code for code, label in enumerate(model.labels[name])}
-    return np.array([codes.get(label, 0) for label in trace.labels[name]])[trace[name].astype(int)]
 
 
 def _samples(model: Model, events: int, seed: int) -> list[Channels]:

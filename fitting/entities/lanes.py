@@ -23,9 +23,14 @@ class Lanes(NamedTuple):
 class Habits:
     """The size and the labels that each object usually has."""
 
-    def __init__(self, history: History, channels: Mapping[str, np.ndarray], texts: tuple[str, ...]) -> None:
+    def __init__(
+        self, history: History, channels: Mapping[str, np.ndarray], texts: tuple[str, ...], on_disk: bool
+    ) -> None:
+        """On a disk every label counts, since writes may have zones of their own even if reads follow them there."""
         self._history, self._channels = history, channels
-        self._labelled = tuple(name for name in texts if _stays(channels[name], history))[:MOST_LABEL_CHANNELS]
+        self._labelled = tuple(name for name in texts if on_disk or stays(channels[name], history))[
+            :MOST_LABEL_CHANNELS
+        ]
         self._usual = {name: history.usual(channels[name]) for name in self._labelled}
         self._usual["size"] = np.zeros(len(history.counts))
         self._repeated = np.zeros(len(history), bool)
@@ -62,11 +67,11 @@ class Habits:
         return Lanes(routing, lanes, self._usual["size"])
 
 
-def _stays(labels: np.ndarray, history: History) -> bool:
-    """Whether a return changes the label less than half as often as chance would."""
-    by_chance = 1 - np.sum((np.bincount(labels.astype(int)) / len(labels)) ** 2)
-    changes = np.count_nonzero(labels[history.returns] != labels[history.previous[history.returns]])
-    return bool(by_chance > 0 and changes <= by_chance / 2 * len(history.returns))
+def stays(values: np.ndarray, history: History, share: float = 0.5) -> bool:
+    """Whether a return changes the value under this share as often as chance would."""
+    by_chance = 1 - np.sum((np.unique(values, return_counts=True)[1] / len(values)) ** 2)
+    changes = np.count_nonzero(values[history.returns] != values[history.previous[history.returns]])
+    return bool(by_chance > 0 and changes <= by_chance * share * len(history.returns))
 
 
 def _band_edges(sizes: np.ndarray, bands: int) -> tuple[float, ...]:

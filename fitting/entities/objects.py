@@ -1,20 +1,17 @@
 """Fit objects or addresses, and choose by simulation how closely their sizes follow the inner model's."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from jtraffic.fitting.entities.calibration import calibrated
 from jtraffic.fitting.entities.cohorts import fit_population
-from jtraffic.fitting.entities.disk import fit_disk, run_lengths, with_sequential_share
-from jtraffic.fitting.entities.lanes import Habits
+from jtraffic.fitting.entities.disk import fit_disk, run_lengths, with_sequential_share, with_zones
+from jtraffic.fitting.entities.lanes import Habits, stays
+from jtraffic.fitting.entities.steps import Channels
 from jtraffic.models.entities.disk import Disk
-from jtraffic.models.entities.objects import ObjectCatalogue, Objects, ObjectStream
+from jtraffic.models.entities.objects import LivingObjects, ObjectCatalogue, ObjectStream
 from jtraffic.models.entities.population import Population
 from jtraffic.stats import reuse
 from jtraffic.stats.reuse import History
-
-Channels = Mapping[str, np.ndarray]
 
 _BANDS = 48, 16, 5, 1
 _TRIAL_EVENTS = 2**17  # of a longer trace, on which the bands are chosen
@@ -23,7 +20,7 @@ _CLOSE = 0.01, 0.015, 0.025  # errors of the hit rate, the sequential share and 
 
 def fit_objects(
     column: str, keys: np.ndarray, channels: Channels, texts: tuple[str, ...], samples: list[Channels], on_disk: bool
-) -> Objects:
+) -> LivingObjects:
     """`samples` are streams of the inner model, which are repeated if they are shorter than the trace.
 
     Narrow bands leave the inner model's sizes almost as they are. But an object can then return only when its band
@@ -56,13 +53,16 @@ class _Fitter:
         disk: Disk | None,
     ) -> None:
         self._column, self._disk, self._history = column, disk, History(keys)
-        self._habits = Habits(self._history, channels, () if disk else texts)
+        self._habits = Habits(self._history, channels, texts, disk is not None)
         self._samples = [{name: np.resize(x, len(keys)) for name, x in sample.items()} for sample in samples]
         self._samples = self._samples if "size" in channels else self._samples[:2]  # as they then differ only by chance
+        numbers = (name for name in channels if name not in ("gap", "size", *texts) and channels[name].min() >= 0)
+        kept = [name for name in numbers if len(self._history.returns) and stays(channels[name], self._history)]
+        self._kept = {name: self._history.usual(channels[name]) for name in kept}
         self._keys, self._sizes = keys, channels.get("size")
         self._distances = reuse.stack_distances(self._history.previous)
 
-    def fit(self, bands: int, rounds: int) -> Objects:
+    def fit(self, bands: int, rounds: int) -> LivingObjects:
         lags, runs, counts = None, None, self._history.counts
         eligible = counts > 0
         if self._disk is not None:
@@ -72,10 +72,14 @@ class _Fitter:
         routing, lanes, sizes = self._habits.lanes(bands, eligible)
         if self._disk is not None and self._sizes is None:
             sizes = np.full(len(sizes), self._disk.alignment * self._disk.unit)
-        population = fit_population(self._history, lanes, sizes[:, None], runs)
+        population = fit_population(self._history, lanes, np.column_stack([sizes, *self._kept.values()]), runs)
+        disk = self._disk
+        if disk is not None and lags is not None:
+            starts = self._history.firsts[lags[self._history.firsts] == 0]
+            disk = with_zones(disk, self._keys[starts], lanes[self._history.keys[starts]], population)
 
-        def objects(population: Population) -> Objects:
-            return Objects(self._column, population, routing, self._disk)
+        def objects(population: Population) -> LivingObjects:
+            return LivingObjects(self._column, population, routing, disk, tuple(self._kept))
 
         def distances(population: Population) -> np.ndarray:
             streams = self._streams(objects(population))
@@ -88,7 +92,7 @@ class _Fitter:
             population = with_sequential_share(population, lags, sequential)
         return objects(calibrated(population, self._distances, distances, rounds))
 
-    def error(self, objects: Objects) -> float:
+    def error(self, objects: LivingObjects) -> float:
         """The worst of the streams' errors, in units of what is close enough."""
         real = self._figures(self._keys, self._sizes)
         made = zip(*(self._figures(*stream) for stream in self._streams(objects)), strict=True)
@@ -108,10 +112,10 @@ class _Fitter:
         lengths = np.full(len(addresses), self._disk.alignment) if sizes is None else np.ceil(sizes / self._disk.unit)
         return reuse.sequential_lags(addresses, lengths)
 
-    def _streams(self, objects: Objects) -> list[tuple[np.ndarray, np.ndarray | None]]:
+    def _streams(self, objects: LivingObjects) -> list[tuple[np.ndarray, np.ndarray | None]]:
         """The keys and the sizes that these objects give the samples."""
         catalogue, streams = ObjectCatalogue(objects, (0,)), []
         for number, sample in enumerate(self._samples):
-            slots, generations, sizes, addresses = ObjectStream(catalogue, number).ask(sample, len(self._keys))
+            slots, generations, sizes, addresses, _ = ObjectStream(catalogue, number).ask(sample, len(self._keys))
             streams.append((generations * len(catalogue) + slots if addresses is None else addresses, sizes))
         return streams

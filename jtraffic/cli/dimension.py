@@ -32,6 +32,7 @@ _WINDOWS, _SHORTEST_WINDOW = 8, 100  # by default
     "--length", type=int, metavar="T", help="The horizon: events in each stream, or in each window of a trace."
 )
 @click.option("--duration", type=SPAN, help="The horizon in time, such as 30d. For a model, --start DATE places it.")
+@click.option("--hit-rate", type=float, metavar="SHARE", help="Target: share of requests that hit. Finds the cache.")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="K", help="Seed of the streams.")
 @after_option
 @count_options
@@ -39,7 +40,7 @@ _WINDOWS, _SHORTEST_WINDOW = 8, 100  # by default
 @json_option
 @trace_options
 def command(source: str, streams: int | None, length: int | None, seed: int, as_json: bool, **options: Any) -> None:
-    """Find the link rate, buffer or number of servers that meets a target.
+    """Find the link rate, buffer, number of servers or cache that meets a target.
 
     For a model it gives the range over streams that are as long as the fitted trace, or on the calendar a week.
     --length or --duration sets another horizon, which begins at --start or --after a trace. It cautions if the fitted
@@ -52,6 +53,7 @@ def command(source: str, streams: int | None, length: int | None, seed: int, as_
     import jax
 
     from jtraffic.engine.xla.cache import enable_compilation_cache
+    from jtraffic.evaluation.dimension.cache import cache_size
     from jtraffic.evaluation.dimension.horizon import estimate
     from jtraffic.evaluation.dimension.spans import events_in
     from jtraffic.evaluation.dimension.target import Target
@@ -61,6 +63,15 @@ def command(source: str, streams: int | None, length: int | None, seed: int, as_
     asked, duration = take_target(options), options.pop("duration")
     like, told = options.pop("like"), {name: options.pop(name) for name in ("holds", "column")}
     has_target = any(asked[name] is not None for name in ("delay", "loss", "buffer"))
+    if (hit_rate := options.pop("hit_rate")) is not None:
+        others = [value for name, value in asked.items() if name != "quantile"] + [duration, like, options.pop("after")]
+        if any(value is not None for value in others):
+            raise InputError("--hit-rate takes no other target, and its horizon is --length; drop the other flags")
+        enable_compilation_cache()
+        requests = load_trace(source, **options) if _is_trace(source) else load_one(source)
+        need = cache_size(requests, jax.random.key(seed), hit_rate, streams, length)
+        _show(need, as_json)
+        return
     has_servers = asked["servers"] is not None and (asked["service"], asked["rate"]) != (None, None)
     target = Target("delay", **asked) if has_servers and not has_target else Target.implied_by(**asked)
     enable_compilation_cache()
@@ -83,6 +94,10 @@ def command(source: str, streams: int | None, length: int | None, seed: int, as_
         model = with_events(model, like, **told)
     with passing_progress():
         need = estimate(target, model, jax.random.key(seed), streams, length, duration)
+    _show(need, as_json)
+
+
+def _show(need: "Estimate", as_json: bool) -> None:
     if as_json:
         echo_json(need.as_json())
     else:

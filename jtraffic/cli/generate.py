@@ -33,6 +33,7 @@ _SCHEDULE_OPTIONS = "column", "where", "holds", "stages", "time_unit", "time_for
 @after_option
 @click.option("--rate", type=float, metavar="R", help="Events a second. With --schedule, scales it to this mean.")
 @click.option("--schedule", metavar="FILE", help="CSV of times or durations, and rates, counts or a counter.")
+@click.option("--more-users", is_flag=True, help="Reach --rate or --schedule by more sessions, not shorter pauses.")
 @click.option("--exact", is_flag=True, help="Give every stream the count of --rate or --schedule, to one event.")
 @count_options
 @click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="The schedule's rows of one series.")
@@ -67,7 +68,7 @@ _SCHEDULE_OPTIONS = "column", "where", "holds", "stages", "time_unit", "time_for
     "--prefix-reuse", type=float, metavar="SHARE", help="mooncake, guidellm: share of blocks seen in an earlier prompt."
 )
 @click.option("--shared-objects", is_flag=True, help="All streams ask for the same objects or addresses.")
-@click.option("--names", metavar="TRACE", help="Give objects this trace's names, by popularity and size.")
+@click.option("--names", multiple=True, metavar="TRACE", help="Give objects its names. For a mix, one for each source.")
 @click.option(
     "--cache-bust", is_flag=True, help="With --names: objects beyond the trace's get a query, so caches miss."
 )
@@ -89,10 +90,9 @@ def command(
         "model": source,
         "--like model": like,
         "schedule": options["schedule"],
-        "trace": options["names"],
         "history": after,
     }
-    for title, path in inputs.items():
+    for title, path in [*inputs.items(), *(("trace", path) for path in options["names"])]:
         if path and os.path.exists(path) and os.path.exists(output) and os.path.samefile(path, output):
             raise InputError(f"the output {output} is the {title} itself; name another file")
     spare_the_gpu(device, options["streams"], (options["length"] if slot is None else None) or LONGEST_ON_A_GPU)
@@ -109,7 +109,7 @@ def command(
     from jtraffic.models.wrappers.structure import scheduled_duration
     from jtraffic.storage.model_file import load_one
     from jtraffic.writing.export import write_streams
-    from jtraffic.writing.keys import read_names
+    from jtraffic.writing.keyed.options import read_names
 
     use_device(device)  # the job's size is not known before the model is
     enable_compilation_cache()
@@ -124,8 +124,8 @@ def command(
     origin = origin_of(model)
     if slot is not None:
         options |= {"length": _slot_count(slot, output, options), "duration": None}
-    if options["names"] is not None:
-        options["names"] = read_names(options["names"], model)
+    options["names"] = read_names(options["names"], model) if options["names"] else None
+    model = _with_users(model, options.pop("more_users"), pace["rate"] is not None or pace["schedule"] is not None)
     extent = (options["length"], options["duration"]) if slot is None else (None, _seconds(slot, options["length"]))
     model = _paced(model, *extent, **pace)
     if device is None and jax.default_backend() != "cpu":
@@ -172,7 +172,7 @@ def _slot_count(slot: float, output: str, options: dict[str, Any]) -> int | None
     if length is not None and duration is not None:
         raise InputError("give either --length, in slots, or --duration, in seconds")
     for name in ("max_tokens", "names", "cache_bust", "shared_objects"):
-        if options[name] is not None and options[name] is not False:
+        if options[name] not in (None, False, ()):
             raise InputError(f"--{name.replace('_', '-')} is for single requests, and --slot writes totals; drop one")
     return length if duration is None else _whole_slots(duration, slot)
 
@@ -198,6 +198,17 @@ def _in_slots(model: "Model", slot: float, streams: int, slots: int | None) -> t
             raise InputError("give either --length, in slots, or --duration, in seconds")
         slots = _whole_slots(duration, slot)
     return Binned.of(model, slot, max(streams, 1), slots), slots
+
+
+def _with_users(model: "Model", more_users: bool, is_paced: bool) -> "Model":
+    from jtraffic.models.entities.keyed import has_users, with_more_users
+
+    if more_users and not is_paced:
+        raise InputError("--more-users needs --rate or --schedule; `jtraffic scale --users` takes a factor")
+    if is_paced and not more_users and has_users(model):
+        note = "a higher rate shortens the pauses within sessions; --more-users keeps them, and brings more sessions"
+        click.echo(f"note: {note}", err=True)
+    return with_more_users(model) if more_users else model
 
 
 def _paced(

@@ -19,9 +19,10 @@ from jtraffic.cli import printable
     "--spread", type=float, default=1.0, metavar="X", help="X times the variation slower than the trace; 0 removes it."
 )
 @click.option("--objects", type=float, default=1.0, metavar="X", help="X times the objects or addresses.")
+@click.option("--users", type=float, default=1.0, metavar="X", help="X times the sessions, each with its own pauses.")
 @click.option("--growth", metavar="5%/month", help="A compound trend in the load, per any span of time.")
 def command(source: str, output: str, **factors: Any) -> None:
-    """Change a model's rate, size, burstiness, spread or objects, or add growth."""
+    """Change a model's rate, size, burstiness, spread, objects or users, or add growth."""
     import jtraffic as jt
     from jtraffic.storage.model_file import load_one
 

@@ -1,5 +1,6 @@
 """A trace's objects and sessions beside those of streams: the hit-rate curve, sequential runs, lengths and pauses."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -7,14 +8,22 @@ import jax
 import numpy as np
 import polars as pl
 
+from jtraffic import limits
+from jtraffic.evaluation.sources import in_model_terms, with_model_sources
 from jtraffic.evaluation.verdict import Finding, by_chance
 from jtraffic.models.base import Model
-from jtraffic.models.entities.generate import seed_of
-from jtraffic.models.entities.source import NO_KEY, Columns, KeySource, KeyStream
+from jtraffic.models.entities.rows import NO_KEY, Columns
+from jtraffic.models.entities.source import KeySource, KeyStream, seed_of
 from jtraffic.stats import reuse
 from jtraffic.trace import Entities, Trace
 
 SHARES = (np.arange(200) + 0.5) / 200  # at which the lengths and the pauses of sessions are kept
+JOURNEYS = {
+    "returns": "returns to a session's own objects",
+    "common_moves": "moves that several sessions make",
+    "strange_moves": "moves between labels that the trace lacks",
+}
+_LAP_PARTS = 8
 _MEASURED_EVENTS, _STREAMS = 2**21, (4, 24)
 
 
@@ -32,7 +41,8 @@ class Compared(NamedTuple):
 class KeyFigures(NamedTuple):
     """`figures` has, as far as they apply, `objects`, `hits`, `sequential`, `sessions`, `lengths` and `pauses`.
 
-    The hits are those of LRU caches that hold `rooms` objects. Lengths and pauses are quantiles at `SHARES`.
+    It may also have the shares in `JOURNEYS`. The hits are those of LRU caches that hold `rooms` objects.
+    Lengths and pauses are quantiles at `SHARES`.
     """
 
     rooms: np.ndarray
@@ -52,6 +62,10 @@ class KeyFigures(NamedTuple):
             error, chance = found("sequential", _mean_difference)
             text = f"the share of sequential requests is off by {100 * error:.1f} points"
             yield Finding("keys", text, error, 0.03, 0.1, chance, "sequential share", "share")
+        for name in (name for name in JOURNEYS if name in self.figures):
+            error, chance = found(name, _mean_difference)
+            text = f"the share of {JOURNEYS[name]} is off by {100 * error:.1f} points"
+            yield Finding("keys", text, error, 0.08, 0.2, chance, JOURNEYS[name], "share")
         for name in ("objects", "sessions"):
             if name in self.figures:
                 error, chance = found(name, lambda one, other: float(abs(np.log(one / other))))
@@ -76,29 +90,29 @@ class KeyCheck:
         if not self._source or len(entities) < len(given) or len({tuple(each.columns) for each in entities}) > 1:
             return
         joined = Entities(pl.concat([each.frame for each in entities], how="vertical_relaxed"), entities[0].columns)
-        columns = {role: joined.keys(role) for role in joined.columns if role in self._source.columns}
-        columns |= {x: np.concatenate([trace[x] for trace in given]) for x in ("gap", "size") if x in model.channels}
-        self._roles = [role for role in columns if role in joined.columns]
-        for role in {"object", "address"} & set(columns):
-            self._rooms = reuse.cache_sizes(len(np.unique(columns[role])))
+        keys = {role: joined.keys(role) for role in joined.columns if role in self._source.columns}
+        given = [with_model_sources(trace, model) for trace in given]
+        channels = {name: np.concatenate([in_model_terms(x, name, model) for x in given]) for name in model.channels}
+        self._roles = list(keys)
+        self._moves: list[np.ndarray] | None = None
+        for role in {"object", "address"} & set(keys):
+            self._rooms = reuse.cache_sizes(len(np.unique(keys[role])))
         self._unit = next((each.layout.disk.unit for each in self._source.objects if each and each.layout), 0)
-        self._real = self._figures(columns)
+        self._real = self._figures(channels, keys)
 
     def laid_over(self, batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """The streams with the sizes that their objects give them, as a file would have them."""
-        channels, number = self._source.model.channels, 0
+        """The streams with what their objects and sessions set, as a file would have them."""
+        channels, number = self._source.channels, 0
         for batch in batches:
             batch = np.array(batch) if self._source else batch
             for stream in batch if self._source else ():
-                columns = dict(zip(channels, stream.T, strict=True))
-                keys, number = KeyStream(self._source, number).add(columns), number + 1
-                if "size" in keys:
-                    columns["size"][:] = keys["size"]
-                if self._real and len(self._made) < np.clip(_MEASURED_EVENTS // len(stream), *_STREAMS):
-                    own = {role: keys[role][keys[role] != NO_KEY] for role in self._roles}
-                    whole = all(len(each) == len(stream) for each in own.values())
-                    if whole:
-                        self._made.append(self._figures({x: columns[x] for x in ("gap", "size") if x in columns} | own))
+                # Sessions that keep their own time need a few more events, for which the stream starts again.
+                inner = itertools.cycle(np.array_split(stream.copy(), _LAP_PARTS))
+                stream[:], keys = next(KeyStream(self._source, number).blocks(inner, len(stream), len(stream)))
+                number += 1
+                is_wanted = self._real and len(self._made) < np.clip(_MEASURED_EVENTS // len(stream), *_STREAMS)
+                if is_wanted and all((keys[role] != NO_KEY).all() for role in self._roles):
+                    self._made.append(self._figures(dict(zip(channels, stream.T, strict=True)), keys))
             yield batch
 
     def figures(self) -> KeyFigures | None:
@@ -107,22 +121,40 @@ class KeyCheck:
         compared = {name: Compared(self._real[name], np.stack([made[name] for made in self._made])) for name in names}
         return KeyFigures(self._rooms, compared) if compared else None
 
-    def _figures(self, columns: Columns) -> Columns:
+    def _figures(self, channels: Columns, keys: Columns) -> Columns:
         found: Columns = {}
         for role in {"object", "address"} & set(self._roles):
-            previous = reuse.previous_requests(columns[role])
+            previous = reuse.previous_requests(keys[role])
             found |= {"objects": np.array(np.sum(previous < 0)), "hits": reuse.hit_rates(previous, self._rooms)}
-            if role == "address" and "size" in columns:
-                lags = reuse.sequential_lags(columns[role], np.ceil(columns["size"] / self._unit))
+            if role == "address" and "size" in channels:
+                lags = reuse.sequential_lags(keys[role], np.ceil(channels["size"] / self._unit))
                 found["sequential"] = np.array(np.mean(lags > 0))
         if "session" in self._roles:
-            history = reuse.History(columns["session"])
+            history = reuse.History(keys["session"])
             found["sessions"] = np.array(len(history.counts))
             found["lengths"] = np.quantile(history.counts, SHARES, method="inverted_cdf")
-            if "gap" in columns and len(history.returns):
+            if "gap" in channels and len(history.returns):
                 found["pauses"] = np.quantile(
-                    reuse.pauses(history.previous, columns["gap"]), SHARES, method="inverted_cdf"
+                    reuse.pauses(history.previous, channels["gap"]), SHARES, method="inverted_cdf"
                 )
+            found |= self._journeys(history, channels, keys)
+        return found
+
+    def _journeys(self, sessions: reuse.History, channels: Columns, keys: Columns) -> Columns:
+        """Streams have no names, so moves between objects are judged by how many of them several sessions make."""
+        found, later, before = Columns(), sessions.returns, sessions.previous[sessions.returns]
+        if "object" in self._roles and len(later):
+            objects, owners = reuse.History(keys["object"]).keys, sessions.keys
+            found["returns"] = np.array(np.mean(reuse.previous_requests(owners * len(objects) + objects) >= 0))
+            moves = reuse.History(objects[before] * len(objects) + objects[later]).keys
+            audiences = np.bincount(moves, reuse.previous_requests(owners[later] * len(moves) + moves) < 0)
+            found["common_moves"] = np.array(np.mean(audiences[moves] >= reuse.SEVERAL))
+        if self._source.labels and len(later):
+            codes = [channels[name].astype(np.int64) for name in self._source.labels]
+            moves = np.stack([own[before] * limits.LABELS + own[later] for own in codes])
+            self._moves = list(map(np.unique, moves)) if self._moves is None else self._moves  # the trace comes first
+            is_known = [np.isin(own, known) for own, known in zip(moves, self._moves, strict=True)]
+            found["strange_moves"] = np.array(1 - np.all(is_known, axis=0).mean())
         return found
 
 

@@ -12,6 +12,12 @@ from jtraffic.errors import InputError
 from jtraffic.naming import vocabulary
 
 Column = str | int
+DETAILS = {
+    "query": ("query", "query_string", "args", "cs-uri-query"),
+    "agent": ("agent", "user_agent", "useragent", "http_user_agent", "cs(user-agent)"),
+}
+"""What `--names` brings back with a path, and the names that its column may have."""
+
 FLOW_FIELDS = ["protocol", "src", "src_port", "dst", "dst_port"]  # of packets, as columns for people
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "bar": "|"}
@@ -70,6 +76,7 @@ class Options:
     host: str | None = None
     port: int | None = None
     protocol: str | int | None = None
+    details: bool = False  # no keyword: whether the `DETAILS` of requests are kept beside their keys
     modelled: tuple[str, ...] = ()  # no keyword: the channels of the model given as `like`, which are not left out
 
     def __post_init__(self) -> None:
@@ -157,6 +164,7 @@ class Options:
         """Whether any option names this column. A reader may drop bulky text that none does."""
         named = [*self.role_columns, *(condition.column for condition in self.conditions)]
         named += [column for column in (self.taken[0], self.repeats) if column is not None]
+        named += [name for names in DETAILS.values() for name in names if self.details]
         named += FLOW_FIELDS * (self.by_packets or str(self.session).casefold() == "flow")
         return any(str(column).strip().casefold() in (name.casefold(), str(position)) for column in named)
 
@@ -166,5 +174,7 @@ class Options:
 
     def keywords(self) -> dict[str, Any]:
         """What the user set."""
-        values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "modelled"}
+        values = {
+            field.name: getattr(self, field.name) for field in fields(self) if field.name not in ("modelled", "details")
+        }
         return {name: value for name, value in values.items() if value is not None and value is not False}

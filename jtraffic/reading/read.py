@@ -1,7 +1,7 @@
 """`read_trace`: check the keywords, get a table from the source, and turn it into a trace."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -140,6 +140,15 @@ def read_trace(
         error.args = (for_caller(str(error)),)
         raise
     return replace(trace, notes=tuple(map(for_caller, trace.notes)))
+
+
+def read_with_details(source: Any, channels: tuple[str, ...], reading: Mapping[str, Any]) -> Trace:
+    """As a model with these channels read its trace, and with the queries and the agents of its requests."""
+    source = rotation.files_of(source) or source
+    if recall.LAYOUT not in reading:
+        return _read(source, Options(**reading, details=True))
+    with rereadable(source) as again:
+        return recall.read_like(lambda each: _read(again, each), Options(details=True, modelled=channels), reading)
 
 
 def _read(source: Any, options: Options) -> Trace:

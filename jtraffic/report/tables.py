@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jtraffic.evaluation.assessment import LAW_FIGURES, Assessment
 from jtraffic.evaluation.calendar.series import SeriesAssessment
-from jtraffic.evaluation.keys import SHARES
+from jtraffic.evaluation.keys import JOURNEYS, SHARES
 from jtraffic.evaluation.stream_measures import UTILISATIONS
 from jtraffic.evaluation.verdict import GRADES, Finding
 
@@ -73,6 +73,8 @@ def key_rows(found: Assessment) -> list[Row]:
         rows.append(Row("sequential requests", f"{sequential.trace:.1%}", f"{sequential.model:.1%}"))
     if sessions := figures.get("sessions"):
         rows.append(Row("sessions", f"{sessions.trace:,.0f}", f"{sessions.model:,.0f}"))
+    for name in (name for name in JOURNEYS if name in figures):
+        rows.append(Row(JOURNEYS[name], f"{figures[name].trace:.1%}", f"{figures[name].model:.1%}"))
     for name, title in (("lengths", "events in a session"), ("pauses", "pause in a session")):
         for figure, at in (("median", len(SHARES) // 2), ("90%", 9 * len(SHARES) // 10)) if name in figures else ():
             rows.append(Row(f"{title}, {figure}", f"{figures[name].trace[at]:.4g}", f"{figures[name].model[at]:.4g}"))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from jtraffic import limits
 from jtraffic.engine.parameters import Part, parts_of, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.evaluation.arrivals import is_replica
@@ -17,14 +18,18 @@ from jtraffic.marginals.table import Table
 from jtraffic.messages import for_caller
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.entities.disk import Disk
-from jtraffic.models.entities.objects import Objects
+from jtraffic.models.entities.objects import LivingObjects, Objects
 from jtraffic.models.entities.population import Population
+from jtraffic.models.entities.users.laws import Laws
+from jtraffic.models.entities.users.machine import Machine
+from jtraffic.models.entities.users.parts import Amount, Pool
 from jtraffic.models.origin import Origin
 from jtraffic.models.wrappers.labelled import Labelled
 from jtraffic.models.wrappers.mix.model import Mix
 from jtraffic.trace import OTHER, SOURCE
 
 _FEW_EVENTS = 5  # a value that fewer events reach is an extreme
+_LARGEST_FRAME = 1522  # of Ethernet
 _USUAL_EVENTS = 1000  # taken for the length of the trace, where a model does not remember it
 
 
@@ -33,7 +38,7 @@ def anonymise(model: Model, *, keep: Sequence[str] | str = ()) -> Model:
     """The model without the text of its trace, and with its extremes blurred, to hand to others.
 
     Labels and the names of sources become `path-1`, `source-1` and so on, and the options of `read_trace` are dropped.
-    So is the record of the trace's delays. The few largest and smallest values of each table, the sizes of objects and
+    So is the record of the trace's delays. The few largest and smallest values of each table, the sizes of files and
     the ends of a disk are cut to two digits. The names of the columns stay, and so do rates, distributions and cycles.
     This is no formal guarantee of privacy; `jtraffic describe MODEL` lists what is left.
 
@@ -67,6 +72,8 @@ def anonymise(model: Model, *, keep: Sequence[str] | str = ()) -> Model:
             channel in model.labels, for_caller(f"--keep is {channel!r}, but the model's text channels are: {texts}")
         )
     origin, aliases = origin_of(model), _aliases(model, keep)
+    has_files = any(isinstance(x, Pool) or (isinstance(x, Objects) and not x.disk) for x in parts_of(model))
+    largest_plain = limits.LABELS if has_files else _LARGEST_FRAME
 
     def changed(part: Part) -> Part:
         if isinstance(part, Labelled):
@@ -75,10 +82,24 @@ def anonymise(model: Model, *, keep: Sequence[str] | str = ()) -> Model:
         if isinstance(part, Mix):
             return dataclasses.replace(part, names=tuple(aliases[SOURCE][name] for name in part.names))
         if isinstance(part, Table):
-            return _blurred_table(part, origin.events or _USUAL_EVENTS)
+            table = _blurred_table(part, origin.events or _USUAL_EVENTS)
+            return _without_exact_sizes(table, largest_plain) if "size" in model.channels else table
+        if isinstance(part, Objects) and part.disk is not None:  # a disk's sizes are few, and aligned
+            return dataclasses.replace(part, population=_blurred_population(part.population, lambda size: size))
         if isinstance(part, Objects):
-            sizes = _two_digits if part.disk is None else lambda size: size  # a disk's sizes are few, and aligned
-            return dataclasses.replace(part, population=_blurred_population(part.population, sizes))
+            edges = tuple(
+                _two_digits(edge) * (1 + 1e-6 * at) + 1e-9 * at for at, edge in enumerate(part.routing.edges, 1)
+            )
+            part = dataclasses.replace(part, routing=dataclasses.replace(part.routing, edges=edges))
+        if isinstance(part, LivingObjects | Pool):
+            part = dataclasses.replace(part, sizes=_blurred_laws(part.sizes))
+        if isinstance(part, Objects | Pool) and part.population:
+            return dataclasses.replace(part, population=_blurred_population(part.population, _two_digits))
+        if isinstance(part, Machine):
+            return dataclasses.replace(part, rows=tuple((*row[:2], _two_digits(row[2]), *row[3:]) for row in part.rows))
+        if isinstance(part, Amount):
+            laws = {"laws": _blurred_laws(part.laws), "whole": _blurred_laws(part.whole)}
+            return dataclasses.replace(part, limits=tuple(map(_two_digits, part.limits)), **laws)
         if isinstance(part, Disk):
             return dataclasses.replace(part, low=part.low % part.alignment, places=int(_two_digits(part.places)))
         return part
@@ -129,6 +150,18 @@ def _blurred_table(table: Table, events: int) -> Table:
     return dataclasses.replace(table, values=values, log_gains=np.zeros(table.log_gains.shape))
 
 
+def _without_exact_sizes(table: Table, largest_plain: int) -> Table:
+    """An exact size can tell which file was asked for. Those of packets and of a disk's sectors tell nothing."""
+    values = np.asarray(Table.saved_fields(table)["values"], np.float64)
+    if values.max() <= largest_plain or np.mean(values % 512 == 0) > 0.5:
+        return table
+    return dataclasses.replace(table, values=np.array([_two_digits(x) if x >= 100 else x for x in values.tolist()]))
+
+
+def _blurred_laws(laws: Laws | None) -> Laws | None:
+    return laws and dataclasses.replace(laws, rows=tuple(tuple(map(_two_digits, row)) for row in laws.rows))
+
+
 def _common_values(values: np.ndarray, below: np.ndarray, few: float) -> list[float]:
     return [value for value in np.unique(values) if np.ptp(below[values == value]) >= few]
 
@@ -137,7 +170,7 @@ def _blurred_population(population: Population, blur_size: Callable[[float], flo
     rows = (
         cohort._replace(
             counts=tuple((int(_two_digits(requests)), keys) for requests, keys in cohort.counts),
-            traits=tuple((blur_size(size),) for (size,) in cohort.traits),
+            traits=tuple((blur_size(size), *others) for size, *others in cohort.traits),
         )
         for cohort in population.cohorts
     )

@@ -11,15 +11,21 @@ from jtraffic.marginals.table import Table
 from jtraffic.messages import duration
 from jtraffic.models.base import Model, origin_of
 from jtraffic.models.calendar.profile import Calendar
+from jtraffic.models.entities.keyed import PlainSessions
 from jtraffic.models.entities.objects import Objects
-from jtraffic.models.entities.sessions import FlowTraits, Sessions
-from jtraffic.models.entities.source import key_columns
+from jtraffic.models.entities.placement import key_columns
+from jtraffic.models.entities.users.flows import Flow
+from jtraffic.models.entities.users.machine import Machine
+from jtraffic.models.entities.users.parts import Openings, Pool, Users
 from jtraffic.models.timing.dates import Start, dated_calendar
 from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.reading.recall import LAYOUT
+from jtraffic.stats.reuse import SEVERAL
+
+_PORT = Flow._fields.index("port")
 
 
 def disclosures(model: Model) -> dict[str, str]:
@@ -73,18 +79,24 @@ def _listed(model: Model) -> Iterator[tuple[str, str]]:
             yield "prompts", "the lengths and the reuse of a sample of requests, but none of their hashes"
         elif isinstance(part, Objects) and part.disk is not None:
             span = f"from {part.disk.low:,} to {part.disk.end:,}"
-            yield "addresses", f"their span, {span}, and their alignment and reuse, but no single address"
+            yield "addresses", f"their span, {span}, and their alignment, zones and reuse, but no single address"
         elif isinstance(part, Objects):
-            sizes = [size for cohort in part.population.cohorts for (size,) in cohort.traits]
+            sizes = [size for cohort in part.population.cohorts for size, *_ in cohort.traits]
             sample = ""
             if any(sizes):
                 sample = f", and a sample of their sizes up to {max(sizes):.9g}, with those of the most popular"
             yield "objects", f"no names, but the popularity and the reuse of {part.population.keys:,}{sample}"
-        elif isinstance(part, Sessions):
-            yield "sessions", f"no names or addresses, but the lengths and the pauses of {part.population.keys:,}"
+        elif isinstance(part, Users | PlainSessions):
+            yield "sessions", f"no names or addresses, but the lengths and the pauses of {part.keys:,}"
             if part.flows:
-                flows = FlowTraits(*np.array([row for each in part.population.cohorts for row in each.traits], int).T)
-                yield "service ports", ", ".join(map(str, np.unique(flows.port).tolist()))
+                yield "service ports", ", ".join(map(str, np.unique(part.trait_rows[:, _PORT]).tolist()))
+        elif isinstance(part, Machine) and len(part.rows) > 1:
+            yield "journeys", f"how sessions start, and the moves that {SEVERAL} or more make, but no one's path"
+        elif isinstance(part, Pool):
+            sized = f", the sizes of the {part.common:,} common ones, and a sample of the others'" if part.sizes else ""
+            yield "objects", f"no names, but the popularity and the reuse of {part.keys:,}{sized}"
+        elif isinstance(part, Openings):
+            yield "prompts", "the lengths and the reuse of their shared openings, but none of their hashes"
     if (seconds := scheduled_duration(model)) is not None:
         yield "schedule", f"every row of a schedule of {duration(seconds)}"
 

@@ -1,9 +1,13 @@
 """How keys come back: to a cache, within a session, and along a disk."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float, Int
 
 _RETURNS = 1024  # whose stack distances are counted; the hit rates that follow are within about 0.005 of the exact ones
+SEVERAL = 3  # sessions, of which a model may hold a move or a law. What fewer did is pooled.
+_LARGE_AUDIENCE = 8  # sessions; for fewer, draws by chance would often leave an object with one request or none
 RUN_WINDOW = 8  # a request is sequential if it starts where one of so many before it ended
 
 
@@ -78,3 +82,27 @@ def sequential_lags(starts: Int[np.ndarray, " events"], lengths: np.ndarray) -> 
     for lag in range(min(RUN_WINDOW, len(starts) - 1), 0, -1):
         lags[lag:][starts[lag:] == ends[:-lag]] = lag
     return lags
+
+
+class Audiences:
+    """How the sessions of a trace share its objects.
+
+    Attributes:
+        is_return: For each request, whether its session has had its object.
+        sizes: For each object, how many sessions ask for it.
+        ranked: The objects. The `common` ones come first, and each part is in order of audience and then of requests.
+            A model knows its common objects by this order alone, and gets their names back by it.
+        common: How many objects have a large audience, or in `SEVERAL` sessions vary in `labels` or neighbour another.
+    """
+
+    def __init__(self, objects: History, sessions: np.ndarray, labels: Sequence[np.ndarray]) -> None:
+        keys, known = objects.keys, len(objects.counts)
+        self.is_return = previous_requests(sessions * known + keys) >= 0
+        self.sizes, news = np.bincount(keys, ~self.is_return), np.flatnonzero(~self.is_return)
+        before = previous_requests(sessions[news])
+        pairs, times = np.unique((keys[news[before]] * known + keys[news])[before >= 0], return_counts=True)
+        is_common = self.sizes >= _LARGE_AUDIENCE
+        for own in labels:
+            is_common |= (self.sizes >= SEVERAL) & (np.bincount(keys, own != own[objects.firsts][keys]) > 0)
+        is_common[np.concatenate(np.divmod(pairs[times >= SEVERAL], known))] = True
+        self.ranked, self.common = np.lexsort((-objects.counts, -self.sizes, ~is_common)), int(is_common.sum())

@@ -1,6 +1,7 @@
 """The name that each part of a model has in a model file. A name, and its class's fields, never change."""
 
 KINDS = {
+    "amount": "models.entities.users.parts.Amount",
     "arma": "latent.arma.Arma",
     "arrival_chain": "models.markov.chain.ArrivalChain",
     "bank_envelope": "latent.banked.envelope.BankEnvelope",
@@ -23,8 +24,11 @@ KINDS = {
     "keyed": "models.entities.keyed.Keyed",
     "labelled": "models.wrappers.labelled.Labelled",
     "large_mix": "models.wrappers.mix.model.LargeMix",
+    "laws": "models.entities.users.laws.Laws",
     "level": "latent.banked.level.Level",
     "level_laws": "models.calendar.laws.LevelLaws",
+    "living_objects": "models.entities.objects.LivingObjects",
+    "machine": "models.entities.users.machine.Machine",
     "markov_arrivals": "models.markov.arrivals.MarkovArrivals",
     "modulated_poisson": "models.markov.arrivals.ModulatedPoisson",
     "markov_counts": "models.markov.counts.MarkovCounts",
@@ -34,6 +38,7 @@ KINDS = {
     "modulated": "legacy.modulated.Modulated",
     "objects": "models.entities.objects.Objects",
     "opening": "latent.banked.opening.Opening",
+    "openings": "models.entities.users.parts.Openings",
     "padded_table": "marginals.padded.PaddedTable",
     "paired": "models.paired.Paired",
     "pareto_mginf": "models.mginf.ParetoMGInfinity",
@@ -42,6 +47,7 @@ KINDS = {
     "phase_type": "marginals.phase_type.PhaseType",
     "pole_bank": "latent.pole_bank.PoleBank",
     "polynomial": "marginals.polynomial.Polynomial",
+    "pool": "models.entities.users.parts.Pool",
     "population": "models.entities.population.Population",
     "portion": "models.wrappers.portion.Portion",
     "prefixed": "models.wrappers.prefixed.Prefixed",
@@ -54,7 +60,7 @@ KINDS = {
     "scene_video": "models.scene.SceneVideo",
     "scheduled": "models.wrappers.scheduled.Scheduled",
     "season": "latent.banked.season.Season",
-    "sessions": "models.entities.sessions.Sessions",
+    "sessions": "legacy.sessions.Sessions",
     "shared_bank": "models.calendar.bank.SharedBank",
     "slotted": "models.wrappers.slotted.Slotted",
     "sparse": "models.wrappers.scheduled.Sparse",
@@ -64,4 +70,6 @@ KINDS = {
     "textured": "latent.textured.process.Textured",
     "ticked_table": "marginals.ticked.TickedTable",
     "transformed_gaussian": "models.transformed.TransformedGaussian",
+    "users": "models.entities.users.parts.Users",
+    "zoned_disk": "models.entities.disk.ZonedDisk",
 }

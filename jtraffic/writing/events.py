@@ -9,7 +9,8 @@ import polars as pl
 
 from jtraffic.trace import SOURCE
 from jtraffic.writing.background import from_polars
-from jtraffic.writing.pieces import Request, pieces
+from jtraffic.writing.pieces import pieces
+from jtraffic.writing.request import Request
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import os
 import shlex
 import shutil
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import groupby
 from pathlib import Path
@@ -27,13 +27,12 @@ from jtraffic.models.timing.counts import as_events
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
 from jtraffic.naming.spans import Span, seconds_in
-from jtraffic.trace import Trace
 from jtraffic.writing.atomic import check_replaceable, replacing, replacing_several, staged
 from jtraffic.writing.background import syncing
 from jtraffic.writing.events import events_of
 from jtraffic.writing.formats.table import FORMATS, PLACEHOLDER, format_of, is_packed, module_of
-from jtraffic.writing.keys import notes_on_names, with_keys
-from jtraffic.writing.pieces import Request
+from jtraffic.writing.keyed.options import Named, notes_on_names, with_keys
+from jtraffic.writing.request import Request
 from jtraffic.writing.settings import Settings, whole_number
 
 _REUSE_TOLERANCE = 0.03
@@ -64,7 +63,7 @@ def export(
     max_tokens: int | None = None,
     prefix_reuse: float | None = None,
     shared_objects: bool = False,
-    names: Trace | str | os.PathLike[str] | None = None,
+    names: Named | Sequence[Named] | None = None,
     cache_bust: bool = False,
 ) -> list[Path]:
     """Write the streams that `generate` would return, and give the paths written. A failure leaves old files intact.
@@ -79,8 +78,8 @@ def export(
         streams: How many streams.
         length: Events in each stream.
         duration: Seconds, or a span such as "30d", in place of `length`. A model with a schedule needs neither.
-        format: csv, parquet, npz, pcap, mahimahi, mgen, ns3, omnet, mooncake, guidellm, azure, vidur, fio, k6 or
-            access-log. By default the extension decides.
+        format: csv, parquet, npz, pcap, mahimahi, mgen, ns3, omnet, mooncake, guidellm, aiperf, azure, vidur, fio,
+            k6 or access-log. By default the extension decides.
         first: The number of the first stream, to write a set in parts.
         distributed: Share the streams among the processes of `jax.distributed`, which must all make this call. Each
             writes its own part, such as `out-part-1-of-2.npz`, and no part gets its name until all are written.
@@ -93,7 +92,7 @@ def export(
             as in the model's trace, or 0 if that had no `hash_ids`.
         shared_objects: Whether all streams ask for the same objects or addresses. Otherwise each has its own.
         names: A trace, or a file that is read as the model's trace was. Objects get its names, matched by popularity
-            and size, in CSV, Parquet, k6 and access-log.
+            and size, in CSV, Parquet, k6 and access-log, with its queries and agents. A mix takes one for each source.
         cache_bust: With `names`, add a query to the name of each object beyond the trace's, so that a cache misses it.
 
     Returns:
@@ -126,7 +125,7 @@ def write_streams(
     distributed: bool,
     max_tokens: int | None,
     shared_objects: bool = False,
-    names: Trace | str | os.PathLike[str] | None = None,
+    names: Named | Sequence[Named] | None = None,
     cache_bust: bool = False,
     **options: Any,
 ) -> Written:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtraffic.models.entities.sessions import HANDSHAKE, TCP, UDP
-from jtraffic.models.entities.source import NO_KEY, STREAM_BITS
+from jtraffic.models.entities.rows import NO_KEY
+from jtraffic.models.entities.source import STREAM_BITS
+from jtraffic.models.entities.users.flows import ACK, DATA, FIN, RESET, SYN, SYN_ACK, TCP, UDP
 from jtraffic.models.entities.walk import running_totals, scrambled
 from jtraffic.writing.events import Events
 
@@ -14,9 +15,9 @@ TEST_NETWORK, TEST_NETWORK_ADDRESSES = int(ipaddress.IPv4Address("198.18.0.0")),
 HEADER_WORDS = 27  # of 16 bits: Ethernet, IPv4 and TCP
 _ETHERNET, _IP, _TCP_HEADER, _UDP_HEADER = 14, 20, 20, 8
 _HOSTS, _FIRST_CLIENT_PORT, _CLIENT_PORTS = 65_521, 49_152, 16_381  # primes, so that the pairs do not soon repeat
-_SERVERS = 251
+_SERVERS, _STREAM_HOSTS, _SERVICE_PORTS, _MANY_PORTS = 251, 4099, 1024, 64_499
 _EXPERIMENTAL, _DISCARD = 253, 9  # the protocol of flows that are neither TCP nor UDP, and a port for those with none
-_SYN, _ACK = 0x02, 0x10
+_FIN, _SYN, _RST, _ACK = 0x01, 0x02, 0x04, 0x10
 
 
 class Headers(NamedTuple):
@@ -27,7 +28,7 @@ class Headers(NamedTuple):
 
 
 class Conversations:
-    """The flows of one stream. Clients are in 198.18.0.0/16 and servers in 198.19.0.0/16."""
+    """The flows of one stream. Their hosts are in 198.18.0.0/15."""
 
     def __init__(self, slots: int) -> None:
         self._sent = np.zeros((2, slots + 1), np.int64)  # by the clients and the servers of each slot's flows so far
@@ -46,23 +47,31 @@ class Conversations:
             np.where(plain, UDP, protocol),
         )
         tcp, udp, reply = protocol == TCP, protocol == UDP, reply > 0
-        stage = np.where(self._continues(events, rows) | plain, HANDSHAKE, stage)
+        stage = np.where(self._continues(events, rows) | plain, DATA, stage)
         lengths = _ETHERNET + _IP + np.where(tcp, _TCP_HEADER, _UDP_HEADER * udp)
-        syn = tcp & ((stage == 0) | ((stage == 1) & reply))
-        payloads = np.where(syn, 0, sizes - lengths)  # the rest of a SYN's frame is padding
+        syn = tcp & ((stage == SYN) | ((stage == SYN_ACK) & reply))
+        payloads = np.where(syn | (stage >= ACK), 0, sizes - lengths)  # the rest of such a frame is padding
 
         number = scrambled(np.array([events.stream]))[0] % 2**STREAM_BITS + flow % 2**STREAM_BITS
-        client = TEST_NETWORK + 1 + number % _HOSTS, _FIRST_CLIENT_PORT + number % _CLIENT_PORTS
-        server = TEST_NETWORK + 2**16 + 1 + number % _SERVERS, np.where(port > 0, port, _DISCARD)
+        client = 1 + number % _HOSTS, _FIRST_CLIENT_PORT + number % _CLIENT_PORTS
+        server = 2**16 + 1 + number % _SERVERS, np.where(port > 0, port, _DISCARD)
+        if "client" in events.keys:  # the flows have their hosts, and so need more ports to tell them apart
+            hosts = [events.keys[role][rows] for role in ("client", "server")]
+            known, first = hosts[0] != NO_KEY, events.stream * _STREAM_HOSTS
+            addresses = [1 + (first + own) % (TEST_NETWORK_ADDRESSES - 3) for own in hosts]
+            client = np.where(known, [addresses[0], _SERVICE_PORTS + number % _MANY_PORTS], client)
+            server = np.where(known, addresses[1], server[0]), server[1]
+        client, server = ((TEST_NETWORK + host, own) for host, own in (client, server))
         source, source_port = np.where(reply, server, client)
         target, target_port = np.where(reply, client, server)
         sent = [
-            running_totals(slot + 1, (payloads + syn) * (reply == side), self._sent[side]) + scrambled(2 * flow + side)
+            running_totals(slot + 1, (payloads + syn + (stage == FIN)) * (reply == side), self._sent[side])
+            + scrambled(2 * flow + side)
             for side in (0, 1)
         ]
         sequence, acknowledged = np.where(reply, sent[::-1], sent) % 2**32
         acknowledged *= stage > 0
-        flags = _SYN * syn + _ACK * (stage > 0)
+        flags = _SYN * syn + _ACK * (stage > 0) + _FIN * (stage == FIN) + _RST * (stage == RESET)
 
         segment, protocol = lengths - _ETHERNET - _IP + payloads, np.where(tcp | udp, protocol, _EXPERIMENTAL)
         addresses = [*np.divmod(source, 2**16), *np.divmod(target, 2**16)]

@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 
 from jtraffic.models.base import Model, origin_of
-from jtraffic.models.entities.source import NO_KEY
+from jtraffic.models.entities.rows import NO_KEY
 from jtraffic.models.timing.counts import step_of
 from jtraffic.slots.binned import Binned
-from jtraffic.writing.pieces import Piece, Request, pieces
+from jtraffic.writing.pieces import pieces
+from jtraffic.writing.request import Piece, Request
 
 _ROWS = 2**19
 
@@ -34,7 +35,14 @@ def frames(request: Request) -> Iterator[pl.DataFrame]:
             else:
                 columns[name] = pl.Series(values)
         for role, name in request.keys.columns.items() if request.keys else ():
-            columns[name] = _key_column(request, role, piece.keys[role])
+            keys = piece.keys[role]
+            if role == "object" and request.names is not None:
+                times = keys if piece.times is None else piece.times.ravel()[counted]
+                columns[name] = request.names.of(keys, times)
+            else:
+                columns[name] = _key_column(keys)
+        if request.names is not None and request.names.has_agents:
+            columns[_unused("agent", tuple(columns))] = request.names.agents(piece.keys["session"])
         frame = pl.DataFrame(columns)
         yield from frame.iter_slices(_ROWS) if len(frame) else [frame]
 
@@ -62,9 +70,7 @@ def _counted(piece: Piece) -> np.ndarray | slice:
     return (np.arange(length) < piece.counts[:, None]).ravel()
 
 
-def _key_column(request: Request, role: str, keys: np.ndarray) -> pl.Series:
-    if role == "object" and request.names is not None:
-        return request.names.of(keys)
+def _key_column(keys: np.ndarray) -> pl.Series:
     column = pl.Series(keys, dtype=pl.Int64)
     return column.replace(NO_KEY, None) if keys.min(initial=0) == NO_KEY else column
 

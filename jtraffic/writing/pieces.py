@@ -4,14 +4,11 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
 
 from jtraffic import limits
 from jtraffic.engine import small
@@ -22,142 +19,15 @@ from jtraffic.engine.stream import stream
 from jtraffic.errors import InputError
 from jtraffic.messages import report_progress, warn
 from jtraffic.models.base import Model
+from jtraffic.models.entities.rows import joined
 from jtraffic.models.entities.source import KeySource, KeyStream
-from jtraffic.models.wrappers.base import Annotation, unwrap
-from jtraffic.models.wrappers.scheduled import Marked
-from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
-from jtraffic.slots.instant import from_instant
-from jtraffic.writing.anchors import Anchors, Rows
-from jtraffic.writing.names import Names
+from jtraffic.writing.request import TOO_LONG, Clock, Piece, Request
 
 PIECE_SAMPLES = 2**22
 _PIECE_STREAMS = 2**15  # each has a state, however short it is
 _PILOT_STREAMS = 256
-_CHECKED_EVENTS = 4096
-_TOO_LONG = f"a stream lasts over {limits.OUTPUT_SECONDS:,} s, which is the limit; ask for fewer events"
-_ROUNDING = 2**-22  # of a float32 gap that has been scaled
-
-
-@dataclass(frozen=True)
-class Request:
-    """Streams `first` to `first + streams - 1`, each of `length` events or of `duration` seconds.
-
-    `changes` counts the events that could not be written as they were, by what was done to them. `keys` is there if the
-    model has any, and `names` if its objects are to have a trace's.
-    """
-
-    model: Model
-    key: Key[Array, ""]
-    streams: int
-    first: int
-    length: int | None
-    duration: float | None
-    max_tokens: int | None = None
-    changes: Counter[str] = field(default_factory=Counter)
-    keys: KeySource | None = None
-    names: Names | None = None
-
-    @functools.cached_property
-    def scheduled(self) -> bool:
-        return scheduled_duration(self.model) is not None
-
-    @functools.cached_property
-    def anchored_rows(self) -> Rows | None:
-        """The rows of the model's schedule, if its times need them."""
-        if (whole := scheduled_duration(self.model)) is None:
-            return None
-        return Rows.needing_anchors(self.model, self.duration or max(whole, self.expected_length * self.mean_gap))
-
-    @functools.cached_property
-    def drawn_model(self) -> Model:
-        """Annotations change no value, and without them the program that a fit or a verdict compiled serves again."""
-        if self.anchored_rows is not None:
-            return Marked(self.model)
-        bare = unwrap(self.model, Annotation)
-        return bare if self.duration is None else from_instant(bare)
-
-    @functools.cached_property
-    def mean_gap(self) -> float:
-        return float(np.asarray(self.model.mean())[self.model.channels.index("gap")])
-
-    @functools.cached_property
-    def expected_length(self) -> float:
-        if self.duration is None:
-            return float(self.length or 0)
-        if not 0 < (gap := self.mean_gap) < math.inf:
-            raise InputError(f"the model's mean gap is {gap:g} s, so a duration gives no length; use --length")
-        return self.duration / gap
-
-
-@dataclass(frozen=True)
-class Piece:
-    """Several whole streams from `first` on, or a part of one. Only the first `counts[s]` events of a row count.
-
-    `times` are nanoseconds since each stream began. `keys` holds, by role, those of the events that count, one stream
-    after the other.
-    """
-
-    first: int
-    values: Float[np.ndarray, "streams length channels"]
-    times: Int[np.ndarray, "streams length"] | None
-    counts: Int[np.ndarray, " streams"]
-    keys: Mapping[str, np.ndarray] = field(default_factory=dict)
-
-    def rows(self, start: int, stop: int) -> "Piece":
-        times = None if self.times is None else self.times[start:stop]
-        return Piece(self.first + start, self.values[start:stop], times, self.counts[start:stop])
-
-
-class _Clock:
-    """Adds up gaps. Whole nanoseconds are carried as an integer, so precision does not fall as a stream goes on."""
-
-    def __init__(self, request: Request) -> None:
-        self._channel = request.model.channels.index("gap")
-        self._end = None if request.duration is None else round(request.duration * 1e9)
-        # Rounding must not push the last of some even slots past the end. A schedule keeps clear of its own.
-        even = request.duration is not None and not request.scheduled
-        self._grace = round((self._end or 0) * min(_ROUNDING, 0.5 / request.expected_length)) if even else 0
-        self._whole, self._fraction = 0, 0.0
-        self._anchors = request.anchored_rows and Anchors(request.anchored_rows, self._channel)
-
-    def stamp(self, first: int, values: np.ndarray) -> Piece:
-        gaps = values[:, :, self._channel]
-        if not (fine := gaps >= 0).all():
-            raise InputError(
-                f"the model gave a gap of {gaps[~fine][0]:g} s, so its events have no times; write .npz with --length, "
-                "or give the gap a marginal that is never negative"
-            )
-        ticks, beyond = np.multiply(gaps, 1e9, dtype=np.float64), np.False_
-        if self._whole + ticks.sum(axis=1).max() > limits.OUTPUT_SECONDS * 1e9:
-            if self._end is None:
-                raise InputError(_TOO_LONG)
-            beyond = self._whole + np.cumsum(ticks, axis=1) > limits.OUTPUT_SECONDS * 1e9
-            ticks[beyond] = 0
-        times = self._added(ticks)
-        if self._anchors:
-            values, times = self._anchors.correct(values, times)
-        if (times[:, 1:] < times[:, :-1]).any():
-            times = np.maximum.accumulate(times, axis=1)
-        if self._end is None:
-            return Piece(first, values, times, np.full(len(values), values.shape[1]))
-        return Piece(first, values, np.minimum(times, self._end), ((times <= self._end + self._grace) & ~beyond).sum(1))
-
-    def _added(self, ticks: np.ndarray) -> np.ndarray:
-        """The running sums, to the nanosecond. It overwrites `ticks`, since fresh arrays would cost more than the sums.
-
-        Whole nanoseconds add up exactly, and what is left of each gap is too small to lose anything in a float.
-        """
-        times = np.rint(ticks, out=np.empty(ticks.shape, np.int64), casting="unsafe")
-        ticks -= times
-        times[:, 0] += self._whole
-        np.cumsum(times, axis=1, out=times)
-        np.cumsum(ticks, axis=1, out=ticks)
-        ticks += self._fraction
-        last = float(ticks[0, -1])
-        np.add(times, np.rint(ticks, out=ticks), out=times, dtype=np.int64, casting="unsafe")
-        self._whole, self._fraction = int(times[0, -1]), last - round(last)
-        return times
+_CHECKED_EVENTS, _RETIMED_EVENTS = 4096, 2**17
 
 
 def pieces(request: Request, *, timed: bool) -> Iterator[Piece]:
@@ -165,10 +35,10 @@ def pieces(request: Request, *, timed: bool) -> Iterator[Piece]:
     timed = timed and "gap" in request.model.channels
     length = request.length or 0  # a short stream reaches the limit soon enough, and one near it may stay within
     if timed and length > PIECE_SAMPLES and length * request.mean_gap > 2 * limits.OUTPUT_SECONDS:
-        raise InputError(_TOO_LONG)
+        raise InputError(TOO_LONG)
     empty, latest, events = 0, None, 0
-    drawn = _drawn(request, timed)
-    for piece in drawn if request.keys is None else _with_keys(drawn, request.keys):
+    drawn = _retimed(request) if request.retimed else _drawn(request, timed)
+    for piece in drawn if request.keys is None or request.retimed else _with_keys(drawn, request.keys):
         if latest is None:
             _check_numbers(piece, request.model)
         empty += int((piece.counts[int(piece.first == latest) :] == 0).sum())  # a stream's later pieces do not count
@@ -203,20 +73,17 @@ def _check_numbers(piece: Piece, model: Model) -> None:
 
 def _with_keys(drawn: Iterator[Piece], source: KeySource) -> Iterator[Piece]:
     """The keys of each piece are made on another thread, while the piece before it is written."""
-    channels, keys = source.model.channels, None
+    keys = None
 
     def keyed(piece: Piece) -> Piece:
         nonlocal keys
-        rows = []
+        values, found = piece.values.copy(), []
         for row, length in enumerate(piece.counts.tolist()):
             if keys is None or keys.stream != piece.first + row:
                 keys = KeyStream(source, piece.first + row)
-            rows.append(keys.add(dict(zip(channels, piece.values[row, :length].T, strict=True))))
-        values = piece.values.copy() if "size" in rows[0] else piece.values
-        for row, found in enumerate(rows if "size" in rows[0] else ()):
-            values[row, : piece.counts[row], channels.index("size")] = found.pop("size")
-        joined = rows[0] if len(rows) == 1 else {role: np.concatenate([x[role] for x in rows]) for role in rows[0]}
-        return dataclasses.replace(piece, values=values, keys=joined)
+            values[row, :length], own = keys.add(piece.values[row, :length])
+            found.append(own)
+        return dataclasses.replace(piece, values=values, keys=joined(found))
 
     with ThreadPoolExecutor(1, "jtraffic-keys") as worker:
         coming: list[Future[Piece]] = []
@@ -225,6 +92,24 @@ def _with_keys(drawn: Iterator[Piece], source: KeySource) -> Iterator[Piece]:
             if len(coming) > 1:
                 yield coming.pop(0).result()
         yield from (last.result() for last in coming)
+
+
+def _retimed(request: Request) -> Iterator[Piece]:
+    """Sessions that keep their own time take a few more events than they give, so the inner streams are endless."""
+    assert request.keys is not None
+    model, length = request.drawn_model, request.length or math.ceil(1.25 * request.expected_length) + 64
+    block = min(length, _RETIMED_EVENTS)
+    is_small = small.suits(model, request.streams, length)
+    blocks = small.stream if is_small else functools.partial(stream, streams=1, block=max(block, small.STEPS))
+    for number in range(request.first, request.first + request.streams):
+        clock, inner = Clock(request), blocks(model, request.key, first=number, length=None)
+        for values, keys in KeyStream(request.keys, number).blocks(
+            (np.asarray(x)[0] for x in inner), block, request.length
+        ):
+            piece = clock.stamp(number, values[None])
+            yield dataclasses.replace(piece, keys={role: own[: piece.counts[0]] for role, own in keys.items()})
+            if piece.counts[0] < len(values):
+                break
 
 
 def _within_window(piece: Piece, request: Request, window: int) -> Piece:
@@ -257,7 +142,7 @@ def _drawn(request: Request, timed: bool) -> Iterator[Piece]:
         return
     draw_some = functools.partial(draw, model, request.key, length=length)
     for start, values in in_batches(draw_some, request.first, request.streams, min(room // length, _PIECE_STREAMS)):
-        piece = _Clock(request).stamp(start, values) if timed else _untimed(start, values)
+        piece = Clock(request).stamp(start, values) if timed else _untimed(start, values)
         # With a duration, a stream that used up all its events may have more to come.
         unfinished = np.flatnonzero(piece.counts == length).tolist() if request.length is None else []
         for previous, row in zip([-1, *unfinished], [*unfinished, len(values)], strict=True):
@@ -288,7 +173,7 @@ def _ample_length(request: Request, length: int, room: int) -> int:
 
 def _one_stream(request: Request, number: int, length: int, room: int, timed: bool, is_small: bool) -> Iterator[Piece]:
     """A rare stream that is made in one piece, and still falls short of its duration, goes on with a fresh piece."""
-    clock, block = _Clock(request) if timed else None, min(length, max(1, room // 4))
+    clock, block = Clock(request) if timed else None, min(length, max(1, room // 4))
     whole = None if request.length is None and request.model.endless else length
     for part in range(1) if request.length is not None else itertools.count():
         key = np.asarray(key_words(request.key)) ^ np.uint32(part * 0x9E3779B9 % 2**32)

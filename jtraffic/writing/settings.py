@@ -16,7 +16,7 @@ from jtraffic.errors import InputError
 from jtraffic.naming import tokens
 from jtraffic.trace import SOURCE
 from jtraffic.writing.events import Events
-from jtraffic.writing.pieces import Request
+from jtraffic.writing.request import Request
 
 _PROBE_EVENTS = 2**16
 

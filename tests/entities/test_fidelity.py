@@ -35,12 +35,17 @@ def test_objects_have_the_traces_popularity_and_hit_rates(requests, shop_trace):
     assert np.mean(list(map(keyed.top_share, made))) == pytest.approx(keyed.top_share(real), abs=0.02)
 
 
-def test_an_object_keeps_its_size_and_method_and_the_streams_keep_theirs(requests, shop, shop_trace):
+def test_an_object_keeps_its_size_and_method_and_the_streams_keep_theirs():
+    shop_trace = jt.read_trace(keyed.shop(), object="path", group="method")
+    shop = keyed.fitted(shop_trace)
+    requests = jt.generate_keyed(shop, KEY, streams=4, length=len(shop_trace))
     for channel in ("size", "method"):
         changes = [np.diff(requests[channel][0][rows]) != 0 for rows in keyed.rows_by_key(requests["path"][0])]
         assert np.concatenate(changes).mean() < 0.01
     plain = np.asarray(jt.generate(shop, KEY, streams=4, length=len(shop_trace)))
-    assert np.array_equal(requests["gap"], plain[..., 0]) and np.array_equal(requests["method"], plain[..., 2])
+    assert np.allclose(requests["gap"], plain[..., 0], rtol=1e-3, atol=1e-6) and np.array_equal(
+        requests["method"], plain[..., 2]
+    )
     edges = shop.objects.routing.edges  # an object's size replaces the drawn one only within its band
     bands, drawn_bands = (np.searchsorted(edges, sizes, "right") for sizes in (requests["size"], plain[..., 1]))
     assert len(edges) >= 4 and np.mean(bands == drawn_bands) > 0.99

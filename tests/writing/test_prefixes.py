@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import jtraffic as jt
-from jtraffic.fitting.prefixes import with_prefixes
+from jtraffic.fitting.entities.keyed import with_entities
 from tests.workloads import WORKLOADS, hit_rate, requests
 
 KEY = jax.random.key(0)
@@ -22,7 +22,7 @@ def hashes(rows):
 
 
 def learned(trace, model_of):
-    return with_prefixes(model_of(**{name: trace[name] for name in trace.channels}), [trace])
+    return with_entities(model_of(**{name: trace[name] for name in trace.channels}), [trace], 0, None)
 
 
 def assert_consistent(rows, block):
@@ -54,7 +54,7 @@ def test_caches_hit_as_often_as_on_the_trace(name, read, model_of, tmp_path):
     for capacity in (1000, 10_000, np.inf):
         assert hit_rate(hashes(made), capacity) == pytest.approx(hit_rate(hashes(rows), capacity), abs=0.03)
     sessions = [len({row["session_id"] for row in part}) / len(part) for part in (rows, made)]
-    assert sessions[1] == pytest.approx(sessions[0], abs=0.15)  # a turn that finds no fitting parent starts a session
+    assert sessions[1] == pytest.approx(sessions[0], abs=0.02)
 
 
 def test_the_mooncake_trace(traces, model_of, tmp_path):

@@ -14,7 +14,8 @@ from jtraffic.models.base import Model
 from jtraffic.reading.schedule.counts import counts_of_trace, step_of_trace
 from jtraffic.stats.slots import MAX_ROWS
 from jtraffic.trace import Trace
-from jtraffic.writing.pieces import Request, pieces
+from jtraffic.writing.pieces import pieces
+from jtraffic.writing.request import Request
 
 AS_EVENTS = "Its counts were taken for so many events, at random times within each step."
 

@@ -35,11 +35,24 @@ class Disk(Part):
         require(self.end <= 2**62, "the addresses would pass 2^62; ask for fewer objects")
 
 
+class ZonedDisk(Disk):
+    """A disk of equal zones. `zones` has, for each lane of the objects, how many of its runs start in each."""
+
+    zones: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def check(self) -> None:
+        super().check()
+        weights = np.array(self.zones, np.int64)
+        require(weights.ndim == 2 and weights.min() >= 0 and weights.any(axis=1).all(), "each lane needs a zone")
+
+
 class Layout:
-    """A catalogue's runs, scattered over a disk. They overlap only if the disk is too small for them.
+    """A catalogue's runs, scattered over their zones. They overlap only if a zone is too small for them.
 
     Attributes:
-        homes: For each slot, the place at which its run starts.
+        width: The places in a zone.
+        floors: For each slot, the first place of its zone.
+        homes: For each slot, the place in its zone at which its run starts.
         offsets: Each slot's distance from there, in addresses.
         scans: For each slot of a run that is read only once in an epoch, the number of that run, and else -1. As its
             addresses need not repeat, each of its requests may have any size.
@@ -49,13 +62,24 @@ class Layout:
         self.disk, lengths = disk, _lengths(sizes, disk)
         leaders, runs, members = np.unique(catalogue.leaders, return_inverse=True, return_counts=True)
         random = np.random.default_rng(0)  # not the streams' seed, which must not move the objects
-        order = random.permutation(len(leaders))
-        needs = ceil_div(np.add.reduceat(lengths, leaders)[order], disk.alignment)
-        packed = (np.cumsum(needs) - needs) * min(1.0, disk.places / needs.sum())
-        spare = np.sort(random.integers(max(disk.places - int(needs.sum()), 0) + 1, size=len(leaders)))
+        shuffled, zones, self.width = random.permutation(len(leaders)), np.zeros(len(leaders), np.int64), disk.places
+        if isinstance(disk, ZonedDisk) and disk.places >= len(disk.zones[0]):
+            shares = np.cumsum(disk.zones, axis=1) / np.sum(disk.zones, axis=1, keepdims=True)
+            lanes, self.width = catalogue.lanes[leaders] % len(shares), disk.places // shares.shape[1]
+            bounds = (shares + np.arange(len(shares))[:, None]).ravel()
+            zones = np.searchsorted(bounds, lanes + random.random(len(lanes)), "right") % shares.shape[1]
         homes, before = np.empty(len(leaders), np.int64), np.cumsum(lengths) - lengths
-        homes[order] = packed.astype(np.int64) + spare
-        self.homes, self.offsets = homes[runs], before - before[catalogue.leaders]
+        spans = ceil_div(np.add.reduceat(lengths, leaders), disk.alignment)
+        for zone in np.unique(zones):
+            needs = spans[order := shuffled[zones[shuffled] == zone]]
+            packed = (np.cumsum(needs) - needs) * min(1.0, self.width / needs.sum())
+            spare = np.sort(random.integers(max(self.width - int(needs.sum()), 0) + 1, size=len(order)))
+            homes[order] = packed.astype(np.int64) + spare
+        self.floors, self.homes, self.offsets = (
+            zones[runs] * self.width,
+            homes[runs],
+            before - before[catalogue.leaders],
+        )
         scanned = (catalogue.counts[leaders] == 1) & (members > 1)
         self.scans, self.scan_count = np.where(scanned, np.cumsum(scanned) - 1, -1)[runs], int(scanned.sum())
 
@@ -67,14 +91,14 @@ class Head:
         self._layout, self._owner, self._progress = layout, owner, np.zeros(layout.scan_count, np.int64)
 
     def addresses(self, slots: np.ndarray, generations: np.ndarray, sizes: np.ndarray | None) -> np.ndarray:
-        """Each owner has all the runs moved by one random distance, and each later generation by another."""
+        """Each owner has the runs turned round their zones by one distance, and each later generation by another."""
         layout, disk = self._layout, self._layout.disk
         offsets = layout.offsets[slots]
         if sizes is not None and layout.scan_count:
             rows = np.flatnonzero((scans := layout.scans[slots]) >= 0)
             offsets[rows] = running_totals(scans[rows], _lengths(sizes[rows], disk), self._progress)
-        moves = scrambled(scrambled(np.array([self._owner])) + (generations if generations.any() else 0)) % disk.places
-        starts = (layout.homes[slots] + moves) * disk.alignment + offsets
+        moves = scrambled(scrambled(np.array([self._owner])) + (generations if generations.any() else 0)) % layout.width
+        starts = (layout.floors[slots] + (layout.homes[slots] + moves) % layout.width) * disk.alignment + offsets
         return disk.low + starts % (disk.end - disk.low)
 
 

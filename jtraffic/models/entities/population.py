@@ -103,3 +103,7 @@ def to_codes(distances: np.ndarray) -> tuple[int, ...]:
 
 def from_codes(codes: Any) -> np.ndarray:
     return _SHORTEST * (np.exp2(np.asarray(codes) / _STEPS_IN_OCTAVE) - 1)
+
+
+def octaves(counts: np.ndarray) -> np.ndarray:
+    return np.ceil(np.log2(np.maximum(counts, 1))).astype(np.int64)

@@ -1,109 +1,76 @@
-"""Lay keys over the streams of any model, through its scales, schedules and mixes."""
+"""Lay keys over the streams of any model."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from jaxtyping import Array, Float, Key
 
+from jtraffic.engine.parameters import require
+from jtraffic.engine.request import key_words
 from jtraffic.models.base import Model
-from jtraffic.models.entities.catalogue import Catalogue
-from jtraffic.models.entities.keyed import Keyed
 from jtraffic.models.entities.objects import ObjectCatalogue, ObjectStream
-from jtraffic.models.entities.sessions import SessionStream
-from jtraffic.models.wrappers.base import layers
-from jtraffic.models.wrappers.mix.model import Mix, labels_of
-from jtraffic.models.wrappers.scaled import Scaled
-from jtraffic.models.wrappers.slotted import Slotted
+from jtraffic.models.entities.placement import KeyedPart, key_columns, keyed_parts
+from jtraffic.models.entities.rows import Columns, Rows, joined_rows
+from jtraffic.models.entities.users.parts import Users
+from jtraffic.models.entities.users.visits import Crowd
 from jtraffic.trace import SOURCE
 
-NO_KEY = -1  # for the events of a mix's source that has none
 STREAM_BITS = 40  # a key is its stream's number times 2^40, plus its number within the stream
-FLOW_FIELDS = "protocol", "port", "reply"
 _BATCH = 2**16  # events whose arrays stay in the cache
+_FOREIGN = "\0"  # before the name of a channel of a mix that a part only passes on
 
-Columns = dict[str, np.ndarray]
-
-
-class KeyedPart(NamedTuple):
-    """A keyed model within another.
-
-    Attributes:
-        keyed: The model.
-        size_factor: By which its sizes have been scaled.
-        prefix: What mixes have put before the labels of its own sources.
-        sources: The labels of the outermost mix's sources that are its own, or None if it makes all events.
-    """
-
-    keyed: Keyed
-    size_factor: float
-    prefix: str
-    sources: tuple[str, ...] | None
+Values = Float[np.ndarray, "events channels"]
 
 
-def keyed_parts(model: Model) -> Iterator[KeyedPart]:
-    factor = 1.0
-    for layer in layers(model):
-        if isinstance(layer, Slotted):  # a slot is no request
-            return
-        if isinstance(layer, Keyed):
-            yield KeyedPart(layer, factor, "", None)
-            return
-        if isinstance(layer, Scaled) and "size" in layer.channels:
-            factor *= abs(float(np.asarray(layer.factors)[layer.channels.index("size")]))
-        if isinstance(layer, Mix):
-            for index, (name, source) in enumerate(zip(layer.names, layer.sources, strict=True)):
-                for part in keyed_parts(source):
-                    inner = part.sources and tuple(f"{name}/{label}" for label in part.sources)
-                    own = inner or labels_of(layer, index, SOURCE)
-                    yield KeyedPart(part.keyed, factor * part.size_factor, f"{name}/{part.prefix}", own)
-
-
-def key_columns(model: Model) -> dict[str, str]:
-    """For each role that the model's keys have, such as `object`, the name of its column, which no channel has."""
-    wanted: dict[str, str] = {}
-    for objects, sessions in ((part.keyed.objects, part.keyed.sessions) for part in keyed_parts(model)):
-        if objects:
-            wanted.setdefault("address" if objects.disk else "object", objects.column)
-        if sessions:
-            wanted.setdefault("session", sessions.column)
-            wanted |= {name: name for name in FLOW_FIELDS if sessions.flows}
-    columns: dict[str, str] = {}
-    for role, name in wanted.items():
-        while name in ("stream", "time", *model.channels, *columns.values()):
-            name += "_"
-        columns[role] = name
-    return columns
+def seed_of(key: Key[Array, ""]) -> list[int]:
+    return np.asarray(key_words(key)).tolist()
 
 
 class KeySource:
-    """The catalogues of a model's keyed parts, which all streams of one seed use. It is false if there are none."""
+    """The catalogues of a model's keyed parts, which all streams of one seed use. It is false if there are none.
 
-    def __init__(self, model: Model, seed: Sequence[int], shared_objects: bool = False) -> None:
+    Attributes:
+        retimed: Whether sessions keep their own time. A stream's events are then not the inner model's one for one.
+    """
+
+    def __init__(self, model: Model, seed: Sequence[int], shared_objects: bool = False, implied: bool = False) -> None:
         self.model, self.shared_objects = model, shared_objects
-        self.parts, self.columns = list(keyed_parts(model)), key_columns(model)
+        self.parts, self.columns = list(keyed_parts(model, implied)), key_columns(model)
         self.objects = [
-            ObjectCatalogue(part.keyed.objects, (*seed, number, 0), part.size_factor) if part.keyed.objects else None
+            part.keyed.objects and ObjectCatalogue(part.keyed.objects, (*seed, number, 0), part.factors.get("size", 1))
             for number, part in enumerate(self.parts)
         ]
-        self.sessions = [
-            Catalogue(part.keyed.sessions.population, (*seed, number, 1)) if part.keyed.sessions else None
-            for number, part in enumerate(self.parts)
-        ]
+        self.sessions = [_shared_sessions(part, (*seed, number, 1)) for number, part in enumerate(self.parts)]
         self.session_starts = np.cumsum([0, *(len(each or ()) for each in self.sessions)])
-        self.object_starts = np.cumsum([0, *(len(each or ()) for each in self.objects)])
-        self.labels = model.labels
-        self.recodings = [self._recoding(part) for part in self.parts]
+        self.object_starts = np.cumsum([0, *map(self._object_slots, range(len(self.parts)))])
+        self.retimed = any(each.retimed for each in self.sessions if each)
+        self.channels, self.labels = model.channels, model.labels
+        self.codes = [self._codes(part) for part in self.parts]
 
     def __bool__(self) -> bool:
         return bool(self.parts)
 
-    def _recoding(self, part: KeyedPart) -> Columns:
-        """For each text channel that stays with the part's objects, its own code for each of the whole model's."""
+    def _object_slots(self, number: int) -> int:
+        if (users := self.parts[number].keyed.users) and users.pool:
+            return users.pool.common + len(self.sessions[number].catalogue or ())
+        return len(self.objects[number] or ())
+
+    def _codes(self, part: KeyedPart) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each text channel of a part of a mix, its code for each of the whole model's, and the other way round."""
         tables = {}
-        for name in part.keyed.objects.routing.labelled if part.keyed.objects else ():
-            own = {part.prefix * (name == SOURCE) + label: code for code, label in enumerate(part.keyed.labels[name])}
-            tables[name] = np.array([own.get(label, 0) for label in self.labels[name]])
+        for name, labels in part.keyed.labels.items() if part.sources else ():
+            own, whole = [part.prefix * (name == SOURCE) + label for label in labels], self.labels[name]
+            inward = np.array([own.index(label) if label in own else 0 for label in whole])
+            tables[name] = inward, np.array([whole.index(label) for label in own])
         return tables
+
+
+def _shared_sessions(part: KeyedPart, seed: Sequence[int]) -> Any:
+    if not isinstance(sessions := part.keyed.sessions, Users):
+        return sessions and sessions.shared(seed)
+    pacing = "" if part.schedule is None else "exact" if part.schedule.exact else "scheduled"
+    return Crowd(sessions, seed, sessions.speed / part.factors.get("gap", 1.0), pacing)
 
 
 class KeyStream:
@@ -114,59 +81,94 @@ class KeyStream:
         self._first_session = (stream << STREAM_BITS) % 2**63
         self._first_object, owner = (0, 0) if source.shared_objects else (self._first_session, stream)
         self._objects = [
-            ObjectStream(each, stream, owner * len(source.parts) + number) if each else None
+            each and ObjectStream(each, stream, owner * len(source.parts) + number)
             for number, each in enumerate(source.objects)
         ]
-        self._sessions = [SessionStream(each, stream) if each else None for each in source.sessions]
+        self._sessions = [each and each.stream(stream) for each in source.sessions]
+        self._now, self._written, self._held = 0, 0, list[Rows]()
 
-    def add(self, channels: Mapping[str, np.ndarray]) -> Columns:
-        """The keys of the next events by role, and as `size` their sizes, if objects have changed those.
+    def add(self, values: Values) -> tuple[Values, Columns]:
+        """Take the inner model's next events, and give the stream's, with their keys by role.
 
-        Addresses also give their `offset` in bytes. Flows give each packet's `stage`, and a `flow_slot` that no two
-        flows have at one time.
+        They are as many, unless the source is retimed. Addresses also give their `offset` in bytes. Flows give each
+        packet's `stage`, and a `flow_slot` that no two flows have at one time.
         """
-        events = len(next(iter(channels.values())))
-        batches = [
-            self._batch({name: values[start : start + _BATCH] for name, values in channels.items()})
-            for start in range(0, max(events, 1), _BATCH)
-        ]
-        if len(batches) == 1:
-            return batches[0]
-        return {role: np.concatenate([batch[role] for batch in batches]) for role in batches[0]}
+        channels = self._source.channels
+        batches = (values[start : start + _BATCH].T for start in range(0, max(len(values), 1), _BATCH))
+        rows = joined_rows([self._batch(dict(zip(channels, batch, strict=True))) for batch in batches])
+        if self._source.retimed and len(rows.times):
+            rows.channels["gap"], self._written = np.diff(rows.times, prepend=self._written) / 1e9, rows.times[-1]
+        return np.stack([rows.channels[name] for name in channels], axis=1, dtype=values.dtype), rows.keys
 
-    def _batch(self, channels: Columns) -> Columns:
-        source, found = self._source, Columns()
+    def blocks(self, inner: Iterable[Values], block: int, length: int | None) -> Iterator[tuple[Values, Columns]]:
+        """The stream in blocks of one length, from as many of the inner model's events as they take."""
+        inner, left = iter(inner), np.inf if length is None else length
+        made: list[Rows] = []
+        while left:
+            wanted = int(min(block, left))
+            while sum(len(rows.times) for rows in made) < wanted:
+                values, keys = self.add(next(inner))
+                made.append(Rows(np.empty(len(values), bool), {"": values}, keys, 0))
+            rows = joined_rows(made)
+            ready, made, left = rows.take(slice(wanted)), [rows.take(slice(wanted, None))], left - wanted
+            yield ready.channels[""], ready.keys
+
+    def _batch(self, channels: Columns) -> Rows:
+        source, ticks = self._source, np.ones(len(channels[self._source.channels[0]]), np.int64)
+        if source.retimed:
+            fine = (channels["gap"] >= 0).all() and self._now + 1e9 * channels["gap"].sum(dtype=float) < 2**62
+            require(fine, "sessions need gaps that are 0 or more, and a stream of under 146 years")
+            ticks = np.rint(np.multiply(channels["gap"], 1e9, dtype=float)).astype(np.int64)
+        times = self._now + np.cumsum(ticks)
+        self._now = int(times[-1]) if len(times) else self._now
+        events = Rows(times, channels, {}, self._now)
         if source.parts[0].sources is None:
-            return self._of_part(0, channels)
-        codes = channels[SOURCE].astype(int)
+            return self._of_part(0, events)
+        owners = np.full(len(source.labels[SOURCE]), -1)
         for number, part in enumerate(source.parts):
-            rows = np.flatnonzero(np.isin(source.labels[SOURCE], part.sources or ())[codes])
-            own = {name: channels[name][rows] for name in part.keyed.channels if name in channels}
-            for role, values in self._of_part(number, own, len(rows)).items():
-                if role not in found:
-                    found[role] = channels["size"].copy() if role == "size" else np.full(len(codes), NO_KEY)
-                found[role][rows] = values
-        return found
+            owners[np.isin(source.labels[SOURCE], part.sources or ())] = number
+        own = owners[channels[SOURCE].astype(int)]
+        made = [self._of_part(number, events.take(own == number)) for number in range(len(source.parts))]
+        rows = joined_rows([*self._held, *made, events.take(own < 0)])
+        rows = rows.take(np.lexsort((owners[rows.channels[SOURCE].astype(int)], rows.times)))
+        # The parts may still have events for the present, or for a time at which one of them is held up.
+        limits = [each.next_time for each in self._sessions if each and each.next_time is not None]
+        sure = np.searchsorted(rows.times, min([self._now, *limits])) if source.retimed else len(rows.times)
+        self._held = [rows.take(slice(sure, None))]
+        return rows.take(slice(sure))
 
-    def _of_part(self, number: int, channels: Columns, events: int | None = None) -> Columns:
-        source, found = self._source, Columns()
-        events = len(next(iter(channels.values()))) if events is None else events
-        if objects := self._objects[number]:
-            recoded = {name: table[channels[name].astype(int)] for name, table in source.recodings[number].items()}
-            slots, generations, sizes, addresses = objects.ask(channels | recoded, events)
-            if addresses is None:
-                found["object"] = _numbered(self._first_object, source.object_starts, number, slots, generations)
-            else:
-                found["address"], found["offset"] = addresses, addresses * objects.address_bytes
-            if sizes is not None:
-                found["size"] = sizes
+    def _of_part(self, number: int, events: Rows) -> Rows:
+        """A part sees its channels under its own names and codes, and as they were before any scale."""
+        source, part, codes = self._source, self._source.parts[number], self._source.codes[number]
+        users, own = part.keyed.users, {name: events.channels[outer] for name, outer in part.names.items()}
+        factors = {name: part.factors[name] for name in (users.channels if users else ()) if part.factors[name] != 1}
+        own |= {name: inward[own[name].astype(int)] for name, (inward, _) in codes.items()}
+        own |= {name: own[name] / factor for name, factor in factors.items()}
+        others = {_FOREIGN + name: x for name, x in events.channels.items() if name not in part.names.values()}
+        times, own, keys, now = events._replace(channels=own | others)
         if sessions := self._sessions[number]:
-            slots, generations = sessions.take(events)
-            found["session"] = _numbered(self._first_session, source.session_starts, number, slots, generations)
-            if (own := source.parts[number].keyed.sessions) and own.flows:
-                found |= sessions.packets(slots, generations, channels.get("size"))._asdict()
-                found["flow_slot"] = slots + source.session_starts[number]
-        return found
+            times, own, keys, now = sessions.add(Rows(times, own, keys, now))
+            own |= {name: own[name] * factor for name, factor in factors.items()}
+            for name in [name for name in own if f"before {name}" in keys]:
+                keys[f"before {part.names[name]}"] = keys.pop(f"before {name}") * factors.get(name, 1)
+            for role in {"family", "opening"} & set(keys):  # which the sources of a mix do not share
+                keys[role] = keys[role] * len(source.parts) + number
+            slots, generations = keys.pop("session_slot"), keys.pop("session_generation")
+            keys["session"] = _numbered(self._first_session, source.session_starts, number, slots, generations)
+            if "stage" in keys:
+                keys["flow_slot"] = slots + source.session_starts[number]
+        if objects := self._objects[number]:
+            slots, generations, sizes, addresses, changed = objects.ask(own, len(times))
+            own |= changed if sizes is None else changed | {"size": sizes}
+            if addresses is None:
+                keys["object_slot"], keys["object_generation"] = slots, generations
+            else:
+                keys["address"], keys["offset"] = addresses, addresses * objects.address_bytes
+        if "object_slot" in keys:
+            slots, generations = keys.pop("object_slot"), keys.pop("object_generation")
+            keys["object"] = _numbered(self._first_object, source.object_starts, number, slots, generations)
+        own |= {name: outward[own[name].astype(int)] for name, (_, outward) in codes.items()}
+        return Rows(times, {part.names.get(name, name.removeprefix(_FOREIGN)): x for name, x in own.items()}, keys, now)
 
 
 def _numbered(first: int, starts: np.ndarray, part: int, slots: np.ndarray, generations: np.ndarray) -> np.ndarray:

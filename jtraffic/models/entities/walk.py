@@ -24,7 +24,7 @@ class Walk:
         catalogue.prepare(order, lane)
         # A stretch that passes the end of its circle is read in two parts.
         first, ahead = order * catalogue.orders.shape[1] + catalogue.starts[lane], np.minimum(length, periods - start)
-        entries = _ranges(np.stack([first + start, first], 1).ravel(), np.stack([ahead, length - ahead], 1).ravel())
+        entries = ranges(np.stack([first + start, first], 1).ravel(), np.stack([ahead, length - ahead], 1).ravel())
         slots = catalogue.orders.ravel()[entries].astype(np.int64)
         generations = np.zeros(len(slots), np.int64)
         if epoch.any():
@@ -41,7 +41,7 @@ class Walk:
         """Cut each lane's next requests at the ends of epochs: the lane, epoch, start and length of each stretch."""
         periods, begin, end = self._catalogue.periods, self._taken, self._taken + wanted
         epochs = np.where(wanted > 0, (end - 1) // periods - begin // periods + 1, 0)
-        lane, epoch = np.repeat(np.arange(len(wanted)), epochs), _ranges(begin // periods, epochs)
+        lane, epoch = np.repeat(np.arange(len(wanted)), epochs), ranges(begin // periods, epochs)
         opening = epoch * periods[lane]
         start = np.maximum(begin[lane] - opening, 0)
         return lane, epoch, start, np.minimum(end[lane] - opening, periods[lane]) - start
@@ -72,6 +72,12 @@ def running_totals(groups: np.ndarray, amounts: np.ndarray, totals: np.ndarray) 
     return found
 
 
-def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """`range(start, start + length)` for each pair, one after the other."""
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
+def sums_within(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Running sums that start again wherever `steps`, which counts the rows of each group, is 0."""
+    sums = np.cumsum(values)
+    return sums - (sums - values)[np.arange(len(steps)) - steps]

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jtraffic.engine.parameters import map_parts, parts_of, require
+from jtraffic.engine.parameters import is_traced, map_parts, parts_of, require
 from jtraffic.models.base import Model
 from jtraffic.models.calendar.profile import Calendar, calendar_of, grown
 from jtraffic.models.calendar.zones import DAY
+from jtraffic.models.entities.users.parts import Users
 from jtraffic.models.timing.clocked import Clocked, flat_calendar
 from jtraffic.models.timing.requests import Requests
 from jtraffic.naming.spans import seconds_in
@@ -58,6 +59,8 @@ def busier(model: Model, factor: Any) -> Model:
     def finer(part: Clocked) -> Clocked:
         return dataclasses.replace(part, tick=part.tick.value / jnp.maximum(jax.lax.stop_gradient(factor), 1))
 
+    if not is_traced(factor):
+        model = map_parts(lambda part: dataclasses.replace(part, speed=part.speed * float(factor)), model, Users)
     return map_parts(finer, map_parts(raised, model, Calendar), Clocked)
 
 

@@ -18,7 +18,7 @@ from jtraffic.latent.banked.envelope import MOST_SPREAD
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.calendar.profile import calendar_of
-from jtraffic.models.entities.keyed import with_more_objects
+from jtraffic.models.entities.keyed import with_more_objects, with_more_users
 from jtraffic.models.timing.growth import busier, keeps_time, with_growth
 from jtraffic.models.wrappers.base import Reversible
 from jtraffic.models.wrappers.slotted import Slotted
@@ -62,11 +62,12 @@ def scale(
     burstiness: float = 1.0,
     spread: float = 1.0,
     objects: float = 1.0,
+    users: float = 1.0,
     growth: str | None = None,
 ) -> Model:
     """The model with `rate` times the events a second, `size` times the sizes, and spells `burstiness` times as long.
 
-    Each factor but `objects` and `growth` may be traced, so `jax.vmap` gives a stream for each.
+    Each factor but `objects`, `users` and `growth` may be traced, so `jax.vmap` gives a stream for each.
 
     Args:
         model: The source.
@@ -77,6 +78,7 @@ def scale(
         spread: A factor from 0 to 10 on a default fit's variation that is slower than its trace, which makes its
             streams differ in level. 0 removes it. The means stay as they are.
         objects: A factor on the number of objects or addresses, among which the same requests are shared.
+        users: A factor on the arrivals of sessions, each of which stays as it is. `rate` shortens their pauses instead.
         growth: A compound trend such as "5%/month", from the end of the fitted history. Without dates it counts from
             the start of each stream.
 
@@ -95,7 +97,9 @@ def scale(
     require(isinstance(model, Model), f"expected a model, not {type(model).__name__}")
     rate, size, burstiness = _factor("rate", rate), _factor("size", size), _factor("burstiness", burstiness)
     spread = _factor("spread", spread, "0", str(MOST_SPREAD))
-    require(not is_traced(objects), "objects cannot be traced, as keys are made in NumPy")
+    require(not is_traced((objects, users)), "objects and users cannot be traced, as keys are made in NumPy")
+    if (users := _factor("users", users)) != 1:
+        model, rate = with_origin(with_more_users(model, users), origin_of(model)), rate * users
     reshaped = is_traced(size) or any(is_traced(by) or by != 1 for by in (burstiness, spread))
     seconds = origin_of(model).seconds
     origin = origin_of(model).scaled(None if is_traced(rate) else rate, None if reshaped else size)

@@ -23,6 +23,7 @@ from jtraffic.engine.xla.fusion import stored
 from jtraffic.engine.xla.lookup import take
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model
+from jtraffic.models.entities.keyed import with_more_users
 from jtraffic.models.timing import steering
 from jtraffic.models.timing.clocked import Clocked
 from jtraffic.models.timing.growth import off_the_calendar
@@ -216,18 +217,20 @@ def _with_mean_gap(rows: Scheduled, means: Array, index: int) -> Array:
 
 
 @standard_promotion
-def schedule(model: Model, times: ArrayLike | Any, rates: ArrayLike | Any, *, exact: bool = False) -> Model:
+def schedule(
+    model: Model, times: ArrayLike | Any, rates: ArrayLike | Any, *, exact: bool = False, more_users: bool = False
+) -> Model:
     """The model with its rate following straight lines through the given rows. Bursts faster than the rows stay.
 
     After the last row the schedule starts again, and `export` stops there. The result is differentiable in `rates`.
 
     Args:
         model: A model with the channel `gap`. The schedule takes the place of any calendar, or of counts.
-        times: Seconds since the stream began, in order. Nothing happens before the first, and a time given twice
-            makes a step.
+        times: Rising seconds since the stream began. Nothing happens before the first; one given twice is a step.
         rates: Events a second at each time. 0 is a pause.
         exact: Give every stream the schedule's count between two rows, to one event. Otherwise counts scatter round
             it as Poisson counts would, by a standard deviation of at most 4%.
+        more_users: Reach the rates by more or fewer sessions. Otherwise their pauses shrink or grow.
 
     Returns:
         A model with the same channels, of which only `gap` has changed.
@@ -245,6 +248,7 @@ def schedule(model: Model, times: ArrayLike | Any, rates: ArrayLike | Any, *, ex
     require(isinstance(model, Model), f"expected a model, not {type(model).__name__}")
     mean_gap(model)
     model = off_the_calendar(model) if any(parts_of(model, Clocked | Requests)) else model
+    model = with_more_users(model) if more_users else model
     times, rates = numbers("times", times), numbers("rates", rates)
     require(times.shape == rates.shape, f"there are {times.size} times and {rates.size} rates; give one for each")
     if fault := first_fault(times, rates):

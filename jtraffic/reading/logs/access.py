@@ -24,6 +24,7 @@ _ON_DEMAND = {
     "client": LINE.str.extract(r'^"?(?:\S+ )*?(\S+) \S+ \S+ \[').fill_null(LINE.str.extract(r"^([^\s\[]+)")),
     "method": pl.col("request").str.extract(r"^([A-Z]+) ").fill_null("-"),
     "path": pl.col("request").str.extract(r"^[A-Z]+ +([^ ?]*)").fill_null("-"),
+    "query": pl.col("request").str.extract(r"^[A-Z]+ +[^ ?]*\?([^ ]*)"),
     "referer": LINE.str.extract(rf'" [0-9]{{3}} \S+ {_QUOTED}'),
     "agent": LINE.str.extract(rf'" [0-9]{{3}} \S+ "(?:[^"\\]|\\.)*" {_QUOTED}'),
 }

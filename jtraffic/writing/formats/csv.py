@@ -9,7 +9,7 @@ import polars as pl
 from jtraffic.models.base import origin_of
 from jtraffic.writing.background import from_polars, write_behind
 from jtraffic.writing.frames import frames, row_seconds
-from jtraffic.writing.pieces import Request
+from jtraffic.writing.request import Request
 
 
 def _as_text(text: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from jtraffic.engine.sizes import ceil_div
-from jtraffic.models.entities.source import NO_KEY
+from jtraffic.models.entities.rows import NO_KEY
 from jtraffic.writing.events import Events, write_lines
 from jtraffic.writing.packets import sizes_of
 from jtraffic.writing.settings import Settings

@@ -17,9 +17,9 @@ from jtraffic.writing.settings import Settings
 def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
     """Times are in seconds, and ids are int32. The format has no sessions."""
 
-    def write_batch(batch: tuple[np.ndarray, pl.DataFrame]) -> None:
-        stamps = pl.Series("timestamp", settings.ticks(batch[0], 1_000) / 1e6)
-        from_polars(file, batch[1].select(stamps, pl.exclude("session_id")).write_ndjson)
+    def write_batch(batch: tuple[Events, np.ndarray, pl.DataFrame]) -> None:
+        stamps = pl.Series("timestamp", settings.ticks(batch[0].times[batch[1]], 1_000) / 1e6)
+        from_polars(file, batch[2].select(stamps, pl.exclude("session_id")).write_ndjson)
 
     write_behind(write_batch, hashed_requests(batches, settings, bits=31))
 

@@ -14,9 +14,10 @@ from typing import IO
 import numpy as np
 
 from jtraffic.errors import InputError
-from jtraffic.models.entities.source import NO_KEY
+from jtraffic.models.entities.rows import NO_KEY
 from jtraffic.writing.background import write_behind
-from jtraffic.writing.pieces import PIECE_SAMPLES, Piece, Request, pieces
+from jtraffic.writing.pieces import PIECE_SAMPLES, pieces
+from jtraffic.writing.request import Piece, Request
 
 _ZIP_COMMENT_BYTES = 2**16 - 1
 _RUN_EVENTS, _COPY_BYTES = 2**16, 2**22
@@ -79,7 +80,7 @@ def _deal(block: np.ndarray, targets: list[IO[bytes]]) -> None:
 
 def _longest(request: Request) -> int:
     """An array's shape comes before its data, so streams of one duration are drawn twice."""
-    longest, request = 0, dataclasses.replace(request, max_tokens=None, keys=None)
+    longest, request = 0, dataclasses.replace(request, max_tokens=None, keys=request.keys if request.retimed else None)
     for _, same_streams in groupby(pieces(request, timed=True), lambda piece: piece.first):
         longest = max(longest, int(np.max(sum(piece.counts for piece in same_streams))))
     return longest

@@ -8,7 +8,7 @@ import polars as pl
 from jtraffic.messages import first_line
 from jtraffic.writing.background import write_behind
 from jtraffic.writing.frames import frames
-from jtraffic.writing.pieces import Request
+from jtraffic.writing.request import Request
 
 
 def write(file: IO[bytes], request: Request, scratch: Path) -> None:

@@ -36,6 +36,7 @@ FORMATS = {
     "omnet": Format(("gaps",)),
     "mooncake": Format(("jsonl",), tokens=True, hashes=True),
     "guidellm": Format(tokens=True, hashes=True),
+    "aiperf": Format(tokens=True, hashes=True),
     "azure": Format(tokens=True),
     "vidur": Format(tokens=True),
     "fio": Format(("iolog",)),

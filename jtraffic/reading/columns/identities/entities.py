@@ -10,7 +10,7 @@ from jtraffic.messages import counted
 from jtraffic.naming import vocabulary
 from jtraffic.reading.capture.flows import PROTOCOLS
 from jtraffic.reading.columns.roles import Roles, key_columns
-from jtraffic.reading.options import FLOW_FIELDS, Options
+from jtraffic.reading.options import DETAILS, FLOW_FIELDS, Options
 from jtraffic.reading.table import RawTable, is_whole
 from jtraffic.trace import Entities, Trace
 
@@ -60,7 +60,10 @@ def with_entities(trace: Trace, table: RawTable, good: pl.Series, rows: np.ndarr
     if options.session is not None and "session" not in claimed:
         parts += _flows(table.frame.select(FLOW_FIELDS).filter(good)[rows]).get_columns()
         columns["session"] = "flow"
-    if not parts:
+    for detail, names in DETAILS.items() if options.details else ():
+        if name := next((name for name in table.frame.columns if name.casefold() in names), None):
+            parts.append(table.frame[name].filter(good)[rows].cast(pl.String).rename(detail))
+    if not columns:
         return replace(trace, notes=(*trace.notes, *_hints(table)))
     entities, notes = Entities(pl.DataFrame(parts), columns), []
     for role in columns:
@@ -72,14 +75,17 @@ def with_entities(trace: Trace, table: RawTable, good: pl.Series, rows: np.ndarr
 
 
 def _flows(fields: pl.DataFrame) -> pl.DataFrame:
-    """Each packet's flow, with its protocol and service port, and whether the server sent the packet."""
+    """Each packet's flow, with its protocol, service port and hosts, and whether the server sent the packet."""
     ports = {side: pl.col(f"{side}_port").fill_null(0).cast(pl.Int32) for side in ("src", "dst")}
-    src, dst = (pl.col(side).cast(pl.String).fill_null("").hash() ^ ports[side].hash(1) for side in ("src", "dst"))
+    hosts = {side: pl.col(side).cast(pl.String).fill_null("").hash() for side in ("src", "dst")}
+    src, dst = (hosts[side] ^ ports[side].hash(1) for side in ("src", "dst"))
     name = pl.col("protocol").cast(pl.String)
     number = name.replace_strict(PROTOCOLS, default=name.str.to_integer(strict=False), return_dtype=pl.Int64)
     frame = fields.select(
         protocol=number.fill_null(_NO_PROTOCOL).clip(0, _NO_PROTOCOL),
         src=src,
+        src_host=hosts["src"],
+        dst_host=hosts["dst"],
         low=pl.min_horizontal(src, dst),
         high=pl.max_horizontal(src, dst),
         src_port=ports["src"],
@@ -87,11 +93,14 @@ def _flows(fields: pl.DataFrame) -> pl.DataFrame:
     ).with_columns(session=pl.struct("protocol", "low", "high").hash())
     opener, opener_port, other_port = (pl.col(x).first().over("session") for x in ("src", "src_port", "dst_port"))
     server_opened = (opener_port < _SERVICE_PORTS) & (other_port >= _SERVICE_PORTS)
+    reply = (pl.col("src") != opener) ^ server_opened
     return frame.select(
         "session",
         "protocol",
         port=pl.when(server_opened).then(opener_port).otherwise(other_port),
-        reply=(pl.col("src") != opener) ^ server_opened,
+        reply=reply,
+        client=pl.when(reply).then("dst_host").otherwise("src_host"),
+        server=pl.when(reply).then("src_host").otherwise("dst_host"),
     )
 
 

@@ -24,7 +24,7 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
         sizes = settings.whole(events.channels.get("size", np.zeros(len(frame))), "size")
         address = TEST_NETWORK + 1 + pl.col("session").fill_null(events.stream) % (TEST_NETWORK_ADDRESSES - 3)
         line = pl.format(
-            '{}.{}.{}.{} - {} [{} +0000] "{} {} HTTP/1.1" {} {} "-" "jtraffic"',
+            '{}.{}.{}.{} - {} [{} +0000] "{} {} HTTP/1.1" {} {} "-" "{}"',
             *(address // 2**shift % 256 for shift in (24, 16, 8, 0)),
             pl.col("session").cast(pl.String).fill_null("-"),
             pl.from_epoch("second").dt.strftime("%d/%b/%Y:%H:%M:%S"),
@@ -32,6 +32,7 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
             "path",
             "status",
             "size",
+            pl.col("agent").fill_null("-") if "agent" in frame else pl.lit("jtraffic"),
         )
         frame = frame.with_columns(second=start + events.times // 10**9, size=sizes, status=_statuses(events))
         from_polars(file, frame.select(line).write_csv, include_header=False, quote_style="never")

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import polars as pl
 
-from jtraffic.models.entities.source import NO_KEY
+from jtraffic.models.entities.rows import NO_KEY
 from jtraffic.writing.events import Events
 from jtraffic.writing.settings import Settings
 
@@ -17,7 +17,7 @@ _SAFE = "/?&=%:@!$'()*+,;[]~|"  # these stay as they are in a path
 
 
 def web_requests(batches: Iterable[Events], settings: Settings) -> Iterator[tuple[Events, pl.DataFrame]]:
-    """Each batch with its `method`, `path` and `session`, which is null where there is none.
+    """Each batch with its `method`, `path` and `session`, which is null where there is none, and any `agent`.
 
     The path is the object's name, or else `/object/` and its key, or else the label of a channel of paths, or else `/`.
     """
@@ -28,11 +28,17 @@ def web_requests(batches: Iterable[Events], settings: Settings) -> Iterator[tupl
         objects = events.keys.get("object", absent)
         frame = pl.DataFrame({"object": objects, "session": events.keys.get("session", absent)})
         frame = frame.select(pl.all().replace(NO_KEY, None))
-        path = "/object/" + pl.col("object").cast(pl.String) if names is None else pl.lit(names.of(objects, paths))
-        yield (
-            events,
-            frame.select(method=_methods(events), path=pl.coalesce(path, _labelled_paths(events)), session="session"),
+        path = (
+            "/object/" + pl.col("object").cast(pl.String)
+            if names is None
+            else pl.lit(names.of(objects, events.times, paths))
         )
+        frame = frame.select(
+            method=_methods(events), path=pl.coalesce(path, _labelled_paths(events)), session="session"
+        )
+        if names is not None and names.has_agents:  # as a header or a quoted field of a log can hold it
+            frame = frame.with_columns(agent=names.agents(events.keys["session"]).str.replace_all(r'[^ -~]|["\\]', ""))
+        yield events, frame
 
 
 def as_path(name: str) -> str:

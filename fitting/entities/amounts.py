@@ -1,0 +1,83 @@
+"""The numeric channels that depend on the session, as they grow from step to step or go by its state."""
+
+import numpy as np
+
+from jtraffic.fitting.entities.steps import Channels, Steps, fit_laws
+from jtraffic.models.entities.users.parts import Amount
+
+_GROWING = 0.9  # the share of steps that must hold what a channel is said to carry
+_UNBOUNDED = 1e15
+_EARLIEST = 0.01  # the share of steps that may come before the wait for the last is over
+_LEAST_EXPLAINED = 0.05  # of the variance of a channel's ranks, for groups to get laws of their own
+
+
+def fit_drawn(
+    steps: Steps,
+    kinds: np.ndarray,
+    numbers: Channels,
+    pauses: np.ndarray | None,
+    tokens: tuple[str, str] | None,
+    hashed: bool,
+) -> tuple[list[Amount], np.ndarray]:
+    """The amounts that sessions draw for themselves, and the seconds that each step has to wait for the last.
+
+    `tokens` are the channels of a prompt and an answer, if there are such. A `hashed` prompt is known to grow.
+    """
+    later, carried = steps.numbers > 0, dict[str, tuple[str, ...]]()
+
+    def added(name: str, sources: tuple[str, ...]) -> np.ndarray:
+        return numbers[name] - sum(steps.before(numbers[source]) for source in sources)
+
+    for name in numbers if later.any() else ():
+        options = [(name,), *((name, other) for other in numbers if other != name and other not in carried)]
+        options = [own for own in options if np.mean(added(name, own)[later] >= 0) >= _GROWING]
+        # A value that is nearly always the same never falls either, but it is no property of the session.
+        is_common = np.mean(numbers[name][later] >= np.random.default_rng(0).permutation(numbers[name])[later]) > 0.8
+        if options and not is_common and not any(name in own for own in carried.values()):
+            carried[name] = min(options, key=lambda own: np.median(abs(added(name, own)[later])))
+    if hashed and tokens:
+        carried.setdefault(tokens[0], tokens[:1] if tokens[1] in carried else tokens)
+    names = [*dict.fromkeys(x for own in carried.values() for x in own[1:]), *carried]
+    if tokens and tokens[1] not in names:
+        names.insert(0, tokens[1])
+    waits = dict.fromkeys(names, 0.0)
+    if pauses is not None and tokens and (answered := steps.before(numbers[tokens[1]]) > 0).any():
+        paces = pauses[answered] / steps.before(numbers[tokens[1]])[answered]
+        waits[tokens[1]] = float(f"{np.quantile(paces, _EARLIEST):.3g}")
+
+    def falls(name: str) -> bool:
+        """Only such a channel is held to its greatest value. Another would stop growing there."""
+        return name not in carried or bool((added(name, carried[name]) < 0).any())
+
+    amounts = [
+        Amount(
+            name,
+            fit_laws(added(name, carried.get(name, ())), 2 * kinds + later),
+            carried=carried.get(name, ()),
+            limits=(float(numbers[name].min()), float(numbers[name].max() if falls(name) else _UNBOUNDED)),
+            wait=waits[name],
+        )
+        for name in names
+    ]
+    return amounts, sum((wait * steps.before(numbers[name]) for name, wait in waits.items()), np.zeros(len(later)))
+
+
+def fit_ranked(name: str, values: np.ndarray, kinds: np.ndarray, states: np.ndarray) -> Amount | None:
+    """Laws by kind or by state, whichever says more about the channel, or None if the inner model has said enough."""
+    ranks = shares_below(values)
+
+    def explained(groups: np.ndarray) -> float:
+        counts = np.bincount(groups)
+        between = np.sum(np.bincount(groups, ranks - ranks.mean()) ** 2 / np.maximum(counts, 1))
+        return float(between / max(ranks.var(), 1e-12) - np.count_nonzero(counts)) / len(ranks)
+
+    by_state = explained(states) > explained(kinds)
+    if explained(groups := states if by_state else kinds) < _LEAST_EXPLAINED:
+        return None
+    return Amount(name, fit_laws(values, groups), fit_laws(values), by_state)
+
+
+def shares_below(values: np.ndarray) -> np.ndarray:
+    """Each value's rank from 0 to 1. Equal values share theirs."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - counts / 2)[codes] / len(values)

@@ -1,0 +1,1 @@
+"""Sessions that arrive, keep their traits and walk through states: visitors, conversations and flows."""

@@ -1,0 +1,49 @@
+"""One stream as conversations for AIPerf, which builds each prompt from the turns and the answers before it."""
+
+import shlex
+from collections.abc import Iterable, Iterator
+from typing import IO
+
+import numpy as np
+import polars as pl
+
+from jtraffic.engine.parameters import require
+from jtraffic.writing.background import from_polars, write_behind
+from jtraffic.writing.events import Events
+from jtraffic.writing.formats.mooncake import aiperf_command
+from jtraffic.writing.hashes import hashed_requests, history_tokens
+from jtraffic.writing.settings import Settings
+
+
+def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
+    """A first turn has a `timestamp`, its whole prompt and its `hash_ids`.
+
+    A later turn has only the tokens that it adds, and a `delay` in milliseconds from the end of the answer before it.
+    So a slow server slows each conversation, while new ones still come on time.
+    """
+    require(settings.prefix_reuse is None, "--prefix-reuse makes no conversations; write mooncake, or leave it out")
+
+    def frames() -> Iterator[pl.DataFrame]:
+        for events, rows, requests in hashed_requests(batches, settings, bits=53):
+            require("thought" in events.keys, "aiperf needs conversations; fit with --session, or write mooncake")
+            is_later = pl.lit(pl.Series(events.keys["turn"][rows] > 0))
+            held = pl.Series(np.add(*history_tokens(events, settings))[rows])
+            settings.totals["requests"] += len(requests)
+            yield requests.select(
+                pl.when(pl.Series(events.keys["turn"][rows] >= 0)).then(pl.col("^session_id$")),
+                timestamp=pl.when(~is_later).then(pl.Series(settings.ticks(events.times[rows], 1_000_000))),
+                delay=pl.when(is_later).then(pl.Series(events.keys["thought"][rows] // 1_000_000)),
+                input_length=pl.when(is_later).then((pl.col("input_length") - held).clip(1)).otherwise("input_length"),
+                output_length="output_length",
+                hash_ids=pl.when(~is_later).then("hash_ids"),
+            )
+
+    def write_frame(frame: pl.DataFrame) -> None:
+        lines = pl.struct(pl.all()).struct.json_encode().str.replace_all(r'"\w+":null,|,"\w+":null', "")
+        from_polars(file, frame.select(lines).write_csv, include_header=False, quote_style="never")
+
+    write_behind(write_frame, frames())
+
+
+def replay(path: str, settings: Settings) -> list[str]:
+    return [aiperf_command(settings) + shlex.quote(path)]

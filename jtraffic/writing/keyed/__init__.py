@@ -1,0 +1,1 @@
+"""The keys of an export: arrays with them, their names, and their options."""

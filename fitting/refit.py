@@ -83,11 +83,8 @@ def in_shapes_of(model: Model, init: Model) -> Model:
     def is_table(part: Any) -> bool:
         return isinstance(part, Table)
 
-    leaves, structure = jax.tree.flatten(model, is_table)
-    earlier, other = jax.tree.flatten(init, is_table)
-    if structure != other:  # type: ignore[operator]
-        return model
-    return structure.unflatten(
-        own.padded(max(len(own.values), len(old.values))) if is_table(own) and is_table(old) else own
-        for own, old in zip(leaves, earlier, strict=True)
-    )
+    def padded(own: Any, old: Any) -> Any:
+        return own.padded(max(len(own.values), len(old.values))) if is_table(own) and is_table(old) else own
+
+    is_alike = len({jax.tree.structure(each, is_table) for each in (model, init)}) == 1
+    return jax.tree.map(padded, model, init, is_leaf=is_table) if is_alike else model

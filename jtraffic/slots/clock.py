@@ -54,7 +54,7 @@ class Hand(NamedTuple):
 class Clock(eqx.Module):
     """A model, its plan for `chunk` events, and the width of a slot.
 
-    With a `mark` of its model, a stream holds two chunks, so that it can draw early when others of that model do.
+    A stream that has `room` for two chunks can draw early, when others with the same `mark` of their model do.
     """
 
     model: Model
@@ -62,9 +62,10 @@ class Clock(eqx.Module):
     seconds: float = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
     mark: Mark | None = None
+    room: int = eqx.field(static=True, default=1)
 
     def start(self, noise: Noise) -> Hand:
-        room = self.chunk if self.mark is None else 2 * self.chunk
+        room = self.room * self.chunk
         events, zero = jnp.zeros((len(self.model.channels), room), noise.dtype), jnp.uint32(0)
         before = jnp.full(room, 2**32 - 1, jnp.uint32)
         return Hand(self.model.start(self.plan, noise), noise.position, events, before, zero, (zero, zero), zero)

@@ -14,9 +14,10 @@ from jtraffic.engine.backend import on_one_path
 from jtraffic.engine.control.kinds import may_have_kin, once_for_each_kind
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parallel.forks import refuse_if_forked
-from jtraffic.engine.parameters import count, is_traced, numbers, require
+from jtraffic.engine.parameters import count, is_traced, numbers, parts_of, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.tiles import Tiling
+from jtraffic.latent.banked.level import Level
 from jtraffic.models.base import Model
 from jtraffic.models.calendar.profile import calendar_of
 from jtraffic.naming.spans import Span
@@ -132,7 +133,9 @@ def environment(model: Model, seconds: Span = 1.0, *, length: int | None = None)
     (prepared, plan), mark = tiles.prepare(model, tiling), None
     if may_have_kin(model):  # the compiler drops the first plan
         plan, mark = once_for_each_kind(lambda own: tiles.prepare(own, tiling)[1], model)
-    return Environment(Clock(cast(Model, prepared), plan, seconds, chunk, mark))
+    # A state's shapes must not depend on whether the model is traced, nor change for the models of release 0.4.0.
+    room = 2 if list(parts_of(model, Level)) else 1
+    return Environment(Clock(cast(Model, prepared), plan, seconds, chunk, mark, room))
 
 
 @jax.jit

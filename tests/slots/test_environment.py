@@ -137,3 +137,10 @@ def test_rows_that_share_a_model_draw_together_and_keep_their_own_streams(packet
     found = loads(rates, keys)
     for row in (0, 37, 38, 39, 40):
         assert_allclose(found[row], binned(packets, keys[row], 0.5 * rates[row], 9), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "events"), [("ethernet-3", 512), ("ethernet-4", 1024)])
+def test_a_state_has_the_same_shapes_whether_or_not_the_model_is_traced(name, events):
+    model = jt.load(name)
+    traced = jax.eval_shape(lambda model: jt.environment(model).reset(KEY), model)
+    assert traced == jax.eval_shape(jt.environment(model).reset, KEY) and traced.hand.slots.shape == (events,)

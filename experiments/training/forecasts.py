@@ -1,9 +1,13 @@
-"""How good are `jt.forecast` and `jt.log_prob` on real events that the fit never saw?
+"""How good is `jt.forecast` on real events that the fit never saw?
 
-The default is fitted to each trace's first half. At 96 evenly spaced moments of the second half, it forecasts the time
-that the next 128 events take and the work that they bring. The score is the continuous ranked probability score (CRPS)
-over that of blind streams, which know no history. A ridge regression on the logarithms of moving averages is fitted to
-the first half, and its residuals there give its spread. Time or work that is all but constant is left out.
+The default is fitted to the first half of each trace's first 16,384 events. At 128 evenly spaced moments of the second
+half, it forecasts the next event, and the time and the work of the next 128. What is all but constant is left out.
+
+The next event's errors are over those of statsmodels' AutoReg with 16 lags, which is fitted to the same half: the mean
+square error and the mean absolute error of the streams' mean, and the mean square error where both forecast logarithms.
+
+The totals' score is the continuous ranked probability score (CRPS) over that of blind streams, which know no history. A
+ridge regression on the logarithms of moving averages is fitted to the first half, whose residuals give its spread.
 """
 
 import argparse
@@ -13,14 +17,14 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from statsmodels.tsa.ar_model import AutoReg
 
 import jtraffic as jt
 
 sys.path.append(str(Path(__file__).parents[1]))
-from fidelity_traces import FIRST as TRACES
-from fidelity_traces import load  # noqa: E402
+from fidelity_traces import FIRST, SECOND, load  # noqa: E402
 
-AHEAD, MOMENTS, STREAMS, HISTORY = 128, 96, 256, 8192
+EVENTS, AHEAD, MOMENTS, STREAMS, LAGS = 16384, 128, 128, 256, 16
 WINDOWS = 4, 16, 64, 128, 256, 512
 
 
@@ -47,42 +51,60 @@ def ridge_draws(values: np.ndarray, middle: int, moments: np.ndarray) -> np.ndar
     return (np.exp((inputs(moments) @ weights)[:, None] + residuals) - 0.05) * unit * AHEAD
 
 
-def scores(trace: jt.Trace, model: jt.Model) -> dict[str, tuple[float, float, float]]:
-    """For time and work: the forecast's score, the regression's, and the cover of the forecast's 90% band."""
+def next_event_errors(values: np.ndarray, moments: np.ndarray, draws: np.ndarray) -> tuple[float, float, float]:
+    """For one channel, whose `draws` have the shape (moments, streams)."""
+
+    def errors(values: np.ndarray, draws: np.ndarray, power: int) -> float:
+        weights = AutoReg(values[: len(values) // 2], LAGS).fit().params
+        linear = weights[0] + values[moments[:, None] - np.arange(1, LAGS + 1)] @ weights[1:]
+        own, other = (np.mean(abs(guess - values[moments]) ** power) for guess in (draws.mean(axis=1), linear))
+        return own / other
+
+    floor = 0.05 * values.mean()
+    return errors(values, draws, 2), errors(values, draws, 1), errors(np.log(values + floor), np.log(draws + floor), 2)
+
+
+def scores(trace: jt.Trace, model: jt.Model) -> dict[str, tuple[float, ...]]:
+    """For gaps and sizes: the next event's errors, the totals' score, the regression's, and the cover of the 90% band."""
     middle, key = len(trace) // 2, jax.random.key(0)
-    names = {name: what for name, what in (("gap", "time"), ("size", "work")) if name in trace.channels}
-    columns, history = [trace.channels.index(name) for name in names], min(middle, HISTORY)
-    moments, values = np.linspace(middle, len(trace) - AHEAD, MOMENTS).astype(int), trace.values[:, columns]
-
-    def totals(streams: jax.Array) -> np.ndarray:
-        return np.asarray(streams, np.float64).sum(axis=1)[:, columns]
-
-    blind, ridge = totals(jt.generate(model, key, streams=STREAMS, length=AHEAD)), ridge_draws(values, middle, moments)
-    ahead = [totals(jt.forecast(model, trace[at - history : at], key, streams=STREAMS, length=AHEAD)) for at in moments]
-    real, found = np.array([values[at : at + AHEAD].sum(axis=0) for at in moments]), {}
-    for column, name in enumerate(names.values()):
+    names = [name for name in ("gap", "size") if name in trace.channels]
+    columns, moments = [*map(trace.channels.index, names)], np.linspace(middle, len(trace) - AHEAD, MOMENTS).astype(int)
+    values, belief, ahead = trace.values[:, columns], None, []
+    for before, at in zip([0, *moments], moments, strict=False):
+        belief = jt.observe(model, trace[before:at], belief)
+        streams = jt.forecast(model, belief, key, streams=STREAMS, length=AHEAD, first=int(at) * STREAMS)
+        ahead.append(np.asarray(streams, np.float64)[..., columns])
+    firsts, totals, found = np.array(ahead)[:, :, 0], np.sum(ahead, axis=2), {}
+    blind = np.asarray(jt.generate(model, key, streams=STREAMS, length=AHEAD), np.float64).sum(axis=1)[:, columns]
+    real, ridge = (
+        np.array([values[at : at + AHEAD].sum(axis=0) for at in moments]),
+        ridge_draws(values, middle, moments),
+    )
+    for column, name in enumerate(names):
         if real[:, column].std() > 0.005 * real[:, column].mean():
             own, plain, unaware = (
                 np.mean([crps(draws[:, column], truth) for draws, truth in zip(method, real[:, column], strict=True)])
-                for method in (ahead, ridge, [blind] * MOMENTS)
+                for method in (totals, ridge, [blind] * MOMENTS)
             )
-            low, high = np.quantile(np.array(ahead)[..., column], [0.05, 0.95], axis=1)
-            found[name] = own / unaware, plain / unaware, np.mean((low <= real[:, column]) & (real[:, column] <= high))
+            low, high = np.quantile(totals[..., column], [0.05, 0.95], axis=1)
+            cover = np.mean((low <= real[:, column]) & (real[:, column] <= high))
+            errors = next_event_errors(values[:, column], moments, firsts[..., column])
+            found[name] = *errors, own / unaware, plain / unaware, cover
     return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("traces", nargs="*", default=list(TRACES), help=f"some of {', '.join(TRACES)}")
+    parser.add_argument("traces", nargs="*", default=list(SECOND), help=f"some of {', '.join(FIRST | SECOND)}")
     warnings.simplefilter("ignore")
-    print("| trace | of | forecast | ridge | cover |\n|---|---|---|---|---|")
+    print("| trace | of | square | absolute | logarithms | totals | ridge | cover |\n" + "|---" * 8 + "|")
     rows = []
     for name in parser.parse_args().traces:
-        trace = load(name)
+        trace = load(name)[:EVENTS]
         for what, row in scores(trace, jt.fit(trace[: len(trace) // 2])).items():
             rows.append(row)
-            print("| {} | {} | {:.2f} | {:.2f} | {:.2f} |".format(name, what, *row), flush=True)
-    print("| median; mean cover | | {:.2f} | {:.2f} | {:.2f} |".format(*np.median(rows, 0)[:2], np.mean(rows, 0)[2]))
+            print(f"| {name} | {what} |", *(f"{figure:.3f} |" for figure in row), flush=True)
+    print("| median; mean cover | |", *(f"{x:.3f} |" for x in (*np.median(rows, 0)[:-1], np.mean(rows, 0)[-1])))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from jtraffic.fitting.arma.bank import MAX_KNOTS
+from jtraffic.fitting.arma.bank import MAX_KNOTS, tables
 from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.marginals.hermite import CELLS, CENTRES
 from jtraffic.marginals.table import Table
@@ -56,6 +56,19 @@ def find_lattice(values: np.ndarray) -> tuple[float, float] | None:
             origin = float(distinct[0] % tick)
             return 0.0 if min(origin, tick - origin) < 1e-3 * tick else origin, tick
     return None
+
+
+def ticked_tables(trace: Trace) -> tuple[Table, ...]:
+    """The tables of the classical fits. One with atoms gets its ticks, or its likelihood would be in another unit."""
+
+    def ticked(table: Table, values: np.ndarray) -> Table:
+        has_atoms = np.any(np.diff(table.values)[1:-1] == 0) or np.mean(values == values.min()) > 0.01
+        lattice = find_lattice(values) if has_atoms else None
+        if lattice in (None, (0, 1)):
+            return table
+        return TickedTable(table.cells, table.values, table.whole, table.signed, lattice=lattice)
+
+    return tuple(map(ticked, tables(list(trace.values.T)), trace.values.T))
 
 
 def _table(values: np.ndarray, knots: int, extremes: int, cuts: list[float]) -> Table:

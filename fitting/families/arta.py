@@ -9,8 +9,8 @@ import numpy as np
 
 from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
-from jtraffic.fitting.arma.bank import tables
 from jtraffic.fitting.arma.filters import Recipe, fit_latent
+from jtraffic.fitting.default.tables import ticked_tables
 from jtraffic.fitting.job import Job
 from jtraffic.marginals import law
 from jtraffic.marginals.base import Marginal
@@ -43,7 +43,7 @@ def fit(
         earlier = zip(job.init.channels, getattr(job.init, "marginals", ()), strict=False) if job.init else ()
         marginal = {name: "johnson" for name, kind in earlier if isinstance(kind, Johnson) and name in varying}
     chosen = marginal if isinstance(marginal, Mapping) else dict.fromkeys(varying, marginal)
-    marginals: list[Marginal] = list(tables(list(trace.values.T)))
+    marginals: list[Marginal] = list(ticked_tables(trace))
     for name, choice in chosen.items():
         require(name in varying, f"a marginal can be chosen for {', '.join(varying)}, but not for {name!r}")
         if not (isinstance(choice, str) and choice == "empirical"):

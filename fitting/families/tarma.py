@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from jtraffic.engine.parameters import require
-from jtraffic.fitting.arma.bank import fit_bank, tables
+from jtraffic.fitting.arma.bank import fit_bank
 from jtraffic.fitting.arma.filters import Recipe, fit_latent
 from jtraffic.fitting.default.linear.patterns import find_repetition
 from jtraffic.fitting.default.linear.periodic import inherit, periodic_outline
+from jtraffic.fitting.default.tables import ticked_tables
 from jtraffic.fitting.job import Job
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.polynomial import Polynomial
@@ -42,7 +43,7 @@ def fit(
         model, loss = periodic_outline(job, repetition, one_background=True)
         model = model if job.init is None else inherit(model, job.init)
         return fit_bank(model, loss, real_poles=True, progress=job.stage("correlations"))
-    marginals: list[Marginal] = list(tables(list(trace.values.T)))
+    marginals: list[Marginal] = list(ticked_tables(trace))
     for column, name in enumerate(trace.channels):
         if degree is not None and name not in trace.labels and np.ptp(trace[name]):
             marginals[column] = Polynomial.from_quantiles(trace[name], degree=degree, tail=tail)

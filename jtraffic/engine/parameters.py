@@ -18,6 +18,8 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 """Every product of matrices goes through this: a GPU's default, TF32, has too few digits for slow poles."""
 
 _BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
+_MIXED = 0.36  # of a sign's full size: just over what two models against one leave
+_CLEAR = 0.9  # the same, for a bit on which all but a twentieth of the weight agrees
 
 
 if TYPE_CHECKING:
@@ -46,10 +48,13 @@ class Part(Module):
     def check(self) -> None:
         """Raise `InputError` unless the fields make sense. Called on parts that come from a file."""
 
+    def check_arithmetic(self) -> None:
+        """Raise `InputError` if averaging or noise has spoilt this part. Called before use, so it must be quick."""
+
     def saved_fields(self) -> dict[str, Any]:
         """What a model file holds of this part: keywords for its constructor."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: np.asarray(value) if isinstance(value, Constant) else value for name, value in fields.items()}
+        return {name: value.saved() if isinstance(value, Constant) else value for name, value in fields.items()}
 
 
 def parameter(*, unit: Callable[[Any], ArrayLike] | None = None, trains: bool = True, **options: Any) -> Any:
@@ -82,6 +87,10 @@ class Constant(Module):
 
     A static field would compile anew for each value, and could not be stacked for `vmap`. A plain leaf would shrink
     under weight decay. So the leaf holds each number's bits as signs, which have no gradient and survive any decay.
+
+    In an average of models, a bit on which they disagree is near 0, and counts as a fraction. The bits of a float rise
+    with its logarithm, so that gives about the geometric mean, or 0 between opposite signs. A side with over two thirds
+    of the weight wins outright, and noise that is small beside 1 changes nothing.
     """
 
     signs: Float[Array, "... 32"]
@@ -97,9 +106,24 @@ class Constant(Module):
     @property
     def value(self) -> Float[Array, "..."]:
         xp: Any = jnp if is_traced(self) else np
-        bits = xp.where(xp.asarray(self.signs) > 0, xp.broadcast_to(_BITS, self.signs.shape), np.uint32(0))
-        value = bits.sum(axis=-1, dtype=np.uint32, keepdims=True).view(np.float32)[..., 0]
+        signs = xp.asarray(self.signs).astype(np.float32)
+        size, bits = abs(signs[..., :1]), xp.broadcast_to(_BITS, signs.shape)
+        shares = ((signs / (size + 1e-30) + 1).clip(0, 2) * (bits // 2).astype(np.float32)).astype(np.uint32)
+        words = xp.where(abs(signs) <= _MIXED * size, shares, xp.where(signs > 0, bits, np.uint32(0)))
+        words = xp.where(abs(signs[..., -1:]) <= _MIXED * size, np.uint32(0), words)
+        value = words.sum(axis=-1, dtype=np.uint32, keepdims=True).view(np.float32)[..., 0]
         return _floats(value, np.promote_types(self.signs.dtype, np.float32))
+
+    def floors(self) -> np.ndarray:
+        """For an average of models, numbers below all of theirs, if those are positive. It must not be traced."""
+        signs = np.asarray(self.signs, np.float32)
+        bits = np.where(signs > _CLEAR * abs(signs[..., :1]), _BITS, np.uint32(0))
+        return bits.sum(axis=-1, dtype=np.uint32, keepdims=True).view(np.float32)[..., 0]
+
+    def saved(self) -> np.ndarray:
+        sizes, advice = abs(np.asarray(self.signs)), "fit their traces together, or refit one on the other's with init="
+        require(np.all(sizes > _MIXED * sizes[..., :1]), f"an average of different fits cannot be saved; {advice}")
+        return np.asarray(self)
 
     @property
     def shape(self) -> tuple[int, ...]:

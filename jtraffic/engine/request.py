@@ -1,5 +1,6 @@
 """Check what a user asks of the engine."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -9,18 +10,21 @@ from jaxtyping import Array, UInt32
 
 from jtraffic.engine.noise import FEWEST_ROUNDS, ROUNDS
 from jtraffic.engine.parallel.forks import refuse_if_forked
-from jtraffic.engine.parameters import count, is_traced, require
+from jtraffic.engine.parameters import count, is_traced, parts_of, require
 from jtraffic.engine.process import Process
 from jtraffic.engine.tiles import Tiling
 from jtraffic.errors import InputError
 
 MAX_STREAMS = 2**31 - 1
 MAX_LENGTH = 2**31 - 2**25
+_PARTS_CHECKED = 16  # a mix may have thousands
 
 
 def check_model(model: Any) -> None:
     refuse_if_forked()
     require(isinstance(model, Process), f"expected a model, not {type(model).__name__}; jt.load reads one from a file")
+    for part in itertools.islice(parts_of(model), _PARTS_CHECKED):
+        type(part).check_arithmetic(part)
 
 
 def key_words(key: Any) -> UInt32[Array, " words"]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.control.gradients import held
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.parameters import Constant, constant, numbers, parameter, require
+from jtraffic.engine.parameters import Constant, constant, is_traced, numbers, parameter, require
 from jtraffic.filtering.scores import Scores
 from jtraffic.marginals import inverse
 from jtraffic.marginals.base import Marginal
@@ -24,6 +24,8 @@ from jtraffic.marginals.grid import Grid
 from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, REACH, WIDTH
 
 _ATOM_SHARE = 0.003
+_DISORDER = 0.1  # of a typical value, by which noise may put a typical one out of order
+_DOUBT = 2  # factor on the mean of an average; between the halves of 24 traces, those under it were right to 20%
 _GAIN_SCORES = np.linspace(-3.0, 3.0, 9)
 
 
@@ -131,6 +133,19 @@ class Table(Marginal):
         if not self.whole:
             return value
         return lax.round(value, lax.RoundingMethod.TO_NEAREST_EVEN) + (value - lax.stop_gradient(value))
+
+    def check_arithmetic(self) -> None:
+        """Arithmetic on models goes knot by knot, which is sound only if they keep their order and their places."""
+        if is_traced(self) or self.values.ndim > 1 or not np.ptp(abs(np.asarray(self.cells.signs))):
+            return
+        cells, values = np.asarray(self.cells), np.asarray(self.values)
+        used, advice = values[cells < CELLS], "add it only to the leaves that jt.trainable(model) marks"
+        is_ordered = np.median(abs(np.sort(used) - used)) <= _DISORDER * np.median(abs(used))
+        require(is_ordered, f"noise has scrambled a table's values, which are in its channel's own unit; {advice}")
+        lowest = np.maximum.accumulate(self.cells.floors())
+        own, most = (MASSES @ np.interp(np.arange(CELLS), at, np.sort(values) - values.min()) for at in (cells, lowest))
+        advice = "fit their traces together, or refit one on the other's with init="
+        require(most <= _DOUBT * own, f"this is an average of fits whose tables are too unlike to average; {advice}")
 
     def check(self) -> None:
         require(self.values.ndim == 1 and self.cells.shape == self.values.shape, "a table needs a cell for each value")

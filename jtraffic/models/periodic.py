@@ -86,7 +86,8 @@ class Periodic(Model):
         period, steps, pattern = len(self.pattern), np.arange(len(events.values)), jnp.array(self.pattern)
         channels = zip(self.marginals, events.values.T, events.log_slopes.T, strict=True)
         by_kind = [side_by_side([marginal.scores(*seen) for marginal in row]) for row, *seen in channels]
-        fits = sum(scores.log_density() for scores in by_kind) + jnp.zeros(max(self.pattern) + 1)
+        plain = (scores._replace(log_factor=jnp.nan_to_num(scores.log_factor)) for scores in by_kind)
+        fits = sum(scores.log_density() for scores in plain) + jnp.zeros(max(self.pattern) + 1)
         fading, places = 1 - 1 / (_PERIODS * period), np.arange(period)
         weights = events.is_real * fading ** jnp.maximum(events.count - 1 - steps, 0)
         folded = jax.ops.segment_sum(lax.stop_gradient(fits) * weights[:, None], steps % period, period)

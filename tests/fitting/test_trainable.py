@@ -11,7 +11,9 @@ import scipy.stats
 
 import jtraffic as jt
 from jtraffic.engine.parameters import Constant
+from jtraffic.models.wrappers.labelled import with_labels
 from tests.release.record import MODEL_FILES
+from tests.zoo import ZOO
 
 SCORES = np.float32(scipy.stats.norm.ppf((np.arange(10_000) + 0.5) / 10_000))
 
@@ -105,3 +107,12 @@ def test_a_constant_keeps_every_digit_under_decay_and_half_precision():
     worn = jax.tree.map(lambda leaf: (leaf * 0.01).astype("bfloat16"), jax.jit(Constant.of)(values))
     np.testing.assert_array_equal(worn, values)
     np.testing.assert_array_equal(jax.jit(lambda constant: constant.value)(worn), values)
+
+
+def test_labels_hold_only_their_own_table_in_a_correlation():
+    tables = jt.Table.from_sample([0, 1, 2] * 4), jt.Table.from_sample(np.arange(1, 30) ** 2)
+    plain = jt.TransformedGaussian(ZOO["bank"]().latent, tables, ("type", "size"))
+    slope = jax.jit(jax.grad(lambda model: model.correlation([1]).sum()))
+    labels, sizes = slope(with_labels(plain, {"type": ("I", "P", "B")})).model.marginals
+    assert not labels.log_gains.any() and sizes.log_gains.any()
+    np.testing.assert_allclose(sizes.log_gains, slope(plain).marginals[1].log_gains, atol=1e-5)

@@ -1,7 +1,5 @@
 """Forecasts and densities of the default model, on histories that it made itself."""
 
-from pathlib import Path
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -9,6 +7,7 @@ import pytest
 
 import jtraffic as jt
 from jtraffic.models.wrappers.cyclic import Cyclic
+from tests.inference.slopes import assert_slopes_are_differences
 from tests.simulated import draw
 from tests.zoo import ZOO
 
@@ -75,26 +74,23 @@ def test_a_forecast_is_in_step_with_a_cycle_on_the_clock():
     assert np.mean((ahead > 0.1) == (whole[3000:4024] > 0.1)) > 0.95
 
 
-def density_and_slope(model, values, stretch=1.0):
-    """Of each event. The slope is in the burstiness."""
-    found = jax.jvp(lambda at: jt.log_prob(jt.scale(model, burstiness=at), trace_of(model, values)), (stretch,), (1.0,))
-    return np.array(found, np.float64)
-
-
 def test_the_density_knows_the_order_of_events(model, streams):
     own = streams[0, :SCORED]
-    found, shuffled = (density_and_slope(model, x)[0].mean() for x in (own, np.random.default_rng(0).permutation(own)))
-    assert found > shuffled + 0.1
+    assert jt.log_prob(model, own).mean() > jt.log_prob(model, np.random.default_rng(0).permutation(own)).mean() + 0.1
 
 
-@pytest.mark.parametrize("stretches", [np.linspace(1, 1.4, 13), np.linspace(6, 10, 5)], ids=["own", "far"])
-def test_the_slopes_of_the_density_add_up_to_its_change(stretches):
-    """The slope has small jumps, so the trapezoid rule may be off by half a step times the slope's total variation."""
-    model = jt.load(Path(__file__).parents[1] / "storage/model_files/v1/banked.json").model
-    streams = draw(model, jax.random.key(1), streams=STREAMS, length=HISTORY + AHEAD)
-    densities, slopes = np.mean([density_and_slope(model, streams[0, :SCORED], float(x)) for x in stretches], axis=2).T
-    change, allowed = densities[-1] - densities[0], np.diff(stretches)[0] / 2 * abs(np.diff(slopes)).sum()
-    assert abs(np.trapezoid(slopes, stretches) - change) < allowed < 0.1 * abs(change)
+def test_a_belief_is_the_same_however_the_history_is_cut(model, streams):
+    own, belief = streams[0, :HISTORY], None
+    for piece in np.split(own, [500, 501, 537, 900]):
+        belief = jt.observe(model, piece, belief)
+    ahead = [jt.forecast(model, history, KEY, streams=64, length=128) for history in (own, belief)]
+    assert np.mean(np.isclose(*ahead, rtol=0.01)) > 0.9  # a rounding can tip a stream's draws
+    later = jt.log_prob(model, streams[0, HISTORY:], belief=belief)
+    np.testing.assert_allclose(later, jt.log_prob(model, streams[0])[HISTORY:], atol=0.01)
+
+
+def test_the_gradient_is_right_for_every_leaf(model, streams):
+    assert_slopes_are_differences(model, streams[0, :SCORED])
 
 
 @pytest.mark.parametrize("trained", [False, True])
@@ -108,9 +104,9 @@ def test_the_density_of_the_next_event_adds_up_to_one(model, streams, trained):
         model = eqx.tree_at(lambda model: (model.latent.coupling, model.latent.emphasis), model, mixing)
     white = jt.PoleBank.from_time_scales([0.05], np.eye(2)[..., None])
     independent, ratios = jt.TransformedGaussian(white, model.marginals, model.channels), []
-    draws = draw(independent, KEY, streams=20, length=SCORED)
+    draws = draw(independent, KEY, streams=STREAMS, length=SCORED)
     chosen = np.random.default_rng(0).random(draws.shape[:2]) < 0.5
-    for values, is_other in zip(np.where(chosen[..., None], draws, streams[:20, :SCORED]), chosen, strict=True):
-        found = density_and_slope(model, values)[0] - jt.log_prob(independent, trace_of(model, values))
+    for values, is_other in zip(np.where(chosen[..., None], draws, streams[:, :SCORED]), chosen, strict=True):
+        found = jt.log_prob(model, values) - jt.log_prob(independent, trace_of(model, values))
         ratios.extend(np.exp(found)[is_other])
     assert abs(np.mean(ratios) - 1) < 4 * np.std(ratios) / len(ratios) ** 0.5 < 0.2

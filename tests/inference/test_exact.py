@@ -1,5 +1,6 @@
 """Forecasts and densities of the families that have exact ones, against statsmodels and SciPy."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -9,7 +10,12 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jtraffic as jt
+from jtraffic.engine.xla.compiling import cpu_options
 from jtraffic.filtering.kalman import Gaussian
+from jtraffic.fitting.default.tables import ticked_tables
+from jtraffic.models.periodic import Periodic
+from jtraffic.models.wrappers.cyclic import Cyclic
+from tests.inference.slopes import assert_slopes_are_differences
 from tests.simulated import draw
 from tests.zoo import ZOO
 
@@ -134,3 +140,112 @@ def test_rounding_in_a_covariance_hardly_moves_the_states_that_a_key_draws():
     for covariance in ([[4, 0], [0, 4.0001]], [[4, 0.0001], [0.0001, 4]]):
         root = Gaussian(np.zeros(2), np.array(covariance)).rooted().root
         np.testing.assert_allclose(root, 2 * np.eye(2), atol=1e-3)
+
+
+def lognormal(pole=0.7):
+    """Its table is that of a sample, whose density jumps by a third from knot to knot."""
+    return jt.arta(np.random.default_rng(0).lognormal(size=4000), ar=[pole], channel="gap")
+
+
+def formulas():
+    laws = jt.Johnson("SU", 0.5, 1.5, 1.0, 2.0), jt.Polynomial([3, 1, 0.1, 0.1]), jt.marginal(scipy.stats.poisson(3))
+    filters = [jt.Arma.from_coefficients([pole], [0.3]) for pole in (0.6, -0.4, 0.2)]
+    return jt.TransformedGaussian(jt.Mixed.from_filters(filters, np.tri(3) + np.eye(3)), laws, ("a", "b", "c"))
+
+
+def periodic():
+    sizes = jt.Polynomial([10, 2]), jt.Polynomial([3, 1])
+    return Periodic(ZOO["bank"]().latent, (sizes,), (0, 1, 1), ((0, 1),), ("size",))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: jt.scale(lognormal(), rate=2),
+        *(pytest.param(each, marks=pytest.mark.release) for each in (formulas, periodic)),
+        ZOO["map"],
+    ],
+    ids=["table", "formulas", "periodic", "map"],
+)
+def test_the_gradient_is_right_for_every_leaf(build):
+    assert_slopes_are_differences(build(), recorded(build(), 1024).values)
+
+
+def test_descent_from_a_wrong_model_finds_the_true_one():
+    events = np.exp(recorded(jt.tarma(ar=[0.7]), 2048).values)
+    wrong = eqx.tree_at(lambda model: model.marginals[0].log_gains, lognormal(0.1), np.full(9, 0.5, np.float32))
+    with pytest.warns(RuntimeWarning, match="moved the law"):
+        found = jt.minimise(wrong, lambda model, key: -jt.log_prob(model, events).mean(), steps=80, rate=0.05)
+    logs = np.log(recorded(found, 2**15)["gap"])
+    assert abs(logs.mean()) < 4 * (1.7 / 0.3 / 2048) ** 0.5
+    assert abs(np.corrcoef(logs[1:], logs[:-1])[0, 1] - 0.7) < 4 * (0.51 / 2048) ** 0.5
+
+
+def test_a_tables_density_adds_up_to_one_and_is_near_the_law_of_its_sample():
+    values = np.exp(np.linspace(-7, 7, 4096))
+    found, law = np.exp(jt.log_prob(lognormal(0.0), values[:, None])), scipy.stats.lognorm(1)
+    assert np.trapezoid(found, values) == pytest.approx(1, abs=0.005)
+    assert np.trapezoid(abs(found - law.pdf(values)), values) < (40 / 4000) ** 0.5  # 40 pieces of 4,000 values
+
+
+def test_ticks_have_the_probability_of_their_cell_so_that_families_compare():
+    gaps = np.round(np.random.default_rng(0).exponential(0.01, (4000, 1)), 3)
+    trace, white = jt.Trace(("gap",), gaps), jt.Arma.from_coefficients([0.0])
+    found = jt.log_prob(jt.TransformedGaussian(white, ticked_tables(trace), ["gap"]), trace)
+    cells = np.diff(scipy.stats.expon(scale=0.01).cdf(gaps + [-0.0005, 0.0005]))
+    # A table's own sample suits it better than the truth does, by half its atoms over the events.
+    assert np.mean(found) - np.log(cells / 0.001).mean() == pytest.approx(0, abs=len(np.unique(gaps)) / 4000)
+
+
+def test_a_batch_of_padded_arrays_gives_what_each_gives_alone():
+    model = jt.tarma(ar=AR, ma=MA)
+    batch = draw(model, KEY, streams=3, length=1100)
+    masks = np.stack([np.arange(1100) < 1050, np.arange(1100) >= 1000, np.arange(1100) < 0])
+
+    def both(events, mask):
+        return jt.log_prob(model, events, mask=mask), jt.forecast(model, events, KEY, mask=mask, length=2)
+
+    mapped = jax.jit(jax.vmap(both), compiler_options=cpu_options("hasty"))
+    found, ahead = map(np.asarray, mapped(np.where(masks[..., None], batch, np.nan), masks))
+    assert not found[~masks].any() and np.isfinite(ahead).all()
+    for row in range(2):
+        own = batch[row, masks[row]]
+        assert_allclose(found[row, masks[row]], kalman(own[:, 0]).llf_obs, atol=5e-3)
+        assert_allclose(ahead[row], jt.forecast(model, own, KEY, length=2), atol=1e-4)
+
+
+def test_a_forecast_has_a_gradient_in_the_model_and_the_history():
+    def mean(pole, history):
+        return jt.forecast(jt.tarma(ar=[pole]), history, KEY, streams=STREAMS, length=1).mean()
+
+    of_pole, of_history = jax.jit(jax.grad(mean, (0, 1)), compiler_options=cpu_options("hasty"))(0.6, np.ones((2, 1)))
+    assert_allclose([of_pole, *of_history[:, 0]], [1, 0, 0.6], atol=4 / 64)
+
+
+def test_another_length_compiles_nothing(caplog):
+    model = jt.tarma(ar=AR, ma=MA)
+
+    def use(length):
+        jt.log_prob(model, np.ones((length, 1)))
+        jt.forecast(model, np.ones((length, 1)), KEY, length=2)
+
+    use(5)
+    with jax.log_compiles():
+        use(2500)
+    assert "ompil" not in caplog.text
+
+
+def test_events_beliefs_and_gradients_that_do_not_suit_are_refused():
+    model, ones = jt.tarma(ar=AR, ma=MA), np.ones((4, 1))
+    cyclic, chain = Cyclic(ZOO["map"](), 10.0, np.ones(256), 0.0), ZOO["map"]()
+    for call, cause in [
+        (lambda: jt.log_prob(model, ones[None]), "jax.vmap"),
+        (lambda: jt.log_prob(model, ones * np.nan), "mask="),
+        (lambda: jt.log_prob(model, ones, mask=[True]), r"shape \(4,\)"),
+        (lambda: jt.observe(model, "trace.csv"), "read_trace"),
+        (lambda: jt.forecast(chain, jt.observe(model, ones), KEY, length=1), "another kind of model"),
+        (lambda: jax.eval_shape(jax.grad(lambda m: jt.forecast(m, ones, KEY, length=1).sum()), chain), "whole states"),
+        (lambda: jax.eval_shape(jax.grad(lambda x: jt.log_prob(cyclic, x).sum()), ones), "cycle"),
+    ]:
+        with pytest.raises(jt.InputError, match=cause):
+            call()

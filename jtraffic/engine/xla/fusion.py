@@ -42,6 +42,8 @@ def in_one_kernel(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """Ask the CPU back end to compile a loop whole, as it does a tiny one, and not to dispatch each operation of it."""
     if backend.is_accelerated():
         return function(*arguments)
+    # XLA would move a constant, as of an environment that a loop closes over, inside, and abort at the unused argument.
+    arguments = lax.optimization_barrier(arguments)
     return set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")
 
 

@@ -1,5 +1,6 @@
 """Names for the values of text channels."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,8 +13,10 @@ from jaxtyping import Array, Float
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import map_parts, require
 from jtraffic.engine.process import Columns
-from jtraffic.marginals.table import Table
+from jtraffic.filtering.events import Events
 from jtraffic.models.base import Model
+from jtraffic.models.periodic import Periodic
+from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrappers.base import Annotation
 
 
@@ -41,7 +44,18 @@ class Labelled(Annotation):
         return self._held(self.model.variance())
 
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        return map_parts(lax.stop_gradient, self.model, Table).correlation(lags)
+        return self._with_held_laws().correlation(lags)
+
+    def observe(self, belief: Any, events: Events) -> tuple[Any, Float[Array, " rows"]]:
+        return self._with_held_laws().observe(belief, events)
+
+    def _with_held_laws(self) -> Model:
+        def held(part: TransformedGaussian | Periodic) -> Model:
+            pairs = zip(part.channels, part.marginals, strict=True)
+            laws = tuple(lax.stop_gradient(law) if name in self.labels else law for name, law in pairs)
+            return dataclasses.replace(part, marginals=laws)
+
+        return map_parts(held, self.model, TransformedGaussian | Periodic)
 
     def _held(self, figures: Float[Array, " channels"]) -> Float[Array, " channels"]:
         return jnp.where(np.isin(self.channels, list(self.labels)), lax.stop_gradient(figures), figures)

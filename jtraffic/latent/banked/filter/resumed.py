@@ -1,12 +1,13 @@
 """Streams of the default's process that go on from a history.
 
-The history's last events are taken to be the first of a block. Draws of the state at that block are weighted by how
-well they explain them. Each stream picks one, and finishes the block with the network in floats, which sees those
-events. The usual kernel makes the later blocks.
+The history's last events are taken to be the first of a block, in each of the latest lanes. Draws of the state at that
+block are weighted by how well they explain them. Each stream picks a lane and a draw, and finishes the block with the
+network in floats, which sees those events. The usual kernel makes the later blocks.
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +22,8 @@ from jtraffic.engine.parameters import einsum
 from jtraffic.engine.process import Columns
 from jtraffic.latent.banked.filter.density import even_normals, log_ratios
 from jtraffic.latent.banked.filter.reader import Block, Reader, shifted
-from jtraffic.latent.banked.filter.tracking import GROUP, Tracked, Tracker, best_phase, window
-from jtraffic.latent.banked.poles import STATE
+from jtraffic.latent.banked.filter.tracking import GROUP, KEPT, Tracked, Tracker, best_phase, window
+from jtraffic.latent.banked.poles import FAST, STATE
 from jtraffic.latent.base import Latent
 from jtraffic.latent.textured import reference
 from jtraffic.latent.textured.reference import BLOCK, MEAN, REACH, cell_of
@@ -32,42 +33,48 @@ from jtraffic.marginals.hermite import Expansion
 if TYPE_CHECKING:
     from jtraffic.latent.banked.process import BankTextured
 
-_DRAWS = 1024
-_BACK = 1
+_DRAWS = 512  # in each lane
 
 
-class Resumed(Latent):
+class InHand(NamedTuple):
     """`block` has `seen` events so far, and was read at `level`. Its first has the `phase` in the season.
 
-    Each draw has a state, the scores of the block and the next, and the running sum of the weights up to its own.
+    Each draw has its poles, its own level, the scores of the block and the next, and a weight.
     """
 
-    latent: "BankTextured"
     block: Block
     seen: Float[Array, ""]
     level: Float[Array, " channels"]
     phase: Float[Array, ""]
-    states: Float[Array, "draws states"]
+    poles: Float[Array, "draws poles quantities"]
+    levels: Float[Array, "draws channels"]
     scores: Float[Array, "draws 4*quantities"]
-    sums: Float[Array, " draws"]
+    weights: Float[Array, " draws"]
 
     @classmethod
-    def of(cls, latent: "BankTextured", belief: Tracked) -> "Resumed":
-        tracker, back = Tracker.of(latent), (belief.known >= belief.since + GROUP).astype(jnp.int32) * _BACK
+    def of(cls, tracker: Tracker, belief: Tracked, back: Int[Array, ""]) -> "InHand":
+        """For the block that began so many groups before the latest, or else with the history."""
+        back = jnp.minimum(back, belief.known // GROUP)
         lane, seen = jax.tree.map(lambda leaf: leaf[-1 - back], belief.lanes), belief.since + back * GROUP
         law, phase = lane.law.rooted(), best_phase(tracker.reader.plan.season, belief.phases) - seen
         normals, shocks = jnp.split(even_normals(_DRAWS, 2 * len(law.mean)), 2, axis=1)
-        states = law.mean + einsum("ab,db->da", law.root, normals)
-        scores, events = (
-            tracker.scores_of(lane, states, shocks),
-            window(belief.latest, jnp.arange(-BLOCK, 2 * GROUP) - seen),
-        )
-        block, ratios = log_ratios(tracker.reader, events, lane.level, phase, scores)
-        weights = jax.nn.softmax(jnp.sum(ratios * (jnp.arange(2 * GROUP) < seen)[:, None], axis=0))
-        room = (0, 0), (0, BLOCK - 2 * GROUP)
-        block = Block(jnp.pad(block.scores, room), jnp.pad(block.amounts, room), block.factors)
-        seen, phase = seen.astype(states.dtype), phase.astype(states.dtype)
-        return cls(latent, block, seen, lane.level, phase, states, scores.T, jnp.cumsum(weights))
+        states, level = law.mean + einsum("ab,db->da", law.root, normals), tracker.read_at(lane)
+        scores, steps = tracker.scores_of(level, states, shocks), jnp.arange(-BLOCK, KEPT - BLOCK)
+        block, ratios = log_ratios(tracker.reader, window(belief.latest, steps - seen), level, phase, scores)
+        weights = jax.nn.softmax(jnp.sum(ratios * (steps[BLOCK:] < seen)[:, None], axis=0))
+        block = Block(*(jnp.pad(each, ((0, 0), (0, 2 * BLOCK - KEPT))) for each in block[:2]), block.factors)
+        draws = tracker.poles(states), tracker.level(states), scores.T, weights
+        return cls(block, seen.astype(level.dtype), level, phase.astype(level.dtype), *draws)
+
+
+class Resumed(Latent):
+    latent: "BankTextured"
+    lanes: InHand
+
+    @classmethod
+    def of(cls, latent: "BankTextured", belief: Tracked) -> "Resumed":
+        backs = jnp.arange((KEPT - BLOCK) // GROUP)
+        return cls(latent, jax.vmap(functools.partial(InHand.of, Tracker.of(latent), belief))(backs))
 
     @property
     def width(self) -> int:
@@ -82,38 +89,42 @@ class Resumed(Latent):
         return dataclasses.replace(self.latent, level=None, opening=None, columns=range(self.width))
 
     def prepare(self, steps: int) -> tuple[Any, Reader]:
-        return self._at_median.prepare(steps), Reader.of(self.latent)
+        """The last pole stands still, and adds its states to the scores as they are."""
+        plan = self._at_median.prepare(steps)
+        rates, weights, norms, _, spread = plan.envelope[:5]
+        weights = (
+            weights.at[FAST:].set(jnp.round(weights[FAST:] * spread).astype(jnp.int32)).at[-1].set(jnp.diag(norms))
+        )
+        envelope = plan.envelope._replace(rates=rates.at[-1].set(1e-7), weights=weights, spread=jnp.ones_like(spread))
+        loadings = plan.loadings.at[-1].set(jnp.eye(len(norms), dtype=plan.loadings.dtype))
+        return plan._replace(envelope=envelope, loadings=loadings), Reader.of(self.latent)
 
-    def start(self, plan: tuple[Any, Reader], noise: Noise) -> tuple[Any, Array, Array]:
-        """The kernel's state, which warms up on the block in hand; that block's Gaussians; and the stream's level."""
-        reader, state = plan[1], self._at_median.start(plan[0], noise.fork(0))
-        draw = jnp.sum(self.sums[:-1] < noise.fork(1).uniform(1)[0, 0] * self.sums[-1])
-        poles, level = jnp.split(self.states[draw], [state.poles.size])
-        poles, period = poles.reshape(state.poles.shape).clip(-7, 7), reader.plan.season
+    def start(self, plan: tuple[Any, Reader], noise: Noise) -> tuple[Any, Array, Array, Array]:
+        """The kernel's state, which warms up on the block in hand; that block's Gaussians; `seen`; and the level."""
+        reader, state, sums = plan[1], self._at_median.start(plan[0], noise.fork(0)), jnp.cumsum(self.lanes.weights)
+        lane, draw = jnp.divmod(jnp.searchsorted(sums[:-1], noise.fork(1).uniform(1)[0, 0] * sums[-1]), _DRAWS)
+        block, seen, read_at, phase = jax.tree.map(lambda leaf: leaf[lane], self.lanes[:4])
+        poles, level, season = self.lanes.poles[lane, draw], self.lanes.levels[lane, draw], reader.plan.season
         state = state._replace(
             poles=jnp.round(poles * STATE).astype(jnp.int32),
             tangent=poles - lax.stop_gradient(poles),
-            phase=jnp.round(self.phase).astype(jnp.int32) % (1 if period is None else period.period),
+            phase=phase.astype(jnp.int32) % (1 if season is None else season.period),
             offset=jnp.zeros_like(state.offset),
         )
-        scores, slopes = self.scores[draw], reader.plan.slopes
-        fixed = lax.stop_gradient((self.block, reader.rates(scores[:, None])))
+        scores, slopes = self.lanes.scores[lane, draw, :, None], reader.plan.slopes
+        own = _finished(reader, *lax.stop_gradient((block, reader.rates(scores), seen)), noise.fork(2))
         # As in the kernel's blocks, the slopes stand in for the derivative of the network's draws.
-        slow = scores[: slopes.shape[1], None]
-        own = _finished(reader, *fixed, self.seen, noise.fork(2)) + einsum(
-            "cq,qn->cn", slopes, slow - lax.stop_gradient(slow)
-        )
+        slow = scores[: slopes.shape[1]]
+        own += einsum("cq,qn->cn", slopes, slow - lax.stop_gradient(slow))
         own = einsum("ck,kn->cn", reader.plan.from_texture, own) + einsum("cq,qn->cn", reader.plan.from_envelope, slow)
-        return state, shifted(reader.to_pooled, own, self.level), level
+        return state, shifted(reader.to_pooled, own, read_at), seen.astype(jnp.int32), level
 
     def advance(self, plan: tuple[Any, Reader], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
-        (inner, in_hand, level), columns = state, self.latent.columns
-        inner, later = self._at_median.advance(plan[0], inner, noise, steps)
-        later = shifted(plan[1].to_pooled, jnp.stack(later), level)
-        values = lax.dynamic_slice_in_dim(
-            jnp.hstack([in_hand, later]), jnp.round(self.seen).astype(jnp.int32), steps, 1
-        )
-        return (inner, later[:, -BLOCK:], level), tuple(values[channel] for channel in columns)
+        inner, in_hand, seen, level = state
+        inner, columns = self._at_median.advance(plan[0], inner, noise, steps)
+        later = shifted(plan[1].to_pooled, jnp.stack(columns), level)
+        values = lax.dynamic_slice_in_dim(jnp.hstack([in_hand, later]), seen, steps, axis=1)
+        return (inner, later[:, -BLOCK:], seen, level), tuple(values[channel] for channel in self.latent.columns)
 
     def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
         return self.latent.correlation(lags)

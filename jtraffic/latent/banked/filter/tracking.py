@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 GROUP = 8
 LANES = BLOCK // GROUP
-KEPT = BLOCK + 2 * GROUP
+KEPT = BLOCK + 3 * GROUP
 """The latest events that a belief holds."""
 
 # The numbers of the next two groups were chosen on the first sixteen traces of the evidence. The variance with which a
@@ -43,7 +43,10 @@ KEPT = BLOCK + 2 * GROUP
 _TOTAL_NOISE, _RANK_NOISE = 0.1, 0.5
 # The share of the running error that a block keeps; the square of it that chance explains; the variance that a level
 # gains for each unit beyond that; and the variance that it always gains.
-_FADING, _BY_CHANCE, _GAIN, _DRIFT = 0.8, 4.0, 0.05, 0.0
+_FADING, _BY_CHANCE, _GAIN, _DRIFT = 0.8, 4.0, 0.05, 0.005
+# Up to so many deviations of a block's score, a level is left to the envelope, which unlike a shift keeps the order of
+# atoms that the network knows.
+_LEFT_TO_ENVELOPE = 2.0
 _FURTHEST_LEVEL = 4
 # What a curve cannot tell apart: a hundredth of a total, and a hundredth of a rank's mean.
 _TOTAL_SLACK, _RANK_SLACK = OCTAVE / 70, 10
@@ -55,10 +58,6 @@ class Lane(NamedTuple):
 
     law: Gaussian
     errors: Float[Array, " channels"]
-
-    @property
-    def level(self) -> Float[Array, " channels"]:
-        return self.law.mean[-len(self.errors) :].clip(-_FURTHEST_LEVEL, _FURTHEST_LEVEL)
 
 
 class Tracked(NamedTuple):
@@ -125,17 +124,35 @@ class Tracker(NamedTuple):
         latest, known = window(events, count + jnp.arange(-KEPT, 0)), jnp.minimum(belief.known + count, KEPT)
         return Tracked(lanes, latest, since, known, phases), phase, outlooks
 
+    def level(self, states: Float[Array, "... states"]) -> Float[Array, "... channels"]:
+        """The part of the level that is taken as a shift."""
+        level = states[..., -len(self.reader.edges) :].clip(-_FURTHEST_LEVEL, _FURTHEST_LEVEL)
+        room = _LEFT_TO_ENVELOPE * jnp.sqrt(jnp.sum(_slopes(self.reader) ** 2, axis=1))
+        return level - level.clip(-room, room)
+
+    def read_at(self, lane: Lane) -> Float[Array, " channels"]:
+        """The level at which a block is read. Across atoms its slope is all spikes, so a gradient goes round it."""
+        return lax.stop_gradient(self.level(lane.law.mean))
+
+    def poles(self, states: Float[Array, "draws states"]) -> Float[Array, "draws poles quantities"]:
+        """The last has, for each quantity, what it and the rest of the level add to the score."""
+        readout = self.system.readout
+        poles, last = jnp.split(_beyond(self.level(states), states), [(POLES - 1) * len(readout)], axis=1)
+        poles = jnp.hstack([poles, einsum("qa,da->dq", readout[:, poles.shape[1] :], last)])
+        return poles.reshape(len(poles), POLES, -1).clip(-7, 7)
+
     def outlook(self, lane: Lane) -> tuple[Float[Array, " channels"], Gaussian]:
-        """The level at which a block is read, and the joint law of the scores that `Reader.rates` takes."""
+        """`read_at`, and the joint law of the scores that `Reader.rates` takes."""
         now = self._watched()
         watch = jnp.concatenate([now, now * (1 + self.system.drift)])
         fresh = jnp.pad(einsum("ra,ab,sb->rs", now, self.system.shocks, now), (len(now), 0))
         covariance = einsum("ra,ab,sb->rs", watch, lane.law.covariance, watch) + fresh
-        return lane.level, Gaussian(einsum("ra,a->r", watch, self._beyond_level(lane, lane.law.mean)), covariance)
+        level = self.read_at(lane)
+        return level, Gaussian(einsum("ra,a->r", watch, _beyond(level, lane.law.mean)), covariance)
 
-    def scores_of(self, lane: Lane, states: Float[Array, "draws states"], normals: Array) -> Array:
+    def scores_of(self, level: Array, states: Float[Array, "draws states"], normals: Array) -> Array:
         """Draws from `outlook`, given draws of the state and as many more normal numbers."""
-        now = self._beyond_level(lane, states)
+        now = _beyond(level, states)
         later = now * (1 + self.system.drift) + jnp.sqrt(-self.system.drift * (2 + self.system.drift) + 1e-12) * normals
         return jnp.concatenate([einsum("ra,da->rd", self._watched(), each) for each in (now, later)])
 
@@ -144,15 +161,12 @@ class Tracker(NamedTuple):
         fast = readout * (np.arange(readout.shape[1]) < FAST * len(readout))
         return jnp.concatenate([readout, fast * lax.rsqrt(jnp.sum(fast**2, axis=1, keepdims=True) + 1e-12)])
 
-    def _beyond_level(self, lane: Lane, states: Array) -> Array:
-        return states - jnp.pad(lane.level, (POLES * len(self.system.readout), 0))
-
     def _after(self, lane: Lane, seen: Scores, phases: Int[Array, " block"], is_whole: Bool[Array, ""]) -> Lane:
         """The lane at the next block."""
-        reader, readout, channels = self.reader, self.system.readout, len(lane.errors)
-        amounts = reader.meanings(reader.drawn(reader.at_median(seen, lane.level).middle))[1]
+        reader, readout, channels, level = self.reader, self.system.readout, len(lane.errors), self.read_at(lane)
+        amounts = reader.meanings(reader.drawn(reader.at_median(seen, level).middle))[1]
         found = _scores_of_rates(reader, (amounts.sum(axis=1) / reader.factors(phases).sum(axis=1))[:, None])
-        low, high = (einsum("qc,c->q", readout[:, -channels:], lane.level) + end[:, 0] for end in found[:2])
+        low, high = (einsum("qc,c->q", readout[:, -channels:], level) + end[:, 0] for end in found[:2])
         found = Scores(jnp.where(is_whole, low, -FAR), jnp.where(is_whole, high, FAR), 0 * low, found.noise[:, 0])
         law, surprise = updated(lane.law, readout, found)
 
@@ -170,6 +184,10 @@ class Tracker(NamedTuple):
 def window(events: Scores, steps: Int[Array, " n"]) -> Scores:
     """The events at these steps, which count from the first after a belief's latest."""
     return jax.tree.map(lambda leaf: jnp.take(leaf, KEPT + steps, axis=1, mode="clip"), events)
+
+
+def _beyond(level: Float[Array, "... channels"], states: Float[Array, "... states"]) -> Float[Array, "... states"]:
+    return states.at[..., -level.shape[-1] :].add(-level)
 
 
 def _slopes(reader: Reader) -> Float[Array, "channels quantities"]:

@@ -165,26 +165,29 @@ def test_the_correlations_agree_with_other_streams_at_every_distance(of_drift):
 
 
 def test_the_dynamics_have_gradients_near_their_finite_differences(fitted):
-    """The texture's draws have no derivative, and a regression stands in for it, so the two agree only roughly."""
+    """A regression stands in for the derivative of the texture's draws. By Stein's lemma it has the linear part right
+    for the variance of the mean Gaussian score. The two may differ by three standard errors, which sixteen keys give.
+    """
 
-    def memory(model):
-        gaps = jnp.log(jt.generate(model, KEY, streams=256, length=1024)[..., 0] + 0.01)
-        return gaps.reshape(-1, 256).mean(axis=1).var()
+    def memory(model, key):
+        scores = jt.TransformedGaussian(model.latent, [jt.Polynomial([0.0, 1.0])] * 2, model.channels)
+        return jnp.mean(jt.generate(scores, key, streams=16, length=1024)[..., 0].reshape(-1, 256).mean(axis=1) ** 2)
 
     value_and_grad = jax.jit(jax.value_and_grad(memory), compiler_options=cpu_options("hasty"))
-    gradient = value_and_grad(fitted)[1]
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    keys = jax.random.split(KEY, 16)
+    gradients = [value_and_grad(fitted, key)[1] for key in keys]
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
     slower = np.asarray(fitted.latent.envelope.weights) * np.linspace(-0.3, 0.3, 12)[:, None, None]
     for field, step in (
         (lambda model: model.latent.envelope.weights, slower),
         (lambda model: model.latent.envelope.stretch, 0.2),
         (lambda model: model.latent.emphasis, 0.02 * np.eye(2, 4)),
     ):
-        up, down = (
-            value_and_grad(eqx.tree_at(field, fitted, field(fitted) + np.float32(way * step)))[0] for way in (1, -1)
-        )
-        assert up - down > 1e-3
-        assert np.vdot(field(gradient), step) == pytest.approx(float(up - down) / 2, rel=0.35)
+        models = (eqx.tree_at(field, fitted, field(fitted) + np.float32(way * step)) for way in (1, -1))
+        up, down = np.array([[value_and_grad(model, key)[0] for key in keys] for model in models])
+        misses = np.array([np.vdot(field(gradient), step) for gradient in gradients]) - (up - down) / 2
+        change, allowed = np.mean(up - down) / 2, 3 * misses.std(ddof=1) / len(keys) ** 0.5
+        assert abs(misses.mean()) < allowed + 5 * 0.02**2 * change < change / 3  # with the difference's own cubic term
 
 
 def test_init_follows_new_data_and_the_same_input_gives_the_same_model(fitted):

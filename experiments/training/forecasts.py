@@ -65,7 +65,7 @@ def next_event_errors(values: np.ndarray, moments: np.ndarray, draws: np.ndarray
 
 
 def scores(trace: jt.Trace, model: jt.Model) -> dict[str, tuple[float, ...]]:
-    """For gaps and sizes: the next event's errors, the totals' score, the regression's, and the cover of the 90% band."""
+    """For gaps and sizes: the next event's errors, the totals' score, the regression's, and the 90% band's cover."""
     middle, key = len(trace) // 2, jax.random.key(0)
     names = [name for name in ("gap", "size") if name in trace.channels]
     columns, moments = [*map(trace.channels.index, names)], np.linspace(middle, len(trace) - AHEAD, MOMENTS).astype(int)

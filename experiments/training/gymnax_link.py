@@ -63,7 +63,7 @@ class Link(environment.Environment):
 
 
 def rollout(link: Link, params: Params, margin: jax.Array, key: jax.Array, steps: int) -> tuple[jax.Array, ...]:
-    """Each step's observation, reward and end of episode, when the rate is the margin over the last load and backlog."""
+    """Each step's observation, reward and end of episode, at a rate of the margin times the load and backlog."""
 
     def step(carry: tuple[jax.Array, State], key: jax.Array) -> tuple[Any, Any]:
         action = jnp.argmin(abs(jnp.array(RATES) - margin * carry[0].sum()))

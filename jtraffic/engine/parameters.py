@@ -88,7 +88,7 @@ class Constant(Module):
     A static field would compile anew for each value, and could not be stacked for `vmap`. A plain leaf would shrink
     under weight decay. So the leaf holds each number's bits as signs, which have no gradient and survive any decay.
 
-    In an average of models, a bit on which they disagree is near 0, and counts as a fraction. The bits of a float rise
+    In an average of models, a bit on which they disagree is near 0, and counts as a half. The bits of a float rise
     with its logarithm, so that gives about the geometric mean, or 0 between opposite signs. A side with over two thirds
     of the weight wins outright, and noise that is small beside 1 changes nothing.
     """
@@ -106,11 +106,10 @@ class Constant(Module):
     @property
     def value(self) -> Float[Array, "..."]:
         xp: Any = jnp if is_traced(self) else np
-        signs = xp.asarray(self.signs).astype(np.float32)
-        size, bits = abs(signs[..., :1]), xp.broadcast_to(_BITS, signs.shape)
-        shares = ((signs / (size + 1e-30) + 1).clip(0, 2) * (bits // 2).astype(np.float32)).astype(np.uint32)
-        words = xp.where(abs(signs) <= _MIXED * size, shares, xp.where(signs > 0, bits, np.uint32(0)))
-        words = xp.where(abs(signs[..., -1:]) <= _MIXED * size, np.uint32(0), words)
+        signs = xp.asarray(self.signs)
+        least, bits = _MIXED * abs(signs[..., :1]), xp.broadcast_to(_BITS, signs.shape)  # decay shrinks all alike
+        words = xp.where(signs > least, bits, xp.where(signs >= -least, bits >> 1, np.uint32(0)))
+        words = xp.where(abs(signs[..., -1:]) > least, words, np.uint32(0))
         value = words.sum(axis=-1, dtype=np.uint32, keepdims=True).view(np.float32)[..., 0]
         return _floats(value, np.promote_types(self.signs.dtype, np.float32))
 

@@ -61,8 +61,10 @@ def figures(trace: jt.Trace, settings: Settings | None) -> list[float]:
     rows = []
     for history, real in splits(trace):
         loads, day = history.values[:, 1:], round(DAY / np.median(trace["gap"]))
-        streams = past = loads[len(loads) % len(real) :].reshape(-1, *real.shape)
-        if settings:
+        past = loads[len(loads) % len(real) :].reshape(-1, *real.shape)
+        if not settings:  # there are no other weeks to draw, so the score must not allow for a small sample
+            streams = past.repeat(64, axis=0)
+        else:
             model = fit_series(Job((history,)), grid_of([history]), settings)
             streams = np.asarray(jt.forecast(model, history, jax.random.key(0), streams=64, length=len(real)))[..., 1:]
         peaks = [x.sum(axis=-1).reshape(*x.shape[:-2], -1, day).max(axis=-1) for x in (streams, past[-1:], real)]

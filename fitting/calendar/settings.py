@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Settings:
-    """Unless it says otherwise, each was measured on ten public series, where halving or doubling it changes little.
+    """Unless it says otherwise, each was measured on ten public series, where nearby values score within 2%.
 
     Attributes:
         most_days: Of history that count, unless they hold fewer than `least_steps`. It bounds the time; not tuned.
@@ -17,12 +17,12 @@ class Settings:
         slow_days, spell_days: In which the slow change and a spell fade.
         odd_day: A day whose miss has over so many times the median square counts for less, as a holiday should.
         odd_step: A step is cut back to so many times the mean miss at its time of day.
-        trend_errors: The standard errors by which six weeks must show a trend. With 2.5 the score is 0.7% worse.
-        trend_lasts: The trend fades over so many times the history.
+        trend_errors: The standard errors by which six weeks must show a trend. With no trend the score is 1% better.
+        trend_lasts: The trend fades over so many times the history; not tuned.
         levels: Of the profile, at each of which a source has its own law.
         blend: The weight of other levels' residuals in each law.
         tail: Beyond 2.5 deviations, a law widens by so many of its central deviations for each further one.
-        under_zero: The root that stands for a load of 0 is so far below it, so that an idle source stays at 0.
+        under_zero: The root that stands for a load of 0 is so far below it, so that an idle source stays at 0; not tuned.
         poles: In each source's bank, the white one included.
         smoothness: The penalty on steps between the logarithms of neighbouring poles' weights.
         slow_hours, doubt, unseen: Poles slower than this get `doubt` times their weight, and the slowest `unseen` times

@@ -11,6 +11,7 @@ import pytest
 from scipy.signal import lfilter
 
 import jtraffic as jt
+from jtraffic.evaluation.calendar.cycles import findings_of_streams
 from jtraffic.fitting.inputs import fit_with_inputs
 from tests.zoo import ZOO
 
@@ -63,6 +64,13 @@ def test_the_verdict_needs_the_days_and_the_report_draws_the_fan(model, tmp_path
     flat = replace(model.calendar, profile=0 * model.calendar.profile + model.calendar.profile.mean(axis=0))
     found = jt.assess(replace(model, calendar=flat), TRACE)
     assert [each.level for each in found.findings if each.name == "daily cycle"] == [2]
+
+
+def test_streams_of_any_family_that_lose_the_day_are_at_fault():
+    rng, minutes = np.random.default_rng(0), np.arange(5 * 1440)
+    real, *alike = (np.c_[0 * minutes + 60, rng.poisson(30 + 20 * np.sin(minutes * np.pi / 720))] for _ in range(9))
+    for streams, level in ((alike, 0), ([rng.permutation(stream) for stream in alike], 2)):
+        assert [each.level for each in findings_of_streams(jt.Trace(("gap", "n"), real), streams)] == [level]
 
 
 def test_a_refit_of_two_days_keeps_the_weekend(model):

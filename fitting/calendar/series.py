@@ -58,8 +58,8 @@ def fit_series(job: Job, grid: Grid, settings: Settings = DEFAULTS) -> CalendarS
     knots = np.array(
         [_knots(*each, settings) for each in zip(residuals.T, is_idle.T, place.level.T, roots, strict=True)]
     )
-    scores = _scores(_laws(knots, roots, 1.0, settings), place.level, np.nan_to_num(residuals), is_idle)
-    scores = np.where(np.isnan(residuals), np.nan, scores)
+    found = _scores(_laws(knots, roots, 1.0, settings), place.level, np.nan_to_num(residuals), is_idle)
+    scores = np.where(np.isnan(residuals), np.nan, found)
 
     job.stage("the memory")
     scores = (scores - np.nanmean(scores, axis=0)) / (np.nanstd(scores, axis=0) + 1e-3)

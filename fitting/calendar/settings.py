@@ -22,7 +22,7 @@ class Settings:
         levels: Of the profile, at each of which a source has its own law.
         blend: The weight of other levels' residuals in each law.
         tail: Beyond 2.5 deviations, a law widens by so many of its central deviations for each further one.
-        under_zero: The root that stands for a load of 0 is so far below it, so that an idle source stays at 0; not tuned.
+        under_zero: The root that stands for a load of 0 is so far below it, so that idle steps stay at 0; not tuned.
         poles: In each source's bank, the white one included.
         smoothness: The penalty on steps between the logarithms of neighbouring poles' weights.
         slow_hours, doubt, unseen: Poles slower than this get `doubt` times their weight, and the slowest `unseen` times

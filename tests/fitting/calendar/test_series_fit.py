@@ -151,7 +151,7 @@ def test_many_sources_with_their_own_holes_become_channels(form, sources):
         for (pod,), rows in long.group_by("pod", maintain_order=True)
     ]
     reply = json.dumps({"data": {"resultType": "matrix", "result": series}})
-    text = {"wide": wide.write_csv(), "long": long.write_csv(), "prometheus": reply}[form]
+    text = {"wide": wide.write_csv(null_value="NA"), "long": long.write_csv(), "prometheus": reply}[form]
     trace = jt.read_trace(io.StringIO(text), by="pod" if form == "long" else None)
     assert (trace.channels, trace.times.tolist()) == (("gap", *names), times[1:].tolist())
     np.testing.assert_array_equal(trace[5:].known(names), loads[6:])

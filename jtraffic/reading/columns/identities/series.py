@@ -13,6 +13,7 @@ from jtraffic.reading.table import RawTable
 from jtraffic.trace import OTHER, SERIES_SECONDS, Trace, even_step
 
 _FEWEST = 32  # values of a source
+_BLANKS = {"na", "n/a", "#n/a", "nan", "null", "none", "-"}
 
 
 def as_series(table: RawTable, roles: Roles, clock: Clock | None, options: Options) -> Trace | None:
@@ -20,11 +21,16 @@ def as_series(table: RawTable, roles: Roles, clock: Clock | None, options: Optio
     known = table.schema.by if table.schema else None
     by = known or options.by
     names = [name for name in table.frame.columns if name in (roles.size, *roles.others)]
-    names = [name for name in names if table.frame[name].dtype.is_numeric() and name not in table.faults]
+    names = [name for name in names if table.frame[name].dtype.is_numeric()]
     if clock is None or not names or roles.groups or options.keys or options.split_at or options.by_packets:
         return None
+    is_damaged = any(table.faults[name][1].casefold() not in _BLANKS for name in names if name in table.faults)
     frame = table.frame.select(pl.col(names).cast(pl.Float64).fill_nan(None))
-    if not (by or any(frame.null_count().row(0))) or roles.size in table.faults or clock.column.has_nulls():
+    if (
+        not (by or any(frame.null_count().row(0)))
+        or (is_damaged and not options.skip_bad_rows)
+        or clock.column.has_nulls()
+    ):
         return None
     if (start := clock.start(clock.column.is_not_null())) is None:
         return None
@@ -66,7 +72,7 @@ def as_series(table: RawTable, roles: Roles, clock: Clock | None, options: Optio
     return Trace(
         ("gap", *channels),
         np.column_stack([np.diff(times[first]), filled]),
-        notes=(*table.notes, note),
+        notes=(*table.notes, note, *(f"left out {table.title(name)}: {why}" for name, why in roles.left_out.items())),
         start=start + times[first[0]],
         zone=clock.zone,
         missing=np.pad(missing, ((0, 0), (1, 0))) if missing.any() else None,

@@ -15,7 +15,6 @@ from jtraffic.errors import InputError
 from jtraffic.messages import duration, for_caller, listed
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.calendar.profile import calendar_of
-from jtraffic.models.markov.arrivals import is_poisson, poisson
 from jtraffic.models.origin import Origin
 from jtraffic.models.timing.clocked import Clocked
 from jtraffic.models.timing.growth import off_the_calendar
@@ -60,7 +59,7 @@ def as_events(model: Model, like: Model | None = None, holds: str | None = None,
             whole = [name for name in names if not (rows[name] % 1).any()]
             told["is_metric"] |= like is not None
             if factors := events_per_unit(names, step, whole, **told):
-                return _requests(model, step, factors, poisson() if like is None else like)
+                return _requests(model, step, factors, like)
     for flag, given in (("--holds", holds), ("--column", column)):
         require(given is None, for_caller(f"{flag} is for --schedule or a model of counts, and this has single events"))
     require(like is None, for_caller("--like is for a model of counts in even steps, and this has single events"))
@@ -97,11 +96,19 @@ def to_requests(
         [5.0, 5.0, 5.0]
     """
     check_model(model)
-    return as_events(model, poisson() if like is None else like, holds, column)
+    return as_events(model, _or_poisson(like), holds, column)
 
 
-def _requests(model: Model, step: float, factors: dict[str, float], like: Model) -> Model:
-    check_model(like)
+def _or_poisson(like: Model | None) -> Model:
+    from jtraffic.models.markov.arrivals import poisson  # which most commands never need
+
+    return poisson() if like is None else like
+
+
+def _requests(model: Model, step: float, factors: dict[str, float], like: Model | None) -> Model:
+    from jtraffic.models.markov.arrivals import is_poisson
+
+    check_model(like := _or_poisson(like))
     require(model.endless, "a model that is made in one piece gives no requests; fit the default, or an endless one")
     is_plain = like.endless and not any(isinstance(part, Requests | Scheduled) for part in parts_of(like))
     lends = "gap" in like.channels and is_plain and not (calendar_of(like) and _may_be_series(like))

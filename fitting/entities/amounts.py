@@ -5,7 +5,7 @@ import numpy as np
 from jtraffic.fitting.entities.steps import Channels, Steps, fit_laws
 from jtraffic.models.entities.users.parts import Amount
 
-_GROWING = 0.9  # the share of steps that must hold what a channel is said to carry
+_GROWING, _HOLDING = 0.9, 0.75  # the shares of steps at which a channel must not fall, and must hold another too
 _UNBOUNDED = 1e15
 _EARLIEST = 0.01  # the share of steps that may come before the wait for the last is over
 _LEAST_EXPLAINED = 0.05  # of the variance of a channel's ranks, for groups to get laws of their own
@@ -30,7 +30,8 @@ def fit_drawn(
 
     for name in numbers if later.any() else ():
         options = [(name,), *((name, other) for other in numbers if other != name and other not in carried)]
-        options = [own for own in options if np.mean(added(name, own)[later] >= 0) >= _GROWING]
+        holds = [np.mean(added(name, own)[later] >= 0) for own in options]
+        options = [own for own, share in zip(options, holds, strict=True) if share >= _HOLDING and holds[0] >= _GROWING]
         # A value that is nearly always the same never falls either, but it is no property of the session.
         is_common = np.mean(numbers[name][later] >= np.random.default_rng(0).permutation(numbers[name])[later]) > 0.8
         if options and not is_common and not any(name in own for own in carried.values()):

@@ -74,7 +74,7 @@ def _conversations(ids: np.ndarray, owners: np.ndarray, depths: np.ndarray, bloc
     np.minimum.at(shared, owners[is_new], depths[is_new])
     deepest = np.clip(np.cumsum(blocks) - blocks + shared - 1, 0, len(ids) - 1)
     parents, rows = owners[previous[deepest]], np.arange(len(blocks))
-    branching = is_new & (depths == shared[owners]) & (depths > 0)
+    branching = is_new & (depths == shared[owners]) & (depths > 0) & (depths < blocks[owners] - 1)
     branches = np.bincount(ids[np.flatnonzero(branching) - 1], minlength=ids.max() + 1)
     is_turn = (shared > 0) & (branches[ids[deepest]] < _BRANCHES) & (2 * shared >= blocks[parents] - 1)
     leaders = np.where(is_turn, parents, rows)

@@ -55,11 +55,14 @@ class Conversations:
         number = scrambled(np.array([events.stream]))[0] % 2**STREAM_BITS + flow % 2**STREAM_BITS
         client = 1 + number % _HOSTS, _FIRST_CLIENT_PORT + number % _CLIENT_PORTS
         server = 2**16 + 1 + number % _SERVERS, np.where(port > 0, port, _DISCARD)
+        window: Any = 0xFFFF
         if "client" in events.keys:  # the flows have their hosts, and so need more ports to tell them apart
             hosts = [events.keys[role][rows] for role in ("client", "server")]
             known, first = hosts[0] != NO_KEY, events.stream * _STREAM_HOSTS
             addresses = [1 + (first + own) % (TEST_NETWORK_ADDRESSES - 3) for own in hosts]
             client = np.where(known, [addresses[0], _SERVICE_PORTS + number % _MANY_PORTS], client)
+            # With a constant window, two acknowledgements in a row would look like a report of a loss.
+            window = 0xFFFF - known * (scrambled(events.times[rows]) % 4096)
             server = np.where(known, addresses[1], server[0]), server[1]
         client, server = ((TEST_NETWORK + host, own) for host, own in (client, server))
         source, source_port = np.where(reply, server, client)
@@ -78,7 +81,7 @@ class Conversations:
         ip: list[Any] = [0x4500, _IP + segment, 0, 0x4000, 0x4000 + protocol, 0, *addresses]  # do not fragment; 64 hops
         ip[5] = checksum(np.asarray(sum(ip)))
         common = sum(addresses) + protocol + segment + source_port + target_port
-        of_tcp = [*np.divmod(sequence, 2**16), *np.divmod(acknowledged, 2**16), 0x5000 + flags, 0xFFFF]
+        of_tcp = [*np.divmod(sequence, 2**16), *np.divmod(acknowledged, 2**16), 0x5000 + flags, window]
         of_tcp += [checksum(common + sum(of_tcp)), 0]
         of_udp = [segment, (checksum(common + segment) - 1) % 0xFFFF + 1, 0, 0, 0, 0, 0, 0]  # 0 would mean no checksum
         transport = [source_port * (tcp | udp), target_port * (tcp | udp)]

@@ -59,7 +59,7 @@ def etiquette(flow: Flow, steps: np.ndarray, left: np.ndarray) -> tuple[np.ndarr
 
 def is_prompt(stages: np.ndarray, left: np.ndarray) -> np.ndarray:
     """Whether a packet answers the one before at once, whatever else the link is doing."""
-    return (stages == SYN_ACK) | (stages == ACK) | ((stages == FIN) & (left == 1))
+    return np.isin(stages, (SYN_ACK, ACK, RESET)) | ((stages == FIN) & (left == 1))
 
 
 def small_controls(sizes: np.ndarray, stages: np.ndarray, displaced: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,6 @@ import jax
 import numpy as np
 
 import jtraffic as jt
-from jtraffic.models.entities.keyed import Keyed
 
 
 def invented(requests: int) -> dict[str, np.ndarray]:
@@ -30,7 +29,7 @@ def invented(requests: int) -> dict[str, np.ndarray]:
 def writing(model: Any, requests: int, folder: Path) -> None:
     """The variants take turns, and the best of three rounds counts."""
     plain = model.model
-    variants = {"no keys": plain, "objects": Keyed(plain, model.objects, None), "objects and sessions": model}
+    variants = {"no keys": plain, "objects and sessions": model}
     jt.export(plain, jax.random.key(0), folder / "out.npz", streams=1, length=requests)  # compiles
     for name in ("out.csv", "out.parquet"):
         best = dict.fromkeys(variants, np.full(2, np.inf))

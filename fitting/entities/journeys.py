@@ -29,7 +29,10 @@ _MOST_COMMON, _MOST_LANES = 2000, 64
 _LEAST_GAIN = 0.05  # in the share of steps that are returns or common moves, over objects in random order
 _FAVOURED = 4  # returns
 _NEAR = 3  # places by which a return may miss the next object, since a browser asks for several at once
-_ROUNDS, _ROUND_STEPS = 8, 2**17
+_ROUNDS, _ROUND_STEPS = 6, 2**17
+# The rounds that also change how often sessions leave the known moves. On three web logs, none left the hit rate 2
+# points off, and all of them broke up the pages.
+_LEAVING_ROUNDS = 2
 
 
 def has_journeys(steps: Steps, objects: np.ndarray) -> bool:
@@ -157,21 +160,21 @@ class Journeys:
             news = (self._news + slack) / (np.bincount(scripts.states, weights * is_new, len(places)) + slack)
             made = np.bincount(places[scripts.states], weights * ~is_new, len(self._returns))
             returns = ((self._returns + slack) / (made + slack))[places]
-            moves = _weighed(users.machine.moves, news.clip(0.3, 3) ** 0.8)
+            moves = _weighed(users.machine.moves, news.clip(0.3, 3) ** 0.8, number < _LEAVING_ROUNDS)
             appeal = tuple(float(f"{x:.2g}") for x in pool.appeal * returns.clip(0.1, 10) ** 0.7)
             machine, pool = dataclasses.replace(users.machine, moves=moves), dataclasses.replace(pool, appeal=appeal)
             users = dataclasses.replace(users, machine=machine, pool=pool)
         return users
 
 
-def _weighed(moves: tuple[tuple[int, ...], ...], factors: np.ndarray) -> tuple[tuple[int, ...], ...]:
-    """With a factor on the moves to each state. Passing on gets the mean factor of the states that it leads to."""
+def _weighed(moves: tuple[tuple[int, ...], ...], factors: np.ndarray, may_leave: bool) -> tuple[tuple[int, ...], ...]:
+    """With a factor on the moves to each state. With `may_leave`, passing on gets that of what it leads to."""
     wide = [x for row in moves if BY_KIND <= row[0] >> LEVEL_SHIFT <= WIDEST for x in row[2:]]
     passing, found = np.average(factors[wide[0::3]], weights=wide[1::3]), []
     for row in moves:
         changed = list(row)
         if row[0] >> LEVEL_SHIFT <= WIDEST:
-            changed[1] = round(row[1] * passing)
+            changed[1] = round(row[1] * passing if may_leave else row[1])
             changed[3::3] = np.maximum(np.rint(factors[list(row[2::3])] * row[3::3]), 1).astype(int).tolist()
         found.append(tuple(changed))
     return tuple(found)

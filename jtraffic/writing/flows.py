@@ -53,7 +53,7 @@ class Conversations:
         payloads = np.where(syn | (stage >= ACK), 0, sizes - lengths)  # the rest of such a frame is padding
 
         number = scrambled(np.array([events.stream]))[0] % 2**STREAM_BITS + flow % 2**STREAM_BITS
-        client = 1 + number % _HOSTS, _FIRST_CLIENT_PORT + number % _CLIENT_PORTS
+        client: Any = 1 + number % _HOSTS, _FIRST_CLIENT_PORT + number % _CLIENT_PORTS
         server = 2**16 + 1 + number % _SERVERS, np.where(port > 0, port, _DISCARD)
         window: Any = 0xFFFF
         if "client" in events.keys:  # the flows have their hosts, and so need more ports to tell them apart

@@ -27,7 +27,7 @@ def cache_size(
     needs, best, held, events = [], [], [], 0
     for keys, sizes in _requests(source, key, streams, length):
         previous, events = reuse.previous_requests(keys), len(keys)
-        distances, returning = reuse.stack_distances(previous), np.mean(previous >= 0) if events else 0.0
+        distances, returning = reuse.stack_distances(previous), float(np.sum(previous >= 0) / max(events, 1))
         best.append(returning)
         hits = np.ceil(hit_rate / max(returning, 1e-9) * len(distances))
         needs.append(np.inf if returning < hit_rate else distances[int(hits) - 1] + 1)

@@ -23,8 +23,16 @@ class PlainSessions(Part):
 
     column: eqx.AbstractVar[str]
     flows: eqx.AbstractVar[bool]
-    keys: eqx.AbstractVar[int]
-    trait_rows: eqx.AbstractVar[np.ndarray]
+
+    @property
+    @abc.abstractmethod
+    def keys(self) -> int:
+        """How many the trace had."""
+
+    @property
+    @abc.abstractmethod
+    def trait_rows(self) -> np.ndarray:
+        """A sample of their traits."""
 
     @abc.abstractmethod
     def shared(self, seed: Sequence[int]) -> Any:

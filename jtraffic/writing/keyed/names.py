@@ -71,14 +71,15 @@ class Names:
                 continue
             self._logs[number] = which = named % len(logs)
             log, own, holder = logs[which], slice(*slots[number : number + 2]), source.objects[number]
+            crowd = source.sessions[number]
             if holder:
                 rows, self._borrowed[own] = _of_catalogue(part.keyed, holder, log)
             else:
-                rows, self._borrowed[own] = _of_pool(part.keyed, holder := source.sessions[number], log)
-            if "size" in log.usual and isinstance(holder, ObjectCatalogue):
+                rows, self._borrowed[own] = _of_pool(part.keyed, crowd, log)
+            if "size" in log.usual and holder:
                 holder.sizes = log.usual["size"][rows] * holder.size_factor
-            elif "size" in log.usual and holder.catalogue:
-                holder.sizes = log.usual["size"][rows[-len(holder.catalogue) :]]
+            elif "size" in log.usual and crowd.catalogue:
+                crowd.sizes = log.usual["size"][rows[-len(crowd.catalogue) :]]
             counts = log.objects.counts
             self._firsts[own], self._counts[own] = bases[which] + (np.cumsum(counts) - counts)[rows], counts[rows]
             self._marks[own], named = named >= len(logs), named + 1

@@ -86,36 +86,51 @@ def fit(
         from jtraffic.fitting.families.recognise import family_of  # which imports every family
 
         model = family_of(start)
-    fitter = import_module(f"jtraffic.fitting.{FAMILIES[model]}").fit
-    known = list(inspect.signature(fitter).parameters)[1:]
-    for name in options:
-        require(name in known, f"the {model} family has no option {name!r}; it has {', '.join(known) or 'none'}")
-    recordings = checked_recordings(trace, is_wide=True)
+    fitter = _fitter(model, options)
+    recordings, seed = checked_recordings(trace, is_wide=True), count("seed", seed, 0, 2**31 - 1)
     bare = tuple(replace(recording, entities=None) for recording in recordings)
-    seed, memory = count("seed", seed, 0, 2**31 - 1), refit.memory_for(init, sum(map(len, bare)), memory) if init else 0
+    memory = 0 if init is None else refit.memory_for(init, sum(map(len, bare)), memory)
     if inputs is not None and len(inputs):
         require(by is None, "a fit by groups takes no inputs")
         weight = None if start is None else memory
         inner = functools.partial(fit, model=model, init=start, memory=weight, seed=seed, progress=progress, **options)
         fitted = fit_with_inputs(bare, inputs, inner)
-        return with_record(with_entities(fitted, recordings, seed, progress), recordings)
-    require(not list(parts_of(init, Driven)), "init was fitted with inputs; name them again with inputs=")
-    if init is not None and memory:
-        bare = refit.with_remembered(bare, init, model, memory, seed)
-    # A refit keeps its family, and a table that was read with `by` has a channel for each source already.
-    may_be_series = model == "auto" and (start is None or isinstance(start, CalendarSeries))
-    is_whole = by in (None, recordings[0].reading.get("by")) and recordings[0].entities is None
-    if may_be_series and is_whole and (grid := series_in(bare)):
-        from jtraffic.fitting.calendar.series import fit_series  # which imports SciPy's filters
-
-        fitted = fit_series(Job(bare, start, seed, progress), grid)
-    elif by is None:
-        require(not isinstance(start, CalendarSeries), "init follows the calendar, so it needs days of a dated series")
-        check_width(bare[0])
-        fitted = fitter(Job(bare, start, seed, progress, on_draft, bool(memory)), **options)
-        fitted = with_labels(fitted if start is None else refit.in_shapes_of(fitted, start), bare[0].labels)
     else:
-        fitted = fit_groups(bare, by, groups, lambda part: fit(part, model, seed=seed, **options), progress)
-    fitted = with_entities(fitted, recordings, seed, progress)
-    fitted = with_record(fitted, recordings)
+        require(not list(parts_of(init, Driven)), "init was fitted with inputs; name them again with inputs=")
+        if init is not None and memory:
+            bare = refit.with_remembered(bare, init, model, memory, seed)
+        # A table that was read with `by` has a channel for each source already.
+        is_whole = by in (None, recordings[0].reading.get("by")) and recordings[0].entities is None
+        job = Job(bare, start, seed, progress, on_draft, bool(memory))
+        if model == "auto" and is_whole and (series := _fit_if_series(job)) is not None:
+            fitted = series
+        elif by is None:
+            fitted = _fit_events(job, fitter)
+        else:
+            fitted = fit_groups(bare, by, groups, lambda part: fit(part, model, seed=seed, **options), progress)
+    fitted = with_record(with_entities(fitted, recordings, seed, progress), recordings)
     return refit.with_memory_recorded(fitted, memory) if memory else fitted
+
+
+def _fitter(family: str, options: dict[str, Any]) -> Callable[[Job], Model]:
+    fitter = import_module(f"jtraffic.fitting.{FAMILIES[family]}").fit
+    known = list(inspect.signature(fitter).parameters)[1:]
+    for name in options:
+        require(name in known, f"the {family} family has no option {name!r}; it has {', '.join(known) or 'none'}")
+    return functools.partial(fitter, **options)
+
+
+def _fit_if_series(job: Job) -> Model | None:
+    """A refit keeps its family, so only a model on the calendar leads to another."""
+    if not (job.init is None or isinstance(job.init, CalendarSeries)) or not (grid := series_in(job.recordings)):
+        return None
+    from jtraffic.fitting.calendar.series import fit_series  # which imports SciPy's filters
+
+    return fit_series(job, grid)
+
+
+def _fit_events(job: Job, fitter: Callable[[Job], Model]) -> Model:
+    require(not isinstance(job.init, CalendarSeries), "init follows the calendar, so it needs days of a dated series")
+    check_width(job.recordings[0])
+    fitted = fitter(job)
+    return with_labels(fitted if job.init is None else refit.in_shapes_of(fitted, job.init), job.recordings[0].labels)

@@ -197,7 +197,7 @@ def _in_slots(model: "Model", slot: float, streams: int, slots: int | None) -> t
         if (duration := scheduled_duration(model)) is None:
             raise InputError("give either --length, in slots, or --duration, in seconds")
         slots = _whole_slots(duration, slot)
-    return Binned.of(model, slot, max(streams, 1), slots), slots
+    return Binned.of(model, slot, max(streams, 1), slots, by_label=True), slots
 
 
 def _with_users(model: "Model", more_users: bool, is_paced: bool) -> "Model":

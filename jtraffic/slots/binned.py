@@ -38,9 +38,10 @@ class Binned(Model):
     source: Model
     seconds: float = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
+    by_label: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Model, seconds: Any, streams: int, slots: int) -> "Binned":
+    def of(cls, model: Model, seconds: Any, streams: int, slots: int, by_label: bool = False) -> "Binned":
         """With chunks that suit so many streams and slots."""
         seconds = checked_seconds(model, seconds)
         events = slots * (events_per_slot(model, seconds) or 0)
@@ -48,11 +49,11 @@ class Binned(Model):
         most = min(events / 8, _EVENTS_A_TURN / min(streams, _STREAMS_A_TURN)) if model.endless else 4 * events
         while 2 * chunk <= min(most, 2**22):
             chunk *= 2
-        return cls(from_instant(model), seconds, chunk)
+        return cls(from_instant(model), seconds, chunk, by_label)
 
     @property
     def channels(self) -> tuple[str, ...]:  # type: ignore[override]
-        return "gap", *load_names(self.source)
+        return "gap", *load_names(self.source, self.by_label)
 
     @property
     def granule(self) -> int:
@@ -68,7 +69,7 @@ class Binned(Model):
     def advance(self, plan: Clock, state: Hand, noise: Noise, steps: int) -> tuple[Hand, Columns]:
         def add(clock: Clock, loads: Array, hand: Hand) -> Array:
             rows = jnp.minimum(hand.slots - hand.now, steps).astype(jnp.int32)
-            return loads.at[rows].add(jnp.concatenate(amounts(clock.model, hand)).T, mode="drop")
+            return loads.at[rows].add(jnp.concatenate(amounts(clock.model, hand, self.by_label)).T, mode="drop")
 
         state, loads = plan.deal(state, noise, steps, add, jnp.zeros((steps, len(self.channels) - 1), noise.dtype))
         return state, (jnp.full_like(loads[:, 0], self.seconds), *loads.T)
@@ -76,7 +77,7 @@ class Binned(Model):
     def mean(self) -> Float[Array, " channels"]:
         """In the long run of a stream whose mean gap is the model's. The count of a label is not known, and NaN."""
         means, gap = self.source.mean(), self.source.channels.index("gap")
-        each = [jnp.nan if at is None else means[at] for at in load_channels(self.source).values()]
+        each = [jnp.nan if at is None else means[at] for at in load_channels(self.source, self.by_label).values()]
         return self.seconds * jnp.array([means[gap], 1, *each]) / means[gap]
 
     @jax.jit
@@ -116,8 +117,7 @@ def generate_slots(
 
     Returns:
         An array of shape (streams, slots, channels). A slot has its count of events, and then the total of each channel
-        but the gap, in the model's order. A text channel has a count for each label in its place. The `names` of
-        `jt.environment(model)` list them.
+        but the gap, in the model's order.
 
     Raises:
         InputError: If the model has no gaps, or an argument is out of range.

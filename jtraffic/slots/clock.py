@@ -170,29 +170,33 @@ def events_per_slot(model: Model, seconds: float) -> float | None:
         return seconds / mean_gap(model)
 
 
-def amounts(model: Model, hand: Hand) -> list[Float[Array, "_ chunk"]]:
-    """What each event adds to a load: 1 to the count, then its value in each channel but the gap, or 1 to its label."""
+def amounts(model: Model, hand: Hand, by_label: bool = False) -> list[Float[Array, "_ chunk"]]:
+    """What each event adds to a load: 1 to the count, and its value in each channel but the gap.
+
+    With `by_label`, a text channel has a count for each label in place of a sum of their indices.
+    """
     rows = [jnp.ones_like(hand.events[:1])]
     for name, values in zip(model.channels, hand.events[:, None], strict=True):
-        if name in model.labels:
+        if by_label and name in model.labels:
             rows.append((values == np.arange(len(model.labels[name]))[:, None]).astype(values.dtype))
         elif name != "gap":
             rows.append(values)
     return rows
 
 
-def load_channels(model: Model) -> dict[str, int | None]:
+def load_channels(model: Model, by_label: bool) -> dict[str, int | None]:
     """The entries of a load after the count, each with the channel that it adds up, or None for a label."""
     entries: dict[str, int | None] = {}
     for at, name in enumerate(model.channels):
         if name != "gap":
-            entries |= dict.fromkeys(f"{name}={label}" for label in model.labels.get(name, ())) or {name: at}
+            labels = model.labels.get(name, ()) if by_label else ()
+            entries |= dict.fromkeys(f"{name}={label}" for label in labels) or {name: at}
     return entries
 
 
-def load_names(model: Model) -> tuple[str, ...]:
+def load_names(model: Model, by_label: bool = False) -> tuple[str, ...]:
     """The names of all the entries of a load."""
     events = "events"
     while events in model.channels:
         events += "_"
-    return events, *load_channels(model)
+    return events, *load_channels(model, by_label)

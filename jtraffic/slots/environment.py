@@ -64,7 +64,7 @@ class Environment:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """What the entries of a load hold: `events`, then each channel but the gap, or its labels, as `type=I`."""
+        """What the entries of a load hold: `events`, then each channel but the gap."""
         return load_names(self._clock.model)
 
     @on_one_path

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jtraffic as jt
 from jtraffic.engine.control import kinds
+from jtraffic.slots.binned import Binned
 from jtraffic.slots.instant import from_instant
 from tests.simulated import draw
 from tests.zoo import ZOO
@@ -119,15 +120,14 @@ def test_a_rate_gives_its_slot_so_many_slots_worth_of_the_stream(packets):
         env.step(state, rate=-1)
 
 
-def test_a_label_is_counted_and_its_index_is_not_summed():
+def test_a_file_of_slots_counts_each_label_and_an_array_keeps_one_entry_for_each_channel():
     frames = ZOO["periodic"]()  # an I and two Ps, in turn
     model = dataclasses.replace(frames, model=dataclasses.replace(frames.model, channels=("type", "gap")))
     events, env = draw(model, KEY, length=4096)[0], jt.environment(model, 100.0)
     kinds = events[np.maximum(events[:, 1], 0).cumsum() <= 100, 0]
-    assert env.names == ("events", "type=I", "type=P")
-    assert_array_equal(
-        jt.generate_slots(model, KEY, slots=1, seconds=100)[0, 0], [len(kinds), *np.bincount(kinds.astype(int))]
-    )
+    counted = Binned.of(model, 100, 1, 1, by_label=True)
+    assert env.names == ("events", "type") and counted.channels == ("gap", "events", "type=I", "type=P")
+    assert_array_equal(jt.generate(counted, KEY, length=1)[0, 0, 1:], [len(kinds), *np.bincount(kinds.astype(int))])
 
 
 def test_rows_that_share_a_model_draw_together_and_keep_their_own_streams(packets, monkeypatch):

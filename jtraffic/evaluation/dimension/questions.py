@@ -156,7 +156,14 @@ def queue_delay(
     length: int | None = None,
     duration: Span | None = None,
 ) -> Estimate:
-    """The seconds in the system, waiting and service, with so many `servers`. The rest is as in `server_count`.
+    """The seconds in the system, waiting and service, with so many servers.
+
+    Args:
+        model, key: The traffic, and what draws its streams, as in `link_rate`.
+        servers: How many take events from the one queue, first come first served.
+        service, rate: The work of an event, as in `server_count`.
+        quantile: The share of events that the delay holds for. None gives the mean.
+        streams, length, duration: How many streams to try, and their horizon, as in `link_rate`.
 
     Returns:
         An `Estimate` of the delay's `quantile`. Its `percentiles` has the mean, and "p50" to "p99.9".

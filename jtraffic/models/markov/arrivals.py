@@ -208,7 +208,10 @@ def mmpp(*, rates: Any, switching: Any) -> MarkovArrivals:
 
 
 def poisson(rate: Any = 1.0) -> MarkovArrivals:
-    """Independent arrivals at `rate` events a second, for when there is no trace yet. Real traffic is burstier.
+    """Independent arrivals, for when there is no trace yet. Real traffic is burstier.
+
+    Args:
+        rate: Events a second.
 
     Example:
         >>> import jtraffic as jt

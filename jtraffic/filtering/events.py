@@ -21,7 +21,7 @@ class Events(NamedTuple):
     """
 
     values: Float[Array, "rows channels"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
     log_slopes: Float[Array, "rows channels"]
     inputs: Float[Array, "rows inputs"] | None = None
 

@@ -62,7 +62,8 @@ class InHand(NamedTuple):
         scores, steps = tracker.scores_of(level, states, shocks), jnp.arange(-BLOCK, KEPT - BLOCK)
         block, ratios = log_ratios(tracker.reader, window(belief.latest, steps - seen), level, phase, scores)
         weights = jax.nn.softmax(jnp.sum(ratios * (steps[BLOCK:] < seen)[:, None], axis=0))
-        block = Block(*(jnp.pad(each, ((0, 0), (0, 2 * BLOCK - KEPT))) for each in block[:2]), block.factors)
+        room = (0, 0), (0, 2 * BLOCK - KEPT)
+        block = Block(jnp.pad(block.scores, room), jnp.pad(block.amounts, room), block.factors)
         draws = tracker.poles(states), tracker.level(states), scores.T, weights
         return cls(block, seen.astype(level.dtype), level, phase.astype(level.dtype), *draws)
 

@@ -38,7 +38,7 @@ LANES = BLOCK // GROUP
 KEPT = BLOCK + 3 * GROUP
 """The latest events that a belief holds."""
 
-# The numbers of the next two groups were chosen on the first sixteen traces of the evidence. The variance with which a
+# The next three groups were chosen on some of the first sixteen traces of the evidence. The variance with which a
 # block shows the score of a total, and of a rank:
 _TOTAL_NOISE, _RANK_NOISE = 0.1, 0.5
 # The share of the running error that a block keeps; the square of it that chance explains; the variance that a level

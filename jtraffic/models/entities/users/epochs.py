@@ -18,6 +18,7 @@ from jtraffic.models.entities.walk import Walk, ranges, sorted_rows, sums_within
 
 _MOST_COPIED = 2**22  # steps in an epoch of more users. Past that, the epoch is shorter in time than the trace.
 _LASTING, _FAR = 8, 12  # horizons in a session's life, and events in one of its pauses
+_RESTING = 1 / 16  # of the patience: a shorter pause lies within a visit, however many events it holds
 _KEPT_STEPS, _MOST_LAYOUTS = 2**21, 1024
 
 
@@ -95,10 +96,10 @@ class Epochs:
             anchors, offsets = steps > 0, scripts.offsets[rows]
             if self.horizon:
                 anchors = np.diff(offsets // self.horizon, prepend=0) > 0
-                anchors |= np.diff(offsets, prepend=0) > self.horizon * (self.users.patience / self.users.horizon)
+                pauses = np.diff(offsets, prepend=0) / (self.horizon * self.users.patience / self.users.horizon or 1)
                 # A session that lasts throughout would else have too small a share of a busy stream.
                 is_lasting = np.repeat(offsets[firsts + lengths - 1] > _LASTING * self.horizon, lengths)
-                anchors |= is_lasting & (scripts.distances[rows] > _FAR)
+                anchors |= (pauses > 1) | (is_lasting & (pauses > _RESTING) & (scripts.distances[rows] > _FAR))
             anchors[firsts] = anchors[cuts] = True
             anchors &= ~scripts.prompt[rows]
             ranks = ranks[np.maximum.accumulate(np.arange(len(rows)) * anchors)]

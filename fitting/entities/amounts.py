@@ -7,6 +7,7 @@ from jtraffic.models.entities.users.parts import Amount
 
 _GROWING, _HOLDING = 0.9, 0.75  # the shares of steps at which a channel must not fall, and must hold another too
 _UNBOUNDED = 1e15
+_LEAST_CORRELATION = 0.1  # of ranks
 _EARLIEST = 0.01  # the share of steps that may come before the wait for the last is over
 _LEAST_EXPLAINED = 0.05  # of the variance of a channel's ranks, for groups to get laws of their own
 
@@ -28,8 +29,14 @@ def fit_drawn(
     def added(name: str, sources: tuple[str, ...]) -> np.ndarray:
         return numbers[name] - sum(steps.before(numbers[source]) for source in sources)
 
+    def goes_with(name: str, other: str) -> bool:
+        """Whether a channel's growth has to do with the other's last value, and is not merely larger."""
+        growth, last = (shares_below(x[later]) - 0.5 for x in (added(name, (name,)), steps.before(numbers[other])))
+        return bool(12 * np.mean(growth * last) > _LEAST_CORRELATION)
+
     for name in numbers if later.any() else ():
-        options = [(name,), *((name, other) for other in numbers if other != name and other not in carried)]
+        others = [other for other in numbers if other != name and other not in carried and goes_with(name, other)]
+        options = [(name,), *((name, other) for other in others)]
         holds = [np.mean(added(name, own)[later] >= 0) for own in options]
         options = [own for own, share in zip(options, holds, strict=True) if share >= _HOLDING and holds[0] >= _GROWING]
         # A value that is nearly always the same never falls either, but it is no property of the session.
@@ -37,7 +44,7 @@ def fit_drawn(
         if options and not is_common and not any(name in own for own in carried.values()):
             carried[name] = min(options, key=lambda own: np.median(abs(added(name, own)[later])))
     if hashed and tokens:
-        carried.setdefault(tokens[0], tokens[:1] if tokens[1] in carried else tokens)
+        carried.setdefault(tokens[0], tokens[:1])
     names = [*dict.fromkeys(x for own in carried.values() for x in own[1:]), *carried]
     if tokens and tokens[1] not in names:
         names.insert(0, tokens[1])

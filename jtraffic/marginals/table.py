@@ -89,14 +89,14 @@ class Table(Marginal):
         return None
 
     def scores(self, values: Float[Array, " events"], log_slopes: Float[Array, " events"]) -> Scores:
-        """Moving a heavy atom makes its values impossible, in either direction, so what would move one has no slope."""
-        cells, knots = lax.stop_gradient(self._knots())
+        """Moving a heavy atom either way makes its values impossible, and a cluster often lies just beside it.
+
+        So a table that has one, other than 0, gives no slope to its gains, nor to the values.
+        """
+        cells, knots = self._knots()
         places = (jnp.minimum(cells, CELLS - 1) + 0.5) * WIDTH - REACH
-        is_heavy = inverse.on_heavy_atoms(places, knots)
-        moves, firsts = is_heavy & (knots != 0), places[jnp.searchsorted(knots, knots)].clip(*_GAIN_SCORES[[0, -1]])
-        is_held = jnp.any(moves & (abs(firsts - _GAIN_SCORES[:, None]) < np.diff(_GAIN_SCORES)[0]), axis=1)
-        table = eqx.tree_at(lambda table: table.log_gains, self, held(is_held, self.log_gains))
-        knots, seen = held(moves, table._knots()[1]), (held(moves.any(), each) for each in (values, log_slopes))
+        is_heavy = inverse.on_heavy_atoms(places, lax.stop_gradient(knots))
+        knots, *seen = (held(jnp.any(is_heavy & (knots != 0)), each) for each in (knots, values, log_slopes))
         return inverse.of_table(places, knots, is_heavy, self._tick(), *seen)
 
     def padded(self, knots: int) -> "Table":

@@ -17,6 +17,7 @@ from jtraffic.marginals.hermite import CELLS, REACH, WIDTH
 from jtraffic.marginals.table import Table
 from jtraffic.messages import for_caller
 from jtraffic.models.base import Model, origin_of, with_origin
+from jtraffic.models.calendar.series import CalendarSeries
 from jtraffic.models.entities.disk import Disk
 from jtraffic.models.entities.objects import LivingObjects, Objects
 from jtraffic.models.entities.population import Population
@@ -24,6 +25,7 @@ from jtraffic.models.entities.users.laws import Laws
 from jtraffic.models.entities.users.machine import Machine
 from jtraffic.models.entities.users.parts import Amount, Pool
 from jtraffic.models.origin import Origin
+from jtraffic.models.timing.requests import Requests
 from jtraffic.models.wrappers.labelled import Labelled
 from jtraffic.models.wrappers.mix.model import Mix
 from jtraffic.trace import OTHER, SOURCE
@@ -66,11 +68,14 @@ def anonymise(model: Model, *, keep: Sequence[str] | str = ()) -> Model:
         "with the default model, and anonymise that",
     )
     keep = (keep,) if isinstance(keep, str) else tuple(keep)
+    sources = _channels_that_are_sources(model)
+    texts = [*dict.fromkeys([*model.labels, SOURCE] if sources else model.labels)]
     for channel in keep:
-        texts = ", ".join(model.labels) or "none"
-        require(
-            channel in model.labels, for_caller(f"--keep is {channel!r}, but the model's text channels are: {texts}")
-        )
+        listed = ", ".join(texts) or "none"
+        require(channel in texts, for_caller(f"--keep is {channel!r}, but the model's text channels are: {listed}"))
+    if sources and SOURCE not in keep:
+        renamed = {name: f"{SOURCE}-{number}" for number, name in enumerate(sources, 1)}
+        model = with_origin(_rebuilt(model, lambda part: _with_names(part, renamed)), origin_of(model))
     origin, aliases = origin_of(model), _aliases(model, keep)
     has_files = any(isinstance(x, Pool) or (isinstance(x, Objects) and not x.disk) for x in parts_of(model))
     largest_plain = limits.LABELS if has_files else _LARGEST_FRAME
@@ -106,6 +111,23 @@ def anonymise(model: Model, *, keep: Sequence[str] | str = ()) -> Model:
 
     events, seconds = origin.events and int(_two_digits(origin.events)), origin.seconds and _two_digits(origin.seconds)
     return with_origin(_rebuilt(model, changed), Origin(events=events, seconds=seconds))
+
+
+def _channels_that_are_sources(model: Model) -> list[str]:
+    """In a series of several sources, the name of a service or a client is that of a channel."""
+    groups = [part.channels[1:] for part in parts_of(model, CalendarSeries)]
+    groups += [part.columns for part in parts_of(model, Requests)]
+    return [*dict.fromkeys(name for names in groups if len(names) > 1 for name in names)]
+
+
+def _with_names(part: Part, renamed: dict[str, str]) -> Part:
+    def changed(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(changed, value))
+        return renamed.get(value, value) if isinstance(value, str) else value
+
+    static = [field.name for field in dataclasses.fields(part) if field.metadata.get("static")]
+    return dataclasses.replace(part, **{name: changed(getattr(part, name)) for name in static})
 
 
 def _aliases(model: Model, keep: tuple[str, ...]) -> dict[str, dict[str, str]]:

@@ -82,3 +82,9 @@ def test_every_kind_of_model_is_anonymised_or_refused_as_a_replica(path, tmp_pat
     jt.save(jt.anonymise(model), tmp_path / "safe.json")
     text = (tmp_path / "safe.json").read_text()
     assert not [label for labels in model.labels.values() for label in labels if f'"{label}"' in text]
+
+
+def test_the_sources_of_a_series_lose_their_names_unless_they_are_kept():
+    model = jt.load(SAMPLES / "driven_series.json")
+    assert len(model.channels) > 2 and jt.anonymise(model, keep="source").channels == model.channels
+    assert jt.anonymise(model).channels == ("gap", *(f"source-{n}" for n in range(1, len(model.channels))))

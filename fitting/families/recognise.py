@@ -10,6 +10,7 @@ from jtraffic.marginals.johnson import Johnson
 from jtraffic.marginals.phase_type import PhaseType
 from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.marginals.table import Table
+from jtraffic.marginals.ticked import TickedTable
 from jtraffic.models.base import Model
 from jtraffic.models.cascade import Cascade
 from jtraffic.models.markov.arrivals import MarkovArrivals
@@ -37,7 +38,7 @@ _FAMILY_BY_PART: dict[type[Part], str] = {
     Arma: "arta",
     Mixed: "arta",
 }
-_PLAIN_TARMA = {TransformedGaussian, Periodic, PoleBank, Table, Constant}  # the default has tables of other kinds
+_PLAIN_TARMA = {TransformedGaussian, Periodic, PoleBank, Table, TickedTable, Constant}  # the default pads its tables
 
 
 def family_of(model: Model) -> str:

@@ -70,3 +70,9 @@ def test_refusals(model_of, options, words):
     init = {"init": model_of(gap=[0.1, 0.2], other=[1, 2])} if "init" in options else {}
     with pytest.raises(jt.InputError, match=words):
         jt.fit(steady(100, 100), **options | init)
+
+
+def test_a_tarma_fit_of_values_on_ticks_is_refitted_as_one(fit_once):
+    trace = jt.Trace(("gap", "size"), steady(2000, 100).values * [1, 512])
+    first = fit_once(trace, "tarma")
+    assert shapes(jt.fit(trace, init=first)) == shapes(first)

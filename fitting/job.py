@@ -36,8 +36,7 @@ class Job:
 
     def allows(self, *kinds: type) -> bool:
         """Whether the model may have a part of one of these kinds. A refit adds no structure to a network."""
-        parts = list(parts_of(self.init))
-        return any(isinstance(part, kinds) for part in parts) or not any(isinstance(part, Texture) for part in parts)
+        return bool(list(parts_of(self.init, kinds))) or not list(parts_of(self.init, Texture))
 
     def show_draft(self, draft: Model) -> None:
         """Show the caller an unfinished model that has the shapes of a result."""

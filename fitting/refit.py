@@ -36,13 +36,13 @@ def memory_for(init: Model, events: int, memory: int | None) -> int:
     """The weight of the earlier model beside so many new events. A network is kept only if there are enough in all."""
     if memory is None:
         memory = round(min(origin_of(init).events or LONG, _MOST_BY_DEFAULT) * max(1 - events / LONG, 0))
-    has_network = any(isinstance(part, Texture) for part in parts_of(init))
+    has_network = bool(list(parts_of(init, Texture)))
     return max(count("memory", memory, 0, MOST_MEMORY), has_network * (DEFAULTS.selection.least_events - events))
 
 
 def with_remembered(recordings: Sequence[Trace], init: Model, family: str, memory: int, seed: int) -> tuple[Trace, ...]:
     """The recordings, and then one that stands for `memory` events of the earlier model."""
-    events, slots = sum(map(len, recordings)), [part.slot for part in parts_of(init) if isinstance(part, Slotted)]
+    events, slots = sum(map(len, recordings)), [part.slot for part in parts_of(init, Slotted)]
     if slots and "gap" in recordings[0].channels:
         recordings = [to_slots(each, slot=slots[0]) for each in recordings]
     elif family in OF_LOADS and len(init.channels) == 1:

@@ -30,7 +30,7 @@ def fit_textured(
     channels, shape = len(data.channels), Shape.of(len(data.channels), settings.shared.texture)
     if len(trace) < settings.calibration.fine_cells_events:
         shape = shape._replace(cells=160)
-    init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
+    init = next(parts_of(job.init, Texture), None)
     season, factors = season.in_rows(NUMBERS)
 
     wide, rng = channels > settings.shared.texture.wide_channels, np.random.default_rng(job.seed)

@@ -89,7 +89,7 @@ def fit_source(
         white = FittedEnvelope.of(blocks, np.tile(np.eye(len(data.amounts)), (SEEN, 1, 1)) / SEEN**0.5)
         job.show_draft(model(Calibrated(white, blank, no_slopes, np.eye(channels), np.zeros((BANDS, LEVELS)))))
     progress = job.stage("order")
-    init = next((part for part in parts_of(job.init) if isinstance(part, Texture)), None)
+    init = next(parts_of(job.init, Texture), None)
     taught = lesson(data, season, meaning["values"], shape, init, settings, np.random.default_rng([job.seed, 1]))
     if solver is None:
         layers, weights = train_with_progress(taught.training, settings.texture, progress), descent.result()

@@ -124,11 +124,7 @@ def exact_rates(
     fast_scores: Int[Array, "quantities blocks"],
 ) -> Float[Array, "quantities blocks"]:
     """`rates_at` for scores in `SCORE` units, with each total times its gain."""
-    count, channels = len(totals), len(scores) - len(totals)
-    of_parents = scores[np.array(parents(totals, channels))]
-    read = jnp.concatenate([scores[:count], fast_scores[:count], of_parents, of_parents, scores[count:]])
-    ends = np.cumsum([count, count, channels, channels])
-    body, excess, centre, scale, residual = jnp.split(looked_up(table, read), ends)
+    body, excess, centre, scale, residual = _each_curve(looked_up, table, totals, scores, fast_scores)
     ranks = jnp.clip(centre + (scale * residual + SCORE // 2) // SCORE, 0, MOST_RANK)
     return jnp.concatenate([exact_totals(body + excess) * gains[:, None], ranks.astype(jnp.float32)])
 

@@ -48,7 +48,10 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_protocol(item):
     is_hasty = compiler.is_quick() and not item.get_closest_marker("optimised")
     with compiler.unoptimised() if is_hasty else contextlib.nullcontext():
-        return (yield)
+        result = yield
+    gc.collect()
+    gc.freeze()  # what is left is mostly JAX's caches, and no later collection need walk them
+    return result
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,7 @@ GROUPS = {
 _FILES = "models/", "latent/", "marginals/"
 
 # These draw millions of events from textures, or compare optimised programs with others.
-OPTIMISED = "engine/", "fitting/default/", "fitting/replica/", "latent/banked/"
+OPTIMISED = "engine/test_generate", "engine/test_store", "fitting/default/", "fitting/replica/", "latent/banked/"
 
 
 def group_of(path):

@@ -82,21 +82,14 @@ def test_a_gradient_through_shard_map_counts_each_stream_once(devices, reference
     assert slope[0] == reference.size and slope @ [1.0, 0.5, 0.1] == pytest.approx(reference.sum(), rel=1e-5)
 
 
-def assert_follow_their_own_traces(models):
-    for trace, model in zip(elsewhere.traces(), models, strict=True):
+@pytest.mark.release
+def test_many_fits_on_four_devices_follow_their_own_traces(tmp_path):
+    assert run([*ELSEWHERE, "fits_on_four_devices", tmp_path], JAX_NUM_CPU_DEVICES="4") == [0]
+    for index, trace in enumerate(elsewhere.traces()):
+        model = jt.load(tmp_path / f"{index}.json")
         streams = np.asarray(jt.generate(model, jax.random.key(0), streams=16, length=len(trace)))
         made = np.median([acf(stream[:, 0], nlags=2) for stream in streams], axis=0)
         np.testing.assert_allclose(made, acf(trace.values[:, 0], nlags=2), atol=4 / len(trace) ** 0.5)
-
-
-def test_many_fits_follow_their_own_traces():
-    assert_follow_their_own_traces(jt.fit_many(elsewhere.traces()))
-
-
-@pytest.mark.release
-def test_they_do_so_on_four_devices(tmp_path):
-    assert run([*ELSEWHERE, "fits_on_four_devices", tmp_path], JAX_NUM_CPU_DEVICES="4") == [0]
-    assert_follow_their_own_traces([jt.load(tmp_path / f"{index}.json") for index in range(2)])
 
 
 def test_a_mesh_must_be_one():

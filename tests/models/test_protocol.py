@@ -1,4 +1,4 @@
-"""What every model must do. Its blocks have the shape of those in tests/release, whose programs they share."""
+"""What every model must do. Its streams have the shapes of those in tests/release, whose programs they share."""
 
 import functools
 
@@ -12,10 +12,12 @@ from numpy.testing import assert_array_equal
 import jtraffic as jt
 from jtraffic.engine.parameters import parts_of
 from jtraffic.engine.xla.compiling import cpu_options, one_off
+from tests.release.pins import on_the_accelerators_path
 from tests.release.record import LENGTH, SHORT_BLOCK
+from tests.release.uses import SEED
 from tests.zoo import ZOO
 
-KEY = jax.random.key(7)
+KEY = jax.random.key(SEED)
 
 every_model = pytest.mark.parametrize("name", ZOO)
 
@@ -37,14 +39,21 @@ def traced(function, *arguments):
 whole = jax.jit(draw, compiler_options=cpu_options("hasty"))
 
 
+def time_major_on_the_cpu(model):
+    return np.asarray(whole(model, KEY))
+
+
 @every_model
-def test_streams_do_not_depend_on_batch_layout_or_block(name):
+@pytest.mark.parametrize(
+    "at_once", [on_the_accelerators_path, pytest.param(time_major_on_the_cpu, marks=pytest.mark.release)]
+)
+def test_streams_do_not_depend_on_path_batch_layout_or_block(name, at_once):
     """The blocks cut across the tiles."""
     model = built(name)
     with one_off(streams=1, events=1):
         blocks = jt.stream(model, KEY, streams=2, first=1, block=SHORT_BLOCK, length=LENGTH)
         scanned = traced(lambda state: jax.lax.scan(lambda at, _: blocks.step(at), state, length=9)[1], blocks.state)
-        reference, other = np.asarray(whole(model, KEY)), np.hstack(list(blocks))
+        reference, other = at_once(model), np.hstack(list(blocks))
     assert scanned.shape == (9, 2, SHORT_BLOCK, len(model.channels))
     assert reference.shape == (3, LENGTH, len(model.channels))
     assert reference.dtype == np.float32
@@ -84,8 +93,8 @@ def test_it_works_under_strict_promotion(name):
         assert traced(use, ZOO[name](), KEY).shape == (3, LENGTH, len(built(name).channels))
 
 
-@every_model
-def test_it_works_in_64_bits_and_under_a_mesh_of_explicit_axes(name):
+@pytest.mark.parametrize("name", ["bank", "load_test"])
+def test_it_works_in_64_bits_under_a_mesh_of_explicit_axes(name):
     model = built(name)
     with jax.enable_x64(), jax.set_mesh(jax.make_mesh((1,), ("data",))):
         found = traced(functools.partial(draw, dtype=float), model, KEY)
@@ -93,11 +102,15 @@ def test_it_works_in_64_bits_and_under_a_mesh_of_explicit_axes(name):
 
 
 @every_model
-def test_it_works_inside_shard_map(name):
+def test_it_works_in_64_bits_inside_shard_map(name):
     """A loop that fails here should come from `jtraffic.engine.control.loops`."""
     model, mesh = built(name), jax.sharding.Mesh(jax.devices()[:1], "data")
-    each = jax.shard_map(lambda keys: draw(model, keys[0]), mesh=mesh, in_specs=P("data"), out_specs=P("data"))
-    assert traced(each, KEY[None]).shape == (3, LENGTH, len(model.channels))
+    own = jax.shard_map(
+        lambda keys: draw(model, keys[0], dtype=float), mesh=mesh, in_specs=P("data"), out_specs=P("data")
+    )
+    with jax.enable_x64():
+        found = traced(own, KEY[None])
+    assert (found.shape, found.dtype) == ((3, LENGTH, len(model.channels)), np.float64)
 
 
 @every_model

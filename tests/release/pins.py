@@ -3,10 +3,16 @@
 import json
 import re
 
+import jax
 import numpy as np
 import pytest
 
-from tests.release.record import HERE
+import jtraffic as jt
+from jtraffic.engine.backend import forced_accelerator
+from jtraffic.engine.xla.compiling import cpu_options
+from tests.engine.lowering import assert_suits_an_accelerator
+from tests.release.record import HERE, LENGTH, STREAMS
+from tests.release.uses import SEED
 
 
 def promised(part, *, only="", at_release=None):
@@ -24,6 +30,18 @@ def promised(part, *, only="", at_release=None):
 
 def _marks(name, at_release):
     return [pytest.mark.release] if at_release and re.search(at_release, name) else []
+
+
+def pinned_streams(model):
+    return jt.generate(model, jax.random.key(SEED), streams=STREAMS, length=LENGTH)
+
+
+def on_the_accelerators_path(model):
+    """The pinned streams, by a program that must suit an accelerator."""
+    with forced_accelerator():
+        traced = jax.jit(pinned_streams).trace(model)
+        assert_suits_an_accelerator(traced)
+        return np.asarray(traced.lower().compile(cpu_options("hasty"))(model))
 
 
 def assert_as_then(now, then, spread=None):

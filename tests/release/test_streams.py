@@ -13,9 +13,8 @@ import pytest
 import jtraffic as jt
 from jtraffic.engine.backend import forced_accelerator
 from jtraffic.engine.xla.compiling import cpu_options, one_off
-from tests.engine.lowering import assert_suits_an_accelerator
 from tests.release.built import large_mix
-from tests.release.pins import assert_as_then, promised
+from tests.release.pins import assert_as_then, on_the_accelerators_path, pinned_streams, promised
 from tests.release.record import (
     HERE,
     KEPT,
@@ -32,7 +31,7 @@ from tests.release.uses import SEED, USES, sample
 
 # Each run tests every kind of part. Further models of the same kinds, and figures that take long to measure, wait for
 # the release job. The first ready models are of the kind that the file `modulated` has.
-FIRST_READY, OTHER_READY, MEASURED = "ready-", "^(?!video-3$)", "ruled|load_test|large_mix"
+FIRST_READY, OTHER_READY, MEASURED = "ready-", "^(?!video-3$)", "ruled|load_test|large_mix|banked|levelled"
 
 
 @pytest.fixture(autouse=True)
@@ -41,15 +40,11 @@ def _unoptimised():
         yield
 
 
-def draw(model):
-    return jt.generate(model, jax.random.key(SEED), streams=STREAMS, length=LENGTH)
-
-
 @functools.cache
 def on_the_cpu(name):
     """By the program that resumes the file's checkpoint, if it has one. That makes two streams at a time."""
     if "ready-" in name or not sample(name).endless:
-        return np.asarray(draw(sample(name)))
+        return np.asarray(pinned_streams(sample(name)))
     pairs = (
         jt.stream(sample(name), jax.random.key(SEED), streams=2, block=SHORT_BLOCK, length=LENGTH, first=first)
         for first in (0, 2)
@@ -79,10 +74,7 @@ def test_a_released_file_keeps_its_figures(name, then):
 
 @promised("meanings", at_release=FIRST_READY)
 def test_the_accelerators_path_suits_one_and_gives_the_same_streams(name, then):
-    with forced_accelerator():
-        traced = jax.jit(draw).trace(sample(name))
-        assert_suits_an_accelerator(traced)
-        streams = np.asarray(traced.lower().compile(cpu_options("hasty"))(sample(name)))
+    streams = on_the_accelerators_path(sample(name))
     assert_as_then(streams[:, KEPT], then["streams"], np.sqrt(then["variance"]))
     assert_as_then(streams, on_the_cpu(name))
 
@@ -134,4 +126,4 @@ def test_a_ready_model_keeps_its_channels(name, then):
 
 @promised("streams", at_release=OTHER_READY)
 def test_a_ready_model_keeps_its_streams(name, then):
-    assert_as_then(np.asarray(draw(ready(name)))[:, KEPT], then)
+    assert_as_then(np.asarray(pinned_streams(ready(name)))[:, KEPT], then)

@@ -52,6 +52,7 @@ def test_not_every_negative_correlation_is_reachable():
         jt.design(st.expon(), moments={(1, 1, 1): 3.0})
 
 
+@pytest.mark.release
 @pytest.mark.optimised
 def test_a_capp_is_closer_to_table_1_than_the_papers_best():
     errors = abs(jt.design("phase-type", moments=LBL).joint_moments(list(LBL)) / np.array(list(LBL.values())) - 1)

@@ -113,6 +113,18 @@ class Constant(Module):
         value = words.sum(axis=-1, dtype=np.uint32, keepdims=True).view(np.float32)[..., 0]
         return _floats(value, np.promote_types(self.signs.dtype, np.float32))
 
+    def value_in_one_pass(self) -> Float[Array, "..."]:
+        """`value` by one sum, for which XLA need not store a copy of the signs for each row of a `vmap`.
+
+        It cannot see the signs' own size first, so it misreads an average of unlike fits that decay has also shrunk.
+        """
+        signs = self.signs.reshape(*self.shape, 2, 16)
+        low, high = (jnp.broadcast_to(bits, signs.shape) for bits in np.split(_BITS, 2))
+        first, second = jnp.unstack((low * (signs > 0) | high * (abs(signs) > _MIXED)).sum(-1, np.uint32), axis=-1)
+        ones, clear = first << 16 >> 16 | second << 16, first >> 16 | second >> 16 << 16
+        mean = jnp.where(clear >= _BITS[-1], (ones & clear) + (~clear >> 1), 0)
+        return jnp.where(clear > 0, mean, ones).view(jnp.float32)
+
     def floors(self) -> np.ndarray:
         """For an average of models, numbers below all of theirs, if those are positive. It must not be traced."""
         signs = np.asarray(self.signs, np.float32)

@@ -89,14 +89,18 @@ class Table(Marginal):
         return None
 
     def scores(self, values: Float[Array, " events"], log_slopes: Float[Array, " events"]) -> Scores:
-        """Moving a heavy atom either way makes its values impossible, and a cluster often lies just beside it.
+        """Moving a heavy atom either way makes its values impossible, so the likelihood peaks where it stands.
 
-        So a table that has one, other than 0, gives no slope to its gains, nor to the values.
+        Whatever would move one, other than 0, therefore gets no slope: its knots, the gains round it, and the values.
         """
-        cells, knots = self._knots()
+        cells, knots = lax.stop_gradient(self._knots())
         places = (jnp.minimum(cells, CELLS - 1) + 0.5) * WIDTH - REACH
-        is_heavy = inverse.on_heavy_atoms(places, lax.stop_gradient(knots))
-        knots, *seen = (held(jnp.any(is_heavy & (knots != 0)), each) for each in (knots, values, log_slopes))
+        is_heavy = inverse.on_heavy_atoms(places, knots)
+        is_pinned = is_heavy & (knots != 0)
+        reach = jax.jacfwd(self._log_gains_at_knots)(self.log_gains)
+        gains = held(jnp.any((reach > 0) & is_pinned[:, None], axis=0), self.log_gains)
+        knots = held(is_pinned, dataclasses.replace(self, log_gains=gains)._knots()[1])
+        seen = (held(is_pinned.any(), each) for each in (values, log_slopes))
         return inverse.of_table(places, knots, is_heavy, self._tick(), *seen)
 
     def padded(self, knots: int) -> "Table":
@@ -111,10 +115,13 @@ class Table(Marginal):
         return fields | {"values": self._gained()} if fields.pop("log_gains").any() else fields
 
     def _gained(self) -> Float[Array, " knots"]:
-        """The values times their trained gains. All knots of an atom take the gain of its first, so it stays flat."""
+        return _times(self.values, jnp.exp(self._log_gains_at_knots(self.log_gains)))
+
+    def _log_gains_at_knots(self, log_gains: Float[Array, " 9"]) -> Float[Array, " knots"]:
+        """All knots of an atom take the gain of its first, so it stays flat."""
         dtype, first = self.values.dtype, jnp.append(True, self.values[1:] != self.values[:-1])
         scores = lax.cummax(jnp.where(first, self.cells.value.astype(dtype), 0)) * WIDTH - REACH
-        return _times(self.values, jnp.exp(jnp.interp(scores, _GAIN_SCORES.astype(dtype), self.log_gains)))
+        return jnp.interp(scores, _GAIN_SCORES.astype(dtype), log_gains)
 
     def _knots(self) -> tuple[Float[Array, " knots"], Float[Array, " knots"]]:
         """The cells and the values as they act."""

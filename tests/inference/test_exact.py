@@ -171,6 +171,22 @@ def test_the_gradient_is_right_for_every_leaf(build):
     assert_slopes_are_differences(build(), recorded(build(), 1024).values)
 
 
+def test_an_atom_holds_only_the_gains_that_would_move_it():
+    """A fifth of the values are the largest one, whose scores begin at 0.84, between the gains at 0.75 and 1.5."""
+    sample = np.minimum(np.random.default_rng(0).lognormal(size=4000), np.exp(0.84))
+    table, values = jt.Table.from_sample(sample), 0.7 * sample[sample < 1.5]
+
+    @jax.jit
+    @jax.value_and_grad
+    def likelihood(gains):
+        return eqx.tree_at(lambda table: table.log_gains, table, gains).scores(values, 0 * values).log_density().mean()
+
+    slopes, steps = likelihood(np.zeros(9, np.float32))[1], 0.02 * np.eye(9, dtype=np.float32)[:5]
+    differences = [(likelihood(step)[0] - likelihood(-step)[0]) / 0.04 for step in steps]
+    assert not slopes[5:7].any() and abs(slopes).max() > 0.1
+    assert_allclose(slopes[:5], differences, atol=0.1 * abs(slopes).max())
+
+
 def test_descent_from_a_wrong_model_finds_the_true_one():
     events = np.exp(recorded(jt.tarma(ar=[0.7]), 2048).values)
     wrong = eqx.tree_at(lambda model: model.marginals[0].log_gains, lognormal(0.1), np.full(9, 0.5, np.float32))

@@ -37,6 +37,13 @@ def test_an_average_of_constants_lies_between_them_even_after_decay(weight):
         assert np.array_equal(found[:100], first[:100])
 
 
+@pytest.mark.parametrize(("weight", "decay"), [(1, 1), (1, 0.01), (0.5, 1), (0.6, 0.9), (0.9, 1)])
+def test_a_constant_that_is_read_in_one_pass_is_the_same(weight, decay):
+    pair = map(Constant.of, np.random.default_rng(0).normal(size=(2, 1000)).astype(np.float16))
+    constant = jax.tree.map(lambda leaf: leaf * decay, mixed(*pair, weight))
+    assert np.array_equal(jax.jit(Constant.value_in_one_pass)(constant), constant)
+
+
 def test_an_average_of_like_fits_has_the_average_law_and_says_that_it_cannot_be_saved(tmp_path):
     first, second = model_of(0), model_of(1, scale=2)
     check_model(middle := mixed(first, second))

@@ -41,7 +41,7 @@ def once_for_each_kind(function: Callable[[Any], Any], model: Any) -> tuple[Any,
     """`function(model)` with no gradient, and 64 bits that stand for the model's numbers."""
     parts, structure = jax.tree.flatten(lax.stop_gradient(model), lambda part: isinstance(part, Constant))
     makers = [Constant.of if isinstance(part, Constant) else jnp.asarray for part in parts]
-    numbers = [part.value if isinstance(part, Constant) else part for part in parts]  # a 32nd of their signs
+    numbers = [part.value_in_one_pass() if isinstance(part, Constant) else part for part in parts]
 
     def of_numbers(numbers: list[Array]) -> Any:
         return function(jax.tree.unflatten(structure, [make(own) for make, own in zip(makers, numbers, strict=True)]))

@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine.parameters import Module
+from jtraffic.engine.parameters import Module, einsum
 from jtraffic.filtering.scores import Scores
 from jtraffic.latent.banked.curves import KNOTS, Curves, interpolated, rates_at
 from jtraffic.latent.banked.season import Cycle
@@ -87,15 +87,16 @@ class Reader(Module):
     def context(self, block: Block, rates: Float[Array, "2 quantities draws"], event: Int[Array, ""]) -> Context:
         """What is known before this event of the block. Later events may hold anything."""
         recent, ages = lax.dynamic_slice_in_dim(block.scores, event, BLOCK, axis=1)[:, ::-1], np.arange(BLOCK)
-        spent = jnp.sum(block.amounts * (jnp.arange(block.amounts.shape[1]) < event), axis=1, keepdims=True)
+        # jaxlib 0.10.2 miscompiles these sums if they are written as products with a mask, from the 17th event on.
+        spent = jnp.pad(jnp.cumsum(block.amounts, axis=1), ((0, 0), (1, 0)))[:, event, None]
         lowness = jnp.clip((HIGH_SCORE - recent) / _RAMP + 0.5, 0, 1)
         ranks = block.factors[len(self.totals) :]
         known = {
             "past": recent.T[self.network.lags - 1],
-            "trend": jnp.sum(recent * (1 - 1 / TREND_EVENTS) ** ages, axis=1),
+            "trend": einsum("ca,a->c", recent, (1 - 1 / TREND_EVENTS) ** ages),
             "age": jnp.min(ages + (BLOCK - ages) * lowness, axis=1),
             "events_left": (BLOCK - event).astype(rates.dtype),
-            "season_left": jnp.sum(block.factors[:, 1:] * (ages >= event), axis=1),
+            "season_left": lax.cumsum(block.factors[:, 1:], axis=1, reverse=True)[:, event],
             "season": jnp.append(ranks[:, event + 1], ranks[:, event])[: 0 if self.plan.season is None else None],
         }
         known = {name: jnp.repeat(value[..., None], rates.shape[2], axis=-1) for name, value in known.items()}

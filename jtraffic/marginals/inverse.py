@@ -23,6 +23,9 @@ _TURNING = 1e-3  # of the probability, where a polynomial may run the wrong way 
 _PIECES, _TAIL = 40, np.array([4.2, 5, 6, 7, 8])
 _GRID = np.sort([*3**0.5 * scipy.special.ndtri(np.arange(1, _PIECES) / _PIECES), *_TAIL, *-_TAIL])
 _HEAVY = 0.02  # of the probability: about half of a piece at the median
+# In a cluster, a hundredth of the value each way passes so many scores, and so many times as many as is usual. Scores
+# further out than the last do not count. Chosen on 56 tables of the evidence's traces, by descents on later events.
+_MANY, _FAR_MORE, _FURTHEST = 0.4, 3, 3.5
 
 
 def on_heavy_atoms(places: Float[Array, " knots"], knots: Float[Array, " knots"]) -> Bool[Array, " knots"]:
@@ -35,6 +38,17 @@ def on_heavy_atoms(places: Float[Array, " knots"], knots: Float[Array, " knots"]
     is_wide = is_inner & (ndtr(last / 3**0.5) - ndtr(first / 3**0.5) > 0.5 / _PIECES)
     is_discrete = jnp.sum(jnp.diff(ndtr(places)) * (jnp.diff(knots) == 0)) > 0.5
     return (last > first) & (is_wide | (ndtr(last) - ndtr(first) > _HEAVY) | (knots == 0) | is_discrete)
+
+
+def on_clusters(places: Float[Array, " knots"], knots: Float[Array, " knots"]) -> Bool[Array, " knots"]:
+    """Which knots lie where many values are all but equal."""
+
+    def passed(values: Array) -> Array:
+        low, high = (jnp.interp(values + by * abs(values), knots, places) for by in (-0.01, 0.01))
+        return high.clip(max=_FURTHEST) - low.clip(-_FURTHEST)
+
+    usual = jnp.median(passed(jnp.interp(np.linspace(-2, 2, 9, dtype=knots.dtype), places, knots)))
+    return passed(knots) > jnp.maximum(_MANY, _FAR_MORE * usual)
 
 
 def of_table(places: Array, knots: Array, is_heavy: Array, tick: Array, values: Array, log_slopes: Array) -> Scores:

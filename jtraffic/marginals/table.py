@@ -91,12 +91,13 @@ class Table(Marginal):
     def scores(self, values: Float[Array, " events"], log_slopes: Float[Array, " events"]) -> Scores:
         """Moving a heavy atom either way makes its values impossible, so the likelihood peaks where it stands.
 
-        Whatever would move one, other than 0, therefore gets no slope: its knots, the gains round it, and the values.
+        To a step of any useful size, so does a tight cluster. Whatever would move either, other than 0, therefore gets
+        no slope: its knots, the gains round it, and the values.
         """
         cells, knots = lax.stop_gradient(self._knots())
         places = (jnp.minimum(cells, CELLS - 1) + 0.5) * WIDTH - REACH
         is_heavy = inverse.on_heavy_atoms(places, knots)
-        is_pinned = is_heavy & (knots != 0)
+        is_pinned = (is_heavy | inverse.on_clusters(places, knots)) & (knots != 0)
         reach = jax.jacfwd(self._log_gains_at_knots)(self.log_gains)
         gains = held(jnp.any((reach > 0) & is_pinned[:, None], axis=0), self.log_gains)
         knots = held(is_pinned, dataclasses.replace(self, log_gains=gains)._knots()[1])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jtraffic as jt
+from jtraffic.latent.banked.filter.reader import Block, Reader
 from jtraffic.models.wrappers.cyclic import Cyclic
 from tests.inference.slopes import assert_slopes_are_differences
 from tests.simulated import draw
@@ -72,6 +73,21 @@ def test_a_forecast_is_in_step_with_a_cycle_on_the_clock():
     whole = draw(model, KEY, length=4096)[0]
     ahead = np.asarray(jt.forecast(model, trace_of(model, whole[:3000]), KEY, length=1024))[0]
     assert np.mean((ahead > 0.1) == (whole[3000:4024] > 0.1)) > 0.95
+
+
+def test_what_remains_of_a_block_is_right_at_every_event(model):
+    """At these shapes, which are a forecast's, jaxlib 0.10.2 compiles a sum of products with a mask wrongly."""
+    rng = np.random.default_rng(0)
+    amounts, rates = np.float32(rng.random((3, 4, 24))), np.float32(rng.random((3, 2, 4, 512)))
+
+    def remaining(latent, amounts, rates, event):
+        block = Block(np.zeros((2, 56), np.float32), amounts, np.ones((4, 33), np.float32))
+        return Reader.of(latent).context(block, rates, event).remaining
+
+    of_lanes = jax.vmap(jax.vmap(remaining, (None, None, None, 0)), (None, 0, 0, None))
+    found = jax.jit(of_lanes)(model.latent, amounts, rates, np.arange(24))
+    spent = (amounts.cumsum(axis=2) - amounts).swapaxes(1, 2)
+    np.testing.assert_allclose(found, 32 * rates[:, :1] - spent[..., None], atol=1e-4)
 
 
 def test_the_density_knows_the_order_of_events(model, streams):

@@ -171,9 +171,11 @@ def test_the_gradient_is_right_for_every_leaf(build):
     assert_slopes_are_differences(build(), recorded(build(), 1024).values)
 
 
-def test_an_atom_holds_only_the_gains_that_would_move_it():
-    """A fifth of the values are the largest one, whose scores begin at 0.84, between the gains at 0.75 and 1.5."""
-    sample = np.minimum(np.random.default_rng(0).lognormal(size=4000), np.exp(0.84))
+@pytest.mark.parametrize("width", [0, 0.002])
+def test_an_atom_or_a_cluster_holds_only_the_gains_that_would_move_it(width):
+    """A fifth of the values are at the top. Their scores begin at 0.84, between the gains at 0.75 and 1.5."""
+    rng = np.random.default_rng(0)
+    sample = np.minimum(rng.lognormal(size=4000), np.exp(0.84 + width * rng.random(4000)))
     table, values = jt.Table.from_sample(sample), 0.7 * sample[sample < 1.5]
 
     @jax.jit

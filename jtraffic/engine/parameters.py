@@ -141,7 +141,8 @@ class Constant(Module):
         return self.signs.shape[:-1]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.value, dtype)
+        with jax.core.eval_context():  # a caller's `jit` may close over the model
+            return np.array(self.value, dtype)
 
 
 def parts_of(tree: Any, kind: Any = Part) -> Iterator[Any]:

@@ -81,7 +81,7 @@ def test_what_remains_of_a_block_is_right_at_every_event(model):
     amounts, rates = np.float32(rng.random((3, 4, 24))), np.float32(rng.random((3, 2, 4, 512)))
 
     def remaining(latent, amounts, rates, event):
-        block = Block(np.zeros((2, 56), np.float32), amounts, np.ones((4, 33), np.float32))
+        block = Block(np.zeros((2, 56), np.float32), amounts, jax.numpy.ones((4, 33)))
         return Reader.of(latent).context(block, rates, event).remaining
 
     of_lanes = jax.vmap(jax.vmap(remaining, (None, None, None, 0)), (None, 0, 0, None))

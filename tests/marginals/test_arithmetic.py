@@ -52,9 +52,11 @@ def test_an_average_of_like_fits_has_the_average_law_and_says_that_it_cannot_be_
         jt.save(middle, tmp_path / "model.json")
 
 
-def test_an_average_of_unlike_tables_is_refused():
+@pytest.mark.parametrize("compiled", [lambda function: function, jax.jit], ids=["plain", "jit"])
+def test_an_average_of_unlike_tables_is_refused(compiled):
+    middle = mixed(model_of(0), model_of(1, knots=32))
     with pytest.raises(jt.InputError, match="too unlike"):
-        jt.generate(mixed(model_of(0), model_of(1, knots=32)), jax.random.key(0), length=1)
+        compiled(lambda key: jt.generate(middle, key, length=1))(jax.random.key(0))
 
 
 def test_noise_moves_no_constant_and_is_refused_if_it_scrambles_a_table():

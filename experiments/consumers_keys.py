@@ -16,7 +16,7 @@ import polars as pl
 from consumers_services import run
 
 import jtraffic as jt
-from jtraffic.writing.formats.web.requests import as_path
+from jtraffic.writing.formats.web import as_path
 
 PORT, RATE, MOST_REQUESTS = 8080, 200, 20_000
 POLICIES, CACHE_SHARES = ("LRU", "FIFO", "ARC", "S3FIFO", "Sieve", "LIRS"), (0.02, 0.2)

@@ -33,10 +33,10 @@ import polars as pl
 
 with atheris.instrument_imports(include=["jtraffic"]):
     from jtraffic.errors import InputError
-    from jtraffic.reading.capture import flows, pcap, pcapng
+    from jtraffic.reading.capture import flows, pcap
     from jtraffic.reading.logs.formats import FORMATS
     from jtraffic.reading.read import read_trace
-    from jtraffic.reading.schedule import read_schedule
+    from jtraffic.reading.schedule.read import read_schedule
     from jtraffic.reading.source import zstd
     from jtraffic.reading.text.layout import find_layout
 
@@ -168,7 +168,7 @@ def try_one(data: bytes) -> None:
             find_layout(content.decode(errors="replace").replace("\r", "\n") + "\n", [None, ".", ","][choice % 3])
         elif sys.argv[1] == "formats":
             for each in FORMATS:
-                each.reader.matches(content.decode(errors="replace"))
+                each.matches(content.decode(errors="replace"))
         elif sys.argv[1] == "log-format":
             log_format, _, line = content.partition(b"\n")
             read_trace(io.BytesIO((line + b"\n") * 3), log_format=log_format.decode(errors="replace"))
@@ -177,8 +177,8 @@ def try_one(data: bytes) -> None:
             assert len(times) == len(rates) > 1 and rates.min() >= 0 and np.diff(times, prepend=0).min() >= 0
         elif sys.argv[1] != "packets":
             read_trace(io.BytesIO(content), **OPTIONS[choice % len(OPTIONS)])
-        elif read := {pcapng.MAGIC: pcapng.read_pcapng, **dict.fromkeys(pcap.MAGICS, pcap.read_pcap)}.get(content[:4]):
-            for packets in read(io.BytesIO(content)):
+        elif kind := pcap.kind_of_capture(content):
+            for packets in pcap.read_packets(io.BytesIO(content), kind):
                 flows.decode(packets)
 
 

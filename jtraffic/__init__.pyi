@@ -51,7 +51,7 @@ from .models.wrappers.scheduled import schedule as schedule
 from .models.wrappers.slotted import Slotted as Slotted
 from .models.wrappers.superposition import superpose as superpose
 from .reading.read import read_trace as read_trace
-from .reading.schedule import read_schedule as read_schedule
+from .reading.schedule.read import read_schedule as read_schedule
 from .report.page import write_report as write_report
 from .sharing.anonymise import anonymise as anonymise
 from .slots.binned import generate_slots as generate_slots

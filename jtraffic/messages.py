@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextvars import ContextVar
 
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
@@ -35,6 +35,17 @@ def duration(seconds: float) -> str:
     units = ("day", 86_400), ("hour", 3_600), ("minute", 60)
     name, size = next(((name, size) for name, size in units if seconds >= size), ("second", 1))
     return f"{seconds / size:.4g} {plural(name, seconds / size)}"
+
+
+def aligned(rows: Sequence[Sequence[str]], left: Collection[int] = ()) -> list[str]:
+    """The lines of a table. Cells are set to the right, but in the columns that are numbered in `left`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    cells = [[f"{cell:{'<' if at in left else '>'}{widths[at]}}" for at, cell in enumerate(row)] for row in rows]
+    return ["  ".join(row).rstrip() for row in cells]
+
+
+def flag_of(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
 
 
 def escaped(text: str, kept: str = "") -> str:

@@ -16,15 +16,10 @@ def first_fault(times: Any, rates: Any) -> tuple[int | None, str] | None:
     if isinstance(rates, np.ndarray):
         checks.append((rates < 0, rates, "has the rate {:g}; a rate is 0 or more"))
     if isinstance(times, np.ndarray):
-        checks += [
-            (times < 0, times, "has the time {:g}; times are seconds since the start"),
-            (np.diff(times, prepend=-np.inf) < 0, times, "has the time {:g}, before that of the row above; sort them"),
-            (
-                times > limits.OUTPUT_SECONDS,
-                times,
-                f"has the time {{:g}}, past the limit of {limits.OUTPUT_SECONDS:,} s",
-            ),
-        ]
+        falls, latest = np.diff(times, prepend=-np.inf) < 0, limits.OUTPUT_SECONDS
+        checks.append((times < 0, times, "has the time {:g}; times are seconds since the start"))
+        checks.append((falls, times, "has the time {:g}, before that of the row above; sort them"))
+        checks.append((times > latest, times, f"has the time {{:g}}, past the limit of {latest:,} s"))
     for wrong, values, complaint in checks:
         if wrong.any():
             return int(wrong.argmax()), complaint.format(values[wrong.argmax()])

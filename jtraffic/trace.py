@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from jaxtyping import Bool, Float64
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.naming.vocabulary import work_channel
 
 if TYPE_CHECKING:
@@ -121,8 +121,7 @@ class Trace:
     def __getitem__(self, key: str | slice) -> "np.ndarray | Trace":
         if isinstance(key, slice):
             start, stop, step = key.indices(len(self))
-            if step != 1:
-                raise InputError("a slice of a trace takes no step, as each gap runs from the event before it")
+            require(step == 1, "a slice of a trace takes no step, as each gap runs from the event before it")
             breaks = tuple(row - start for row in self.breaks if start < row < stop)
             prompts = None if self.prompts is None else self.prompts[key]
             entities = None if self.entities is None else self.entities[key]
@@ -153,11 +152,8 @@ class Trace:
     @property
     def pieces(self) -> tuple["Trace", ...]:
         """The recordings between the `breaks`."""
-        return (
-            tuple(self[start:stop] for start, stop in pairwise((0, *self.breaks, len(self))))
-            if self.breaks
-            else (self,)
-        )
+        edges = pairwise((0, *self.breaks, len(self)))
+        return tuple(self[start:stop] for start, stop in edges) if self.breaks else (self,)
 
 
 def even_step(gaps: np.ndarray) -> float | None:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jtraffic.backtesting.result import Backtest, Case
+from jtraffic.backtesting.result import Backtest, Case, by_target
 from jtraffic.plots.drawing import BAND, MODEL, REPLAY, TRACE
 from jtraffic.plots.panels import Axis, Panel
 from jtraffic.report import markup
-from jtraffic.writing.atomic import replacing
+from jtraffic.writing.disk import replacing
 
 _GUIDE = (
     "Each bar holds the needs of nine streams in ten, from a model of what came before. The real need should lie "
@@ -24,17 +24,13 @@ _KEY = (
 
 
 def write_page(found: Backtest, path: str | os.PathLike[str], title: str) -> None:
-    targets = dict.fromkeys(case.target for case in found.cases)
-    images = [
-        markup.image(_panel([case for case in found.cases if case.target == target], found.span)) for target in targets
-    ]
     heads, *rows = found.rows()
     body = [
         markup.verdict(found.verdict, "poor" if found.fails else "good"),
         f"<p>{markup.text(found.heading)} Each part is fitted with the family {markup.text(repr(found.model))}.</p>",
         f"<h2>Predicted and real needs</h2>\n<p>{_GUIDE}</p>\n{_KEY}",
         '<div class="plots few">',
-        *images,
+        *(markup.image(_panel(cases, found.span)) for cases in by_target(found.cases)),
         '</div>\n<h2>Figures</h2>\n<div class="wide">',
         markup.table("Needs by target and part", heads, rows),
         "</div>",

@@ -2,13 +2,15 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jtraffic.evaluation.dimension.estimate import Estimate, as_bits, rounded
-from jtraffic.messages import plural
+from jtraffic.messages import aligned, listed, plural
 
 _OUTSIDE = 0.1  # the share of parts that a true model's range misses
 _UNLIKELY = 0.06  # so many misses are drift if a true model has them less often than this; two in four just qualify
@@ -97,14 +99,13 @@ class Backtest:
             said = ["The source shows no more drift than the model allows."]
         said.append(f"The range held the real need in {held} of {len(self.cases)} cases, where nine in ten is the aim.")
         if missed:
-            parts = f"{plural(self.span, len(missed))} {' and '.join(', '.join(map(str, missed)).rsplit(', ', 1))}"
+            parts = f"{plural(self.span, len(missed))} {listed(list(map(str, missed)))}"
             said.append(f"It clearly missed {parts}{'' if self.fails else ', which chance can give'}.")
         elif held < len(self.cases):
             said.append(f"No {self.span} was missed by over {_SLIGHT - 1:.0%} at most of its targets.")
         if above.excess > math.log(_SLIGHT):
-            said.append(
-                f"At worst, {self.span} {above.part} needed {math.exp(above.excess):.3g} times the top of its range."
-            )
+            factor = math.exp(above.excess)
+            said.append(f"At worst, {self.span} {above.part} needed {factor:.3g} times the top of its range.")
         if self.drifts:
             more = "recordings from several days" if self.span == "part" else "a longer history"
             said.append(f"Plan with a margin beyond the range, or fit {more}.")
@@ -116,24 +117,19 @@ class Backtest:
         unit = self.cases[0].predicted.unit
         counted_in = " in bit/s, if sizes are bytes" if unit.in_bytes else (f" in {unit.name}" if unit.name else "")
         need = "number of servers" if unit.title == "servers" else unit.title
-        if self.span != "part":
-            return f"Each {self.span} is predicted from all that came before. The need is the {need}{counted_in}."
-        return (
-            f"Each part of {self.events:,} events is predicted from the one before. The need is the {need}{counted_in}."
-        )
+        before = "the one before" if self.span == "part" else "all that came before"
+        part = f"part of {self.events:,} events" if self.span == "part" else self.span
+        return f"Each {part} is predicted from {before}. The need is the {need}{counted_in}."
 
     def rows(self) -> list[tuple[str, ...]]:
         """The table as text, with its heads first."""
         show = as_bits if self.cases[0].predicted.unit.in_bytes else rounded
-        rows: list[tuple[str, ...]] = [
-            ("target", self.span, "low", "median", "high", "real", "replay", "real against the range")
-        ]
-        for target in dict.fromkeys(case.target for case in self.cases):
-            for case in (case for case in self.cases if case.target == target):
-                median, low, high = case.predicted
-                figures = [show(figure) for figure in (low, median, high, case.real, case.replay)]
-                rows.append((target, str(case.part), *figures, case.outcome))
-        return rows
+        rows = []
+        for case in chain(*by_target(self.cases)):
+            median, low, high = case.predicted
+            figures = map(show, (low, median, high, case.real, case.replay))
+            rows.append((case.target, str(case.part), *figures, case.outcome))
+        return [("target", self.span, "low", "median", "high", "real", "replay", "real against the range"), *rows]
 
     def as_json(self) -> dict[str, Any]:
         unit = self.cases[0].predicted.unit
@@ -146,9 +142,7 @@ class Backtest:
         return {name: getattr(self, name) for name in names} | {"finds": unit.title, "unit": unit.name, "cases": cases}
 
     def __repr__(self) -> str:
-        rows = self.rows()
-        first, *widths, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:-1], widths), row[-1]]) for row in rows]
+        lines = aligned(self.rows(), left=[0, 7])
         return "\n\n".join([textwrap.fill(self.heading, 100), "\n".join(lines), textwrap.fill(self.verdict, 100)])
 
     def _by_part(self, figures: list[float]) -> dict[int, float]:
@@ -167,10 +161,8 @@ class Backtest:
         spans = [_beyond(case.real, case.predicted.needs.min(), case.predicted.needs.max()) for case in self.cases]
         beyond_all = self._by_part(spans)
         trials, missed = len(beyond_all), len(self._missed_parts)
-        odds = sum(
-            math.comb(trials, k) * _OUTSIDE**k * (1 - _OUTSIDE) ** (trials - k) for k in range(missed, trials + 1)
-        )
-        return odds < _UNLIKELY or max(beyond_all.values()) > math.log(_FAR)
+        fewer = sum(math.comb(trials, k) * _OUTSIDE**k * (1 - _OUTSIDE) ** (trials - k) for k in range(missed))
+        return 1 - fewer < _UNLIKELY or max(beyond_all.values()) > math.log(_FAR)
 
     @property
     def _misses_its_own_parts(self) -> bool:
@@ -178,6 +170,10 @@ class Backtest:
         own = np.array([_beyond(case.replay, case.predicted.low, case.predicted.high) for case in self.cases])
         later = np.array([case.excess for case in self.cases])
         return bool(np.minimum(abs(own), abs(later))[own * later > 0].sum() > 0.5 * abs(later).sum())
+
+
+def by_target(cases: Sequence[Case]) -> list[list[Case]]:
+    return [[case for case in cases if case.target == target] for target in dict.fromkeys(x.target for x in cases)]
 
 
 def _log(need: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The `jtraffic` command. Each command's file imports heavy libraries inside its function, so `--help` is instant."""
+"""The `jtraffic` command. Commands import heavy libraries inside their functions, so `--help` is instant."""
 
 import atexit
 import gc
@@ -8,8 +8,7 @@ import sys
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from importlib import import_module
 from typing import Any
 
@@ -20,41 +19,26 @@ from jtraffic.cli.options.device import say_device, spare_the_gpu
 from jtraffic.errors import InputError, is_out_of_memory
 from jtraffic.messages import ON_COMMAND_LINE, escaped
 
-# Each name is a module of this package that defines `command`.
-_COMMANDS = [
-    "anonymise",
-    "backtest",
-    "demo",
-    "describe",
-    "dimension",
-    "fit",
-    "generate",
-    "report",
-    "mix",
-    "models",
-    "scale",
-]
+# The module of this package that defines each command, under the command's name.
+_MODULES = {name: name for name in ("describe", "dimension", "generate")}
+_MODULES |= dict.fromkeys(["fit", "report", "backtest", "demo"], "fit")
+_MODULES |= dict.fromkeys(["models", "mix", "scale", "anonymise"], "models")
+_CONTEXT = {"help_option_names": ["-h", "--help"], "max_content_width": 120}
 
 
-def printable(text: object) -> str:
-    """Escape control characters, so that text from a user's file cannot steer the terminal."""
-    return escaped(str(text), "\n")
+def say(text: object, *, err: bool = False) -> None:
+    """Print with control characters escaped, so that text from a user's file cannot steer the terminal."""
+    click.echo(escaped(str(text), "\n"), err=err)
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(_COMMANDS)
+        return sorted(_MODULES)
 
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
-            return None
-        command = import_module(f"jtraffic.cli.{cmd_name}").command
-        command.name = cmd_name
-        return command
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return getattr(import_module(f"jtraffic.cli.{_MODULES[name]}"), name) if name in _MODULES else None
 
-    def resolve_command(
-        self, ctx: click.Context, args: list[str]
-    ) -> tuple[str | None, click.Command | None, list[str]]:
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[Any, click.Command | None, list[str]]:
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None and not ctx.resilient_parsing:
             _warn_of_repeats(command, rest)
@@ -63,13 +47,9 @@ class _Commands(click.Group):
         return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
-        if "numpy" not in sys.modules:  # its matrices are small, and OpenBLAS's idle threads would spin on our cores
-            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        if "jax" not in sys.modules:  # JAX would claim three quarters of a card that others may share
-            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-        before = ON_COMMAND_LINE.set(True)
         try:
-            with _warnings_as_lines(), _cleanup_on_termination(), _fewer_collections():
+            with ExitStack() as undo:
+                _set_up_the_process(undo)
                 return super().invoke(ctx)
         except BrokenPipeError:
             raise  # click ends quietly, as `| head` expects
@@ -86,9 +66,7 @@ class _Commands(click.Group):
             if not is_out_of_memory(error):
                 raise
             message, status = "error: the device is out of memory; ask for less, or on a GPU give --device cpu", 1
-        finally:
-            ON_COMMAND_LINE.reset(before)
-        click.echo(printable(message), err=True)
+        say(message, err=True)
         raise click.exceptions.Exit(status)
 
 
@@ -98,48 +76,28 @@ def _warn_of_repeats(command: click.Command, args: list[str]) -> None:
     for option, times in Counter(order).items():
         if times > 1 and isinstance(option, click.Option) and not (option.multiple or option.is_flag):
             flag, last = max(option.opts, key=len), values.get(option.name or "")
-            click.echo(
-                printable(f"warning: {flag} is given {times} times, and only the last, {last}, counts"), err=True
-            )
+            say(f"warning: {flag} is given {times} times, and only the last, {last}, counts", err=True)
 
 
-@contextmanager
-def _warnings_as_lines() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: click.echo(printable(f"warning: {message}"), err=True)
-        yield
-
-
-@contextmanager
-def _cleanup_on_termination() -> Iterator[None]:
-    """Unwind on SIGTERM, which by default would leave half-written temporary files behind."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
-@contextmanager
-def _fewer_collections() -> Iterator[None]:
-    """Importing and tracing make many objects that live on, and each collection of garbage would walk them all."""
-    previous = gc.get_threshold()
+def _set_up_the_process(undo: ExitStack) -> None:
+    if "numpy" not in sys.modules:  # its matrices are small, and OpenBLAS's idle threads would spin on our cores
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if "jax" not in sys.modules:  # JAX would claim three quarters of a card that others may share
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    undo.callback(ON_COMMAND_LINE.reset, ON_COMMAND_LINE.set(True))
+    undo.enter_context(warnings.catch_warnings())
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}", err=True)
+    # Unwind on SIGTERM, which by default would leave half-written temporary files behind.
+    if threading.current_thread() is threading.main_thread():
+        previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        undo.callback(signal.signal, signal.SIGTERM, previous)
+    # Importing and tracing make many objects that live on, and each collection of garbage would walk them all.
+    undo.callback(gc.set_threshold, *gc.get_threshold())
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)  # as would the last one, when Python ends
-    try:
-        yield
-    finally:
-        gc.set_threshold(*previous)
 
 
-@click.group(
-    cls=_Commands,
-    result_callback=say_device,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
-)
+@click.group(cls=_Commands, result_callback=say_device, context_settings=_CONTEXT)
 @click.version_option(__version__, prog_name="jtraffic")
 def main() -> None:
     """Fit a small model to one traffic trace, then generate thousands of streams that load a queue as it does."""

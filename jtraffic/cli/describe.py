@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jtraffic.cli import printable
-from jtraffic.cli.options.as_json import echo_json, finite, json_option
-from jtraffic.cli.options.trace import load_trace, trace_options
+import jtraffic as jt
+from jtraffic.cli import say
+from jtraffic.cli.files import load_model, load_trace
+from jtraffic.cli.options import json_option
+from jtraffic.cli.options.trace import trace_options
+from jtraffic.cli.output import echo_json, finite
 from jtraffic.errors import InputError
+from jtraffic.messages import aligned
 
 if TYPE_CHECKING:
     import numpy as np
-
-    from jtraffic.models.base import Model
-    from jtraffic.trace import Trace
 
 _QUANTILES = {"min": 0.0, "median": 0.5, "p90": 0.9, "p99": 0.99, "p99.9": 0.999, "max": 1.0}
 _WINDOWS = {"second": 1, "minute": 60, "hour": 3_600}
@@ -30,7 +31,7 @@ _COLUMNS = ("mean", "cv", "min", "median", "p99", "max")
 @click.argument("sources", metavar="TRACE... | MODEL", nargs=-1, required=True)
 @json_option
 @trace_options
-def command(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
+def describe(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Show a trace's statistics, or what a model reveals.
 
     TRACE is a table (text, JSON, Excel, Parquet, NumPy), a capture, or the log of a web server, a proxy, a database, a
@@ -40,13 +41,19 @@ def command(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
     For a MODEL, it lists what someone who is given the file can learn from it.
     """
     if len(sources) == 1 and _is_model(sources[0]):
-        _describe_model(sources[0], as_json)
+        from jtraffic.sharing.disclosure import disclosures
+
+        model = load_model(sources[0])
+        if as_json:
+            echo_json({"model": model.summary(), "reveals": disclosures(model)})
+        else:
+            say_disclosures(f"model: {model.summary()}\nthe file reveals:", model)
         return
     summary = _summarise(load_trace(list(sources) if len(sources) > 1 else sources[0], **options))
     if as_json:
         echo_json(summary)
     else:
-        click.echo(printable(_as_text(summary)))
+        say(_as_text(summary))
 
 
 def _is_model(source: str) -> bool:
@@ -59,45 +66,29 @@ def _is_model(source: str) -> bool:
         return re.match(rb'\s*\{\s*"format":\s*"jtraffic model"', file.read(256)) is not None
 
 
-def _describe_model(source: str, as_json: bool) -> None:
-    from jtraffic.sharing.disclosure import disclosures
-    from jtraffic.storage.model_file import load_one
-
-    model = load_one(source)
-    if as_json:
-        echo_json({"model": model.summary(), "reveals": disclosures(model)})
-    else:
-        click.echo(printable("\n".join([f"model: {model.summary()}", "the file reveals:", *disclosure_lines(model)])))
-
-
-def disclosure_lines(model: "Model") -> list[str]:
+def say_disclosures(heading: str, model: "jt.Model") -> None:
     from jtraffic.sharing.disclosure import disclosures
 
-    indents: dict[str, Any] = {"initial_indent": "  ", "subsequent_indent": "    ", "break_on_hyphens": False}
-    listed = disclosures(model).items()
-    return [textwrap.fill(f"{title}: {text}", 100, break_long_words=False, **indents) for title, text in listed]
+    say(heading)
+    wrapper = textwrap.TextWrapper(100, "  ", "    ", break_long_words=False, break_on_hyphens=False)
+    for title, text in disclosures(model).items():
+        say(wrapper.fill(f"{title}: {text}"))
 
 
-def _summarise(trace: "Trace") -> dict[str, Any]:
+def _summarise(trace: "jt.Trace") -> dict[str, Any]:
     import numpy as np
 
     with np.errstate(all="ignore"):  # what overflows is shown as missing
         duration = trace["gap"].sum() if "gap" in trace.channels else None
-        return finite(
-            {
-                "events": len(trace),
-                "duration": duration,
-                "rate": len(trace) / duration if duration else None,
-                "load": trace[trace.work].clip(0).sum() / duration if duration and trace.work else None,
-                "work": trace.work,
-                **(_peaks(trace) if duration else {}),
-                "channels": {name: _channel(trace[name], trace.labels.get(name)) for name in trace.channels},
-                "notes": list(trace.notes),
-            }
-        )
+        summary: dict[str, Any] = {"events": len(trace), "duration": duration}
+        summary["rate"] = len(trace) / duration if duration else None
+        summary["load"] = trace[trace.work].clip(0).sum() / duration if duration and trace.work else None
+        summary |= {"work": trace.work, **(_peaks(trace) if duration else {})}
+        channels = {name: _channel(trace[name], trace.labels.get(name)) for name in trace.channels}
+    return finite(summary | {"channels": channels, "notes": list(trace.notes)})
 
 
-def _peaks(trace: "Trace") -> dict[str, dict[str, float | None]]:
+def _peaks(trace: "jt.Trace") -> dict[str, dict[str, float | None]]:
     """Events and work a second, in the busiest window of each width that the trace can show."""
     import numpy as np
 
@@ -139,14 +130,8 @@ def _channel(values: "np.ndarray", labels: tuple[str, ...] | None) -> dict[str, 
 
 def _as_text(summary: dict[str, Any]) -> str:
     totals = [("duration", "{} s"), ("rate", "{} events/s"), ("load", "{1} {0} per s")]
-    lines = [
-        ", ".join(
-            [
-                f"{summary['events']:,} events",
-                *(form.format(_figure(summary[key]), summary["work"]) for key, form in totals if summary[key]),
-            ]
-        )
-    ]
+    shown = (form.format(_figure(summary[key]), summary["work"]) for key, form in totals if summary[key])
+    lines = [", ".join([f"{summary['events']:,} events", *shown])]
     for key, unit in (("peak_rate", "events/s"), ("peak_load", f"{summary['work']} per s")):
         if peaks := [f"{_figure(peak)} in the busiest {name}" for name, peak in summary.get(key, {}).items() if peak]:
             lines.append(f"peak {unit}: {', '.join(peaks)}")
@@ -156,7 +141,7 @@ def _as_text(summary: dict[str, Any]) -> str:
         correlations = [channel.get("autocorrelation", {}).get(str(lag)) for lag in _LAGS]
         figures = [_figure(channel[key]) for key in _COLUMNS]
         rows.append([name, *figures, *("-" if value is None else f"{value:.3f}" for value in correlations)])
-    lines += ["", *_aligned(rows)]
+    lines += ["", *aligned(rows, left=[0])]
     for name, channel in summary["channels"].items():
         if "labels" in channel:
             shares = (f"{label} {number / summary['events']:.1%}" for label, number in channel["labels"].items())
@@ -175,7 +160,7 @@ def _hurst_table(hursts: dict[str, dict[str, Any]]) -> list[str]:
     rows = [[method, *(cell(**estimates[method]) for estimates in hursts.values())] for method in methods]
     rows = [row for row in rows if set(row[1:]) != {"-"}]
     meanings = [f"Hurst parameter of {name}: {estimates['meaning']}" for name, estimates in hursts.items()]
-    table = _aligned([["Hurst parameter", *hursts], *rows]) if rows else []
+    table = aligned([["Hurst parameter", *hursts], *rows], left=[0]) if rows else []
     return [*table, *(textwrap.fill(meaning, 100, subsequent_indent="  ") for meaning in meanings)]
 
 
@@ -183,8 +168,3 @@ def _figure(value: float | None) -> str:
     if value is None:
         return "-"
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
-
-
-def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]

@@ -1,97 +1,170 @@
-"""`jtraffic fit`: a trace in, a model file out."""
+"""The commands that set a model against a trace: `fit`, `report`, `backtest` and `demo`."""
 
 import os
 import time
-from typing import TYPE_CHECKING, Any
+from importlib import resources
+from pathlib import Path
+from typing import Any
 
 import click
+from click import option
 
-from jtraffic.cli import printable
-from jtraffic.cli.options.as_json import echo_json, json_option
-from jtraffic.cli.options.device import device_option
+import jtraffic as jt
+from jtraffic.cli import say
+from jtraffic.cli.files import check_output, load_model, load_trace, load_traces
+from jtraffic.cli.options import holds_options, json_option, seed_option, take, take_target, target_options
+from jtraffic.cli.options.device import device_option, use_the_cache
 from jtraffic.cli.options.family import family_options, model_option, take_family
-from jtraffic.cli.options.trace import load_traces, trace_options
-from jtraffic.cli.progress import fitting_progress, passing_progress
-from jtraffic.errors import InputError
-
-if TYPE_CHECKING:
-    from jtraffic.evaluation.assessment import Assessment
-    from jtraffic.models.base import Model
-    from jtraffic.trace import Trace
+from jtraffic.cli.options.trace import trace_options
+from jtraffic.cli.output import echo_json, fitting_progress, passing_progress, show
 
 
 @family_options
 @click.command()
 @click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
-@click.option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
+@option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
 @model_option(
     help="auto models the source, and replica repeats this very recording. The others are classical families."
 )
-@click.option("--init", metavar="MODEL", help="An earlier model to start from, which is quicker.")
-@click.option(
+@option("--init", metavar="MODEL", help="An earlier model to start from, which is quicker.")
+@option(
     "--memory",
     type=int,
     metavar="EVENTS",
     help="With --init: how many events the earlier model counts as. By default none, unless the new trace is short.",
 )
-@click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="The same seed gives the same model.")
-@click.option("--by", metavar="COL", help="Fit each client of this column on its own. Captures: flow or direction.")
-@click.option("--groups", type=int, metavar="N", help="With --by: how many of the largest get a model; by default 6.")
+@seed_option(help="The same seed gives the same model.")
+@option("--by", metavar="COL", help="Fit each client of this column on its own. Captures: flow or direction.")
+@option("--groups", type=int, metavar="N", help="With --by: how many of the largest get a model; by default 6.")
 @device_option
 @json_option
 @trace_options
-def command(
-    sources: tuple[str, ...], output: str, family: str, init: str | None, seed: int, as_json: bool, **options: Any
-) -> None:
+def fit(sources: tuple[str, ...], output: str, family: str, init: str | None, as_json: bool, **options: Any) -> None:
     """Fit a model to a trace, and compare the two.
 
     Several TRACEs are taken as recordings of one source. With no options, the fit chooses its own structure and aims
     at the delays that the trace meets in a queue.
     """
-    own = take_family(options)
-    own |= {"by": options["by"], "groups": options.pop("groups"), "memory": options.pop("memory")}
+    own = take_family(options) | take(options, "seed", "groups", "memory") | {"by": options["by"]}
     check_output(output, sources)
-
-    from jtraffic.storage.model_file import load_one
-
-    earlier = load_one(init) if init else None
+    earlier = load_model(init) if init else None
     traces = load_traces(sources, like=earlier, **options)
-    fit_and_show(traces, output, as_json=as_json, model=family, init=earlier, seed=seed, **own)
+    fit_and_show(traces, output, as_json=as_json, model=family, init=earlier, **own)
 
 
-def check_output(output: str, inputs: tuple[str, ...]) -> None:
-    """Refuse before the work what would fail after it."""
-    if os.path.exists(output) and any(os.path.exists(path) and os.path.samefile(path, output) for path in inputs):
-        raise InputError(f"the output {output} is one of the inputs; name another file")
-    if os.path.isdir(output) or not os.path.isdir(os.path.dirname(os.path.realpath(output))):
-        raise InputError(f"cannot write {output}: name a file in a folder that exists")
-
-
-def fit_and_show(traces: list["Trace"], output: str, *, as_json: bool = False, **options: Any) -> "Model":
-    import jtraffic as jt
-    from jtraffic.engine.xla.cache import enable_compilation_cache
+def fit_and_show(traces: list["jt.Trace"], output: str, *, as_json: bool = False, **options: Any) -> "jt.Model":
     from jtraffic.evaluation.arrivals import foresee_long_streams
     from jtraffic.report import summary
     from jtraffic.trace import SOURCE
 
-    enable_compilation_cache()
+    use_the_cache()
     started, events = time.perf_counter(), sum(map(len, traces))
     with fitting_progress() as progress:  # the comparison's generator is compiled while the fit goes on
         model = jt.fit(traces, progress=progress, on_draft=lambda draft: foresee_long_streams(draft, events), **options)
     jt.save(model, output)
     size, seconds = os.path.getsize(output), time.perf_counter() - started
-
-    def assessed() -> "Assessment":
-        with passing_progress():
-            return jt.assess(model, traces)
-
+    if not as_json:
+        say(f"model: {model.summary()}\nwrote {output} ({size:,} bytes) in {seconds:.0f} s\n")
+        if options.get("by") is not None and SOURCE in model.labels:  # a comparison would compile every group again
+            say("The groups are taken as independent. `jtraffic report` shows what that does to a queue.")
+            return model
+    with passing_progress():
+        found = jt.assess(model, traces)
     if as_json:
         written = {"output": output, "bytes": size, "seconds": seconds, "model": model.summary()}
-        echo_json(written | summary.as_json(assessed()))
-        return model
-    click.echo(printable(f"model: {model.summary()}\nwrote {output} ({size:,} bytes) in {seconds:.0f} s\n"))
-    if options.get("by") is not None and SOURCE in model.labels:  # a comparison would compile every group's model again
-        click.echo("The groups are taken as independent. `jtraffic report` shows what that does to a queue.")
+        echo_json(written | summary.as_json(found))
     else:
-        click.echo(printable(summary.as_text(assessed())))
+        say(summary.as_text(found))
     return model
+
+
+@click.command()
+@click.argument("model", metavar="MODEL")
+@click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
+@option("-o", "--output", default="report.html", show_default=True, metavar="REPORT.html", help="Page to write.")
+@seed_option(default=1, help="The same seed gives the same page.")
+@device_option
+@json_option
+@trace_options
+def report(model: str, sources: tuple[str, ...], output: str, seed: int, as_json: bool, **options: Any) -> None:
+    """Write a page that compares a model with a trace.
+
+    A verdict comes first, and then plots of the trace against generated streams. MODEL is a file that `jtraffic fit`
+    wrote, or the name of a ready model. The TRACE is read with the options that the fit had, unless others
+    are given. Several are taken as recordings of one source.
+    """
+    check_output(output, (model, *sources))
+    from jtraffic.report import summary
+
+    use_the_cache()
+    fitted, names = load_model(model), ", ".join(map(_name, sources))
+    traces = load_traces(sources, like=fitted, **options)
+    with passing_progress():
+        found = jt.write_report(fitted, traces, output, title=f"{os.path.basename(model)} against {names}", seed=seed)
+    if as_json:
+        echo_json({"output": output, "model": fitted.summary()} | summary.as_json(found))
+    else:
+        say(f"{found}\nwrote {output}")
+
+
+@family_options
+@click.command()
+@click.argument("source", metavar="TRACE")
+@model_option(help="The family to fit to each part, as in `jtraffic fit`.")
+@option("--folds", type=int, metavar="N", help="How many parts to predict: 4, or fewer in a short trace.")
+@option("--report", is_flag=False, flag_value="backtest.html", metavar="[PAGE.html]", help="Draw the result on a page.")
+@option("--by", metavar="COL", help="The column that names the sources of a long table of metrics.")
+@target_options
+@holds_options
+@seed_option(help="Seed of the fits and the streams.")
+@device_option
+@json_option
+@trace_options
+def backtest(source: str, family: str, report: str | None, as_json: bool, **options: Any) -> None:
+    """Fit earlier parts of a trace, and score their ranges on later ones.
+
+    Each part's model predicts what the next part needs. The table has the predicted range, the real need, and the need
+    of a replay beside them. The target is that of `jtraffic dimension`; with none, it finds the link rates for three
+    delays that the first part has.
+    """
+    own = take_family(options) | take_target(options) | take(options, "folds", "streams", "seed")
+    if report is not None:
+        check_output(report, (source,))
+    told = take(options, "holds", "column")
+    trace = load_trace(source, **options)
+    from jtraffic.reading.schedule.counts import as_told
+
+    use_the_cache()
+    with fitting_progress() as progress:
+        found = jt.backtest(as_told(trace, **told), family, progress=progress, **own)
+    show(found, as_json)
+    if report is not None:
+        from jtraffic.backtesting.page import write_page
+
+        write_page(found, report, f"Backtest of {_name(source)}")
+        say(f"wrote {report}", err=as_json)
+
+
+def _name(source: str) -> str:
+    return "standard input" if source == "-" else os.path.basename(source)
+
+
+@click.command()
+@option("-o", "--output", default="jtraffic-demo", show_default=True, metavar="FOLDER", help="Where files go.")
+@device_option
+def demo(output: str) -> None:
+    """Fit, generate and compare, on a bundled capture.
+
+    The capture is what a server of the game OpenArena sent to one player.
+    """
+    folder = Path(output)
+    folder.mkdir(parents=True, exist_ok=True)
+    with resources.as_file(resources.files("jtraffic.data") / "openarena.csv.gz") as capture:
+        trace = load_trace(str(capture))
+    import jax
+
+    model = fit_and_show([trace], str(folder / "model.json"))
+    jt.export(model, jax.random.key(0), folder / "streams.npz", streams=1000, length=1500)
+    say(f"\nwrote 1,000 streams of 1,500 packets to {folder / 'streams.npz'}")
+    jt.write_report(model, trace, folder / "report.html", title="The demo's model against the OpenArena capture")
+    say(f"wrote {folder / 'report.html'}: open it in a browser")

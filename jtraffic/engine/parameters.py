@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jtraffic.engine.promotion import relax_methods
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 """Every product of matrices goes through this: a GPU's default, TF32, has too few digits for slow poles."""
@@ -157,11 +157,6 @@ def parts_of(tree: Any, kind: Any = Part) -> Iterator[Any]:
 def map_parts(change: Callable[[Any], Any], tree: Any, kind: Any) -> Any:
     """The pytree with each outermost part of a kind changed."""
     return jax.tree.map(lambda x: change(x) if isinstance(x, kind) else x, tree, is_leaf=lambda x: isinstance(x, kind))
-
-
-def require(condition: Any, complaint: str) -> None:
-    if not condition:
-        raise InputError(complaint)
 
 
 def is_traced(tree: Any) -> bool:

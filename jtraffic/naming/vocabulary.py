@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 _SPELLINGS = {
     "ns": "ns nsec nsecs nano nanos nanosecond nanoseconds",
@@ -68,6 +68,17 @@ _KNOWN = {*UNITS, *_TIME, *_TIME_DETAIL, *_GAP, *_SIZE, *_SIZE_DETAIL, "to", "ne
 _KNOWN |= {"end", "stop", "finish"}
 
 
+def _has_any(known: set[str]) -> Callable[[str], bool]:
+    return lambda name: not known.isdisjoint(words(name))
+
+
+mentions_size = _has_any(_SIZE)
+mentions_bytes = _has_any({"bytes", "octets"})
+is_end = _has_any(_ENDS)
+is_total = _has_any({"total", "cumulative", "cum", "counter"})  # its values must still show that it is a running one
+is_version = _has_any({"version", "ver", "release", "build", "firmware", "url", "uri", "path", "agent"})
+
+
 def unit(name: str) -> str | None:
     """`time_of_day` is not in days."""
     found = [word for word in words(name) if word in UNITS and word not in ("d", "day", "hour", "minute")]
@@ -98,14 +109,6 @@ def is_time(name: str) -> bool:
 def is_size(name: str) -> bool:
     found = set(words(name))
     return bool(found & _SIZE) and found <= _SIZE | _SIZE_DETAIL
-
-
-def mentions_size(name: str) -> bool:
-    return bool(set(words(name)) & _SIZE)
-
-
-def mentions_bytes(name: str) -> bool:
-    return bool(set(words(name)) & {"bytes", "octets"})
 
 
 def counts_units(name: str) -> bool:
@@ -163,19 +166,6 @@ def is_moment(name: str) -> bool:
 def is_start(name: str) -> bool:
     """A name such as `StartUTC` or `received_at`, for the moment at which a request came."""
     return bool(set(words(name)) & _STARTS) and not is_end(name)
-
-
-def is_end(name: str) -> bool:
-    return bool(set(words(name)) & _ENDS)
-
-
-def is_total(name: str) -> bool:
-    """A name such as `Total Request Count`. Its values must still show that it is a running total."""
-    return bool(set(words(name)) & {"total", "cumulative", "cum", "counter"})
-
-
-def is_version(name: str) -> bool:
-    return bool(set(words(name)) & {"version", "ver", "release", "build", "firmware", "url", "uri", "path", "agent"})
 
 
 def has_role(name: str) -> bool:

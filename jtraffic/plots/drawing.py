@@ -1,8 +1,8 @@
-"""Panels drawn with Matplotlib, without pyplot."""
+"""Panels drawn with Matplotlib, without pyplot: as SVG for a page, and each plot as a figure for a notebook."""
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.axis
@@ -12,7 +12,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jtraffic.engine.parameters import require
 from jtraffic.engine.sizes import ceil_div
+from jtraffic.plots import panels
+from jtraffic.plots.comparison import Comparison
 from jtraffic.plots.panels import Panel
 
 # Black, and two blues of Okabe and Ito's palette: they differ in lightness too, so they survive a grey print.
@@ -23,6 +26,17 @@ INCHES = 3.6, 2.7
 _AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "jtraffic", "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"]}
+_MANUAL = """{}
+
+Args:
+    comparison: The result of `compare`.
+
+Returns:
+    A Matplotlib figure.
+
+Raises:
+    InputError: If the trace lacks {}.
+"""
 
 
 class _ShownFigure(Figure):
@@ -33,11 +47,11 @@ class _ShownFigure(Figure):
         return picture.getvalue()
 
 
-def as_figure(panels: Sequence[Panel]) -> Figure:
-    columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows = ceil_div(len(panels), columns)
+def _as_figure(drawn: Sequence[Panel]) -> Figure:
+    columns = 2 if len(drawn) == 4 else min(len(drawn), 3)
+    rows = ceil_div(len(drawn), columns)
     figure = _ShownFigure(figsize=(max(INCHES[0] * columns, 5.2), INCHES[1] * rows + 0.4), layout="constrained")
-    for place, panel in enumerate(panels):
+    for place, panel in enumerate(drawn):
         _draw(figure.add_subplot(rows, columns, place + 1), panel)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
@@ -150,3 +164,29 @@ def _number(value: float) -> str:
     digits = digits.rstrip("0").rstrip(".").replace("-", "−")
     factor = digits[:-1] if digits in ("1", "−1") else f"{digits}·"
     return f"{factor}10{str(int(power)).translate(_SUPERSCRIPTS)}"
+
+
+def _drawn(plot: panels.Plot) -> Callable[[Comparison], Figure]:
+    """The public function that draws a plot's panels, under its name and with its description."""
+
+    def figure(comparison: Comparison) -> Figure:
+        advice = f"a plot takes the result of jt.plots.compare(model, trace), not {type(comparison).__name__}"
+        require(isinstance(comparison, Comparison), advice)
+        require(drawn := plot(comparison), panels.absence(plot))
+        return _as_figure(drawn)
+
+    figure.__name__ = figure.__qualname__ = plot.__name__
+    figure.__doc__ = _MANUAL.format(plot.__doc__, panels.need(plot))
+    return figure
+
+
+queue = _drawn(panels.queue)
+series = _drawn(panels.series)
+order = _drawn(panels.order)
+qq = _drawn(panels.qq)
+tails = _drawn(panels.tails)
+autocorrelation = _drawn(panels.autocorrelation)
+cross_correlation = _drawn(panels.cross_correlation)
+variance_time = _drawn(panels.variance_time)
+rescaled_range = _drawn(panels.rescaled_range)
+periodogram = _drawn(panels.periodogram)

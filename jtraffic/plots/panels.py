@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jtraffic.naming.vocabulary import work_channel
-from jtraffic.plots.comparison import Comparison
-from jtraffic.plots.measures import MAX_ORDERED, PLOTTED_UTILISATIONS
+from jtraffic.plots.comparison import MAX_ORDERED, PLOTTED_UTILISATIONS, Comparison
 
 _LONGEST_NAME = 18
 _MOST_LABELS = 10

@@ -3,12 +3,13 @@
 import math
 import re
 import zoneinfo
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from jtraffic import limits
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
+from jtraffic.messages import flag_of
 from jtraffic.naming import vocabulary
 
 Column = str | int
@@ -18,9 +19,12 @@ DETAILS = {
 }
 """What `--names` brings back with a path, and the names that its column may have."""
 
+UNSTAMPED = "gap", "gap_to_next", "interval"  # the keywords that take the place of time stamps
+SELECTORS = "src", "dst", "host", "port", "protocol"  # and those that select packets
 FLOW_FIELDS = ["protocol", "src", "src_port", "dst", "dst_port"]  # of packets, as columns for people
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "bar": "|"}
+LAYOUT = "layout"  # the key, beside the keywords, of a checksum of the table's column names
 
 
 class Condition(NamedTuple):
@@ -80,9 +84,9 @@ class Options:
     modelled: tuple[str, ...] = ()  # no keyword: the channels of the model given as `like`, which are not left out
 
     def __post_init__(self) -> None:
-        if len(clocks := self.given("time", "gap", "gap_to_next", "interval")) > 1:
+        if len(clocks := self.given("time", *UNSTAMPED)) > 1:
             raise InputError(f"{' and '.join(clocks)} each say when events happen; give only one")
-        if self.time_taken is not None and (others := self.given("gap", "gap_to_next", "interval")):
+        if self.time_taken is not None and (others := self.given(*UNSTAMPED)):
             raise InputError(f"--time-taken is subtracted from time stamps, so it cannot go with {others[0]}")
         if self.object is not None and self.address is not None:
             raise InputError("--object and --address each say what a request asks for; give only one")
@@ -96,13 +100,11 @@ class Options:
             raise InputError(f"--stream is {self.stream}; streams are numbered from 0 to {limits.OUTPUT_STREAMS:,}")
         if self.mark is not None and not re.fullmatch(r"[\t\x1f !$&*,/:;=@\\^|~]", self.mark):
             raise InputError(f"--separator is {self.separator!r}; give one mark such as ',' or ';', or tab or space")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal is {self.decimal!r}; choose '.' or ','")
-        if self.encoding is not None:
-            try:
-                "".encode(self.encoding)
-            except (LookupError, ValueError):
-                raise InputError(f"--encoding {self.encoding!r} is unknown; try utf-8, utf-16 or cp1252") from None
+        require(self.decimal in (None, ".", ","), f"--decimal is {self.decimal!r}; choose '.' or ','")
+        try:
+            "".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, ValueError):
+            raise InputError(f"--encoding {self.encoding!r} is unknown; try utf-8, utf-16 or cp1252") from None
         if self.time_zone is not None and self.time_zone not in {"UTC", *zoneinfo.available_timezones()}:
             raise InputError(f"--time-zone {self.time_zone!r} is unknown; give a name such as Europe/Vienna or UTC")
         _ = self.conditions
@@ -170,11 +172,9 @@ class Options:
 
     def given(self, *keywords: str) -> list[str]:
         """The flags, among these keywords, that the user set."""
-        return ["--" + keyword.replace("_", "-") for keyword in keywords if getattr(self, keyword) is not None]
+        return [flag_of(keyword) for keyword in keywords if getattr(self, keyword) is not None]
 
     def keywords(self) -> dict[str, Any]:
         """What the user set."""
-        values = {
-            field.name: getattr(self, field.name) for field in fields(self) if field.name not in ("modelled", "details")
-        }
+        values = {name: getattr(self, name) for name in Options.__annotations__ if name not in ("modelled", "details")}
         return {name: value for name, value in values.items() if value is not None and value is not False}

@@ -1,22 +1,27 @@
-"""`read_trace`: check the keywords, get a table from the source, and turn it into a trace."""
+"""`read_trace`: check the keywords, add those of a model's own trace, and turn the source's table into a trace."""
 
+import warnings
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from types import NoneType
+from typing import Any, NamedTuple, get_args, get_origin
 
 import numpy as np
 
-from jtraffic.errors import InputError
-from jtraffic.messages import for_caller, warn
+from jtraffic.errors import InputError, require
+from jtraffic.messages import flag_of, for_caller, warn
 from jtraffic.naming.spans import Span, seconds_in
-from jtraffic.reading import files, recall, rotation
-from jtraffic.reading.arrays import frames
+from jtraffic.reading import files, rotation
 from jtraffic.reading.columns.events import to_trace
 from jtraffic.reading.logs import tables
-from jtraffic.reading.options import Column, Options
+from jtraffic.reading.options import LAYOUT, SELECTORS, UNSTAMPED, Column, Options
 from jtraffic.reading.source import rereadable
 from jtraffic.trace import Trace
+
+# A keyword that is given now replaces all the remembered ones of its group.
+_GROUPS = [{"time", *UNSTAMPED, "time_taken"}, {"start", "end"}, {"object", "address"}, set(SELECTORS)]
+_OF_ONE_FILE = {"start", "end", "member", "stream", "encoding"}
 
 
 def read_trace(
@@ -130,12 +135,7 @@ def read_trace(
         if like is not None and not hasattr(like, "reading"):
             raise InputError(f"like must be a model, not {type(like).__name__}")
         options = Options(**keywords, modelled=() if like is None else like.channels)
-        source = rotation.files_of(source) or source
-        if like is None or not like.reading:
-            trace = _read(source, options)
-        else:
-            with rereadable(source) as again:
-                trace = recall.read_like(lambda each: _read(again, each), options, like.reading)
+        trace = _read_like(rotation.files_of(source) or source, options, {} if like is None else like.reading)
     except InputError as error:
         error.args = (for_caller(str(error)),)
         raise
@@ -145,18 +145,13 @@ def read_trace(
 def read_with_details(source: Any, channels: tuple[str, ...], reading: Mapping[str, Any]) -> Trace:
     """As a model with these channels read its trace, and with the queries and the agents of its requests."""
     source = rotation.files_of(source) or source
-    if recall.LAYOUT not in reading:
+    if LAYOUT not in reading:
         return _read(source, Options(**reading, details=True))
-    with rereadable(source) as again:
-        return recall.read_like(lambda each: _read(again, each), Options(details=True, modelled=channels), reading)
+    return _read_like(source, Options(details=True, modelled=channels), reading)
 
 
 def _read(source: Any, options: Options) -> Trace:
-    if files.is_stored(source):
-        table = files.read_table(source, options)
-    else:
-        files.refuse_selectors(options)
-        table = frames.from_object(source)
+    table = files.read_table(source, options)
     names = [table.schema.time] if table.schema else table.frame.columns
     tables.recognise(table, options)
     reading = options.keywords()
@@ -166,4 +161,66 @@ def _read(source: Any, options: Options) -> Trace:
         raise InputError(table.advice or str(error)) from None
     if table.advice:
         warn(f"read as a table, but {table.advice}")
-    return replace(trace, reading=reading and {**reading, recall.LAYOUT: zlib.crc32(repr(names).encode())})
+    return replace(trace, reading=reading and {**reading, LAYOUT: zlib.crc32(repr(names).encode())})
+
+
+class _Attempt(NamedTuple):
+    keywords: Mapping[str, Any]
+    trace: Trace
+    warned: list[warnings.WarningMessage]
+
+
+def _read_like(source: Any, given: Options, reading: Mapping[str, Any]) -> Trace:
+    """What a model remembers may not suit a file with other columns, such as its own output, and is then not used."""
+    own = given.keywords()
+    replaced = set(own).union(*(group for group in _GROUPS if group & set(own)))
+    remembered = {name: _checked(name, value) for name, value in reading.items() if name not in (LAYOUT, *replaced)}
+    if not remembered:
+        return _read(source, given)
+    lasting = {name: value for name, value in remembered.items() if name not in _OF_ONE_FILE}
+    errors: list[InputError] = []
+
+    def attempt(keywords: Mapping[str, Any]) -> _Attempt | None:
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            try:
+                return _Attempt(keywords, _read(again, replace(given, **keywords)), warned)
+            except InputError as error:
+                errors.append(error)
+                return None
+
+    with rereadable(source) as again:
+        best = attempt(remembered) or (attempt(lasting) if lasting not in ({}, remembered) else None)
+        if best is None or best.trace.reading.get(LAYOUT) != reading.get(LAYOUT):
+            plain = attempt({})
+            best = plain if best is None or (plain and set(given.modelled) <= set(plain.trace.channels)) else best
+    if best is None:
+        raise InputError(f"{errors[0]} (read as the model's trace was: {_flags(remembered)})")
+    for warning in best.warned:
+        warnings.warn(warning.message, stacklevel=2)
+    notes = [f"read as the model's trace was: {_flags(best.keywords)}"] if best.keywords else []
+    if unused := {name: value for name, value in remembered.items() if name not in best.keywords}:
+        reason = errors[0] if errors else "this file has other columns"
+        warn(f"did not use the model's {_flags(unused)}: {reason}")
+    return replace(best.trace, notes=(*notes, *best.trace.notes))
+
+
+def _flags(keywords: Mapping[str, Any]) -> str:
+    flags = []
+    for name, value in keywords.items():
+        value = ",".join(map(str, value)) if name == "columns" else value
+        values = value if isinstance(value, tuple) else [value]
+        flags += [flag_of(name) + ("" if value is True else f" {value!r}") for value in values]
+    return " ".join(flags)
+
+
+def _checked(name: str, value: Any) -> Any:
+    """A model file may have been edited, so each value is held to the type that `Options` declares for it."""
+    declared = Options.__annotations__.get(name, NoneType)
+    kinds = {get_origin(kind) or kind for kind in get_args(declared) or [declared]} - {NoneType}
+    if isinstance(value, list | tuple):
+        valid, value = tuple in kinds and all(isinstance(item, str | int) for item in value), tuple(value)
+    else:
+        valid = isinstance(value, tuple(kinds)) or (float in kinds and isinstance(value, int))
+    require(valid, f"the model says that its trace was read with {name} {value!r:.60}, which is no such option")
+    return value

@@ -14,13 +14,12 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from jtraffic import limits
-from jtraffic.errors import InputError
-from jtraffic.reading.capture import pcap, pcapng
+from jtraffic.errors import InputError, require
+from jtraffic.reading.capture.pcap import kind_of_capture
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -40,8 +39,7 @@ _COMPRESSIONS: list[tuple[bytes, str, Any]] = [
 DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, gzip.BadGzipFile)
 
 
-@dataclass(frozen=True)
-class Source:
+class Source(NamedTuple):
     """The unpacked content. `head` is a copy of its start, by which the format is told; `stream` begins at byte 0."""
 
     head: bytes
@@ -76,8 +74,7 @@ class _Layer(io.RawIOBase):
 
     def refuse_cut(self) -> None:
         self._strict = True
-        if self.cut:
-            raise InputError("the packed data is cut off; copy the file again")
+        require(not self.cut, "the packed data is cut off; copy the file again")
 
     def _more(self, count: int) -> bytes:
         count = count if self._size is None else min(count, self._size - self._count)
@@ -100,13 +97,8 @@ class _Layer(io.RawIOBase):
 
 def check_unpacked(size: int, limit: int | None = None) -> None:
     if size > (limit := limit or limits.UNPACKED_BYTES):
-        raise InputError(
-            f"the content unpacks to over {limit:,} bytes, which is the limit; unpack it yourself or take a part of it"
-        )
-
-
-def is_capture(head: bytes) -> bool:
-    return head[:4] in (*pcap.MAGICS, pcapng.MAGIC)
+        advice = "unpack it yourself or take a part of it"
+        raise InputError(f"the content unpacks to over {limit:,} bytes, which is the limit; {advice}")
 
 
 def seekable(stream: IO[bytes]) -> IO[bytes]:
@@ -144,13 +136,12 @@ def open_source(
             if len(layers) > limits.ARCHIVE_LAYERS + 1:
                 raise InputError(f"the trace is packed more than {limits.ARCHIVE_LAYERS} times over; unpack it first")
         for layer in layers:
-            if is_capture(head):  # its payloads are never held in memory, and each whole packet stands alone
+            if kind_of_capture(head):  # its payloads are never held in memory, and each whole packet stands alone
                 layer.limit = limits.UNPACKED_CAPTURE_BYTES
             else:
                 layer.refuse_cut()
         check_unpacked(declared, layers[-1].limit)
-        if not (head or may_be_empty):
-            raise InputError("the trace is empty")
+        require(head or may_be_empty, "the trace is empty")
         yield Source(head, stream, notes, member, head.startswith(ZIP_MAGIC) and _WORKBOOK in zipped.namelist())
         if any(layer.cut for layer in layers):
             notes.append("the packed data is cut off; read the whole packets that it holds")
@@ -177,10 +168,8 @@ def _open(source: str | os.PathLike[str] | IO[Any], stack: ExitStack) -> IO[byte
         return sys.stdin.buffer
     if isinstance(source, str | os.PathLike):
         path = Path(source)
-        if path.is_dir():
-            raise InputError(f"{path} is a folder; name a trace file")
-        if not path.exists():
-            raise InputError(f"there is no file {path}")
+        require(not path.is_dir(), f"{path} is a folder; name a trace file")
+        require(path.exists(), f"there is no file {path}")
         return stack.enter_context(path.open("rb"))
     return io.BytesIO(source.read().encode()) if isinstance(source.read(0), str) else source
 
@@ -203,10 +192,6 @@ def _open_tar(stream: IO[bytes], member: str | None) -> Iterator[tuple[str, _Lay
             if not any(_is_wanted(name, member) for name in names if name):
                 raise InputError(f"the tar archive is damaged or cut off ({error}); copy the file again") from None
 
-    def refuse_another() -> None:
-        if any(True for _ in list(entries)):
-            raise _which("tar", names)
-
     entries = matches()
     if (first := next(entries, None)) is None:
         raise _which("tar", names)
@@ -214,9 +199,11 @@ def _open_tar(stream: IO[bytes], member: str | None) -> Iterator[tuple[str, _Lay
         # Not through `extractfile`, which drops the last block of a member that is cut off.
         yield first[0].name, _Layer(first[1].read, packed=True, size=first[0].size)
     except InputError:
-        refuse_another()
-        raise
-    refuse_another()
+        if not list(entries):
+            raise
+        raise _which("tar", names) from None
+    if list(entries):
+        raise _which("tar", names)
 
 
 def open_zip(file: IO[bytes]) -> zipfile.ZipFile:

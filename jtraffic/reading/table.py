@@ -9,9 +9,11 @@ import numpy as np
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.messages import counted
 
+Cells = tuple[pl.DataFrame, np.ndarray]  # a chunk of rows, and the numbers of their lines
+NO_ROWS = "the trace has no rows of data"
 HASHES = "hash_ids"  # the one column of lists that is kept
 ON_REQUEST = "there for --where, --group, --size or --columns"  # why a log's other columns are no channels
 
@@ -122,10 +124,8 @@ def column_names(header: list[str]) -> list[str]:
 
 
 def check_width(columns: int) -> None:
-    if columns > limits.COLUMNS:
-        raise InputError(
-            f"the trace has {columns:,} columns, over the limit of {limits.COLUMNS:,}; it needs one row for each event"
-        )
+    complaint = f"the trace has {columns:,} columns, over the limit of {limits.COLUMNS:,}"
+    require(columns <= limits.COLUMNS, f"{complaint}; it needs one row for each event")
 
 
 def check_length(rows: int) -> None:

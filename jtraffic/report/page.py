@@ -1,22 +1,29 @@
 """The report: a verdict, and plots of a trace against streams, as one page."""
 
+import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
 
 from jtraffic.engine.parameters import require
 from jtraffic.evaluation.assessment import Assessment
 from jtraffic.evaluation.calendar.series import assess_series, grid_for
 from jtraffic.evaluation.several import joined
+from jtraffic.inference.likelihood import log_prob
+from jtraffic.inference.observe import once
 from jtraffic.models.base import Model
+from jtraffic.models.wrappers.base import layers
+from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.plots import panels
-from jtraffic.plots.comparison import Comparison, compare
+from jtraffic.plots.comparison import MAX_PAIRS, Comparison, compare
 from jtraffic.plots.drawing import BAND, MODEL, TRACE
 from jtraffic.plots.fans import fans
 from jtraffic.plots.keys import keys
-from jtraffic.plots.measures import MAX_PAIRS
-from jtraffic.report import markup, tables, unlikely
+from jtraffic.plots.panels import Axis, Panel
+from jtraffic.report import markup, summary
 from jtraffic.trace import Trace
-from jtraffic.writing.atomic import replacing
+from jtraffic.writing.disk import replacing
 
 _SECTIONS: list[tuple[str, str, list[panels.Plot]]] = [
     (
@@ -25,6 +32,13 @@ _SECTIONS: list[tuple[str, str, list[panels.Plot]]] = [
         "set so that the trace loads it as stated. Where the model lies left of the trace, it promises too little "
         "delay.",
         [panels.queue],
+    ),
+    (
+        "Who asks for what",
+        "The hit rate is that of a cache that starts empty and drops the least recently used object. Where the model "
+        "lies above the trace, a test would send too little load past the cache. A pause is the time between two "
+        "events of one session.",
+        [keys],
     ),
     (
         "Series at four time scales",
@@ -57,13 +71,6 @@ _SECTIONS: list[tuple[str, str, list[panels.Plot]]] = [
     ),
 ]
 
-_KEYS_SECTION: tuple[str, str, list[panels.Plot]] = (
-    "Who asks for what",
-    "The hit rate is that of a cache that starts empty and drops the least recently used object. Where the model lies "
-    "above the trace, a test would send too little load past the cache. A pause is the time between two events of one "
-    "session.",
-    [keys],
-)
 
 _FAN = "The streams go on from the last step. Each is one possible future, and the band holds nine in ten at each step."
 
@@ -72,6 +79,14 @@ _KEY = (
     f'<span><i style="height:3px;background:{MODEL}"></i>median stream</span> '
     f'<span><i style="height:12px;background:{BAND}"></i>90% of streams</span></div>'
 )
+_UNLIKELY = "<h2>Least likely stretches</h2>"
+_UNLIKELY_GUIDE = (
+    "How likely each stretch of the trace is under the model, given what came before it. The least likely are marked. "
+    "Every trace has some, and long gaps are less likely than short ones by nature. Look for one that lies far below "
+    "the rest, or for a lasting drop."
+)
+_STRETCHES, _SHORTEST, _MARKED = 200, 32, 3
+_MOST_EVENTS = 2**18
 
 
 def write_report(
@@ -100,30 +115,31 @@ def write_report(
     require(isinstance(path, str | os.PathLike), f"path must name a file, but it is {type(path).__name__}")
     with replacing(path) as temporary:
         if (grid := grid_for(model, trace)) is not None:
-            judged, last = (
-                assess_series(model, grid, seed),
-                trace if isinstance(trace, Trace) else max(trace, key=lambda part: part.times[-1]),
-            )
-            plots = fans(model, last, grid, seed)
-            temporary.write_text(_series_page(str(title), model, last, judged, plots), encoding="utf-8")
-            return judged
-        found = compare(model, trace, seed=seed)
-        temporary.write_text(_page(str(title), model, joined(trace), found), encoding="utf-8")
-    return found.assessment
+            found: Assessment = assess_series(model, grid, seed)
+            last = trace if isinstance(trace, Trace) else max(trace, key=lambda part: part.times[-1])
+            body = _series_body(model, last, found, fans(model, last, grid, seed))
+        else:
+            comparison = compare(model, trace, seed=seed)
+            found, body = comparison.assessment, _body(model, joined(trace), comparison)
+        temporary.write_text(markup.document(str(title), body), encoding="utf-8")
+    return found
 
 
-def _series_page(title: str, model: Model, trace: Trace, found: Assessment, plots: Sequence[panels.Panel]) -> str:
-    body = [
+def _series_body(model: Model, trace: Trace, found: Assessment, plots: Sequence[Panel]) -> list[str]:
+    return [
         *_opening(found, {"Trace": [f"{len(trace):,} steps", *trace.notes], "Model": [model.summary()]}),
         f"<h2>The history, and what may follow</h2>\n<p>{_FAN}</p>\n{_KEY.replace('median', 'one')}",
         '<div class="wide fans">',
         *map(markup.image, plots),
-        '</div>\n<h2>Figures</h2>\n<div class="tables">',
-        markup.table("Checks", ("", "error", "limit", "chance", ""), tables.check_rows(found)),
-        markup.table("Over the same dates", ("", "trace", "model", ""), tables.law_rows(found)),
-        "</div>",
+        *_figures(found, {"Over the same dates": summary.law_rows}),
     ]
-    return markup.document(title, body)
+
+
+def _figures(found: Assessment, tables: Mapping[str, Callable[[Assessment], list[summary.Row]]]) -> list[str]:
+    """The end of the plots, the table of checks, and the others by their captions."""
+    checks = markup.table("Checks", ("", "error", "limit", "chance", ""), summary.check_rows(found))
+    others = [markup.table(caption, ("", "trace", "model", ""), rows(found)) for caption, rows in tables.items()]
+    return ['</div>\n<h2>Figures</h2>\n<div class="tables">', checks, *others, "</div>"]
 
 
 def _opening(found: Assessment, facts: Mapping[str, Sequence[str]]) -> list[str]:
@@ -132,7 +148,7 @@ def _opening(found: Assessment, facts: Mapping[str, Sequence[str]]) -> list[str]
     return [markup.verdict(" ".join(opening), found.grade), f"<p>{markup.text(why)}</p>", "<dl>", *listed, "</dl>"]
 
 
-def _page(title: str, model: Model, trace: Trace, found: Comparison) -> str:
+def _body(model: Model, trace: Trace, found: Comparison) -> list[str]:
     duration = f" over {trace['gap'].sum():,.6g} s" if "gap" in trace.channels else ""
     if trace.breaks:
         duration += f", in {len(trace.breaks) + 1:,} recordings"
@@ -141,22 +157,16 @@ def _page(title: str, model: Model, trace: Trace, found: Comparison) -> str:
         "Model": [model.summary()],
         "Streams": [f"{found.streams}, each of {found.measures.events:,} {found.step}s like the trace"],
     }
-    assessment, heads = found.assessment, ("", "trace", "model", "")
-    keyed = [_KEYS_SECTION] if assessment.keys is not None else []
-    body = [
-        *_opening(assessment, facts),
+    tables = {f"Time in the system ({panels.delay_unit(found)})": summary.delay_rows}
+    tables |= {"Who asks for what": summary.key_rows, "Distributions": summary.law_rows}
+    shown = [section for section in _SECTIONS if keys not in section[2] or found.assessment.keys is not None]
+    return [
+        *_opening(found.assessment, facts),
         f"<div>{_KEY}",
-        *(_section(*section, found) for section in [*_SECTIONS[:1], *keyed, *_SECTIONS[1:]]),
-        unlikely.section(model, trace),
-        '</div>\n<h2>Figures</h2>\n<div class="tables">',
-        markup.table("Checks", ("", "error", "limit", "chance", ""), tables.check_rows(assessment)),
-        markup.table(f"Time in the system ({panels.delay_unit(found)})", heads, tables.delay_rows(assessment)),
-        markup.table("Who asks for what", heads, tables.key_rows(assessment)),
-        markup.table("Distributions", heads, tables.law_rows(assessment)),
-        markup.table("Correlations", heads, tables.correlation_rows(assessment)),
-        "</div>",
+        *(_section(*section, found) for section in shown),
+        unlikely_section(model, trace),
+        *_figures(found.assessment, tables | {"Correlations": summary.correlation_rows}),
     ]
-    return markup.document(title, body)
 
 
 def _section(heading: str, guide: str, plots: Sequence[panels.Plot], found: Comparison) -> str:
@@ -166,3 +176,32 @@ def _section(heading: str, guide: str, plots: Sequence[panels.Plot], found: Comp
     absent = [f'<p class="note">{reason[0].upper()}{reason[1:]}.</p>' for reason in reasons]
     shown = [f'<p>{guide}</p>\n<div class="plots">\n{images}\n</div>'] if images else []
     return "\n".join([f"<h2>{heading}</h2>", *shown, *absent])
+
+
+def unlikely_section(model: Model, trace: Trace) -> str:
+    is_slotted = any(isinstance(layer, Slotted) for layer in layers(model))
+    reason = "it describes load per slot, and not events" if is_slotted else model.why_no_filter(density=True)
+    if reason or len(trace) < 2 * _MARKED * _SHORTEST:
+        note = f"This model gives events no likelihood: {reason}." if reason else "The trace is too short to compare."
+        return f'{_UNLIKELY}\n<p class="note">{markup.text(note)}</p>'
+    scored = dataclasses.replace(trace, breaks=())[:_MOST_EVENTS]
+    with once(scored):
+        densities = np.asarray(log_prob(model, scored), np.float64)
+    width = max(_SHORTEST, len(scored) // _STRETCHES)
+    edges = np.linspace(0, len(scored), len(scored) // width + 1).astype(int)
+    means = np.add.reduceat(densities, edges[:-1]) / np.diff(edges)
+    least = np.argsort(means)[:_MARKED]
+    marks = np.where(np.isin(np.arange(len(means)), least), means, np.nan)
+    axes, middles = (Axis("event"), Axis("mean log density")), (edges[:-1] + edges[1:]) / 2
+    panel = Panel("marked", f"Stretches of {width:,} events", *axes, middles, means, marks[None])
+    times = np.cumsum(scored["gap"]) if "gap" in scored.channels else None
+    rows = []
+    for first, last, mean in zip(edges[least], edges[least + 1], means[least], strict=True):
+        when = "" if times is None else f"from {times[first]:,.6g} s to {times[last - 1]:,.6g} s"
+        rows.append((f"events {first + 1:,} to {last:,}", f"{mean:.2f}", when))
+    rows.append(("the median stretch", f"{np.median(means):.2f}", ""))
+    guide = _UNLIKELY_GUIDE + (
+        f" Only the first {_MOST_EVENTS:,} events are scored." if len(trace) > _MOST_EVENTS else ""
+    )
+    table = markup.table("Least likely", ("", "mean log density", ""), rows)
+    return f'{_UNLIKELY}\n<p>{guide}</p>\n<div class="plots">\n{markup.image(panel)}\n{table}\n</div>'

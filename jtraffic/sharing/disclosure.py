@@ -22,7 +22,7 @@ from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.structure import scheduled_duration
-from jtraffic.reading.recall import LAYOUT
+from jtraffic.reading.options import LAYOUT
 from jtraffic.stats.reuse import SEVERAL
 
 _PORT = Flow._fields.index("port")

@@ -21,7 +21,7 @@ from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.origin import Origin
 from jtraffic.models.stacking.stack import members, stack
 from jtraffic.storage.kinds import KINDS
-from jtraffic.writing.atomic import replacing
+from jtraffic.writing.disk import replacing
 
 FORMAT, VERSION = "jtraffic model", 1
 MAX_BYTES = 16_000_000

@@ -11,8 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import groupby
 from pathlib import Path
-from types import ModuleType
-from typing import IO, Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array, Key
@@ -20,22 +19,21 @@ from jaxtyping import Array, Key
 from jtraffic import limits
 from jtraffic.engine.parallel import machines
 from jtraffic.engine.request import check_model, key_words
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.messages import counted
 from jtraffic.models.base import Model
 from jtraffic.models.timing.counts import as_events
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
 from jtraffic.naming.spans import Span, seconds_in
-from jtraffic.writing.atomic import check_replaceable, replacing, replacing_several, staged
-from jtraffic.writing.background import syncing
-from jtraffic.writing.events import events_of
-from jtraffic.writing.formats.table import FORMATS, PLACEHOLDER, format_of, is_packed, module_of
+from jtraffic.writing.disk import check_replaceable, replacing, replacing_several, staged, syncing
+from jtraffic.writing.events import Settings, events_of, whole_number
+from jtraffic.writing.formats.table import DATA_SUFFIX, FORMATS, PLACEHOLDER, Format, format_of, function, is_packed
 from jtraffic.writing.keyed.options import Named, notes_on_names, with_keys
 from jtraffic.writing.request import Request
-from jtraffic.writing.settings import Settings, whole_number
 
 _REUSE_TOLERANCE = 0.03
+_Ready = Callable[[list[Path]], None]  # called before the files get their names, to wait for the other processes
 
 
 class Written(NamedTuple):
@@ -131,81 +129,62 @@ def write_streams(
 ) -> Written:
     """`export`, with what the command prints."""
     check_model(model)
-    path = Path(path)
-    format = format_of(path, format)
-    model = model if FORMATS[format].all_streams else as_events(model)
-    request = _request(model, key, streams, first, length, duration := seconds_in(duration), format, max_tokens)
+    format = format_of(path := Path(path), format)
+    chosen = FORMATS[format]
+    model, duration = model if chosen.all_streams else as_events(model), seconds_in(duration)
+    request = _checked(Request(model, key, streams, first, length, duration, max_tokens), format)
     request = with_keys(request, format, shared_objects, names, cache_bust)
-    settings, writer, notes = Settings(request, **options), module_of(format), []
-    if FORMATS[format].tokens or max_tokens is not None:
-        purpose = f"the {format} format" if FORMATS[format].tokens else "--max-tokens"
+    settings, notes = Settings(request, **options), []
+    if chosen.tokens or max_tokens is not None:
+        purpose = f"the {format} format" if chosen.tokens else "--max-tokens"
         prompt, answer = tokens.token_channels(model.channels, model.labels, purpose)
         notes.append(f"input tokens are the channel {prompt}, and output tokens {answer}")
-    if settings.prefix_reuse is not None and not FORMATS[format].hashes:
+    if settings.prefix_reuse is not None and not chosen.hashes:
         raise InputError(f"--prefix-reuse needs hash_ids, which {format} lacks; write mooncake or guidellm")
-    finishing: AbstractContextManager[Callable[[list[Path]], None]] = nullcontext(lambda paths: None)
+    finishing: AbstractContextManager[_Ready] = nullcontext(lambda paths: None)
     if distributed:
         finishing = machines.together((model, key_words(key), streams, first, length, duration, format))
         own = machines.own_streams(request.streams)
-        if FORMATS[format].all_streams:
+        if chosen.all_streams:
             path = _suffixed(path, f"part-{jax.process_index() + 1}-of-{jax.process_count()}")
         elif PLACEHOLDER not in path.name and request.first + own.stop == 1:
             path = _suffixed(path, "0000")
         request = dataclasses.replace(request, first=request.first + own.start, streams=len(own))
     try:
         with finishing as ready:
-            if FORMATS[format].all_streams:
-                with replacing(path) as temporary:
-                    _check_room(request, format, path, temporary.parent)
-                    with _opened(temporary, path) as file:
-                        writer.write(file, request, temporary.parent)
-                    ready(paths := [path])
-            else:
-                paths = _write_each(request, path, writer, settings, ready)
+            paths = _write(request, path, chosen, settings, ready)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     for change, events in (+settings.changes).items():
         warnings.warn(f"{counted(events, 'event')} {change}", stacklevel=3)
     notes += _reuse_notes(settings) + notes_on_names(request, cache_bust)
-    return Written(paths, notes, _commands(paths[0], writer, settings) if paths else [])
+    return Written(paths, notes, _commands(paths[0], chosen.replay, settings) if paths and chosen.replay else [])
 
 
 def _reuse_notes(settings: Settings) -> list[str]:
     if not settings.totals["blocks"]:
         return []
-    share = settings.totals["reused"] / settings.totals["blocks"]
-    if share < (settings.prefix_reuse or 0) - _REUSE_TOLERANCE:
+    share, wanted = settings.totals["reused"] / settings.totals["blocks"], settings.prefix_reuse or 0
+    if share < wanted - _REUSE_TOLERANCE:
         cause = "the streams are short, or so are the prompts, whose last block is seldom shared"
-        warnings.warn(
-            f"only {share:.2f} of the blocks are reused, not {settings.prefix_reuse:g}: {cause}", stacklevel=4
-        )
+        warnings.warn(f"only {share:.2f} of the blocks are reused, not {wanted:g}: {cause}", stacklevel=4)
     return [f"{share:.0%} of the blocks repeat an earlier prompt's (--prefix-reuse)"]
 
 
-def _commands(path: Path, writer: ModuleType, settings: Settings) -> list[str]:
-    if not hasattr(writer, "replay"):
-        return []
+def _commands(path: Path, replay: str, settings: Settings) -> list[str]:
     if not is_packed(path):
-        return writer.replay(str(path), settings)
-    return [f"gunzip -kf {shlex.quote(str(path))} && {line}" for line in writer.replay(str(path)[:-3], settings)]
+        return function(replay)(str(path), settings)
+    return [f"gunzip -kf {shlex.quote(str(path))} && {line}" for line in function(replay)(str(path)[:-3], settings)]
 
 
-def _request(
-    model: Model,
-    key: Key[Array, ""],
-    streams: int,
-    first: int,
-    length: int | None,
-    duration: float | None,
-    format: str,
-    max_tokens: int | None,
-) -> Request:
+def _checked(asked: Request, format: str) -> Request:
+    """The request with plain whole numbers, and with its schedule's duration if it has no extent of its own."""
+    model, length, duration, max_tokens = asked.model, asked.length, asked.duration, asked.max_tokens
     if length is None and duration is None:
         duration = scheduled_duration(model)
-    if (length is None) == (duration is None):
-        raise InputError("give either --length, in events, or --duration, in seconds")
-    streams = whole_number("--streams", streams, 1, limits.OUTPUT_STREAMS)
-    first = whole_number("--first", first, 0, limits.OUTPUT_STREAMS - streams)
+    require((length is None) != (duration is None), "give either --length, in events, or --duration, in seconds")
+    streams = whole_number("--streams", asked.streams, 1, limits.OUTPUT_STREAMS)
+    first = whole_number("--first", asked.first, 0, limits.OUTPUT_STREAMS - streams)
     if length is not None:
         length = whole_number("--length", length, 1, limits.OUTPUT_SAMPLES)
     elif not (isinstance(duration, numbers.Real) and 0 < float(duration) <= limits.OUTPUT_SECONDS):
@@ -217,11 +196,9 @@ def _request(
         )
     if max_tokens is not None:
         max_tokens = whole_number("--max-tokens", max_tokens, 2, 2**24)
-    if not FORMATS[format].all_streams and streams > limits.OUTPUT_FILES:
-        raise InputError(
-            f"{format} takes a file for each stream, at most {limits.OUTPUT_FILES:,}; ask for fewer streams"
-        )
-    request = Request(model, key, streams, first, length, duration, max_tokens)
+    if not FORMATS[format].all_streams and streams > (most := limits.OUTPUT_FILES):
+        raise InputError(f"{format} takes a file for each stream, at most {most:,}; ask for fewer streams")
+    request = Request(model, asked.key, streams, first, length, duration, max_tokens)
     if (samples := _samples(request)) > limits.OUTPUT_SAMPLES:
         raise InputError(f"that is {samples:.3g} samples, over the limit of {limits.OUTPUT_SAMPLES:.0e}; ask for less")
     return request
@@ -231,21 +208,18 @@ def _samples(request: Request) -> float:
     return request.streams * request.expected_length * len(request.model.channels)
 
 
-def _check_room(request: Request, format: str, path: Path, folder: Path) -> None:
-    needed = 0 if is_packed(path) else _samples(request) * FORMATS[format].sample_bytes
-    if needed > (free := shutil.disk_usage(folder).free):
-        raise InputError(
-            f"{path} would take at least {needed:,.0f} bytes, but its disk has {free:,} free; "
-            "ask for less or write elsewhere"
-        )
+def _check_room(needed: float, path: Path, folder: Path) -> None:
+    free = shutil.disk_usage(folder).free
+    complaint = f"{path} would take at least {needed:,.0f} bytes, but its disk has {free:,} free"
+    require(is_packed(path) or needed <= free, f"{complaint}; ask for less or write elsewhere")
 
 
 @contextmanager
-def _opened(temporary: Path, path: Path) -> Iterator[IO[bytes]]:
+def _opened(temporary: Path, path: Path) -> Iterator[Any]:
     with temporary.open("wb") as file, syncing(file):
         if is_packed(path):
             with gzip.GzipFile("", "wb", compresslevel=3, fileobj=file, mtime=0) as packed:
-                yield cast(IO[bytes], packed)
+                yield packed
         else:
             yield file
 
@@ -253,9 +227,7 @@ def _opened(temporary: Path, path: Path) -> Iterator[IO[bytes]]:
 def _stream_path(path: Path, stream: int, request: Request) -> Path:
     if PLACEHOLDER in path.name:
         return path.with_name(path.name.replace(PLACEHOLDER, str(stream)))
-    if (request.first, request.streams) == (0, 1):
-        return path
-    return _suffixed(path, f"{stream:04}")
+    return path if (request.first, request.streams) == (0, 1) else _suffixed(path, f"{stream:04}")
 
 
 def _suffixed(path: Path, suffix: str) -> Path:
@@ -263,23 +235,19 @@ def _suffixed(path: Path, suffix: str) -> Path:
     return path.with_name(f"{path.name.removesuffix(extension)}-{suffix}{extension}")
 
 
-def _write_each(
-    request: Request,
-    path: Path,
-    writer: ModuleType,
-    settings: Settings,
-    ready: Callable[[list[Path]], None],
-) -> list[Path]:
-    paths = [_stream_path(path, request.first + index, request) for index in range(request.streams)]
-    write, scripts = writer.write, paths if hasattr(writer, "script") else []
-    if scripts:
-        paths = [script.with_name(script.stem + writer.DATA_SUFFIX) for script in scripts]
-    elif len(paths) == 1:
+def _write(request: Request, path: Path, format: Format, settings: Settings, ready: _Ready) -> list[Path]:
+    write, numbers = function(format.write), range(request.first, request.first + request.streams)
+    paths = [path] if format.all_streams else [_stream_path(path, stream, request) for stream in numbers]
+    if len(paths) == 1 and not format.script:
         with replacing(paths[0]) as temporary:
+            _check_room(_samples(request) * format.sample_bytes, path, temporary.parent)
             with _opened(temporary, path) as file:
-                write(file, events_of(request), settings)
+                arguments = (request, temporary.parent) if format.all_streams else (events_of(request), settings)
+                write(file, *arguments)
             ready(paths)
         return paths
+    scripts = paths if format.script else []
+    paths = [script.with_name(script.stem + DATA_SUFFIX) for script in scripts] or paths
     for target in (*scripts, *paths):
         check_replaceable(target)
     with replacing_several(path.parent) as staging:
@@ -287,6 +255,6 @@ def _write_each(
             with _opened(staged(staging, target.name), path) as file:
                 write(file, batches, settings)
         for script, data in zip(scripts, paths, strict=False):
-            staged(staging, script.name).write_text(writer.script(data.name), encoding="utf-8")
+            staged(staging, script.name).write_text(function(str(format.script))(data.name), encoding="utf-8")
         ready(scripts + paths)
     return scripts + paths

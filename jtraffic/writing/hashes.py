@@ -17,9 +17,8 @@ from jtraffic.models.entities.walk import ranges, scrambled
 from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.structure import prefix_models
 from jtraffic.naming import tokens
-from jtraffic.writing.events import Events
+from jtraffic.writing.events import Events, Settings
 from jtraffic.writing.reuse import Numbering, PromptHistory
-from jtraffic.writing.settings import Settings
 
 _USUAL_BLOCK = 512
 _BATCH_BLOCKS = 2**20

@@ -103,9 +103,8 @@ def _retimed(request: Request) -> Iterator[Piece]:
     blocks = small.stream if is_small else functools.partial(stream, streams=1, block=max(block, small.STEPS))
     for number in range(request.first, request.first + request.streams):
         clock, inner = Clock(request), blocks(model, request.key, first=number, length=None)
-        for values, keys in KeyStream(request.keys, number).blocks(
-            (np.asarray(x)[0] for x in inner), block, request.length
-        ):
+        rows = (np.asarray(values)[0] for values in inner)
+        for values, keys in KeyStream(request.keys, number).blocks(rows, block, request.length):
             piece = clock.stamp(number, values[None])
             yield dataclasses.replace(piece, keys={role: own[: piece.counts[0]] for role, own in keys.items()})
             if piece.counts[0] < len(values):

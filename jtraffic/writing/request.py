@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from jtraffic import limits
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.models.base import Model
 from jtraffic.models.entities.source import KeySource
 from jtraffic.models.wrappers.base import Annotation, unwrap
@@ -75,9 +75,9 @@ class Request:
     def expected_length(self) -> float:
         if self.duration is None:
             return float(self.length or 0)
-        if not 0 < (gap := self.mean_gap) < math.inf:
-            raise InputError(f"the model's mean gap is {gap:g} s, so a duration gives no length; use --length")
-        return self.duration / gap
+        complaint = f"the model's mean gap is {self.mean_gap:g} s, so a duration gives no length; use --length"
+        require(0 < self.mean_gap < math.inf, complaint)
+        return self.duration / self.mean_gap
 
 
 @dataclass(frozen=True)
@@ -120,8 +120,7 @@ class Clock:
             )
         ticks, beyond = np.multiply(gaps, 1e9, dtype=np.float64), np.False_
         if self._whole + ticks.sum(axis=1).max() > limits.OUTPUT_SECONDS * 1e9:
-            if self._end is None:
-                raise InputError(TOO_LONG)
+            require(self._end is not None, TOO_LONG)
             beyond = self._whole + np.cumsum(ticks, axis=1) > limits.OUTPUT_SECONDS * 1e9
             ticks[beyond] = 0
         times = self._added(ticks)

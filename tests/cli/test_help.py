@@ -33,6 +33,6 @@ def test_failures_are_one_line(monkeypatch, error, line, status):
     def fail():
         raise error
 
-    monkeypatch.setattr(describe, "command", click.command()(fail))
+    monkeypatch.setattr(describe, "describe", click.command()(fail))
     result = CliRunner().invoke(main, ["describe"])
     assert (result.output, result.exit_code) == (line + "\n", status)

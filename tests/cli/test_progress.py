@@ -3,7 +3,7 @@ import re
 import jax
 import pytest
 
-from jtraffic.cli.progress import fitting_progress, passing_progress
+from jtraffic.cli.output import fitting_progress, passing_progress
 from jtraffic.messages import report_progress
 
 

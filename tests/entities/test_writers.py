@@ -9,7 +9,7 @@ import pytest
 
 import jtraffic as jt
 from jtraffic.writing import pieces
-from jtraffic.writing.formats.web.requests import as_path
+from jtraffic.writing.formats.web import as_path
 from tests import keyed
 
 KEY = jax.random.key(5)

@@ -3,7 +3,7 @@ import os
 import pytest
 
 import jtraffic as jt
-from jtraffic.writing.atomic import replacing
+from jtraffic.writing.disk import replacing
 
 
 def test_an_interrupt_leaves_the_old_file_and_nothing_else(tmp_path):

@@ -7,7 +7,7 @@ import time
 import polars as pl
 import pytest
 
-from jtraffic.writing.background import from_polars, syncing, write_behind
+from jtraffic.writing.disk import from_polars, syncing, write_behind
 
 
 def test_items_are_written_in_order_and_a_failure_stops_their_making():

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from jtraffic.engine.parallel.cores import cores
-from jtraffic.errors import InputError
+from jtraffic.errors import require
 
 # A core makes about so many events of `ethernet-3` in the 15 s that are allowed for a GPU's first result.
 _EVENTS_A_CORE = 5 * 10**7
@@ -51,10 +51,16 @@ def use_device(asked: str | None, streams: int = 1, length: float = 1) -> None:
 
     wanted = asked or (jax.default_backend() if _is_large(streams, length) or not _devices("cpu") else "cpu")
     if wanted != backend.platform():
-        if not _devices(wanted):
-            raise InputError(_missing(wanted))
+        require(_devices(wanted), _missing(wanted))
         context.find_root().call_on_close(functools.partial(_set_default, jax.default_device.value))
         _set_default(wanted)
+
+
+def use_the_cache() -> None:
+    """Keep compiled programs for the next command. This imports JAX, so it comes after the checks that need none."""
+    from jtraffic.engine.xla.cache import enable_compilation_cache
+
+    enable_compilation_cache()
 
 
 def say_device(*_: Any) -> None:

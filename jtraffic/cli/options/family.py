@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jtraffic.cli.options.spans import SPAN
+from jtraffic.cli.options import SPAN
 from jtraffic.fitting.families.table import FAMILIES
 
 _MOST_MOMENTS = 1000

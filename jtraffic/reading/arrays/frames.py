@@ -7,14 +7,12 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.messages import first_line
 from jtraffic.reading.source import check_unpacked
-from jtraffic.reading.table import RawTable, check_length, check_width, column_names
-from jtraffic.reading.text.cells import typed_table
+from jtraffic.reading.table import NO_ROWS, RawTable, check_length, check_width, column_names
+from jtraffic.reading.text.cells import typed_frame
 from jtraffic.trace import Trace
-
-PARQUET_MAGIC = b"PAR1"
 
 
 def read_parquet(file: IO[bytes], stream: int | None) -> RawTable:
@@ -25,16 +23,13 @@ def read_parquet(file: IO[bytes], stream: int | None) -> RawTable:
         if stream is not None and schema.names()[:1] == ["stream"]:
             scan = scan.filter(pl.col("stream") == stream)
         rows = scan.select(pl.len()).collect().item()
-        if stream is not None and not rows:
-            raise InputError(f"there is no stream {stream} in the file; give another --stream")
+        require(rows or stream is None, f"there is no stream {stream} in the file; give another --stream")
         check_length(rows)
         check_unpacked(8 * rows * len(schema))
         frame = scan.collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise InputError(f"the Parquet file is damaged or cut off ({first_line(error)}); write it again") from None
-    table = from_columns(frame.get_columns())
-    table.notes.insert(0, "Parquet")
-    return table
+    return from_columns(frame.get_columns())
 
 
 def from_object(source: Any) -> RawTable:
@@ -59,8 +54,7 @@ def _array(values: Any, title: str) -> np.ndarray:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{title} is no regular array: {first_line(error)}") from None
-    if array.ndim == 0:
-        raise InputError(f"{title} is a single {type(values).__name__}; give a path, an array or a data frame")
+    require(array.ndim, f"{title} is a single {type(values).__name__}; give a path, an array or a data frame")
     return array
 
 
@@ -113,10 +107,9 @@ def _from_pandas(frame: Any) -> RawTable:
 
 def from_columns(columns: list[pl.Series], *, named: bool = True) -> RawTable:
     columns = list(_flattened(columns))
-    if not columns or not len(columns[0]):
-        raise InputError("the trace has no rows of data")
-    if len(lengths := {len(column) for column in columns}) > 1:
-        raise InputError(f"the columns must have one length, but theirs are {sorted(lengths)}")
+    require(columns and len(columns[0]), NO_ROWS)
+    lengths = sorted({len(column) for column in columns})
+    require(len(lengths) == 1, f"the columns must have one length, but theirs are {lengths}")
     check_length(len(columns[0]))
     names = column_names([column.name for column in columns])
     table = RawTable(pl.DataFrame([column.rename(name) for column, name in zip(columns, names, strict=True)]), named)
@@ -127,7 +120,7 @@ def from_columns(columns: list[pl.Series], *, named: bool = True) -> RawTable:
         elif not (column.dtype.is_numeric() or column.dtype.is_temporal()) or not column.count():
             table.unusable[column.name] = "empty" if not column.count() else "list-valued or binary"
     if texts:
-        typed = typed_table([(pl.DataFrame(texts), np.empty(0))], ".", needed=lambda *_: True)
+        typed = typed_frame(pl.DataFrame(texts), needed=lambda *_: True)
         table.frame, table.faults = table.frame.with_columns(typed.frame.get_columns()), typed.faults
         table.unusable |= typed.unusable
     return table

@@ -10,20 +10,18 @@ import numpy as np
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.messages import first_line, warn
 from jtraffic.reading.arrays import frames
 from jtraffic.reading.source import DAMAGE, check_unpacked, open_member, open_zip
 from jtraffic.reading.table import RawTable, check_length, check_width
 
-NPY_MAGIC = b"\x93NUMPY"
 _Header = tuple[tuple[int, ...], bool, np.dtype]
+_Members = dict[str, IO[bytes]]
 
 
 def read_npy(file: IO[bytes]) -> RawTable:
-    table = frames.from_array(_read_array(file, _read_header(file)))
-    table.notes.insert(0, "a NumPy array")
-    return table
+    return frames.from_array(_read_array(file, _read_header(file)))
 
 
 def read_npz(file: IO[bytes], stream: int | None) -> RawTable:
@@ -37,18 +35,14 @@ def read_npz(file: IO[bytes], stream: int | None) -> RawTable:
             shape = max(shapes, key=len)
             # A lone tall array is a table. A lone wide one, or several of one shape, are streams.
             if len(shapes) == 1 and len(shape) == 2 and (len(members) > 1 or shape[0] < shape[1] or archive.comment):
-                table = _read_stream(members, headers, stream, archive.comment)
-            elif stream is not None:
-                raise InputError("--stream picks from (streams, length) arrays, but this file holds none")
-            else:
-                table = _read_columns(members, headers)
+                return _read_stream(members, headers, stream, archive.comment)
+            require(stream is None, "--stream picks from (streams, length) arrays, but this file holds none")
+            return _read_columns(members, headers)
         except (*DAMAGE, OSError) as error:
             raise InputError(f"the .npz file is damaged ({first_line(error)}); write it again") from None
-    table.notes.insert(0, "NumPy arrays")
-    return table
 
 
-def _read_columns(members: dict[str, IO[bytes]], headers: dict[str, _Header]) -> RawTable:
+def _read_columns(members: _Members, headers: dict[str, _Header]) -> RawTable:
     check_unpacked(sum(math.prod(shape) * dtype.itemsize for shape, _, dtype in headers.values()))
     arrays = {name: _read_array(members[name], header) for name, header in headers.items() if header[0]}
     if len(arrays) == 1:
@@ -58,9 +52,7 @@ def _read_columns(members: dict[str, IO[bytes]], headers: dict[str, _Header]) ->
     return frames.from_object(arrays)
 
 
-def _read_stream(
-    members: dict[str, IO[bytes]], headers: dict[str, _Header], stream: int | None, comment: bytes
-) -> RawTable:
+def _read_stream(members: _Members, headers: dict[str, _Header], stream: int | None, comment: bytes) -> RawTable:
     streams, length = next(iter(headers.values()))[0]
     first, labels = _read_comment(comment)
     row = 0 if stream is None else stream - first

@@ -1,12 +1,14 @@
 """Find when each row's request arrived: in the best of several times, or at its end less the time that it took."""
 
+from contextlib import suppress
+
 import numpy as np
 import polars as pl
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.messages import counted, warn
 from jtraffic.naming import vocabulary
-from jtraffic.reading.columns import dates, ties, units
+from jtraffic.reading.columns import dates, gaps, units
 from jtraffic.reading.columns.clock import Clock
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import Ends, RawTable, is_countable, is_whole
@@ -51,17 +53,15 @@ def comparable(column: pl.Series) -> tuple[np.ndarray, str | None]:
         return (units.in_seconds(values, unit), "epoch") if unit else (values, f"in {vocabulary.unit(column.name)}")
     if sample.dtype == pl.String and not sample.str.contains(r"\d{4}.*\d:\d\d|\d:\d\d.* \d{4}").any():
         return np.empty(0), None
-    try:
-        stamps = dates.nanoseconds(sample, Options(time_zone="UTC"), []) if sample.dtype != pl.Duration else None
-    except InputError:
-        stamps = None
-    return (np.empty(0), None) if stamps is None else ((stamps // 1_000).to_numpy() / 1e6, "epoch")
+    if sample.dtype != pl.Duration:
+        with suppress(InputError):
+            return (dates.nanoseconds(sample, Options(time_zone="UTC"), []) // 1_000).to_numpy() / 1e6, "epoch"
+    return np.empty(0), None
 
 
 def given_ends(table: RawTable, name: str, options: Options) -> Ends:
     """What `--time-taken` says. `name` is the column that it names."""
-    if not is_countable(table.frame[name]):
-        raise InputError(f"--time-taken needs numbers, but {table.title(name)} holds none")
+    require(is_countable(table.frame[name]), f"--time-taken needs numbers, but {table.title(name)} holds none")
     known = table.schema.ends if table.schema and table.schema.ends and table.schema.ends.taken == name else None
     unit = options.taken[1] or (known and known.unit) or vocabulary.unit(name)
     if unit is None and table.frame[name].dtype.is_numeric() and is_whole(table.frame[name]):
@@ -104,19 +104,17 @@ def move_to_starts(table: RawTable, clock: Clock, ends: Ends, options: Options) 
             f"--time-taken '{ends.taken}' subtracts the durations all the same"
         )
         return
-    note = f"the stamps are the requests' ends, so {title} was subtracted"
-    if options.time_taken is None:
-        note += f"; --time '{clock.column.name}' takes them as they are"
-    table.notes.append(note)
+    other_way = f"; --time '{clock.column.name}' takes them as they are" if options.time_taken is None else ""
+    table.notes.append(f"the stamps are the requests' ends, so {title} was subtracted{other_way}")
     if unknown := int(np.isnan(taken).sum()):
         table.notes.append(f"{counted(unknown, 'row')} with no duration kept the stamp")
     shifts = -np.nan_to_num(taken)
     # The subtraction hides which stamps were tied, so ties are dealt with here.
     if options.spread_ties:
-        shifts += ties.shifts_within_ticks(elapsed, table.notes)
+        shifts += gaps.shifts_within_ticks(elapsed, table.notes)
         clock.spread = True
     else:
-        table.notes += ties.note_of_ties(np.diff(np.sort(elapsed[np.isfinite(elapsed)])))
+        table.notes += gaps.note_of_ties(np.diff(np.sort(elapsed[np.isfinite(elapsed)])))
     clock.shift(shifts)
 
 

@@ -7,29 +7,27 @@ import numpy as np
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.limits import MAHIMAHI_BYTES
 from jtraffic.messages import plural, warn
 from jtraffic.naming import vocabulary
-from jtraffic.reading.columns import arrivals, pauses, repeats, ties, units
-from jtraffic.reading.columns.bad_rows import drop_total, good_rows
+from jtraffic.reading.columns import arrivals, gaps, identities, units
 from jtraffic.reading.columns.clock import Clock, read_clock
-from jtraffic.reading.columns.identities import entities, prompts, series, sources
 from jtraffic.reading.columns.joins import join_times
 from jtraffic.reading.columns.roles import Roles, assign_roles, find_column
-from jtraffic.reading.columns.selection import select_rows
+from jtraffic.reading.columns.rows import drop_total, expand_repeats, good_rows, select_rows
+from jtraffic.reading.columns.series import as_series
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, is_countable, is_whole, numbers
+from jtraffic.reading.table import NO_ROWS, RawTable, is_countable, is_whole, numbers
 from jtraffic.reading.text.quantities import is_quantity, read_quantities
-from jtraffic.trace import Trace
+from jtraffic.trace import SOURCE, Trace
 
 _FRAME_TYPES = {"I", "P", "B", "IDR"}
 _LONGEST_PERIOD = 600
 
 
 def to_trace(table: RawTable, options: Options) -> Trace:
-    if table.frame.is_empty():
-        raise InputError("the trace has no rows of data")
+    require(len(table.frame), NO_ROWS)
     if not table.stream_chosen:
         _pick_stream(table, options)
     if table.schema is None and "stream" not in table.unusable:
@@ -40,10 +38,8 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         read_quantities(table, options.decimal, _label_columns(table, options))
     join_times(table, options)
     roles = assign_roles(table, options)
-    sources.claim_column(table, roles, options)
-    prompts.claim_column(table, roles)
-    addresses = entities.claim_columns(table, roles, options)
-    repeats.expand(table, roles, options)
+    addresses = identities.claim_columns(table, roles, options)
+    expand_repeats(table, roles, options)
     if _is_mahimahi(table, roles, options):
         table.notes.append(f"a Mahimahi trace: each line is {MAHIMAHI_BYTES} bytes (--time 1 reads plain time stamps)")
         table.frame = table.frame.with_columns(size=pl.lit(MAHIMAHI_BYTES))
@@ -53,44 +49,50 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         clock = read_clock(table, roles.clock, roles.clock_kind, _known_layout(table, roles), options)
     _find_arrivals(table, clock, options)
     select_rows(table, roles, clock, options)
-    if (metrics := series.as_series(table, roles, clock, options)) is not None:
+    if (metrics := as_series(table, roles, clock, options)) is not None:
         return metrics
+    trace = _events(table, roles, clock, addresses, options)
+    if not (clock and clock.spread):
+        trace = gaps.spread_ties(trace) if options.spread_ties else gaps.with_note_of_ties(trace)
+    if options.split_at is not None:
+        return gaps.split_at_pauses(trace, options.split_at)
+    gaps.warn_of_pause(trace)
+    return trace
 
-    kept = roles.size, *roles.groups, *roles.others
-    columns = {column.name: column for column in table.frame if column.name in kept}
-    texts = [name for name in roles.others if not is_countable(columns[name]) and options.columns is None]
-    used = {name: table.frame[name] for name in (*columns, *addresses) if name not in texts}
+
+def _events(table: RawTable, roles: Roles, clock: Clock | None, addresses: list[str], options: Options) -> Trace:
+    kept = [name for name in table.frame.columns if name in (roles.size, *roles.groups, *roles.others)]
+    texts = [name for name in roles.others if not is_countable(table.frame[name]) and options.columns is None]
+    used = {name: table.frame[name] for name in (*kept, *addresses) if name not in texts}
     good = good_rows(table, used | ({clock.column.name: clock.column} if clock else {}), roles, options)
 
-    gaps, rows = clock.gaps(table, good) if clock else (None, slice(None))
-    if clock is None and roles.index is not None and not table.frame[roles.index].filter(good).is_sorted():
-        rows = table.frame[roles.index].filter(good).arg_sort().to_numpy()
+    seconds, rows = clock.gaps(table, good) if clock else (None, slice(None))
+    events = table.frame.filter(good)[rows]
+    if clock is None and roles.index is not None and not events[roles.index].is_sorted():
+        events = events[events[roles.index].arg_sort()]
         table.notes.append(f"sorted by {table.title(roles.index)}")
-    columns = {name: column.filter(good)[rows] for name, column in columns.items()}
-    varying = [name for name in texts if columns[name].n_unique() > 1]
-    if not roles.groups and len(varying) == 1 and _is_cycle(columns[varying[0]]):
+    varying = [name for name in texts if events[name].n_unique() > 1]
+    if not roles.groups and len(varying) == 1 and _is_cycle(events[varying[0]]):
         roles.groups = varying
     roles.left_out |= {name: "text; --group keeps it" for name in texts if name not in roles.groups}
-    columns = {name: column for name, column in columns.items() if name not in roles.left_out}
-    if gaps is None and not columns:
-        raise InputError("the trace has no column of numbers or times")
+    columns = [events[name] for name in kept if name not in roles.left_out]
+    require(columns or seconds is not None, "the trace has no column of numbers or times")
     if options.interval is not None:
-        gaps = np.full(len(next(iter(columns.values()))), options.interval)
+        seconds = np.full(len(events), options.interval)
         table.notes.append(f"gap: {options.interval:g} s for every row, as given")
-    elif gaps is None:
+    elif seconds is None:
         naming = "" if table.schema else "name it with --time or --gap, or "
         table.notes.append(f"no time column: {naming}give a constant --interval")
-    trace = _assemble(table, gaps, columns, roles)
-    if clock and (start := clock.start(good)) is not None:
-        trace = replace(trace, start=start, zone=clock.zone)
-    trace = prompts.with_prompts(sources.with_sources(trace, table, good, rows, options), table, good, rows)
-    trace = entities.with_entities(trace, table, good, rows, options)
-    if not (clock and clock.spread):
-        trace = ties.spread_ties(trace) if options.spread_ties else ties.with_note_of_ties(trace)
-    if options.split_at is not None:
-        return pauses.split_at_pauses(trace, options.split_at)
-    pauses.warn_of_pause(trace)
-    return trace
+
+    channels, labels = _channels(table, {} if seconds is None else {"gap": seconds}, columns, roles)
+    if options.by is not None:
+        if SOURCE in channels:
+            raise InputError(f"--by makes the channel {SOURCE!r}, but there is one; leave that out with --columns")
+        channels[SOURCE], labels[SOURCE] = identities.sources(table, events, options)
+    prompts, entities = identities.prompts(table, events), identities.entities(table, events, options)
+    values = np.column_stack(list(channels.values()))
+    trace = Trace(tuple(channels), values, labels, tuple(table.notes), prompts=prompts, entities=entities)
+    return replace(trace, start=start, zone=clock.zone) if clock and (start := clock.start(good)) is not None else trace
 
 
 def _label_columns(table: RawTable, options: Options) -> set[str]:
@@ -116,13 +118,11 @@ def _pick_stream(table: RawTable, options: Options) -> None:
     """Generated output holds its streams one after the other."""
     streams = table.frame.to_series()
     if streams.name != "stream" or not streams.dtype.is_numeric() or streams.has_nulls() or not streams.is_sorted():
-        if options.stream is not None:
-            raise InputError("--stream picks from generated output, but this trace has no column 'stream'")
+        require(options.stream is None, "--stream picks from generated output, but this trace has no column 'stream'")
         return
     first, last = streams[0], streams[-1]
     keep = streams == (first if options.stream is None else options.stream)
-    if not keep.any():
-        raise InputError(f"there is no stream {options.stream}; give a --stream from {first:.0f} to {last:.0f}")
+    require(keep.any(), f"there is no stream {options.stream}; give a --stream from {first:.0f} to {last:.0f}")
     if options.stream is None and first != last:
         warn(f"the file holds several streams; read stream {first:.0f}, and --stream picks another")
     table.keep(keep)
@@ -162,9 +162,11 @@ def _is_cycle(column: pl.Series) -> bool:
     return _are_frame_types(column) or (len(misses) > 1 and min(misses[1:]) < min(by_chance, misses[0]) / 4)
 
 
-def _assemble(table: RawTable, gaps: np.ndarray | None, columns: dict[str, pl.Series], roles: Roles) -> Trace:
-    channels, labels = {} if gaps is None else {"gap": gaps}, {}
-    for name, column in columns.items():
+def _channels(table: RawTable, channels: dict, columns: list[pl.Series], roles: Roles) -> tuple[dict, dict]:
+    """These channels and one for each column, and the labels of those that are text."""
+    labels = {}
+    for column in columns:
+        name = column.name
         channel = "size" if name == roles.size else "type" if [name] == roles.groups[:1] and not table.named else name
         while name != roles.size and (channel in ("gap", "size") or channel in channels):
             channel += "_column"
@@ -186,7 +188,7 @@ def _assemble(table: RawTable, gaps: np.ndarray | None, columns: dict[str, pl.Se
         reasons[reason].append(table.title(name).removeprefix("column "))
     for reason, titles in reasons.items():
         table.notes.append(f"left out {plural('column', len(titles))} {', '.join(titles[:20])}: {reason}")
-    return Trace(tuple(channels), np.column_stack(list(channels.values())), labels, tuple(table.notes))
+    return channels, labels
 
 
 def _as_numbers(column: pl.Series) -> pl.Series:

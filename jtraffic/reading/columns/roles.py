@@ -1,12 +1,12 @@
 """Decide which column is the clock, which the size, and which others are channels."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
 from jtraffic.errors import InputError
-from jtraffic.messages import warn
+from jtraffic.messages import flag_of, warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import arrivals, dates, units, unnamed
 from jtraffic.reading.options import FLOW_FIELDS, Column, Options
@@ -81,11 +81,9 @@ def assign_roles(table: RawTable, options: Options) -> Roles:
             roles.size = roles.size or unused(schema.size)
         if not roles.groups and chosen is None and (group := unused(schema.group)):
             roles.groups = [group]
-    if schema is not None and not schema.keeps_others:
-        spare = [column.name for column in free() if column.name not in asked]
-        roles.left_out |= dict.fromkeys(spare, ON_REQUEST)
-        roles.others = [column.name for column in free()]
-        return roles
+        if not schema.keeps_others:
+            roles.left_out |= {column.name: ON_REQUEST for column in free() if column.name not in asked}
+            return replace(roles, others=[column.name for column in free()])
 
     for name, reason in table.unusable.items():
         if vocabulary.has_role(name) and reason in ("empty", "free text") and chosen is None:
@@ -113,32 +111,27 @@ def assign_roles(table: RawTable, options: Options) -> Roles:
         roles.left_out |= dict.fromkeys(totals, "a running total; --columns keeps it")
     elif chosen is None and not generated and totals:
         warn(f"{table.title(totals[0])} never falls, as a running total; if it counts events, give it to --schedule")
-    if chosen is not None and not roles.size and sized:
-        roles.size = _find_size(table, numeric(), None) or find_column(table, "size", "--columns")
     if chosen is not None:
+        if sized and not roles.size:
+            roles.size = _find_size(table, numeric(), None) or find_column(table, "size", "--columns")
         roles.left_out |= {column.name: "not in --columns" for column in free() if column.name not in chosen}
     if roles.size is None:
         roles.size = _find_size(table, numeric(), chosen)
     for column in numeric() if chosen is None and not table.named else ():
         if roles.size or (roles.clock and unnamed.is_code(column)):
             roles.left_out[column.name] = "unnamed, and not asked for with --columns"
-    roles.others = [column.name for column in free()]
-    return roles
+    return replace(roles, others=[column.name for column in free()])
 
 
 def _as_given(table: RawTable, options: Options) -> Roles:
-    given = {
-        keyword: find_column(table, column, options.given(keyword)[0])
-        for keyword in ("time", "gap", "gap_to_next", "size")
-        if (column := getattr(options, keyword)) is not None
-    }
+    named = {keyword: getattr(options, keyword) for keyword in ("time", "gap", "gap_to_next", "size")}
+    given = {name: find_column(table, column, flag_of(name)) for name, column in named.items() if column is not None}
     groups = list(dict.fromkeys(find_column(table, column, "--group") for column in options.groups))
     if len({*given.values(), *groups}) < len(given) + len(groups):
         raise InputError(f"{' and '.join(options.given(*given, 'group'))} must name different columns")
     for keyword, name in given.items():
-        dtype = table.frame[name].dtype
-        if keyword != "time" and not dtype.is_numeric() and dtype != pl.Duration:
-            raise InputError(f"{options.given(keyword)[0]} needs numbers, but {table.title(name)} holds none")
+        if keyword != "time" and not is_countable(table.frame[name]):
+            raise InputError(f"{flag_of(keyword)} needs numbers, but {table.title(name)} holds none")
     kind = next((keyword for keyword in ("gap", "gap_to_next") if keyword in given), "time")
     return Roles(given.get(kind), kind, given.get("size"), groups)
 
@@ -152,13 +145,12 @@ def _is_index(column: pl.Series, table: RawTable) -> bool:
     called_index = table.named and vocabulary.is_index(column.name.removeprefix("column1"))
     if called_index and _rises(column):
         return True
-    if not (first or called_index):
+    if not (first or called_index) or len(np.unique(values)) < len(values):
         return False
-    consecutive = values.max() - values.min() + 1 == len(values) and len(np.unique(values)) == len(values)
-    if consecutive:
+    if values.max() - values.min() + 1 == len(values):
         return values.min() in (0, 1) or (len(values) > 4 and values.min() < 1e8 and _rises(column))
     # A cut through frames in encoding order leaves a few numbers out.
-    return values.min() in (0, 1) and values.max() < 1.1 * len(values) and len(np.unique(values)) == len(values)
+    return values.min() in (0, 1) and values.max() < 1.1 * len(values)
 
 
 def _rises(column: pl.Series) -> bool:

@@ -15,7 +15,7 @@ _SECONDS = {"min": 60.0, "h": 3_600.0, "d": 86_400.0}
 _YEAR = 365.25 * 86_400
 _EPOCH = (4.7e8, 4.1e9)  # the years 1985 to 2100, in seconds since 1970
 _WINDOWS_TICKS = {1601: (1.25e17, 1.42e17), 1: (6.3e17, 6.47e17)}  # FILETIME and .NET, from 1997 to 2050
-_SERIAL_DAYS = (32_874, 54_789)  # 1990 to 2050, as spreadsheets count days
+SERIAL_DAYS = (32_874, 54_789)  # 1990 to 2050, as spreadsheets count days
 _FRAME_RATES = np.array([12, 15, 20, 24, 25, 30, 48, 50, 60, 90, 100, 120])
 
 
@@ -58,12 +58,10 @@ def of_stamps(values: np.ndarray, name: str, layout: str | None) -> Unit:
     for year, (low, high) in _WINDOWS_TICKS.items():
         if low < np.median(values) < high:
             return _guessed("1/10000000", f"Windows' ticks since the year {year}, by their magnitude")
-    ends = {epoch_unit(end) for end in (values.min(keepdims=True), values.max(keepdims=True))}
-    if len(ends - {None}) == 2:
-        raise InputError(
-            f"the times {values.min():.0f} and {values.max():.0f} look like epochs in different units; "
-            "bring them to one unit, or give --time-unit to take them as they are"
-        )
+    low, high = values.min(), values.max()
+    if len({epoch_unit(np.array([end])) for end in (low, high)} - {None}) == 2:
+        advice = "bring them to one unit, or give --time-unit to take them as they are"
+        raise InputError(f"the times {low:.0f} and {high:.0f} look like epochs in different units; {advice}")
     if unit := epoch_unit(values):
         _doubt_epoch(values, unit, name)
         return _guessed(unit, "since 1970, by their magnitude")
@@ -131,10 +129,8 @@ def _of_requests(values: np.ndarray) -> Unit:
     unit = "ms" if _whole(values) or gap > 20 else "s"
     if 0 < gap < 10 if _whole(values) else gap > 2:
         other = "s" if unit == "ms" else "ms"
-        warn(
-            f"these keys are used with both s and ms; taken as {unit}, which gives "
-            f"{_PER_SECOND[unit] / gap:.3g} requests a second; --time-unit {other} overrides"
-        )
+        found = f"taken as {unit}, which gives {_PER_SECOND[unit] / gap:.3g} requests a second"
+        warn(f"these keys are used with both s and ms; {found}; --time-unit {other} overrides")
     source = "fractions, as in GuideLLM" if unit == "s" else "by the gaps of"
     return _guessed(unit, f"{'whole numbers, as in Mooncake' if _whole(values) else source} traces")
 
@@ -153,7 +149,7 @@ def _ticks(values: np.ndarray) -> Unit:
 
 def _serial_dates(values: np.ndarray, name: str) -> Unit | None:
     """Days since 1900 have the magnitude of seconds since midnight. Their fractions may tell, being whole seconds."""
-    if not _SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1]:
+    if not SERIAL_DAYS[0] < values.min() <= values.max() < SERIAL_DAYS[1]:
         return None
     distinct = np.unique(values[:100_000])
     # At six decimals a stamp is within 0.05 s of its second, which chance gives one time in ten.

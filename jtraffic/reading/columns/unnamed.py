@@ -101,9 +101,8 @@ def plausible_sizes(numeric: list[pl.Series]) -> list[pl.Series]:
     whole = _narrow(whole, lambda values: values.max() > min(64, largest / 10) or _is_blocks(values))  # small counts
     if any(_is_blocks(values := numbers(column)) and values.max() <= 2**24 for column in whole if column.count()):
         whole = _narrow(whole, lambda values: _is_blocks(values) or np.median(values) < 2**17)  # addresses in sectors
-    return _narrow(
-        whole, lambda values: _is_blocks(values) and np.mean(values % 512 == 0) > 0.95 and values.max() <= 2**24, np.ptp
-    )
+    whole = _narrow(whole, lambda x: _is_blocks(x) and np.mean(x % 512 == 0) > 0.95 and x.max() <= 2**24)
+    return _narrow(whole, np.ptp)
 
 
 def find_size(table: RawTable, numeric: list[pl.Series], chosen: list[str] | None) -> str | None:

@@ -1,1 +1,1 @@
-"""Named text formats, one a file."""
+"""The formats that have a name, by their subject."""

@@ -1,13 +1,12 @@
 """Web access logs in the common and combined formats of Apache and nginx, with any fields before or after."""
 
 import re
-from collections.abc import Iterator
-from itertools import chain
 
 import polars as pl
 
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import Ends, RawTable, log_schema
+from jtraffic.reading.text.decoding import Text
 from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, split_lines
 
 _STAMP = r"(?:[0-9]{1,2}/[A-Za-z]{3}/[0-9]{4}[: ]|[0-9]{4}-[0-9]{2}-[0-9]{2}[T ])[0-9]{2}:[0-9]{2}[^\]]*"
@@ -49,9 +48,8 @@ def _are_requests(lines: list[str]) -> bool:
     return 2 * sum(bool(line.match(text)) for text in lines) > len(lines) and requests > 0
 
 
-def read(chunks: Iterator[str], options: Options) -> RawTable:
-    opening = next(chunks)
-    sample = split_lines(opening[:200_000]).to_frame().filter(LINE.str.contains(_STAMP))
+def read(text: Text, options: Options) -> RawTable:
+    sample = split_lines(text.opening[:200_000]).to_frame().filter(LINE.str.contains(_STAMP))
     by_nginx, by_others = _duration(sample, _NGINX_DURATIONS), _duration(sample, _OTHER_DURATIONS)
     offered = _ON_DEMAND | dict.fromkeys(["duration", "request_time"], by_others if by_nginx is None else by_nginx)
     offered = {name: column for name, column in offered.items() if column is not None}
@@ -71,7 +69,7 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
             **asked,
         )
 
-    table = joined(records(chain([opening], chunks), parse, record="request"))
+    table = joined(records(text, parse, record="request"))
     sized = table.frame["bytes"].count() > 0
     table.frame = table.frame.with_columns(pl.col("bytes").fill_null(0))
     offer = f"--group keeps any of {', '.join(_ON_DEMAND)}, and --where selects by them; a path has no query"

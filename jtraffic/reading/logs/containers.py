@@ -2,19 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterator
-from itertools import chain
 
 import polars as pl
 
-from jtraffic.errors import InputError
+from jtraffic.errors import require
 from jtraffic.messages import counted, warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.logs.formats import find_format
-from jtraffic.reading.logs.patterns.line_pattern import LinePattern
+from jtraffic.reading.logs.patterns.custom import from_log_format
 from jtraffic.reading.options import Options
 from jtraffic.reading.source import HEAD_BYTES
 from jtraffic.reading.table import RawTable, is_text, log_schema
-from jtraffic.reading.text.decoding import without_comments
+from jtraffic.reading.text.decoding import Text, without_comments
 from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, split_lines
 
 _CRI = r"^(?P<logged>[0-9]{4}-[0-9-]{5}T\S+) (?P<stream>stdout|stderr) (?P<tag>[FP])(?: (?P<text>.*)|$)"
@@ -34,20 +33,19 @@ def matches(head: str, options: Options) -> bool:
     return bool(re.match(_CRI, first) or (docker and not options.mentions("stream") and not options.mentions("log")))
 
 
-def read(chunks: Iterator[str], options: Options, read_text: ReadText) -> RawTable:
+def read(text: Text, options: Options, read_text: ReadText) -> RawTable:
     """Read the stream whose text is in a known format. Web servers log requests to stdout, but databases to stderr."""
-    opening = next(chunks)
-    chunks, first = chain([opening], chunks), _unwrapped(split_lines(opening[: 16 * HEAD_BYTES]))
+    first = _unwrapped(split_lines(text.opening[: 16 * HEAD_BYTES]))
     heads = {stream: re.sub("\n+", "\n", _text(first, stream))[:HEAD_BYTES] for stream in _STREAMS}
     stream = next((name for name in _STREAMS if is_known(heads[name], options)), None)
     in_json = stream is None
     if (stream := stream or next((name for name in _STREAMS if _is_timed_json(heads[name])), None)) is None:
-        return _each_line(chunks, options, "stdout" if heads["stdout"].strip() else "stderr")
+        return _each_line(text, options, "stdout" if heads["stdout"].strip() else "stderr")
     stamps, others, broken = [], 0, 0
 
     def inner() -> Iterator[str]:
         nonlocal others, broken
-        for chunk in chunks:
+        for chunk in text:
             lines = _unwrapped(wrapped := split_lines(without_comments(chunk)[0]))
             broken += int((lines["stream"].is_null() & wrapped.str.contains(r"\S")).sum())
             others += int((lines["stream"] != stream).sum())
@@ -81,8 +79,7 @@ def read_messages(table: RawTable, messages: pl.Series, options: Options, read_t
     lines = lines.explode("line")
     head = "\n".join(filter(None, lines["line"].head(2_000)))[:HEAD_BYTES] + "\n"
     if in_json := not is_known(head, options):
-        if options.log_format is not None:
-            raise InputError(f"no line of {table.title(messages.name)} matches --log-format")
+        require(options.log_format is None, f"no line of {table.title(messages.name)} matches --log-format")
         if not _is_timed_json(head):
             if messages.name == "@message" or table.frame.width == 2 or "logStreamName" in table.frame.columns:
                 warn("the messages are in no known format, so each is an event; --log-format picks requests")
@@ -124,9 +121,9 @@ def _text(lines: pl.DataFrame, stream: str) -> str:
 
 
 def is_known(head: str, options: Options) -> bool:
-    if (found := find_format(head, options)) and isinstance(found.reader, LinePattern):
-        return bool(split_lines(head).str.contains(found.reader.line).any())
-    return found is not None
+    if options.log_format is None:
+        return find_format(head, options) is not None
+    return bool(split_lines(head).str.contains(from_log_format(options.log_format)[1].line).any())
 
 
 def _is_timed_json(head: str) -> bool:
@@ -136,8 +133,7 @@ def _is_timed_json(head: str) -> bool:
 
 
 def _each_line(chunks: Iterator[str], options: Options, stream: str) -> RawTable:
-    if options.log_format is not None:
-        raise InputError("no line inside the container's log matches --log-format")
+    require(options.log_format is None, "no line inside the container's log matches --log-format")
 
     def parse(lines: pl.DataFrame) -> pl.DataFrame:
         fields = _unwrapped(lines.to_series())

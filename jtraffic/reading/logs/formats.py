@@ -1,57 +1,49 @@
 """The table of named text formats. Those that are a pattern over lines come from `patterns/known.py`."""
 
 import re
-from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
-from jtraffic.reading.logs import access, evalvid, ffprobe, fio, jmeter, k6, mgen, swf, tcpdump, w3c, zeek
-from jtraffic.reading.logs.documents import har, prometheus, spans
+from jtraffic.reading.logs import access, archives, load_tests, prometheus, sections, tcpdump, video, workloads
 from jtraffic.reading.logs.patterns.custom import from_log_format
 from jtraffic.reading.logs.patterns.known import PATTERNS
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import RawTable
-
-
-class Reader(Protocol):
-    """A module or a `LinePattern`. `matches` tells its format by the start of a file, and `read` gives the table."""
-
-    def matches(self, head: str) -> bool: ...
-
-    def read(self, chunks: Iterator[str], options: Options) -> RawTable: ...
+from jtraffic.reading.text.decoding import Text
 
 
 class Format(NamedTuple):
-    """A row of the table."""
-
     title: str
-    reader: Reader
+    matches: Callable[[str], bool]  # by the start of a file
+    read: Callable[[Text, Options], RawTable]
     bare: bool = False  # nothing in it names its columns, so a user may describe them by position instead
     has_packets: bool = False  # --src and its like apply
 
 
 # The first that matches is taken, so those that announce themselves come first.
 FORMATS = [
-    Format("an MGEN script", mgen),
-    Format("fio's iolog", fio),
-    Format("a Zeek log", zeek),
-    Format("a W3C extended log", w3c),
-    Format("an HTTP archive (HAR)", har),
-    Format("the spans of distributed traces", spans),
-    Format("a range query of Prometheus", prometheus),
-    Format("k6's results", k6),
-    Format("ffprobe's output", ffprobe),
-    Format("JMeter's results", jmeter, bare=True),
-    *(Format(title, pattern, bare=True) for title, pattern in PATTERNS.items()),
-    Format("tcpdump's text", tcpdump, bare=True, has_packets=True),
-    Format("a web access log", access, bare=True),
-    Format("the Standard Workload Format", swf, bare=True),
-    Format("an EvalVid trace", evalvid, bare=True),
+    Format("an MGEN script", workloads.is_mgen, workloads.read_mgen),
+    Format("fio's iolog", workloads.is_fio, workloads.read_fio),
+    Format("a Zeek log", sections.is_zeek, sections.read_zeek),
+    Format("a W3C extended log", sections.is_w3c, sections.read_w3c),
+    Format("an HTTP archive (HAR)", archives.is_har, archives.read_har),
+    Format("the spans of distributed traces", archives.are_spans, archives.read_spans),
+    Format("a range query of Prometheus", prometheus.matches, prometheus.read),
+    Format("k6's results", load_tests.is_k6, load_tests.read_k6),
+    Format("ffprobe's output", video.is_ffprobe, video.read_ffprobe),
+    Format("JMeter's results", load_tests.is_jmeter, load_tests.read_jmeter, bare=True),
+    *(Format(title, pattern.matches, pattern.read, bare=True) for title, pattern in PATTERNS.items()),
+    Format("tcpdump's text", tcpdump.matches, tcpdump.read, bare=True, has_packets=True),
+    Format("a web access log", access.matches, access.read, bare=True),
+    Format("the Standard Workload Format", workloads.is_swf, workloads.read_swf, bare=True),
+    Format("an EvalVid trace", video.is_evalvid, video.read_evalvid, bare=True),
 ]
 
 
 def find_format(head: str, options: Options) -> Format | None:
     if options.log_format is not None:
-        return Format(*from_log_format(options.log_format))
+        title, pattern = from_log_format(options.log_format)
+        return Format(title, pattern.matches, pattern.read)
     by_position = any(re.fullmatch(r"(column)?\d+", str(column)) for column in options.role_columns)
     described = options.separator is not None or by_position
-    return next((each for each in FORMATS if not (each.bare and described) and each.reader.matches(head)), None)
+    return next((each for each in FORMATS if not (each.bare and described) and each.matches(head)), None)

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from jtraffic.errors import InputError
+from jtraffic.errors import require
 from jtraffic.messages import counted, warn
 from jtraffic.reading.capture import flows
-from jtraffic.reading.options import Options
+from jtraffic.reading.options import FLOW_FIELDS, SELECTORS, Options
 from jtraffic.reading.table import RawTable, Schema
 from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, with_next_line
 
@@ -40,8 +40,8 @@ def matches(head: str) -> bool:
 
 
 def read(chunks: Iterator[str], options: Options) -> RawTable:
-    selectors = options.given(*flows.SELECTORS)
-    fields = [name for name in flows.FIELDS if selectors or options.mentions(name)]
+    selectors = options.given(*SELECTORS)
+    fields = [name for name in FLOW_FIELDS if selectors or options.mentions(name)]
     measure = ""
 
     def parse(lines: pl.DataFrame) -> pl.DataFrame:
@@ -49,8 +49,7 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
         times = lines.select(time=LINE.str.extract(_START) + "")
         if not measure:
             sample = lines.filter(times["time"].is_not_null()).head(1_000)
-            if sample.is_empty():
-                raise InputError("tcpdump's lines have no time stamps; run it without -t")
+            require(len(sample), "tcpdump's lines have no time stamps; run it without -t")
             found = (name for name, size in _SIZES.items() if 2 * sample.select(size).to_series().count() > len(sample))
             measure = next(found, list(_SIZES)[-1])
         sizes = list(_SIZES.values())[list(_SIZES).index(measure) :]
@@ -61,15 +60,14 @@ def read(chunks: Iterator[str], options: Options) -> RawTable:
 
     chunks = with_next_line(chunks, r"\)$")  # with -v a packet's addresses are on its second line
     table = joined(records(chunks, parse, record="packet", ignored=_OTHER))
-    table.notes.append(f"sizes are {measure}; options may also name {', '.join(flows.FIELDS)}")
+    table.notes.append(f"sizes are {measure}; options may also name {', '.join(FLOW_FIELDS)}")
     if unsized := table.frame["length"].null_count():
         say = warn if 10 * unsized > table.frame.height else table.notes.append
         say(f"{counted(unsized, 'packet')} with no length taken as 0 bytes")
     table.frame = table.frame.with_columns(pl.col("length").fill_null(0), _clock(table))
     if selectors:
         table.keep(flows.from_fields(table.frame).select(flows.selection(options)).to_series())
-        if table.frame.is_empty():
-            raise InputError(f"no packet matches {' and '.join(selectors)}; tcpdump prints numbers only with -n")
+        require(len(table.frame), f"no packet matches {' and '.join(selectors)}; tcpdump prints numbers only with -n")
     table.schema = Schema(time="time", size="length", skips_bad_rows=True)
     return table
 

@@ -8,18 +8,20 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.messages import counted, for_caller, warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.options import Options
-from jtraffic.reading.schedule import load, series
+from jtraffic.reading.schedule import series
+from jtraffic.reading.schedule.counts import increases, read_load, told_meaning
 from jtraffic.reading.schedule.series import Columns
-from jtraffic.reading.schedule.sheet import Sheet
-from jtraffic.reading.schedule.times import lengths, moments
+from jtraffic.reading.schedule.sheet import Sheet, lengths, moments
 from jtraffic.reading.schedule.units import Meaning, of_name
 from jtraffic.reading.source import open_source
 from jtraffic.reading.text.decoding import read_chunks
 from jtraffic.schedule_faults import first_fault
+
+_Found = tuple[np.ndarray, "Schedule"]  # the row of the table that each entry came from, and the schedule
 
 
 class Schedule(NamedTuple):
@@ -78,9 +80,8 @@ def read_schedule(
     try:
         conditions = (where,) if isinstance(where, str) else tuple(where or ())
         layout = {"time_unit": time_unit, "time_format": time_format, "time_zone": time_zone, "decimal": decimal}
-        options, given = Options(where=conditions or None, **layout), load.told(holds)  # type: ignore[arg-type]
-        if stages not in (None, "hold", "ramp"):
-            raise InputError(f"--stages is {stages!r}; choose 'hold' or 'ramp'")
+        options, given = Options(where=conditions or None, **layout), told_meaning(holds)  # type: ignore[arg-type]
+        require(stages in (None, "hold", "ramp"), f"--stages is {stages!r}; choose 'hold' or 'ramp'")
         with open_source(path, None) as source:
             sheet = Sheet.parse("".join(read_chunks(source, None)), options)
         series.select_rows(sheet, options.conditions)
@@ -101,22 +102,20 @@ def read_schedule(
         raise InputError(f"the schedule {getattr(path, 'name', path)}: {for_caller(message)}") from None
 
 
-def _understand(
-    sheet: Sheet, columns: Columns, given: Meaning | None, stages: str | None, options: Options
-) -> tuple[np.ndarray, Schedule]:
-    """The schedule, and the row of the table that each of its entries came from."""
+def _understand(sheet: Sheet, columns: Columns, given: Meaning | None, stages: str | None, options: Options) -> _Found:
     if columns.clock is None:
         assert columns.length is not None
         edges = np.append(0, lengths(sheet, columns.length, options).cumsum())
         return _stages(sheet, columns, edges[:-1], edges[1:], given, stages)
-    (times, *ends), dated = moments(sheet, [columns.clock, *filter(None, [columns.end])], options)
+    (times, *given_ends), dated = moments(sheet, [columns.clock, *filter(None, [columns.end])], options)
     series.refuse_several_series(sheet, columns, pl.Series(times))
-    if ends or (ends := _ends_of_stages(sheet, columns, times, options, certain=stages is not None)):
-        return _stages(sheet, columns, times, ends[0], given, stages)
+    ends = given_ends[0] if given_ends else _ends_of_stages(sheet, columns, times, options, stages is not None)
+    if ends is not None:
+        return _stages(sheet, columns, times, ends, given, stages)
     if series.is_locust(sheet):  # it writes about once a second, and rounds the time down
         sheet.table.keep(pl.Series(latest := np.diff(times, append=np.inf) != 0))
         times = times[latest]
-    kind, values = load.read_load(sheet, columns.load, given, dated=dated, staged=False)
+    kind, values = read_load(sheet, columns.load, given, dated=dated, staged=False)
     title, rows = sheet.table.title(columns.load), np.arange(len(times))
     if kind == "rate" or len(times) < 2:
         return rows, Schedule(times, values, f"{title} holds rates, joined by straight lines")
@@ -125,7 +124,7 @@ def _understand(
         fault = f"has the count {values[row]:g}" if values[row] < 0 else "is not later than the row above; sort them"
         raise InputError(f"{sheet.table.place(row)} {fault}")
     if kind == "counter":
-        counts, resets = load.increases(sheet, columns.load, times, values)
+        counts, resets = increases(sheet, columns.load, times, values)
         edges, note = times, f"{title} is a running counter" + (f", with {counted(resets, 'reset')}" if resets else "")
     else:
         interval = _usual_interval(sheet, times)
@@ -135,24 +134,24 @@ def _understand(
 
 
 def _ends_of_stages(
-    sheet: Sheet, columns: Columns, times: np.ndarray, options: Options, *, certain: bool
-) -> list[np.ndarray]:
+    sheet: Sheet, columns: Columns, times: np.ndarray, options: Options, certain: bool
+) -> np.ndarray | None:
     """Beside times, a duration is a stage's if the times are starts or it leads to the next. It may be a latency."""
     if columns.length is None:
-        return []
+        return None
     certain = certain or bool(columns.ramp_to or {"start", "begin"} & set(vocabulary.words(columns.clock or "")))
     try:
         ends = times + lengths(sheet, columns.length, options)
     except InputError:
         if certain:
             raise
-        return []
-    return [ends] if certain or np.allclose(ends[:-1], times[1:]) else []
+        return None
+    return ends if certain or np.allclose(ends[:-1], times[1:]) else None
 
 
 def _stages(
     sheet: Sheet, columns: Columns, starts: np.ndarray, ends: np.ndarray, given: Meaning | None, stages: str | None
-) -> tuple[np.ndarray, Schedule]:
+) -> _Found:
     """Four entries for each stage, of which the outer two are kept only where a pause lies between stages."""
     table, title = sheet.table, sheet.table.title(columns.load)
     if "target" in vocabulary.words(columns.load) and stages is None and columns.ramp_to is None:
@@ -166,7 +165,7 @@ def _stages(
     ends = np.where(abs(ends - following) < 1e-6, following, ends)
     if (wrong := (ends < starts) | (ends > following)).any():
         raise InputError(f"the stage in {table.place(int(wrong.argmax()))} must end after its start, and by the next's")
-    kind, first = load.read_load(sheet, columns.load, given, dated=False, staged=True)
+    kind, first = read_load(sheet, columns.load, given, dated=False, staged=True)
     if kind == "counter" or (kind == "count" and (stages == "ramp" or columns.ramp_to)):
         raise InputError(f"{title} must hold rates for such stages; if it does, give --holds 'rate'")
     if kind == "count":
@@ -192,7 +191,7 @@ def _ramp_ends(sheet: Sheet, columns: Columns, first: np.ndarray, given: Meaning
         raise sheet.fault(table.faults[name][0], name, table.faults[name][1], "; give a rate, or leave it empty")
     table.frame = table.frame.with_columns(table.frame[name].fill_null(0))
     unit = next((unit for unit in (given, of_name(name), of_name(columns.load)) if unit and unit.kind), Meaning("rate"))
-    return np.where(flat, first, load.read_load(sheet, name, unit, dated=False, staged=True)[1])
+    return np.where(flat, first, read_load(sheet, name, unit, dated=False, staged=True)[1])
 
 
 def _usual_interval(sheet: Sheet, times: np.ndarray) -> float:

@@ -5,17 +5,16 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import dates
 from jtraffic.reading.columns.roles import find_column
 from jtraffic.reading.options import Condition
 from jtraffic.reading.schedule import units
 from jtraffic.reading.schedule.sheet import Sheet
+from jtraffic.reading.schedule.units import END, START, names_a_time
 
 _LENGTH = {"duration", "durations", "dur", "length", "hold", "for", "lasts", "dauer", "runtime"}
-_START, _END = {"start", "begin", "from", "initial"}, {"end", "stop", "until", "to", "final", "finish"}
-_CLOCK = {"offset", "elapsed", "at", "second", "minute", "hour", "day", "uhrzeit", "datum", *_START}
 _NUMBERING = {"stage", "step", "phase", "no", "nr", "number", "index", "id"}
 _SERIES = {"series", "name", "metric", "label", "host", "instance", "pod", "node", "service", "endpoint", "region"}
 _LOCUST = {"Timestamp", "User Count", "Name", "Requests/s"}
@@ -36,10 +35,6 @@ def is_locust(sheet: Sheet) -> bool:
     return set(sheet.table.frame.columns) >= _LOCUST
 
 
-def names_a_time(name: str) -> bool:
-    return vocabulary.mentions_time(name) or bool(_words(name) & _CLOCK) or name.casefold() in ("s", "sec", "min", "h")
-
-
 def find_columns(sheet: Sheet, column: str | int | None, *, stages: bool) -> Columns:
     """`column` is the user's choice of the load, and `stages` says that the times are durations."""
     table = sheet.table
@@ -55,7 +50,7 @@ def find_columns(sheet: Sheet, column: str | int | None, *, stages: bool) -> Col
     plain = [name for name in free if units.of_name(name).kind is None and name.casefold() != "target"]
     length = next((name for name in plain if _words(name) & _LENGTH or _words(name) == {"run", "time"}), None)
     dated = [name for name in free if name != length and dates.is_readable(table.frame[name])]
-    timely = [name for name in plain if name != length and names_a_time(name) and not _words(name) & _END]
+    timely = [name for name in plain if name != length and names_a_time(name) and not _words(name) & END]
     ramp = _ramp(sheet, [name for name in free if name != length and name not in dated]) if length else None
     clocks = [name for name in dated + timely if name not in (ramp or ())]
     if not clocks and not length:
@@ -65,7 +60,7 @@ def find_columns(sheet: Sheet, column: str | int | None, *, stages: bool) -> Col
         raise InputError("it only numbers the rows, and gives no times; add a column named time or duration")
     if stages and not length:
         clock, length = None, clock
-    ends = [name for name in plain if clock and _words(clock) & _START and _words(name) & _END and name != clock]
+    ends = [name for name in plain if clock and _words(clock) & START and _words(name) & END and name != clock]
     end = next((name for name in ends if name not in (ramp or ())), None)
     if ramp and not chosen:
         return Columns(ramp[0], clock, length, end, ramp[1])
@@ -98,13 +93,9 @@ def refuse_several_series(sheet: Sheet, columns: Columns, times: pl.Series) -> N
             continue
         rows = pl.DataFrame({"label": frame[name], "time": times})
         spans = rows.group_by("label").agg(first=pl.min("time"), last=pl.max("time")).sort("first", "last")
-        overlap = (spans["first"] < spans["last"].shift()).any() and (spans["first"] < spans["last"]).all()
-        if overlap:
-            example = f"--where '{name}={_listed(frame[name].head(1))}'"
-            raise InputError(
-                f"it holds {len(spans)} series, by {sheet.table.title(name)} ({_listed(frame[name])}); "
-                f"choose one, as with {example}"
-            )
+        if (spans["first"] < spans["last"].shift()).any() and (spans["first"] < spans["last"]).all():
+            found = f"it holds {len(spans)} series, by {sheet.table.title(name)} ({_listed(frame[name])})"
+            raise InputError(f"{found}; choose one, as with --where '{name}={_listed(frame[name].head(1))}'")
 
 
 def _load(sheet: Sheet, names: list[str]) -> str:
@@ -121,8 +112,7 @@ def _load(sheet: Sheet, names: list[str]) -> str:
     ):
         if len(found) == 1:
             return found[0]
-    if not names:
-        raise InputError("it has no column of rates or counts; add one, and call it rate or count")
+    require(names, "it has no column of rates or counts; add one, and call it rate or count")
     listed = possible or names
     raise InputError(f"which of {', '.join(listed[:10])} is the load? Choose one, as with --column '{listed[0]}'")
 
@@ -131,7 +121,7 @@ def _ramp(sheet: Sheet, names: list[str]) -> tuple[str, str] | None:
     """The rates at a stage's two ends, such as `from` and `to`, or Artillery's `arrivalRate` and `rampTo`."""
     rates = [name for name in names if units.of_name(name).kind == "rate" or _words(name) <= {"from", "to", "ramp"}]
     rates = [name for name in rates if sheet.is_numeric(name)]
-    last = [name for name in rates if _words(name) & {"target", *_END}]
+    last = [name for name in rates if _words(name) & {"target", *END}]
     return (next(name for name in rates if name != last[0]), last[0]) if len(rates) == 2 and len(last) == 1 else None
 
 

@@ -6,6 +6,8 @@ from typing import Literal, NamedTuple
 from jtraffic.naming import vocabulary
 from jtraffic.naming.spans import SECONDS, duration
 
+START, END = {"start", "begin", "from", "initial"}, {"end", "stop", "until", "to", "final", "finish"}
+_CLOCK = {"offset", "elapsed", "at", "second", "minute", "hour", "day", "uhrzeit", "datum", *START}
 _ADVERBS = {"hourly": 3_600, "daily": 86_400, "minutely": 60}
 _MULTIPLES = {"k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6}
 _MULTIPLE_WORDS = {"k": 1e3, "thousand": 1e3, "thousands": 1e3, "million": 1e6, "millions": 1e6}
@@ -97,3 +99,8 @@ def _abbreviated(word: str) -> float | None:
 
 def _period(text: str) -> float | None:
     return SECONDS.get(text) or duration(text)
+
+
+def names_a_time(name: str) -> bool:
+    is_clock = vocabulary.mentions_time(name) or not _CLOCK.isdisjoint(vocabulary.words(name))
+    return is_clock or name.casefold() in ("s", "sec", "min", "h")

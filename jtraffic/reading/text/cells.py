@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
-from jtraffic.reading.table import RawTable, check_length
+from jtraffic.reading.table import NO_ROWS, Cells, RawTable, check_length
 from jtraffic.reading.text.quantities import is_quantity, look_like_quantities
 
 MISSING = ["", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none"]
@@ -48,7 +50,7 @@ def look_like_stamps(cells: pl.Series) -> bool:
 
 
 def typed_table(
-    chunks: Iterable[tuple[pl.DataFrame, np.ndarray]],
+    chunks: Iterable[Cells],
     decimal: str | None,
     usual_decimal: str | None = ".",
     needed: Callable[[str, int], bool] = lambda name, position: False,
@@ -80,12 +82,16 @@ def typed_table(
         parts.append(columns)
         lines.append(numbers)
         check_length(rows := rows + len(chunk))
-    if not parts:
-        raise InputError("the trace has no rows of data")
+    require(parts, NO_ROWS)
     table.frame = pl.DataFrame([_join(list(pieces)) for pieces in zip(*parts, strict=True)])
     table.lines = np.concatenate(lines)
     table.unusable = {name: kind for name, kind in kinds.items() if kind in ("empty", "free text")}
     return table
+
+
+def typed_frame(frame: pl.DataFrame, decimal: str | None = ".", **options: Any) -> RawTable:
+    """As `typed_table`, for cells that came from no lines of text."""
+    return replace(typed_table([(frame, np.arange(1, len(frame) + 1))], decimal, **options), from_text=False)
 
 
 def _kind(column: pl.Series) -> str:
@@ -128,9 +134,8 @@ def decimal_mark(columns: list[pl.Series], usual: str | None) -> str:
                 warn(f"took {cell!r} in {column.name!r} for a fraction; for thousands give --decimal ','")
     for cell in cells.filter(open_question):
         if usual is None or usual not in cell:
-            raise InputError(
-                f"{cell!r} may be a fraction or thousands; give the decimal mark: --decimal '.' or --decimal ','"
-            )
+            advice = "give the decimal mark: --decimal '.' or --decimal ','"
+            raise InputError(f"{cell!r} may be a fraction or thousands; {advice}")
     return "."
 
 

@@ -1,5 +1,6 @@
 """Read delimited text: CSV and its relatives, with or without a header."""
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
@@ -12,17 +13,17 @@ from jtraffic import limits
 from jtraffic.errors import InputError
 from jtraffic.messages import counted, first_line
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, check_length, column_names
+from jtraffic.reading.table import Cells, RawTable, check_length, column_names
 from jtraffic.reading.text.cells import typed_table
 from jtraffic.reading.text.decoding import without_comments
 from jtraffic.reading.text.layout import SEPARATORS, Layout, find_layout
 
+_Names = Callable[[Layout], list[str] | None]
+read_cells = functools.partial(pl.read_csv, infer_schema=False, truncate_ragged_lines=True)
+
 
 def read_delimited(
-    chunks: Iterator[str],
-    options: Options,
-    names: Callable[[Layout], list[str] | None] | None = None,
-    needed: Collection[str] = (),
+    chunks: Iterator[str], options: Options, names: _Names | None = None, needed: Collection[str] = ()
 ) -> RawTable:
     """`names` supplies the names of a format that has no header. The `needed` columns are kept even if free text."""
     opening = next(chunks)
@@ -41,9 +42,7 @@ def read_delimited(
     return table
 
 
-def _cells(
-    chunks: Iterator[str], layout: Layout, names: list[str], skipped: Counter[str]
-) -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
+def _cells(chunks: Iterator[str], layout: Layout, names: list[str], skipped: Counter[str]) -> Iterator[Cells]:
     line = layout.start + 1
     for chunk in chunks:
         chunk, comments = without_comments(chunk)
@@ -88,13 +87,7 @@ def _parse(chunk: str, layout: Layout, quoted: bool, line: int) -> pl.DataFrame:
         data = data.replace(b'"\n', f'"{mark}\n'.encode())
     header = mark.join(f"c{i}" for i in range(layout.width + 2)).encode() + b"\n"
     try:
-        frame = pl.read_csv(
-            header + data,
-            separator=mark,
-            quote_char='"' if quoted else None,
-            infer_schema=False,
-            truncate_ragged_lines=True,
-        )
+        frame = read_cells(header + data, separator=mark, quote_char='"' if quoted else None)
     except pl.exceptions.PolarsError as error:
         raise InputError(f"a quotation mark at or after line {line} is misplaced: {first_line(error)}") from None
     trimmed = [pl.col(name).str.strip_chars() for name in frame.columns]

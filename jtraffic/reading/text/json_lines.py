@@ -10,13 +10,12 @@ import numpy as np
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.messages import first_line, warn
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import HASHES, RawTable, check_width, column_names
+from jtraffic.reading.table import HASHES, Cells, RawTable, check_width, column_names
 from jtraffic.reading.text.cells import typed_table
-from jtraffic.reading.text.decoding import without_comments
-from jtraffic.reading.text.json_document import without_last_commas
+from jtraffic.reading.text.decoding import without_comments, without_last_commas
 
 _SAMPLE_LINES = 1_000
 # Quoting a long number keeps the parser from rounding an epoch's nanoseconds to a float.
@@ -34,11 +33,10 @@ def read_json_lines(chunks: Iterator[str], options: Options) -> RawTable:
         check_width(len(scalars) + len(lists))
     parents = {path[:depth] for path in [*scalars, *lists] for depth in range(1, len(path))}
     paths = [path for path in scalars if path not in lists and path not in parents]
-    if not paths:
-        raise InputError("the JSON holds no numbers outside lists; a trace has one object on each line for each event")
+    require(paths, "the JSON holds no numbers outside lists; a trace has one object on each line for each event")
     hashed, hashes = (HASHES,) in lists, list[pl.Series]()
 
-    def cells() -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
+    def cells() -> Iterator[Cells]:
         for data, numbers in chain([opening], batches):
             yield _parse(data, numbers, paths), numbers
             if hashed and len(numbers):
@@ -91,8 +89,7 @@ def _check_nesting(data: bytes, numbers: np.ndarray) -> None:
     if (wrong := deep | unbalanced).any():
         at = int(wrong.argmax())
         number = numbers[ends[:at].sum()]
-        if deep[at]:
-            raise InputError(f"line {number} nests deeper than the limit of {limits.NESTING}; flatten it")
+        require(not deep[at], f"line {number} nests deeper than the limit of {limits.NESTING}; flatten it")
         raise _no_object(number, "its brackets or quotation marks do not match")
 
 

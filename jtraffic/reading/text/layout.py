@@ -3,9 +3,9 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.naming import vocabulary
 from jtraffic.reading.table import check_width
 from jtraffic.reading.text.cells import MISSING, is_number, is_value
@@ -16,8 +16,7 @@ _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 2**20
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     separator: str
     width: int
     header: list[str] | None
@@ -39,8 +38,7 @@ def find_layout(text: str, decimal: str | None, separator: str | None = None) ->
             filled.append(number)
             if (characters := characters + len(line)) > _SAMPLE_CHARACTERS or len(filled) == _SAMPLE_LINES:
                 break
-    if not filled:
-        raise InputError("the trace has no rows of data, only blank lines and comments")
+    require(filled, "the trace has no rows of data, only blank lines and comments")
     separator = separator or _separator([lines[number] for number in filled], decimal)
     rows = {number: split(lines[number], separator) for number in filled}
     body = _body(list(rows.values()))
@@ -196,7 +194,7 @@ def _is_bare_value(cell: str) -> bool:
 
 def _is_under_header(row: list[str], above: list[list[str]], valued: list[int]) -> bool:
     """Whether a row that might pass for the header has a better one above it."""
-    if _is_rule(row) or any(cell.strip("()[]").casefold() in vocabulary.UNITS for cell in row):
+    if _is_rule(row) or any(map(_is_unit, row)):
         return False
     cells = [row[i] for i in valued if i < len(row)]
     headers = [names for names in above[-3:] if len(names) == len(row) and not any(map(is_value, names))]
@@ -204,6 +202,10 @@ def _is_under_header(row: list[str], above: list[list[str]], valued: list[int]) 
         return any(all(names[1:]) for names in headers)
     named = any(all(names[1:]) and any(map(vocabulary.has_role, names)) for names in headers)
     return named and not any(map(vocabulary.has_role, row))
+
+
+def _is_unit(cell: str) -> bool:
+    return cell.strip("()[]").casefold() in vocabulary.UNITS
 
 
 def _is_rule(row: list[str]) -> bool:
@@ -221,10 +223,9 @@ def _header(above: list[list[str]], width: int, separator: str) -> tuple[list[st
     if separator == " ":
         row = re.findall(r"\S+(?: [(\[]\S*[)\]])?", " ".join(row))  # `time (ms)` is one name
         row = [" ".join(row)] if width == 1 and vocabulary.has_role(" ".join(row)) else row
-    units = any(cell.strip("()[]").casefold() in vocabulary.UNITS for cell in row)
-    if len(above) > 1 and units and len(above[-2]) == len(row) >= width:
-        return [f"{name} {unit}".strip() if unit.strip("()[]").casefold() in vocabulary.UNITS else name
-                for name, unit in zip(above[-2], row, strict=True)], 2  # fmt: skip
+    if len(above) > 1 and any(map(_is_unit, row)) and len(above[-2]) == len(row) >= width:
+        pairs = zip(above[-2], row, strict=True)
+        return [f"{name} {unit}".strip() if _is_unit(unit) else name for name, unit in pairs], 2
     if width > 1 and not any(row[1:]) and not vocabulary.has_role(row[0]):  # a title, padded by a spreadsheet
         return None, 0
     if len(row) == width or (len(row) > width and separator != " "):

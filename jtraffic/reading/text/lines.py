@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import polars as pl
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.messages import counted, warn
-from jtraffic.reading.table import RawTable, check_length
+from jtraffic.reading.table import NO_ROWS, Cells, RawTable, check_length
 
 LINE = pl.col("line")
 
@@ -42,7 +42,7 @@ def records(
     record: str,
     ignored: str = r"^\s*(#|$)",
     refuses_none: bool = False,
-) -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
+) -> Iterator[Cells]:
     """Frames of records, with their line numbers. `parse` gives a row for each line, whose first cell is null if none.
 
     A log is written by a program that may be stopped in the middle of a line. So what is no record, and does not
@@ -68,10 +68,9 @@ def records(
         warn(f"skipped {counted(skipped, 'line')} with no whole {record}; the first is {first}")
 
 
-def joined(parts: Iterable[tuple[pl.DataFrame, np.ndarray]]) -> RawTable:
+def joined(parts: Iterable[Cells]) -> RawTable:
     """A table of records whose cells already have their types."""
     frames, lines = zip(*parts, strict=True)
     table = RawTable(pl.concat(frames), lines=np.concatenate(lines), from_text=True)
-    if table.frame.is_empty():
-        raise InputError("the trace has no rows of data")
+    require(len(table.frame), NO_ROWS)
     return table

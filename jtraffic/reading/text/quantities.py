@@ -1,7 +1,6 @@
 """Cells that carry their unit, such as `14.4 KiB`, `250 ms` or `38 req/s`, as dashboards export them."""
 
 import re
-from typing import NamedTuple
 
 import polars as pl
 
@@ -18,22 +17,18 @@ _THINGS = dict.fromkeys(["B", "byte", "bytes"], "bytes") | dict.fromkeys(["b", "
 _COUNTED = ["req", "reqs", "requests", "r", "q", "ops", "op", "io", "c", "p", "pkt", "rd", "wr", "msg", "evt", ""]
 
 
-class _Unit(NamedTuple):
-    base: str
-    factor: float
-
-
-def _all_units() -> dict[str, _Unit]:
+def _all_units() -> dict[str, tuple[str, float]]:
+    """For each spelling, the base unit and how many of those it is."""
     units = {}
     for prefix, multiple in _MULTIPLES.items():
-        units[prefix] = _Unit("counts", multiple)
+        units[prefix] = "counts", multiple
         for thing in (*_THINGS, *_COUNTED):
             base = _THINGS.get(thing, "events")
-            units |= {prefix + thing + per: _Unit(f"{base} a second", multiple / time) for per, time in _PER.items()}
-        units |= {prefix + thing: _Unit(base, multiple) for thing, base in _THINGS.items()}
+            units |= {prefix + thing + per: (f"{base} a second", multiple / time) for per, time in _PER.items()}
+        units |= {prefix + thing: (base, multiple) for thing, base in _THINGS.items()}
     for spelling in ("", "ps", "pm"):  # alone, these are picoseconds and the afternoon
         del units[spelling]
-    return units | {spelling: _Unit("seconds", seconds) for spelling, seconds in _SECONDS.items()}
+    return units | {spelling: ("seconds", seconds) for spelling, seconds in _SECONDS.items()}
 
 
 _UNITS = _all_units()
@@ -60,10 +55,10 @@ def read_quantities(table: RawTable, decimal: str | None, labels: set[str]) -> N
         cells = column.cast(pl.String)
         amounts, spellings = _split(cells)
         units = {spelling: _UNITS[spelling] for spelling in spellings.unique() if spelling in _UNITS}
-        if len(bases := {unit.base for unit in units.values()}) != 1:
+        if len(bases := {base for base, _ in units.values()}) != 1:
             continue
         base, numbers = bases.pop(), _numbers(amounts, decimal)
-        factors = {spelling: float(unit.factor) for spelling, unit in units.items()}
+        factors = {spelling: float(factor) for spelling, (_, factor) in units.items()}
         factors |= {"": 1.0} if base == "counts" else {}
         values = numbers * spellings.replace_strict(factors, default=None, return_dtype=pl.Float64)
         values = values.fill_null(numbers.set(numbers != 0, None))  # a zero needs no unit

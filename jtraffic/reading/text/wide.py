@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.messages import counted, first_line
 from jtraffic.naming import vocabulary
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import RawTable, column_names
-from jtraffic.reading.text.cells import MISSING, STAMP, is_number, typed_table
+from jtraffic.reading.table import NO_ROWS, RawTable, column_names
+from jtraffic.reading.text.cells import MISSING, STAMP, is_number, typed_frame
 from jtraffic.reading.text.decoding import without_comments
+from jtraffic.reading.text.delimited import read_cells
 
 _FEWEST_INTERVALS = 12
 _MINUTES = {24: 60, 48: 30, 96: 15, 144: 10, 168: 60, 288: 5, 1_440: 1}  # in each of so many columns of a day or a week
@@ -70,18 +71,16 @@ def turned(chunks: Iterator[str], header: _Header, options: Options) -> RawTable
         counts = _counts(frame.drop(header.labels), header, options)
         for day in dict.fromkeys(days):
             totals[day] = totals.get(day, 0) + counts[days == day].sum(axis=0)
-    if not rows:
-        raise InputError("no row meets --where" if options.conditions else "the trace has no rows of data")
+    require(rows, "no row meets --where" if options.conditions else NO_ROWS)
     name, times = _times(header, options, dated="" not in totals)
     stamps = pl.Series(name, [f"{day} {time}".strip() for day in totals for time in times])
-    table = typed_table([(stamps.to_frame(), np.arange(1, len(stamps) + 1))], ".")
+    table = typed_frame(stamps.to_frame())
     selectors = [pl.lit(column[0]).alias(column.name) for column in sample if options.mentions(column.name)]
     table.frame = table.frame.with_columns(pl.Series("count", np.concatenate(list(totals.values()))), *selectors)
     table.notes.append(
         f"a column for each of {len(times):,} intervals: 'count' adds up {counted(rows, 'row')}, of which --where "
         f"picks by {', '.join(header.labels)}; to replay this load, give the file to --schedule"
     )
-    table.from_text = False
     return table
 
 
@@ -89,7 +88,7 @@ def _selected(chunk: str, header: _Header, options: Options) -> pl.DataFrame:
     names = [*header.labels, *(f" {at}" for at in range(len(header.intervals)))]
     data = header.separator.join(map(str, range(len(names)))) + "\n" + without_comments(chunk)[0]
     try:
-        frame = pl.read_csv(data.encode(), separator=header.separator, infer_schema=False, truncate_ragged_lines=True)
+        frame = read_cells(data.encode(), separator=header.separator)
     except pl.exceptions.PolarsError as error:
         raise InputError(f"a quotation mark is misplaced: {first_line(error)}") from None
     frame = frame.rename(dict(zip(frame.columns, names, strict=True)))
@@ -99,8 +98,7 @@ def _selected(chunk: str, header: _Header, options: Options) -> pl.DataFrame:
     frame = frame.filter(~(sums | (first == names[0])).fill_null(False), pl.any_horizontal(pl.all().is_not_null()))
     for column, sign, value in options.conditions:
         if name := next((name for name in header.labels if name.casefold() == column.casefold()), None):
-            if sign not in ("=", "!="):
-                raise InputError(f"--where picks the rows of this table with = or !=, and not with {sign}")
+            require(sign in ("=", "!="), f"--where picks the rows of this table with = or !=, and not with {sign}")
             frame = frame.filter(pl.col(name).eq_missing(value) == (sign == "="))
     return frame
 
@@ -109,8 +107,7 @@ def _counts(frame: pl.DataFrame, header: _Header, options: Options) -> np.ndarra
     """An empty cell counts nothing."""
     cells = pl.concat([column.rename("count") for column in frame], rechunk=True).str.strip_chars(' "')
     cells = cells.replace([*MISSING, "NA", "NaN"], None).fill_null("0")
-    usual = None if header.separator == ";" else "."
-    typed = typed_table([(cells.to_frame(), np.empty(0))], options.decimal, usual_decimal=usual)
+    typed = typed_frame(cells.to_frame(), options.decimal, usual_decimal=None if header.separator == ";" else ".")
     counts = typed.frame["count"]
     if typed.faults or not counts.dtype.is_numeric():
         cell = typed.faults["count"][1] if typed.faults else cells[0]
@@ -123,11 +120,9 @@ def _times(header: _Header, options: Options, *, dated: bool) -> tuple[str, list
     count = len(header.intervals)
     if not header.intervals[0].isdecimal():
         return "time", header.intervals
-    if dated and count not in _MINUTES:
-        raise InputError(
-            f"the rows are days, but {count} columns are no usual parts of one; head them with clock times"
-        )
     if dated:
+        complaint = f"the rows are days, but {count} columns are no usual parts of one; head them with clock times"
+        require(count in _MINUTES, complaint)
         return "time", [f"{minute // 60:02}:{minute % 60:02}:00" for minute in range(0, 1_440, 1_440 // count)]
     if header.unit or options.unit or count not in _MINUTES:
         return f"time {header.unit or ''}".strip(), [str(at) for at in range(count)]

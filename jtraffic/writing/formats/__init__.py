@@ -1,1 +1,1 @@
-"""One format a file. Each has `write`, and `replay` if a command can play its file."""
+"""The writers of the formats, and their table."""

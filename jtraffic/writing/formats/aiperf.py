@@ -8,11 +8,10 @@ import numpy as np
 import polars as pl
 
 from jtraffic.engine.parameters import require
-from jtraffic.writing.background import from_polars, write_behind
-from jtraffic.writing.events import Events
-from jtraffic.writing.formats.mooncake import aiperf_command
+from jtraffic.writing.disk import from_polars, write_behind
+from jtraffic.writing.events import Events, Settings
+from jtraffic.writing.formats.llm import aiperf_command
 from jtraffic.writing.hashes import hashed_requests, history_tokens
-from jtraffic.writing.settings import Settings
 
 
 def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:

@@ -10,13 +10,11 @@ import polars as pl
 
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.models.entities.rows import NO_KEY
-from jtraffic.writing.events import Events, write_lines
-from jtraffic.writing.packets import sizes_of
-from jtraffic.writing.settings import Settings
+from jtraffic.writing.events import Events, Settings, write_lines
+from jtraffic.writing.formats.packets import sizes_of
 
 _FILE = "jtraffic.scratch"  # fio's --replay_redirect names another
-_FILE_BYTES = 2**30
-_PAGE = 4096
+_FILE_BYTES, _PAGE = 2**30, 4096
 _SECTOR = 512  # direct I/O takes only multiples of it
 _DEPTH, _JOBS = 128, 16
 # The single letters, with their flags, are those of blkparse.
@@ -90,7 +88,7 @@ def _actions(events: Events) -> pl.Series:
     channel = max(found, key=lambda channel: len(set(found[channel]) - {None}), default=None)
     if channel is None:
         return pl.repeat("read", len(events.times), eager=True)
-    return pl.Series([action or "read" for action in found[channel]]).gather(events.channels[channel].astype(int))
+    return events.column(channel, [action or "read" for action in found[channel]])
 
 
 def _action(label: str) -> str | None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jtraffic.errors import InputError
 from jtraffic.models.entities.rows import NO_KEY
-from jtraffic.writing.background import write_behind
+from jtraffic.writing.disk import write_behind
 from jtraffic.writing.pieces import PIECE_SAMPLES, pieces
 from jtraffic.writing.request import Piece, Request
 

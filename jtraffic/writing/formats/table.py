@@ -1,56 +1,57 @@
-"""The formats. Each name is a module of this package, which is imported when it is used."""
+"""The formats. Each names its functions in this package, which are imported when they are used."""
 
-from importlib import import_module
+import pkgutil
+from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 
 
 class Format(NamedTuple):
     """A format's name is also an extension of it.
 
-    A format of all streams has `write(file, request, scratch)`, and the others `write(file, batches, settings)` for
-    each stream. One that is a script with data also has `script(data_name)` and `DATA_SUFFIX`, and writes the data.
+    One of all streams has `write(file, request, scratch)`, and the others `write(file, batches, settings)` for each
+    stream. `replay(path, settings)` gives the commands that play a file.
+    A format with a `script(data_name)` is two files, of which `write` makes the one with `DATA_SUFFIX`.
     """
 
+    write: str
+    replay: str | None = None
     extensions: tuple[str, ...] = ()
+    script: str | None = None
     all_streams: bool = False
     sample_bytes: int = 0  # the fewest that a sample can take, where that is known
     compressible: bool = True
     tokens: bool = False  # whether it holds requests to a language model
     hashes: bool = False  # and the hashes of their blocks
     names: bool = False  # whether it has a place for the names of objects
-    module: str | None = None  # where it is not the format's name
 
 
 FORMATS = {
-    "csv": Format(all_streams=True, sample_bytes=2, names=True),
-    "parquet": Format(("pq",), all_streams=True, compressible=False, names=True),
-    "npz": Format(all_streams=True, sample_bytes=4, compressible=False),
-    "pcap": Format(),
-    "mahimahi": Format(("up", "down")),
-    "mgen": Format(("mgn",)),
-    "ns3": Format(),
-    "omnet": Format(("gaps",)),
-    "mooncake": Format(("jsonl",), tokens=True, hashes=True),
-    "guidellm": Format(tokens=True, hashes=True),
-    "aiperf": Format(tokens=True, hashes=True),
-    "azure": Format(tokens=True),
-    "vidur": Format(tokens=True),
-    "fio": Format(("iolog",)),
-    "k6": Format(("js",), compressible=False, names=True, module="web.k6"),
-    "access-log": Format(("log",), names=True, module="web.access_log"),
+    "csv": Format("frames:write_csv", all_streams=True, sample_bytes=2, names=True),
+    "parquet": Format("frames:write_parquet", extensions=("pq",), all_streams=True, compressible=False, names=True),
+    "npz": Format("npz:write", all_streams=True, sample_bytes=4, compressible=False),
+    "pcap": Format("packets:write_pcap", "packets:replay_pcap"),
+    "mahimahi": Format("simulators:write_mahimahi", "simulators:replay_mahimahi", ("up", "down")),
+    "mgen": Format("packets:write_mgen", "packets:replay_mgen", ("mgn",)),
+    "ns3": Format("simulators:write_ns3"),
+    "omnet": Format("simulators:write_omnet", extensions=("gaps",)),
+    "mooncake": Format("llm:write_mooncake", "llm:replay_mooncake", ("jsonl",), tokens=True, hashes=True),
+    "guidellm": Format("llm:write_guidellm", "llm:replay_guidellm", tokens=True, hashes=True),
+    "aiperf": Format("aiperf:write", "aiperf:replay", tokens=True, hashes=True),
+    "azure": Format("llm:write_azure", "llm:replay_azure", tokens=True),
+    "vidur": Format("llm:write_vidur", "llm:replay_vidur", tokens=True),
+    "fio": Format("fio:write", "fio:replay", ("iolog",)),
+    "k6": Format("web:write_k6", "web:replay_k6", ("js",), script="web:k6_script", compressible=False, names=True),
+    "access-log": Format("web:write_access_log", extensions=("log",), names=True),
 }
-
-
-def module_of(name: str) -> ModuleType:
-    return import_module(f"jtraffic.writing.formats.{FORMATS[name].module or name}")
-
-
 _EXTENSIONS = {extension: name for name, format in FORMATS.items() for extension in (name, *format.extensions)}
-PLACEHOLDER = "{stream}"
+PLACEHOLDER, DATA_SUFFIX = "{stream}", ".requests.jsonl"
+
+
+def function(name: str) -> Callable[..., Any]:
+    return pkgutil.resolve_name(f"jtraffic.writing.formats.{name}")
 
 
 def is_packed(path: Path) -> bool:
@@ -59,12 +60,10 @@ def is_packed(path: Path) -> bool:
 
 def format_of(path: Path, told: str | None) -> str:
     known = ", ".join(FORMATS)
-    if str(path) == "-" or not path.name:
-        raise InputError(f"the output is {str(path)!r}; name a file, such as streams.npz")
+    require(str(path) != "-" and path.name, f"the output is {str(path)!r}; name a file, such as streams.npz")
     extension = Path(path.stem if is_packed(path) else path.name).suffix[1:]
     format = _EXTENSIONS.get((extension if told is None else told).casefold())
-    if format is None and told is not None:
-        raise InputError(f"the format {told!r} is unknown; choose one of {known} (csv serves Locust)")
+    require(format or told is None, f"the format {told!r} is unknown; choose one of {known} (csv serves Locust)")
     if format is None:
         raise InputError(f"the name {path.name!r} gives no format; use an extension or --format: {known}")
     if is_packed(path) and not FORMATS[format].compressible:

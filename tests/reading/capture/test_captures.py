@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jtraffic as jt
-from jtraffic.reading.capture import pcap, pcapng
-from jtraffic.reading.capture.packets import NO_TIME
+from jtraffic.reading.capture import pcap
+from jtraffic.reading.capture.pcap import NO_TIME
 
 
 def ip_packet(src="10.0.0.1", dst="10.0.0.2", ports=(1000, 53), protocol=17):
@@ -92,11 +92,11 @@ def test_a_capture_cut_off_gives_its_whole_packets(read, kind, cut):
         assert read(WHOLE[kind][:-cut]).values.tolist() == [[1, 101], [1, 102]]
 
 
-@pytest.mark.parametrize("module", [pcap, pcapng])
-def test_chunk_borders_change_nothing(read, monkeypatch, module):
+@pytest.mark.parametrize("kind", ["pcap", "pcapng"])
+def test_chunk_borders_change_nothing(read, monkeypatch, kind):
     for size in (1, 7, 64, 100):
-        monkeypatch.setattr(module, "CHUNK_BYTES", size)
-        assert read(WHOLE[module.__name__.rpartition(".")[2]])["size"].tolist() == [101, 102, 103]
+        monkeypatch.setattr(pcap, "CHUNK_BYTES", size)
+        assert read(WHOLE[kind])["size"].tolist() == [101, 102, 103]
 
 
 def test_packets_without_a_timestamp_are_reported(read):
@@ -198,9 +198,8 @@ def test_the_pcapng_test_suite_agrees_with_tshark(traces, order):
         rows = [line.split("\t") for line in subprocess.check_output(command, text=True).splitlines()]
         expected = [(int(Decimal(time) * 10**9) if time else NO_TIME, int(length)) for time, length in rows]
         with path.open("rb") as file:
-            found = [
-                pair for batch in pcapng.read_pcapng(file) for pair in zip(batch.times, batch.lengths, strict=True)
-            ]
+            batches = pcap.read_packets(file, "pcapng")
+            found = [pair for batch in batches for pair in zip(batch.times, batch.lengths, strict=True)]
         assert found == expected, path.name
         stamped = sorted((pair for pair in expected if pair[0] != NO_TIME), key=lambda pair: pair[0])
         if len(stamped) > 1:

@@ -1,19 +1,34 @@
-"""`--log-format`: make a pattern from nginx's `log_format`, Apache's `LogFormat` or a regular expression."""
+"""`--log-format`: make a pattern from nginx's or Apache's format or a regular expression, and suggest one for a log."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import polars as pl
 
 from jtraffic.errors import InputError
-from jtraffic.reading.logs.patterns.http import QUOTED, of_request, of_url, seconds, sent
-from jtraffic.reading.logs.patterns.line_pattern import LinePattern
+from jtraffic.reading.logs.patterns.line_pattern import QUOTED, LinePattern, of_request, of_url, seconds, sent
 from jtraffic.reading.table import Ends, check_width, log_schema
+from jtraffic.reading.text.lines import filled_lines
 
 _ANY, _WORD, _WHOLE, _NUMBER = ".*?", r"\S+", "-|[0-9]+", "-|[0-9.]+"
 _LOCAL_TIME = r"[0-9]{1,2}/[A-Za-z]{3}/[0-9]{4}:[0-9:.]+(?: [+-][0-9]{4})?"
 _NGINX_VARIABLE = r"\$(?:\{(\w+)\}|(\w+))"
 _APACHE_DIRECTIVE = r"%[<>]?(?:!?[0-9]{3}(?:,[0-9]{3})*)?(?:\{([^}]*)\})?[<>]?(\^[A-Za-z]{2}|[A-Za-z%])"
+# With no backslash, so that they can be pasted into a shell or into Python.
+_CLOCK = "[0-9]{1,2}:[0-9]{2}:[0-9]{2}(?:[.,][0-9]+)?"
+_STAMPS = {
+    f"[0-9]{{4}}[-/][0-9]{{2}}[-/][0-9]{{2}}[T ]{_CLOCK}(?:Z| ?[+-][0-9]{{2}}:?[0-9]{{2}})?": "",
+    f"[0-9]{{1,2}}[-/ ][A-Z][a-z]{{2}}[-/ ][0-9]{{4}}[: ]{_CLOCK}(?: [+-][0-9]{{4}})?": "",
+    f"[A-Z][a-z]{{2}} [A-Z][a-z]{{2}} +[0-9]+ {_CLOCK} [0-9]{{4}}": "",
+    f"[A-Z][a-z]{{2}} +[0-9]{{1,2}} {_CLOCK}": " --time-format '%b %d %H:%M:%S%.f'",
+    f"[0-9]{{1,2}}[./][0-9]{{1,2}}[./][0-9]{{2,4}} {_CLOCK}(?: [AP]M)?": "",
+    _CLOCK: "",
+    "^[0-9]{6} [0-9]{6}": " --time-format '%y%m%d %H%M%S'",
+    "1[0-9]{9}[0-9.]*": "",
+    "^": "",  # no stamp at all
+}
+_SIZES = ["(?:bytes|size|len|length)[=: ]+(?P<bytes>[0-9]+)", "[ (](?P<bytes>[0-9]+) ?bytes"]
 
 
 class _Field(NamedTuple):
@@ -25,24 +40,13 @@ _NGINX = {"time_local": _LOCAL_TIME, "time_iso8601": "[0-9T:.+Z-]{19,}", "msec":
 _NGINX["remote_addr"] = _WORD
 _NGINX |= dict.fromkeys(["status", "body_bytes_sent", "bytes_sent", "bytes_received", "request_length"], _WHOLE)
 _NGINX |= dict.fromkeys(["request_time", "session_time"], _NUMBER)
-_APACHE = {
-    "h": _Field("client", _WORD),
-    "a": _Field("client", _WORD),
-    "u": _Field("user"),
-    "r": _Field("request"),
-    "m": _Field("method", _WORD),
-    "U": _Field("uri", r"[^\s?]*"),
-    "q": _Field("query", r"(?:\?\S*)?"),
-    "v": _Field("host", _WORD),
-    "V": _Field("host", _WORD),
-    "s": _Field("status", _WHOLE),
-    "b": _Field("bytes", _WHOLE),
-    "B": _Field("bytes", _WHOLE),
-    "O": _Field("bytes_sent", _WHOLE),
-    "I": _Field("received_bytes", _WHOLE),
-    "D": _Field("duration_us", _NUMBER),
-    "^FB": _Field("first_byte_us", _WHOLE),
-}
+# Apache's directives, by what they print: a word, a whole number, or something else.
+_WORDS = {"h": "client", "a": "client", "m": "method", "v": "host", "V": "host"}
+_WHOLES = {"s": "status", "b": "bytes", "B": "bytes", "O": "bytes_sent", "I": "received_bytes", "^FB": "first_byte_us"}
+_APACHE = {letter: _Field(name, _WORD) for letter, name in _WORDS.items()}
+_APACHE |= {letter: _Field(name, _WHOLE) for letter, name in _WHOLES.items()}
+_APACHE |= {"u": _Field("user"), "r": _Field("request"), "D": _Field("duration_us", _NUMBER)}
+_APACHE |= {"U": _Field("uri", r"[^\s?]*"), "q": _Field("query", r"(?:\?\S*)?")}
 _PER_SECOND = {"duration_us": 1e6, "duration_ms": 1e3, "request_time": 1.0, "session_time": 1.0, "duration_s": 1.0}
 _TIMES = {"time_usec": "us", "time_msec": "ms", "msec": "s", "time_iso8601": None, "time_local": None, "time": None}
 _TIMES |= {"time_sec": "s", "date": None}
@@ -51,7 +55,8 @@ _TIMES |= {"time_sec": "s", "date": None}
 def from_log_format(text: str) -> tuple[str, LinePattern]:
     """A title for the format, and its pattern."""
     if re.search(r"\(\?P?<[A-Za-z_]", text):
-        title, pattern = "a regular expression", _from_expression(text)
+        title, pattern = "a regular expression", LinePattern(line=text, record="match of --log-format")
+        pattern = replace(pattern, derived={"bytes": sent("bytes")}) if "bytes" in pattern.groups else pattern
     elif re.search(_NGINX_VARIABLE, text):
         title, pattern = "nginx's log_format", _from_fields(_nginx_parts(text), stamps_ends=True)
     elif re.search(_APACHE_DIRECTIVE, text):
@@ -71,11 +76,6 @@ def from_log_format(text: str) -> tuple[str, LinePattern]:
     if not set(pattern.groups) <= set(named) or all(name.startswith("_") for name in pattern.groups):
         raise InputError("--log-format needs named groups, such as (?P<time>\\S+), whose names start with a letter")
     return f"a log in the format of {title}", pattern
-
-
-def _from_expression(text: str) -> LinePattern:
-    groups = LinePattern(line=text).groups
-    return LinePattern(line=text, record="match of --log-format", derived={n: sent(n) for n in groups if n == "bytes"})
 
 
 def _nginx_parts(text: str) -> list[str | _Field]:
@@ -173,3 +173,31 @@ def _common_names(names: list[str]) -> dict[str, pl.Expr]:
     if taken := first(*_PER_SECOND):
         derived["duration"] = seconds(taken, _PER_SECOND[taken])
     return derived
+
+
+def advice(head: str) -> str | None:
+    """A line and a `--log-format` that may fit, if the text has no header and is stamped sentences, not cells."""
+    lines = [line[:1_000] for line in filled_lines(head, 200)]
+    stamp = next((stamp for stamp in _STAMPS if 3 * sum(bool(re.search(stamp, x)) for x in lines) > len(lines)), None)
+    if stamp is None or len(lines) < 2:
+        return None
+    stamped = [line for line in lines if re.search(stamp, line)]
+    texts = [re.sub(stamp, "0" if stamp != "^" else "", line, count=1) for line in stamped]
+    openings = [re.split("[,;|\t]", text)[0] for text in texts]  # the first cell of a table has few spaces
+    wordy = sum(len(text.split()) > 2 and bool(re.search("[A-Za-z]{2}", text)) for text in openings)
+    marked = sum(bool(re.search(r"[\[(=]|: ", text)) for text in texts)
+    if 2 * wordy <= len(texts) or (2 * marked <= len(texts) and len({len(text.split()) for text in texts}) == 1):
+        return None
+    if lines[0] not in stamped and len(re.findall("[,;|\t]", lines[0])) > 0:
+        return None
+    if stamp == "^":
+        found = f"this looks like a log with no times, in lines such as {lines[-1][:200]!r}"
+        return f"{found}; have each line stamped, or describe it with --log-format"
+    pattern = f"(?P<time>{stamp})"
+    sized = (f"{pattern}.*?{size}" for size in _SIZES)
+    pattern = next((each for each in sized if 3 * sum(bool(re.search(each, x)) for x in stamped) > len(texts)), pattern)
+    return (
+        f"this looks like a log in no known format, with lines such as {stamped[0][:200]!r}. "
+        f"Try --log-format '{pattern}'{_STAMPS[stamp]}, which makes an event of each line that it matches; "
+        "add words to it to pick the lines of requests"
+    )

@@ -5,8 +5,7 @@ import re
 import polars as pl
 
 from jtraffic.messages import warn
-from jtraffic.reading.logs.patterns.http import seconds
-from jtraffic.reading.logs.patterns.line_pattern import LinePattern
+from jtraffic.reading.logs.patterns.line_pattern import LinePattern, seconds
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import Ends, RawTable, Schema, log_schema
 

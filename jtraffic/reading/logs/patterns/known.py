@@ -2,9 +2,8 @@
 
 import polars as pl
 
-from jtraffic.reading.logs.patterns import databases, programs
-from jtraffic.reading.logs.patterns.http import QUOTED, of_request, of_url, seconds, sent
-from jtraffic.reading.logs.patterns.line_pattern import LinePattern
+from jtraffic.reading.logs.patterns import databases
+from jtraffic.reading.logs.patterns.line_pattern import QUOTED, LinePattern, of_request, of_url, seconds, sent
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import Ends, RawTable, Schema, log_schema
 
@@ -26,6 +25,7 @@ _BALANCER = (
 _TAKEN = seconds("_in") + seconds("_at") + seconds("_out")  # a request that timed out has -1 for some, and so no sum
 _BALANCED = _REQUEST | {"duration": _TAKEN}
 _END, _START = (pl.col(name).str.to_datetime("%FT%T%.fZ", time_unit="us", strict=False) for name in ("end", "time"))
+_MOVES_BYTES = r"^(p?(read|write)(v2?|64)?|(send|recv)(to|from|msg)?|sendfile(64)?|splice|copy_file_range)$"
 
 
 def _only_clients(table: RawTable, options: Options) -> None:
@@ -45,6 +45,26 @@ def _one_stage(table: RawTable, options: Options) -> None:
     first = next((stage for stage in "QGIDC" if (stages == stage).any()), stages[0])
     table.keep(stages == first)
     table.notes.append(f"an event for each line of the stage {first}; --where 'event=D' takes what the device got")
+
+
+def _drop_scripts(table: RawTable, options: Options) -> None:
+    table.drop(table.frame["client"].cast(pl.String) == "lua", "command", "that a script ran, and no client sent")
+
+
+def _whole_calls(table: RawTable, options: Options) -> None:
+    """A call that another process interrupts has its result on a later line, where it is resumed."""
+    frame, schema, resumed = table.frame, table.schema or Schema(), pl.col("resumed").is_not_null()
+    if frame["time"].dtype.is_numeric():
+        schema.unit = "s"
+        if frame["time"][0] < 1e8:  # -r prints the time since the line before
+            frame = frame.with_columns(pl.col("time").cast(float).cum_sum().round(9))
+    for name in filter(table.first_of, ("result", "duration")):
+        later = pl.when(resumed).then(name).shift(-1).over("pid")
+        frame = frame.with_columns(pl.col(name).fill_null(later))
+    moves = frame["call"].cast(pl.String).str.contains(_MOVES_BYTES)
+    moved = pl.when(moves).then(pl.col("result").cast(float).clip(0)).fill_null(0)
+    table.frame, schema.size = frame.with_columns(bytes=moved), "bytes" if moves.any() else None
+    table.keep(frame["resumed"].is_null())
 
 
 PATTERNS = {
@@ -141,9 +161,40 @@ PATTERNS = {
         derived=of_url(pl.col("url")),
         schema=Schema(time="time", unit="ns", in_order=False),
     ),
-    "the output of Redis' MONITOR": programs.REDIS,
-    "a Rails log": programs.RAILS,
-    "strace's output": programs.STRACE,
+    "the output of Redis' MONITOR": LinePattern(
+        sign=r'\.\d{6} (\[\d+ \S+\] |\(db \d+\) )"',
+        line=r"^\+?(?P<time>[0-9]{9,10}\.[0-9]{6}) (?:\[|\(db )(?P<db>[0-9]+)(?: (?P<client>\S+?)(?::[0-9]+)?)?[\])] "
+        rf'"(?P<_command>{QUOTED})"(?: "(?P<key>{QUOTED})")?',
+        record="command",
+        ignored=r"^\s*(#|$|\+?OK\s*$|\^C)|(?i)\bmonitor\s*$",
+        derived={"command": pl.col("_command").str.to_uppercase()},
+        needs=("client",),
+        finish=_drop_scripts,
+        schema=Schema(time="time", unit="s", in_order=False),
+    ),
+    # The line itself has whole seconds. Ruby's logger, where it is used, puts microseconds before it.
+    "a Rails log": LinePattern(
+        sign=r'Started [A-Z]+ "',
+        line=r"^(?:.*?[A-Z], \[(?P<_logged>[0-9-]{10}T[0-9:.]+) )?.*?"
+        r'Started (?P<method>[A-Z_-]+) "(?P<url>.*?)"(?: for (?P<client>\S*))? '
+        r"at (?P<_at>[0-9-]{10}[ T][0-9:]{8})(?P<_zone> ?[+-][0-9:]{4,5})?",
+        ignored="",
+        derived=of_url(pl.col("url"))
+        | {"time": pl.coalesce("_logged", "_at").str.replace("T", " ") + pl.col("_zone").fill_null(" +0000")},
+        schema=log_schema(time="time"),
+    ),
+    "strace's output": LinePattern(
+        sign=r"[\d\])] [a-z_0-9]+\(.*(\) += |<unfinished)",
+        line=r"^(?:(?:\[pid +)?(?P<pid>[0-9]+)(?:<[^>]*>)?\]? )? *"
+        r"(?P<time>[0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?|[0-9]+\.[0-9]+) (?:\(\+ *[0-9.]+\) )?(?:\[[ 0-9a-f?]+\] )*"
+        r"(?:(?P<call>[a-z_0-9]+)\(|(?P<resumed><\.\.\. |--- |\+\+\+ ))"
+        r"(?:.*\) += (?:(?P<result>-?[0-9]+)\b)?(?:.* <(?P<duration>[0-9.]+)>$)?)?",
+        record="call",
+        ignored=r"^\s*($|strace:|[ |>*])",
+        needs=("pid", "call", "resumed", "result"),
+        finish=_whole_calls,
+        schema=log_schema(time="time"),
+    ),
     "PostgreSQL's log": databases.POSTGRES,
     "MySQL's slow query log": databases.MYSQL_SLOW,
     "MySQL's general query log": databases.MYSQL_GENERAL,

@@ -1,19 +1,22 @@
-"""Read a log by a regular expression whose named groups are its columns."""
+"""Read a log by a regular expression whose named groups are its columns.
+
+Logs of HTTP requests share some derived columns, so that all call them `method`, `path`, `bytes` and `duration`.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import polars as pl
 
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import ON_REQUEST, RawTable, Schema
+from jtraffic.reading.table import ON_REQUEST, Cells, RawTable, Schema
 from jtraffic.reading.text.cells import typed_table
 from jtraffic.reading.text.lines import LINE, records, split_lines, with_next_line
 
 _SAMPLE_LINES = 400
 _GROUP = r"\(\?P?<([A-Za-z_][\w.\[\]]*)>"
+QUOTED = r'(?:[^"\\]|\\.)*'  # what stands between quotation marks, which may hold escaped ones
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +81,7 @@ class LinePattern:
         own = (self.schema.time, self.schema.size, taken, *self.needs, *options.modelled)
         return name in own or options.mentions(name)
 
-    def _cells(self, chunks: Iterator[str], wanted: list[str]) -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
+    def _cells(self, chunks: Iterator[str], wanted: list[str]) -> Iterator[Cells]:
         columns = {name: self.derived.get(name, pl.col(name)).cast(pl.String) for name in wanted}
         used = {group for column in columns.values() for group in column.meta.root_names()}
         line, carried = _capturing(self.line, used), pl.DataFrame()
@@ -97,9 +100,7 @@ class LinePattern:
         for frame, numbers in records(chunks, parse, record=self.record, ignored=self.ignored, refuses_none=True):
             yield frame.drop("_found"), numbers
 
-    def _earlier(
-        self, lines: pl.DataFrame, found: pl.Series, carried: pl.DataFrame
-    ) -> tuple[pl.DataFrame, pl.DataFrame]:
+    def _earlier(self, lines: pl.DataFrame, found: pl.Series, carried: pl.DataFrame) -> tuple[pl.DataFrame, ...]:
         """The groups of the lines above each line, and the last row of those, which the next chunk starts from."""
         groups = [lines.select(LINE.str.extract_groups(pattern)).unnest("line") for pattern in self.above]
         opened = pl.when(found.is_not_null()).then(False).when(LINE.str.contains(self.opens or "")).then(True)
@@ -114,3 +115,26 @@ class LinePattern:
 def _capturing(pattern: str, names: set[str]) -> str:
     """The pattern with only these groups, since each capture costs time and memory."""
     return re.sub(_GROUP, lambda group: group[0] if group[1] in names else "(?:", pattern)
+
+
+def of_url(url: pl.Expr) -> dict[str, pl.Expr]:
+    """The path has no query, and no host, which only a proxy's URLs have."""
+    path = url.str.extract(r"^(?:[a-z]+://[^/?]*)?([^? ]*)")
+    return {"path": path.replace("", "/").fill_null("-")}
+
+
+def of_request(request: pl.Expr) -> dict[str, pl.Expr]:
+    """The parts of a request line, such as `GET /a?b HTTP/1.1`."""
+    url = request.str.extract(r"^[A-Z]+ +(\S+)")
+    return {"method": request.str.extract(r"^([A-Z]+) ").fill_null("-"), "url": url.fill_null("-"), **of_url(url)}
+
+
+def sent(group: str) -> pl.Expr:
+    """Servers write `-` for a response with no body."""
+    return pl.col(group).replace("-", "0")
+
+
+def seconds(group: str, per_second: float = 1.0) -> pl.Expr:
+    """A duration in seconds. Servers write `-` or -1 where it is unknown."""
+    number = pl.col(group).cast(pl.Float64, strict=False)
+    return pl.when(number >= 0).then(number / per_second)

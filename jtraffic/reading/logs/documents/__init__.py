@@ -1,1 +1,0 @@
-"""Logs that are one JSON document with nested records."""

@@ -26,8 +26,7 @@ from jtraffic.engine import small
 from jtraffic.fitting.default.network import train
 from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.source.descent import fit_weights
-from jtraffic.fitting.default.source.model import Problem, Solution, shared_solver
-from jtraffic.fitting.default.source.select import fit_with
+from jtraffic.fitting.default.source.model import Problem, Solution, fit_with, shared_solver
 from jtraffic.fitting.job import Job
 from jtraffic.models.wrappers.labelled import with_labels
 

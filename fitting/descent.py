@@ -18,9 +18,8 @@ from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.xla.compiling import cpu_options, is_being_traced
-from jtraffic.fitting.laws import warn_of_moved_laws, without_laws
 from jtraffic.fitting.losses.base import Term, renew, renewal_intervals
-from jtraffic.fitting.trainable import trainable, units
+from jtraffic.fitting.trainable import trainable, units, warn_of_moved_laws, without_laws
 
 Tree = TypeVar("Tree")
 

@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
 from jtraffic.engine.parameters import count, parts_of, require
@@ -113,7 +113,7 @@ def fit(
 
 
 def _fitter(family: str, options: dict[str, Any]) -> Callable[[Job], Model]:
-    fitter = import_module(f"jtraffic.fitting.{FAMILIES[family]}").fit
+    fitter = resolve_name(f"jtraffic.fitting.{FAMILIES[family]}")
     known = list(inspect.signature(fitter).parameters)[1:]
     for name in options:
         require(name in known, f"the {family} family has no option {name!r}; it has {', '.join(known) or 'none'}")

@@ -10,7 +10,7 @@ from .evaluation.dimension.questions import link_rate as link_rate
 from .evaluation.dimension.questions import queue_delay as queue_delay
 from .evaluation.dimension.questions import server_count as server_count
 from .fitting.descent import minimise as minimise
-from .fitting.design.model import design as design
+from .fitting.design import design as design
 from .fitting.fit import fit as fit
 from .fitting.losses.base import Loss as Loss
 from .fitting.losses.correlation import CorrelationLoss as CorrelationLoss

@@ -27,7 +27,7 @@ def test_reading_and_describing_import_no_jax():
 
 def test_a_default_fit_imports_neither_optax_nor_the_other_families_before_it_needs_them():
     heavy = "{'optax', 'jtraffic.models.markov.arrivals', 'jtraffic.models.scene'}"
-    modules = "sys, jtraffic.fitting.fit, jtraffic.fitting.default.source.select"
+    modules = "sys, jtraffic.fitting.fit, jtraffic.fitting.default.source.model"
     program = f"import {modules}; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jtraffic.errors import InputError
 from jtraffic.latent.arma import Arma
-from jtraffic.stats.ranks import normal_scores
+from jtraffic.stats.correlation import normal_scores
 
 Coefficients = tuple[Float[np.ndarray, " p"], Float[np.ndarray, " q"]]
 

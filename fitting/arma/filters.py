@@ -24,7 +24,7 @@ from jtraffic.latent.mixed import Mixed
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.phase_type import PhaseType
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.stats.pooled import pooled_correlation
+from jtraffic.stats.correlation import pooled_correlation
 
 Tree = TypeVar("Tree")
 

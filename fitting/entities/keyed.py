@@ -11,7 +11,7 @@ import polars as pl
 from jtraffic.engine.parameters import require
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.evaluation.arrivals import gap_and_work, long_streams
-from jtraffic.evaluation.sources import in_model_terms, with_model_sources
+from jtraffic.evaluation.modelled import in_model_terms, with_model_sources
 from jtraffic.fitting.entities.lives import with_lives
 from jtraffic.fitting.entities.objects import fit_objects
 from jtraffic.fitting.entities.prompts import fit_prompts
@@ -26,7 +26,7 @@ from jtraffic.models.entities.users.parts import Users
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.naming.tokens import find_channels
-from jtraffic.stats.delay import fifo_delay
+from jtraffic.stats.queues import fifo_delay
 from jtraffic.stats.reuse import History
 from jtraffic.trace import Entities, Trace
 

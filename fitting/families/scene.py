@@ -14,13 +14,13 @@ from jaxtyping import Array, Float, Key
 
 from jtraffic.engine.parameters import parameter
 from jtraffic.fitting.descent import minimise
-from jtraffic.fitting.families.slot_load import SlotLoad
+from jtraffic.fitting.families.loads import SlotLoad
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.base import Loss
 from jtraffic.fitting.losses.time_scales import ModelScaleLoss, ScaleLoss
 from jtraffic.models.base import Model
 from jtraffic.models.scene import SceneVideo, scene_video
-from jtraffic.stats.pooled import pooled_correlation
+from jtraffic.stats.correlation import pooled_correlation
 
 _LEVELS = scipy.stats.norm.cdf(np.linspace(-2.5, 3.3, 120))
 _JUMP = 4.0  # robust standard deviations above the frames around it that mark a frame as a change of scene

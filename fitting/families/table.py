@@ -1,16 +1,16 @@
-"""Which module fits each family. It has `fit(job, **options)`, and its keyword arguments are the family's options."""
+"""Which function fits each family. It takes a `Job`, and its keyword arguments are the family's options."""
 
 FAMILIES = {
-    "auto": "default.source.select",
-    "replica": "replica.select",
-    "tarma": "families.tarma",
-    "arta": "families.arta",
-    "capp": "families.capp",
-    "mmpp": "families.mmpp",
-    "scene": "families.scene",
-    "mginf": "families.mginf",
-    "fgn": "families.fgn",
-    "cascade": "families.cascade",
+    "auto": "default.source.model:fit",
+    "replica": "replica.model:fit",
+    "tarma": "families.transformed:fit_tarma",
+    "arta": "families.transformed:fit_arta",
+    "capp": "families.transformed:fit_capp",
+    "mmpp": "families.mmpp:fit",
+    "scene": "families.scene:fit",
+    "mginf": "families.loads:fit_mginf",
+    "fgn": "families.loads:fit_fgn",
+    "cascade": "families.loads:fit_cascade",
 }
 OF_LOADS = "scene", "mginf", "fgn", "cascade"
 """These model one load for each slot."""

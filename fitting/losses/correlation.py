@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Key
 
 from jtraffic.engine.parameters import parameter
 from jtraffic.fitting.losses.base import Loss
-from jtraffic.stats.pooled import lag_bins, pooled_correlation
+from jtraffic.stats.correlation import lag_bins, pooled_correlation
 from jtraffic.trace import Trace
 
 

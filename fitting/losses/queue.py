@@ -15,12 +15,11 @@ from jaxtyping import Array, Float, Key
 from jtraffic.engine import simulated
 from jtraffic.engine.generate import generate
 from jtraffic.engine.parallel.threads import in_parallel
-from jtraffic.engine.parameters import parameter, parts_of, require
+from jtraffic.engine.parameters import Module, parameter, parts_of, require
 from jtraffic.engine.request import key_words
 from jtraffic.evaluation.arrivals import batch_size, gap_and_work, long_streams
 from jtraffic.evaluation.queue_figures import smooth_figures, stream_figures, stride_for, trace_figures
 from jtraffic.fitting.losses.base import Loss
-from jtraffic.fitting.losses.lagged_products import LaggedProducts
 from jtraffic.latent.arma import Arma
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.latent.fractional import FractionalNoise
@@ -28,6 +27,8 @@ from jtraffic.latent.mixed import Mixed
 from jtraffic.models.base import Model
 from jtraffic.trace import Trace
 
+_PAIRED = 3  # channels whose cross-correlations are held; gap and size come first
+_SPAN = 16  # lags at each scale; the next scale has the means of this many values
 FITTED_UTILISATIONS = (0.1, 0.22, 0.35, 0.48, 0.6, 0.72, 0.83, 0.93)
 FITTED_LEVELS = (0.5, 0.75, 0.9, 0.96, 0.985, 0.997)
 
@@ -39,6 +40,60 @@ _MEANS_WEIGHT = 1.0  # the weight of a whole stream's means being off: a trace s
 _IDLE_WEIGHT = 2.0  # an idle link counts this many times a full one, whose figures are noisier and steeper
 _HUBER_WIDTH = 0.2  # a stream's error of log delay counts in proportion up to here, and only by its sign beyond
 _OWN_SHARE = 0.15  # the share of a stream's pull that is its own error
+
+
+class LaggedProducts(Module):
+    """A trace's lagged products, in units of its standard deviations and about its own means."""
+
+    target: Float[Array, "scales span pairs"] = parameter()
+    means: Float[Array, " channels"] = parameter()
+    gains: Float[Array, " channels"] = parameter()
+    channels: tuple[str, ...] = eqx.field(static=True)  # those that vary
+
+    @classmethod
+    def from_recordings(cls, recordings: Sequence[Trace], window: int) -> "LaggedProducts":
+        first = recordings[0]
+        values = np.concatenate([recording.values for recording in recordings]) if recordings[1:] else first.values
+        kept = [i for i, name in enumerate(first.channels) if np.ptp(values[:, i]) and name not in first.labels] or [0]
+        kept.sort(key=lambda i: first.channels[i] not in ("gap", "size"))
+        means, gains = values.mean(axis=0)[kept], 1 / np.array([values[:, i].std() or 1 for i in kept])
+        scales = int(np.log(window / 2) / np.log(_SPAN))
+        long = [recording for recording in recordings if len(recording) >= window]
+        each = [_products(((part.values[:, kept] - means) * gains).T[:, None], scales) for part in long]
+        target = np.average(each, axis=0, weights=[len(part) for part in long])
+        return cls(target, means, gains, tuple(first.channels[i] for i in kept))
+
+    def error(self, channels: Sequence[str], columns: Sequence[Float[Array, "streams events"]]) -> Float[Array, ""]:
+        """The mean square error, with each octave of lags counting alike."""
+        require(set(self.channels) <= set(channels), f"the model has {channels}, but the trace {self.channels}")
+        scaled = [
+            (columns[channels.index(name)] - self.means[i]) * self.gains[i] for i, name in enumerate(self.channels)
+        ]
+        with jax.default_matmul_precision("highest"):
+            errors = _products(scaled, len(self.target)) - self.target
+        # A channel's variance is its marginal's affair, and in a heavy tail it is mostly chance.
+        errors = errors.at[0, 0].multiply(np.array([i != j for i, j in _pairs(len(scaled))], errors.dtype))
+        weights = 1 / np.maximum(np.arange(_SPAN, dtype=errors.dtype), 2)
+        return jnp.sum(jnp.mean(errors**2, axis=(0, 2)) * weights) / weights.sum()
+
+
+def _pairs(channels: int) -> list[tuple[int, int]]:
+    return [(i, j) for i in range(channels) for j in range(channels) if i == j or max(i, j) < _PAIRED]
+
+
+def _products(
+    series: Sequence[Float[np.ndarray | Array, "streams events"]] | np.ndarray, scales: int
+) -> np.ndarray | Array:
+    """Means of products at lags under `_SPAN`, within blocks of that many values: a few matrix products."""
+    xp, steps = series[0].__array_namespace__(), np.arange(_SPAN)
+    diagonals = ((steps[:, None] - steps).ravel() == steps[:, None]) / (_SPAN - steps[:, None])
+    grams = []
+    for _ in range(scales):
+        blocks = [values[:, : values.shape[1] // _SPAN * _SPAN].reshape(-1, _SPAN) for values in series]
+        grams += [blocks[i].T @ blocks[j] / len(blocks[i]) for i, j in _pairs(len(series))]
+        series = [block.mean(axis=1).reshape(len(series[0]), -1) for block in blocks]
+    products = xp.stack(grams).reshape(-1, _SPAN**2) @ diagonals.T.astype(series[0].dtype)
+    return xp.swapaxes(products.reshape(scales, -1, _SPAN), 1, 2)
 
 
 class QueueLoss(Loss):

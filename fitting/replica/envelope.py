@@ -15,7 +15,7 @@ from jtraffic.fitting.replica.settings import REPLICA, EnvelopeSettings
 from jtraffic.latent.textured.envelope import BRANCHES, CHOICES, EVEN, Draw, Envelope, block_rates
 from jtraffic.latent.textured.reference import BLOCK, MEAN
 from jtraffic.marginals.hermite import MASSES
-from jtraffic.stats.delay import fifo_delay
+from jtraffic.stats.queues import fifo_delay
 
 
 def fit_envelope(

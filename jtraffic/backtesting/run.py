@@ -16,9 +16,8 @@ from jtraffic.errors import InputError
 from jtraffic.evaluation.assessment import as_modelled
 from jtraffic.evaluation.calendar.series import filled
 from jtraffic.evaluation.dimension.estimate import Estimate, Unit
-from jtraffic.evaluation.dimension.horizon import estimate
+from jtraffic.evaluation.dimension.horizon import estimate, events_in, streams_of
 from jtraffic.evaluation.dimension.servers import Service
-from jtraffic.evaluation.dimension.spans import events_in, streams_of
 from jtraffic.evaluation.dimension.target import Target
 from jtraffic.fitting.fit import fit
 from jtraffic.fitting.job import Progress
@@ -27,7 +26,7 @@ from jtraffic.models.base import Model
 from jtraffic.models.calendar.grid import Grid, series_in
 from jtraffic.models.calendar.zones import DAY, WEEK
 from jtraffic.recordings import MIN_EVENTS, one_recording
-from jtraffic.stats.delay import fifo_delay
+from jtraffic.stats.queues import fifo_delay
 from jtraffic.trace import SERIES_SECONDS, Trace
 
 _FOLDS, _MOST_FOLDS = 4, 100

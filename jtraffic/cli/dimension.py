@@ -61,8 +61,7 @@ def dimension(source: str, streams: int | None, length: int | None, seed: int, a
     import jax
 
     from jtraffic.evaluation.dimension.cache import cache_size
-    from jtraffic.evaluation.dimension.horizon import estimate
-    from jtraffic.evaluation.dimension.spans import events_in
+    from jtraffic.evaluation.dimension.horizon import estimate, events_in
     from jtraffic.evaluation.dimension.target import Target
     from jtraffic.reading.schedule.counts import as_told
 

@@ -14,21 +14,19 @@ from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import count, require
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.evaluation import findings, freshness, width
-from jtraffic.evaluation.advice import Setting, advice
 from jtraffic.evaluation.arrivals import is_replica, load_channel, long_streams
 from jtraffic.evaluation.calendar import cycles
 from jtraffic.evaluation.keys import KeyCheck, KeyFigures
-from jtraffic.evaluation.several import cut_like, joined
-from jtraffic.evaluation.sources import with_model_sources
+from jtraffic.evaluation.modelled import cut_like, joined, with_model_sources
 from jtraffic.evaluation.stream_measures import Measured, Yardstick
-from jtraffic.evaluation.verdict import Finding, by_chance, grade_of, reasons
+from jtraffic.evaluation.verdict import Finding, Setting, advice, by_chance, grade_of, reasons
 from jtraffic.messages import escaped
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.driven import Driven
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.recordings import MIN_EVENTS
-from jtraffic.stats.pooled import lag_bins, pooled_correlation
+from jtraffic.stats.correlation import lag_bins, pooled_correlation
 from jtraffic.stats.slots import to_slots
 from jtraffic.trace import Trace
 

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.evaluation.sources import in_model_terms, with_model_sources
+from jtraffic.evaluation.modelled import in_model_terms, with_model_sources
 from jtraffic.evaluation.verdict import Finding, by_chance
 from jtraffic.models.base import Model
 from jtraffic.models.entities.rows import NO_KEY, Columns

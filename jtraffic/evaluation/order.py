@@ -1,9 +1,8 @@
 """The order of events: correlations at short lags, and whether a classifier can tell windows of two sources apart."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jtraffic.evaluation.classifier import held_out_auc
 from jtraffic.trace import Trace
 
 LAGS = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16, 32, 64])
@@ -15,6 +14,9 @@ _PIECE, _PIECES = 2**10, 128
 _QUANTILES = 1000
 _ROUNDING = 1e-5  # values this close are ties
 _LEAST_WINDOWS, _MOST_WINDOWS = 30, 4000
+_ROUNDS, _LEARNING_RATE, _DEPTH, _LEAST_LEAF = 30, 0.2, 6, 20
+_BINS = 64
+_LEARNT = 0.6  # the share of the rows that the trees learn from; the rest score them
 
 
 def pieces(values: Float[np.ndarray, "events channels"]) -> Pieces:
@@ -73,3 +75,50 @@ def detection(real: np.ndarray, made: np.ndarray, rng: np.random.Generator) -> f
     if count < _LEAST_WINDOWS or not real.shape[1]:
         return 0.5
     return held_out_auc(real[:count], made[rng.permutation(len(made))[:count]])
+
+
+def held_out_auc(first: Float[np.ndarray, "rows features"], second: Float[np.ndarray, "rows features"]) -> float:
+    """The chance that the trees rank an unseen row of the first sample above one of the second. A coin has 0.5."""
+    bins = _binned(np.stack([first, second], axis=1).reshape(2 * len(first), -1))
+    labels, learnt = np.tile([1.0, 0.0], len(first)), 2 * round(_LEARNT * len(first))
+    scores = np.zeros(len(bins))
+    for _ in range(_ROUNDS):
+        odds = 1 / (1 + np.exp(-scores[:learnt]))
+        scores += _LEARNING_RATE * _tree(bins, labels[:learnt] - odds, odds * (1 - odds))
+    ones, zeros = scores[learnt::2], np.sort(scores[learnt + 1 :: 2])
+    beaten = np.searchsorted(zeros, ones, "left") + np.searchsorted(zeros, ones, "right")
+    return float(beaten.mean() / (2 * len(zeros)))
+
+
+def _binned(values: Float[np.ndarray, "rows features"]) -> Int[np.ndarray, "rows features"]:
+    """Each value's bin. A rare value between two common ones, as off a lattice, gets a bin of its own."""
+    bins = np.empty(values.shape, np.intp)
+    for feature, column in enumerate(values.T):
+        _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+        middles = (np.cumsum(counts) - counts / 2) / len(column)
+        bins[:, feature] = (np.arange(len(counts)) if len(counts) <= _BINS else middles * _BINS).astype(int)[places]
+    return bins
+
+
+def _tree(bins: np.ndarray, gradients: np.ndarray, curvatures: np.ndarray) -> Float[np.ndarray, " rows"]:
+    """Grow one tree, level by level, on the leading rows that have gradients. Return its Newton step for every row."""
+    learnt, features = len(gradients), bins.shape[1]
+    cells, rows = bins[:learnt] + _BINS * np.arange(features), np.arange(len(bins))
+    weights = np.repeat(gradients, features), np.repeat(curvatures, features), None
+    leaves = np.zeros(len(bins), np.intp)
+    for _ in range(_DEPTH):
+        count = leaves.max() + 1
+        places, shape = (cells + (features * _BINS) * leaves[:learnt, None]).ravel(), (count, features, _BINS)
+        pull, weight, size = (
+            np.bincount(places, each, count * features * _BINS).astype(np.float32).reshape(shape).cumsum(axis=2)
+            for each in weights
+        )
+        gains = pull**2 / (weight + 1e-3) + (pull[..., -1:] - pull) ** 2 / (weight[..., -1:] - weight + 1e-3)
+        gains = np.where(np.minimum(size, size[..., -1:] - size) >= _LEAST_LEAF, gains, -1).reshape(count, -1)
+        splits = gains.max(axis=1) >= 0
+        if not splits.any():
+            break
+        feature, limit = np.divmod(gains.argmax(axis=1), _BINS)
+        right = splits[leaves] & (bins[rows, feature[leaves]] > limit[leaves])
+        leaves = np.where(right, count - 1 + np.cumsum(splits)[leaves], leaves)
+    return (np.bincount(leaves[:learnt], gradients) / (np.bincount(leaves[:learnt], curvatures) + 1e-3))[leaves]

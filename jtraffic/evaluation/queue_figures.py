@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jtraffic.engine.parameters import einsum
-from jtraffic.stats.delay import fifo_delay
+from jtraffic.stats.queues import fifo_delay
 
 FLOOR = 0.01
 """Added to each delay, as a share of the mean service time, so that an event with no work has a logarithm."""

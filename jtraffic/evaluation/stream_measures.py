@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jtraffic.evaluation import order
 from jtraffic.evaluation.arrivals import feeds_a_queue, gap_and_work
+from jtraffic.evaluation.modelled import spans
 from jtraffic.evaluation.queue_figures import FLOOR, stream_figures, stride_for, trace_figures
-from jtraffic.evaluation.several import spans
 from jtraffic.recordings import MIN_EVENTS
 from jtraffic.stats.dependence import Grid
 from jtraffic.stats.rules import find_rules

@@ -16,9 +16,8 @@ from jtraffic.evaluation.keys import KeyCheck
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.stats import scaling
-from jtraffic.stats.correlation import lagged_sums
-from jtraffic.stats.delay import fifo_delay
-from jtraffic.stats.pooled import lag_bins
+from jtraffic.stats.correlation import lag_bins, lagged_sums
+from jtraffic.stats.queues import fifo_delay
 from jtraffic.stats.slots import default_slot
 from jtraffic.trace import Trace
 

@@ -9,7 +9,7 @@ import numpy as np
 from jtraffic.engine.parameters import require
 from jtraffic.evaluation.assessment import Assessment
 from jtraffic.evaluation.calendar.series import assess_series, grid_for
-from jtraffic.evaluation.several import joined
+from jtraffic.evaluation.modelled import joined
 from jtraffic.inference.likelihood import log_prob
 from jtraffic.inference.observe import once
 from jtraffic.models.base import Model

@@ -1,9 +1,9 @@
-from .buffer import buffer_loss as buffer_loss
 from .correlation import correlation as correlation
-from .delay import fifo_delay as fifo_delay
 from .hurst import estimate_hurst as estimate_hurst
 from .moments import joint_moments as joint_moments
-from .occupancy import queue_lengths as queue_lengths
+from .queues import buffer_loss as buffer_loss
+from .queues import fifo_delay as fifo_delay
+from .queues import queue_lengths as queue_lengths
 from .scaling import periodogram as periodogram
 from .scaling import rescaled_range as rescaled_range
 from .scaling import variance_time as variance_time

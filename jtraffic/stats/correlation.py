@@ -1,15 +1,19 @@
-"""Auto- and cross-correlation of data, by FFT. NumPy arrays stay in NumPy, and JAX arrays in JAX."""
+"""Auto- and cross-correlation of data and of their ranks. NumPy arrays stay in NumPy, and JAX arrays in JAX."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.special
 from jaxtyping import Array, Float
 
 from jtraffic.errors import InputError
 
 Series = Float[np.ndarray | Array, "... length channels"]
 ByLag = Float[np.ndarray | Array, "... lags channels channels"]
+_EXACT_LAGS = 24
+_BIN_RATIO = 1.3
 
 
 def lagged_sums(later: Series, earlier: Series, max_lag: int) -> ByLag:
@@ -64,3 +68,34 @@ def autoregression(shocks: Float[np.ndarray, "... length"], pole: float) -> Floa
 
     bands = np.broadcast_to([[1.0], [-pole]], (2, shocks.shape[-1]))
     return dtbtrs(bands, shocks.reshape(-1, shocks.shape[-1]).T, uplo="L", diag="U")[0].T.reshape(shocks.shape)
+
+
+def lag_bins(events: int) -> np.ndarray:
+    reach = max(2, events // 10)
+    edges = list(range(min(_EXACT_LAGS, reach) + 1))
+    while edges[-1] * _BIN_RATIO <= reach:
+        edges.append(round(edges[-1] * _BIN_RATIO))
+    return np.array(edges)
+
+
+def pooled_correlation(series: Sequence[Float[np.ndarray, "_ channels"]], max_lag: int) -> np.ndarray:
+    """Correlations about the mean of all the series, with no pair that spans two of them."""
+    origin, total = series[0][0], sum(map(len, series))
+    mean = origin + sum((part - origin).sum(axis=0) for part in series) / total
+    spread = np.sqrt(sum(((part - mean) ** 2).sum(axis=0) for part in series) / total)
+    scaled = (((part - mean) / np.where(spread > 0, spread, 1)).astype(np.float32) for part in series)
+    sums = sum(np.asarray(lagged_sums(part, part, max_lag), np.float64) for part in scaled)
+    pairs = sum(np.maximum(len(part) - np.arange(max_lag + 1), 0) for part in series)
+    correlation = sums / np.maximum(pairs, 1)[:, None, None]
+    np.fill_diagonal(correlation[0], 1)
+    return correlation
+
+
+def normal_scores(values: np.ndarray) -> np.ndarray:
+    return scipy.special.ndtri(np.apply_along_axis(_middle_ranks, 0, values) / len(values))
+
+
+def _middle_ranks(column: np.ndarray) -> np.ndarray:
+    """From 0.5 on, and shared by ties. `scipy.stats` has this too, but takes a second to import."""
+    _, kinds, counts = np.unique(column, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - counts / 2)[kinds]

@@ -4,7 +4,7 @@ import scipy.stats
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import roc_auc_score
 
-from jtraffic.evaluation.classifier import held_out_auc
+from jtraffic.evaluation.order import held_out_auc
 
 
 @pytest.mark.parametrize("shift", [0, 1])

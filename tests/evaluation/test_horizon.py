@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jtraffic as jt
-from jtraffic.evaluation.dimension import horizon, spans
+from jtraffic.evaluation.dimension import horizon
 from jtraffic.models.base import with_origin
 from jtraffic.models.origin import Origin
 
@@ -52,7 +52,7 @@ def test_the_horizon_of_a_model_of_slots_counts_slots():
 def test_streams_in_batches_have_the_same_needs(monkeypatch):
     model, given = jt.tarma(ar=[0.9], polynomial=[10, 1], channel="size"), {"delay": 2, "streams": 3, "length": 200}
     together = jt.link_rate(model, KEY, **given).needs
-    monkeypatch.setattr(spans, "_AT_ONCE", 400)
+    monkeypatch.setattr(horizon, "_AT_ONCE", 400)
     assert jt.link_rate(model, KEY, **given).needs == pytest.approx(together, rel=0.003)
     assert len(set(together)) == 3
 

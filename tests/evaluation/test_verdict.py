@@ -5,11 +5,10 @@ import pytest
 
 import jtraffic as jt
 from experiments.verdict_power import SOURCES, drifting, on_off, stand_ins, steady
-from jtraffic.evaluation.advice import Setting, advice
 from jtraffic.evaluation.arrivals import is_replica
 from jtraffic.evaluation.assessment import judge
-from jtraffic.evaluation.several import cut_like, joined
-from jtraffic.evaluation.verdict import Finding, by_chance, reasons
+from jtraffic.evaluation.modelled import cut_like, joined
+from jtraffic.evaluation.verdict import Finding, Setting, advice, by_chance, reasons
 from jtraffic.messages import ON_COMMAND_LINE
 
 CHANNELS = ("gap", "size")

@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 
 import jtraffic as jt
-from jtraffic.stats.pooled import pooled_correlation
+from jtraffic.stats.correlation import pooled_correlation
 
 
 def test_losses_compose_and_parts_freeze():

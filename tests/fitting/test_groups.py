@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtraffic as jt
-from jtraffic.evaluation.sources import with_model_sources
+from jtraffic.evaluation.modelled import with_model_sources
 from jtraffic.fitting.groups import fit_groups
 
 

@@ -55,7 +55,7 @@ def test_pieces_are_recordings_and_short_ones_are_left_out():
 
 
 def test_a_refit_and_a_report_need_no_flags(tmp_path, monkeypatch, packets):
-    monkeypatch.setattr("jtraffic.fitting.families.cascade.fit", lambda job: packets)
+    monkeypatch.setattr("jtraffic.fitting.families.loads.fit_cascade", lambda job: packets)
     monkeypatch.chdir(tmp_path)
     np.savetxt("t.csv", np.random.default_rng(0).poisson(9, (256, 2)), "%d", ",", header="a,b", comments="")
     jt.save(jt.fit(jt.read_trace("t.csv", size="b", interval=0.5), "cascade"), "m.json")

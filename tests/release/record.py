@@ -13,8 +13,9 @@ import inspect
 import json
 import re
 import sys
-from importlib import import_module, resources
+from importlib import resources
 from pathlib import Path
+from pkgutil import resolve_name
 
 import click
 import equinox as eqx
@@ -101,7 +102,8 @@ def family_options():
         from jtraffic.fitting.families.table import FAMILIES
     except ImportError:  # its place in 0.1.0
         from jtraffic.fitting.families import FAMILIES
-    fitters = {name: import_module(f"jtraffic.fitting.{module}").fit for name, module in FAMILIES.items()}
+    places = {name: place if ":" in place else f"{place}:fit" for name, place in FAMILIES.items()}  # up to 0.4.0
+    fitters = {name: resolve_name(f"jtraffic.fitting.{place}") for name, place in places.items()}
     return {name: describe_signature(fitter)[1:] for name, fitter in fitters.items()}
 
 

@@ -6,8 +6,7 @@ import scipy.signal
 import scipy.stats
 from numpy.testing import assert_allclose
 
-from jtraffic.stats.correlation import autoregression
-from jtraffic.stats.ranks import normal_scores
+from jtraffic.stats.correlation import autoregression, normal_scores
 
 
 @pytest.mark.parametrize("shape", [(50,), (50, 3), (1, 2)])

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
+from jtraffic.fitting.default.settings import CurveSettings, SourceSettings
 from jtraffic.fitting.default.source.laws import Tail
-from jtraffic.fitting.default.source.octaves import Scores
-from jtraffic.fitting.default.source.settings import CurveSettings, SourceSettings
+from jtraffic.fitting.default.source.summary import Scores
 from jtraffic.latent.banked.curves import KNOTS, SCORE, Curves, logarithm
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.marginals.hermite import CENTRES

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jtraffic.engine.parameters import einsum
-from jtraffic.fitting.default.source.settings import DescentSettings
+from jtraffic.fitting.default.settings import DescentSettings
 from jtraffic.latent.banked.curves import Curves, mean_totals, rates_at
 from jtraffic.latent.banked.poles import FAST, POLES
 

@@ -1,4 +1,4 @@
-"""The law of all streams together, which is wider than that of the one recording that was seen."""
+"""The law of all streams together, which is wider than one recording's: its tails are open, and its level varies."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,13 @@ import scipy.optimize
 import scipy.special
 from jaxtyping import Float
 
-from jtraffic.fitting.default.settings import DEFAULTS, Settings
-from jtraffic.fitting.default.source.settings import TailSettings
+from jtraffic.fitting.default.quantities import Quantities
+from jtraffic.fitting.default.settings import DEFAULTS, LevelSettings, Settings, TailSettings
+from jtraffic.fitting.default.source.blocks import Blocks
 from jtraffic.fitting.default.tables import quantiles, trace_tables
 from jtraffic.latent.banked.curves import KNOTS
+from jtraffic.latent.banked.level import MIDDLES, Level, balanced
+from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, REACH, WIDTH
 from jtraffic.marginals.padded import PaddedTable
 from jtraffic.marginals.table import Table
@@ -113,3 +116,33 @@ def pooled(table: PaddedTable, to_pooled: Float[np.ndarray, " knots"], mean: flo
         return float(MASSES @ quantiles(shifted(shift)) - mean)
 
     return shifted(scipy.optimize.brentq(error, -1, 1, xtol=WIDTH / 16) if error(-1) > 0 > error(1) else 0.0)
+
+
+def guessed_level(blocks: Blocks, data: Quantities, settings: LevelSettings, recordings: int = 1) -> Level:
+    """Several recordings show their differences directly, so the guess then counts as only one of them."""
+    has_total = np.isin(np.arange(len(data.laws)), data.totals)
+    widths = has_total * _widths(blocks, data, settings) / recordings**0.5
+    law = np.sign(MIDDLES) * abs(MIDDLES / scipy.special.ndtri(0.95)) ** settings.power
+    log_means = np.array([_log_means(each.quantiles) for each in data.laws]).round(3) * has_total[:, None]
+    shifts = balanced(widths[:, None] * law, log_means).round(3)
+
+    # The chance of a score beyond each knot, in all streams together. Each tail is added up from its own end.
+    sides = np.where(KNOTS > 0, -1, 1)
+    beyond = scipy.special.ndtr(sides * (KNOTS - shifts[..., None])).mean(axis=1)
+    return Level(shifts, (sides * scipy.special.ndtri(beyond) - KNOTS).round(3), log_means)
+
+
+def _widths(blocks: Blocks, data: Quantities, settings: LevelSettings) -> Float[np.ndarray, " channels"]:
+    """The shift that one stream in twenty passes, from how much the mean rank differs between parts of a recording."""
+    ranks = max(blocks.rates, key=np.size)[len(data.totals) :, :, 0]
+    means = [part.mean(axis=1) for part in np.array_split(ranks, settings.parts, axis=1)]
+    seen = np.var(means, axis=0, ddof=1) / (data.amounts[len(data.totals) :].var(axis=1, dtype=np.float64) + 1)
+    by_chance, free = settings.parts / (ranks.shape[1] * BLOCK), settings.parts - 1
+    wanders = seen > by_chance * scipy.special.chdtri(free, settings.false_alarms) / free
+    return wanders * (settings.floor + settings.share * np.sqrt(np.maximum(seen - by_chance, 0)))
+
+
+def _log_means(quantiles: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " knots"]:
+    """The field of a `Level`, for the mean above the channel's least value."""
+    means = np.array([MASSES @ np.interp(CENTRES + shift, CENTRES, quantiles - quantiles[0]) for shift in KNOTS])
+    return np.log(means / (means[len(KNOTS) // 2] + 1e-300) + 1e-9) if means.any() else means

@@ -1,6 +1,7 @@
-"""Fit a model of the source: tables, an envelope that a bank of poles drives, and a texture.
+"""The default fit: a model of the source, under the transforms that the trace calls for.
 
-The host reduces the trace to a `Problem`. `solve` fits it in pure JAX. The host then calibrates the result.
+That model has tables, an envelope that a bank of poles drives, and a texture. The host reduces the trace to a
+`Problem`. `solve` fits it in pure JAX. The host then calibrates the result.
 """
 
 from collections.abc import Callable
@@ -16,14 +17,20 @@ from jtraffic.fitting.default import season as seasons
 from jtraffic.fitting.default.cells import meanings
 from jtraffic.fitting.default.network import Shape, Training, blank_network, lesson, train, train_with_progress
 from jtraffic.fitting.default.quantities import Quantities
-from jtraffic.fitting.default.settings import Settings
+from jtraffic.fitting.default.select import (
+    Candidate,
+    Remainder,
+    fit_linear,
+    fit_under_transforms,
+    unless_slow_season_is_worse,
+)
+from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.source.blocks import Blocks
-from jtraffic.fitting.default.source.calibration import Calibrated, calibrated, compile_ahead
+from jtraffic.fitting.default.source.calibration import Calibrated, FittedEnvelope, calibrated, compile_ahead
 from jtraffic.fitting.default.source.descent import SEEN, Summary, Weights, fit_weights
-from jtraffic.fitting.default.source.envelope import FittedEnvelope
-from jtraffic.fitting.default.source.laws import pooled
-from jtraffic.fitting.default.source.level import guessed_level
+from jtraffic.fitting.default.source.laws import guessed_level, pooled, source_tables
 from jtraffic.fitting.default.source.summary import summarise
+from jtraffic.fitting.default.transforms.wall_clock import find_clock
 from jtraffic.fitting.job import Job
 from jtraffic.latent.banked.level import LEVELS
 from jtraffic.latent.banked.opening import BANDS, Opening
@@ -32,6 +39,7 @@ from jtraffic.latent.banked.season import NUMBERS, Season
 from jtraffic.latent.textured.reference import REACH, Layers
 from jtraffic.latent.textured.texture import Texture
 from jtraffic.marginals.padded import PaddedTable
+from jtraffic.models.base import Model
 from jtraffic.models.transformed import TransformedGaussian
 
 Solution = tuple[Weights, Layers]
@@ -102,3 +110,24 @@ def fit_source(
     found = calibrated(trained, envelope, level, data, season, own, rng)
     progress(1.0)
     return model(found)
+
+
+def fit(job: Job) -> Model:
+    return fit_with(job, DEFAULTS)
+
+
+def fit_with(job: Job, settings: Settings) -> Model:
+    return fit_under_transforms(job, _fit_inner, source_tables, settings, find_clock(job, settings))
+
+
+def _fit_inner(rest: Remainder) -> Candidate:
+    job, settings = rest.job, rest.settings
+    tables = source_tables(job.trace, settings)
+    data = Quantities.of(job.trace, tables, settings, constant_too=True)
+    season = data.find_season([len(recording) for recording in job.recordings], settings)
+    season = season if job.allows(Season) else season.flat()
+    if data.settled_by(season, settings)[list(data.totals)].any():  # a network would slip, and a table never
+        linear = rest.restore(fit_linear(job, tables, settings))
+        if linear.misses.max() <= 1:
+            return linear
+    return unless_slow_season_is_worse(season, lambda own: rest.restore(fit_source(job, tables, data, own, settings)))

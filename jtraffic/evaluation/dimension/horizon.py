@@ -1,19 +1,21 @@
-"""Needs over a horizon: of a model's streams, or of a trace's windows."""
+"""Needs over a horizon of so many events or so much time: of a model's streams, or of a trace's windows."""
 
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Key
+from jaxtyping import Array, Float, Int, Key
 
 from jtraffic import limits
+from jtraffic.engine import small
 from jtraffic.engine.parameters import count, parts_of, require
 from jtraffic.errors import InputError
 from jtraffic.evaluation.arrivals import gap_and_work, is_replica
 from jtraffic.evaluation.dimension import fitted_trace
 from jtraffic.evaluation.dimension.estimate import Estimate, Range, Unit, span_of
 from jtraffic.evaluation.dimension.servers import Events, most_at_once
-from jtraffic.evaluation.dimension.spans import AS_EVENTS, events_in, streams_of, windows_of
 from jtraffic.evaluation.dimension.target import PERCENTILES, Target
 from jtraffic.messages import counted, for_caller, report_progress
 from jtraffic.models.base import Model, origin_of
@@ -25,7 +27,11 @@ from jtraffic.models.wrappers.base import Continued
 from jtraffic.models.wrappers.scaled import mean_gap
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.naming.spans import Span, seconds_in
+from jtraffic.reading.schedule.counts import counts_of_trace, step_of_trace
+from jtraffic.stats.slots import MAX_ROWS
 from jtraffic.trace import Trace
+from jtraffic.writing.pieces import pieces
+from jtraffic.writing.request import Request
 
 USUAL_LENGTH = 100_000
 """The horizon of a model that remembers no trace."""
@@ -33,6 +39,12 @@ USUAL_LENGTH = 100_000
 _LONGEST = 2**27  # events in a stream of a given duration
 _STREAMS, _FEWEST_STREAMS, _EVENTS = 64, 20, 2**26  # by default there are fewer streams once they hold over `_EVENTS`
 _OVERLOADED = "Caution: the load is {:.3g} times what the servers can do, so the delay grows with the horizon."
+AS_EVENTS = "Its counts were taken for so many events, at random times within each step."
+
+_AT_ONCE = 2**23  # events in memory
+
+Batch = tuple[Float[np.ndarray, "streams events channels"], Int[np.ndarray, " streams"]]
+"""Values, and how many events of each stream count. The others are zeros."""
 
 
 class TooShort(InputError):
@@ -204,3 +216,50 @@ def _summed_up(
         notes.append("This is less than the mean load, so the queue would go on growing after the horizon.")
     whole = target.finds == "servers"
     return Estimate.of(needs, whole=whole, unit=Unit.of(target, source), notes=tuple(notes), **details)
+
+
+def streams_of(model: Model, key: Any, streams: int, length: int, duration: float | None) -> Iterator[Batch]:
+    """With a `duration`, `length` is only the number of events that is expected in it."""
+    batch = min(streams, max(_AT_ONCE // length, 1))
+    draw = small.runner(model, streams, length)
+    for first in range(0, streams, batch):
+        if duration is None:
+            values = np.asarray(draw(model, key, streams=batch, length=length, first=first))[: streams - first]
+            yield values, np.full(len(values), length)
+            continue
+        drawn = pieces(Request(model, key, min(batch, streams - first), first, None, duration), timed=True)
+        parts = ((part.first + row, part.values[row, :kept]) for part in drawn for row, kept in enumerate(part.counts))
+        yield _padded([np.concatenate([x for _, x in same]) for _, same in groupby(parts, lambda pair: pair[0])])
+
+
+def windows_of(trace: Trace, length: int, duration: float | None) -> Batch:
+    """The whole windows of so many events, or else seconds."""
+    if duration is None:
+        windows = len(trace) // length
+        return trace.values[: windows * length].reshape(windows, length, -1), np.full(windows, length)
+    times = trace["gap"].cumsum()
+    require(duration <= times[-1], for_caller(f"the trace lasts {times[-1]:,.6g} s, which is less than --duration"))
+    require(times[-1] / duration <= len(trace), for_caller("most windows would be empty; give a longer --duration"))
+    ends = np.searchsorted(times, np.arange(1, times[-1] // duration + 1) * duration, "right")
+    return _padded(np.split(trace.values, ends)[:-1])
+
+
+def _padded(rows: Sequence[np.ndarray]) -> Batch:
+    """To one of a few lengths, since each compiles the queue again."""
+    counts = np.array([len(row) for row in rows])
+    longest = max(int(counts.max()), 8)
+    width = longest + -longest % (1 << longest.bit_length() - 3)
+    return np.stack([np.pad(row, ((0, width - len(row)), (0, 0))) for row in rows]), counts
+
+
+def events_in(trace: Trace) -> Trace:
+    """A series of counts as events at random times within each step, and any other trace as it is."""
+    if (counts := counts_of_trace(trace)) is None:
+        return trace
+    require(
+        1 < counts.sum() <= MAX_ROWS, f"the counts add up to {counts.sum():.3g} events; select from 2 to {MAX_ROWS:,}"
+    )
+    rng = np.random.default_rng(0)
+    ends = np.repeat(trace["gap"].cumsum(), np.floor(counts + rng.random(len(counts))).astype(int))
+    times = np.sort(ends - (step_of_trace(trace) or 0) * rng.random(len(ends))).clip(0)
+    return Trace(("gap",), np.diff(times, prepend=0)[:, None], notes=(AS_EVENTS,))

@@ -16,8 +16,7 @@ from jtraffic.messages import ON_COMMAND_LINE, for_caller
 from jtraffic.models.base import Model
 from jtraffic.naming.spans import seconds_in
 from jtraffic.naming.vocabulary import work_channel
-from jtraffic.stats.buffer import buffer_loss
-from jtraffic.stats.delay import fifo_delay
+from jtraffic.stats.queues import buffer_loss, fifo_delay
 from jtraffic.trace import Trace
 
 _TOLERANCE = 0.002

@@ -8,7 +8,7 @@ import jtraffic as jt
 from jtraffic.fitting.default.season import find_season
 from jtraffic.fitting.default.tables import find_lattice, quantiles, trace_tables
 from jtraffic.fitting.default.transforms.clock_cycle import find_clock_cycle
-from jtraffic.fitting.replica.linear_tests import varies_slowly
+from jtraffic.fitting.replica.model import varies_slowly
 from jtraffic.stats.rules import find_rules
 
 

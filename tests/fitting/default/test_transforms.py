@@ -7,7 +7,7 @@ import scipy.stats
 
 import jtraffic as jt
 from jtraffic.fitting.arma.bank import tables
-from jtraffic.fitting.default.transforms.base import Chain
+from jtraffic.fitting.default.select import Chain
 from jtraffic.fitting.default.transforms.clock_cycle import find_clock_cycle
 from jtraffic.fitting.default.transforms.rules import Rules
 

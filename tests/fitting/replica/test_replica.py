@@ -8,7 +8,7 @@ import scipy.stats
 import jtraffic as jt
 from jtraffic.engine.xla.compiling import cpu_options
 from jtraffic.fitting.job import Job
-from jtraffic.fitting.replica.select import fit_with
+from jtraffic.fitting.replica.model import fit_with
 from jtraffic.fitting.replica.settings import REPLICA
 from jtraffic.recordings import checked_recordings
 from tests.simulated import draw

@@ -11,12 +11,10 @@ from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.settings import DEFAULTS
 from jtraffic.fitting.default.source import descent
 from jtraffic.fitting.default.source.blocks import Blocks
-from jtraffic.fitting.default.source.envelope import FittedEnvelope
-from jtraffic.fitting.default.source.laws import source_tables
-from jtraffic.fitting.default.source.level import guessed_level
+from jtraffic.fitting.default.source.calibration import FittedEnvelope
+from jtraffic.fitting.default.source.laws import guessed_level, source_tables
 from jtraffic.fitting.default.source.model import _fit_weights
-from jtraffic.fitting.default.source.octaves import Octaves, pole_shares
-from jtraffic.fitting.default.source.summary import pole_rates, summarise
+from jtraffic.fitting.default.source.summary import Octaves, pole_rates, pole_shares, summarise
 from jtraffic.latent.banked.curves import KNOTS
 from jtraffic.marginals.hermite import CENTRES, MASSES
 from tests.fitting.replica.test_replica import bursty, lindley

@@ -1,4 +1,4 @@
-"""Loss at a first-in, first-out queue with a finite buffer, in JAX."""
+"""A first-in, first-out queue with one server: its delays, what it drops, and how many events it holds."""
 
 import functools
 from collections.abc import Callable
@@ -13,9 +13,48 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.promotion import standard_promotion
 
+Events = Float[np.ndarray | Array, "... events"]
 MAX_SLOTS = 65_536
 _SOFTNESS = 0.15
 """In a gradient, a slot comes free gradually, over about this share of the mean service time."""
+_Carry = tuple[Array, Array, Array]
+
+
+def fifo_delay(gap: Events, service: Events) -> Events:
+    """Each event's time in the system, waiting and service, at one server that starts empty.
+
+    NumPy arrays stay in NumPy. JAX arrays stay in JAX, where the result has a gradient.
+
+    Args:
+        gap: The time since the event before; leading axes are a batch.
+        service: The time that each event needs, in the same unit.
+
+    Returns:
+        The delays, in that unit.
+
+    Example:
+        >>> import jtraffic as jt
+        >>> jt.stats.fifo_delay([0, 1, 5], [2, 2, 2]).tolist()
+        [2.0, 3.0, 2.0]
+    """
+    if isinstance(gap, jax.Array) or isinstance(service, jax.Array):
+        return _in_jax(*jnp.broadcast_arrays(jnp.asarray(gap, float), jnp.asarray(service, float)))
+    gap, service = np.broadcast_arrays(np.asarray(gap, np.float64), np.asarray(service, np.float64))
+    backlog = np.zeros(gap.shape)
+    np.cumsum(service[..., :-1] - gap[..., 1:], axis=-1, out=backlog[..., 1:])
+    return backlog - np.minimum.accumulate(backlog, axis=-1) + service
+
+
+@jax.jit
+def _in_jax(gap: Array, service: Array) -> Array:
+    """Lindley's recursion: a running sum, as above, would lose all its digits in float32 over a long stream."""
+
+    def serve(before: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
+        delay = jnp.maximum(before - event[0], 0) + event[1]
+        return delay, delay
+
+    events = jnp.moveaxis(gap, -1, 0), jnp.moveaxis(service, -1, 0)
+    return jnp.moveaxis(loops.fine_scan(serve, jnp.zeros(gap.shape[:-1], gap.dtype), events)[1], 0, -1)
 
 
 class Dropped(NamedTuple):
@@ -133,3 +172,53 @@ def _smoothed(run: Callable[..., Dropped]) -> Callable[..., Dropped]:
     smooth = standard_promotion(functools.partial(run, True))
     function.defjvp(lambda primals, tangents: (function(*primals), jax.jvp(smooth, primals, tangents)[1]))
     return function
+
+
+@standard_promotion
+def queue_lengths(
+    gap: Float[ArrayLike, "... events"],
+    service: Float[ArrayLike, "... events"],
+    *,
+    longest: int | None = None,
+    slots: int | None = None,
+    at_arrivals: bool = False,
+) -> Float[Array, "... lengths"]:
+    """Entry n is the share of time with n events in the system, the one in service included.
+
+    Args:
+        gap: The time since the event before; leading axes are a batch.
+        service: The time that each event needs.
+        longest: Nothing is dropped, and the last entry is for this length or more.
+        slots: In place of `longest`: the system holds this many events, and drops the rest.
+        at_arrivals: Give the share of events that find n before them, which has no gradient.
+
+    Returns:
+        Shares that sum to 1, along a last axis for the lengths from 0.
+
+    Raises:
+        InputError: If both or neither of `longest` and `slots` are given.
+    """
+    require((longest is None) != (slots is None), "give either longest, for an endless buffer, or slots")
+    most = count("longest", longest, 1, MAX_SLOTS) if slots is None else count("slots", slots, 1, MAX_SLOTS)
+    return _distribution(*events(gap=gap, service=service), most, slots is not None, bool(at_arrivals))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _distribution(gap: Array, service: Array, most: int, drops: bool, at_arrivals: bool) -> Array:
+    """The distribution of the number of events in the system, over time or as arrivals find it.
+
+    There are over n for as long as the event n places before the newest has not left.
+    """
+
+    def arrive(carry: _Carry, event: tuple[Array, Array]) -> tuple[_Carry, None]:
+        before, total, rounding = carry
+        remaining = jnp.maximum(before - event[0], 0)
+        # Kahan's sum: a plain one in float32 stalls after some millions of events.
+        term = ((remaining > 0) if at_arrivals else jnp.minimum(before, event[0])) - rounding
+        joined, grown = admit(remaining, event[1]), total + term
+        return (jnp.where(drops & (remaining[-1] > 0), remaining, joined), grown, (grown - total) - term), None
+
+    zeros = jnp.zeros((most, *gap.shape[:-1]), gap.dtype)
+    (_, total, _), _ = loops.scan(arrive, (zeros,) * 3, (jnp.moveaxis(gap, -1, 0), jnp.moveaxis(service, -1, 0)))
+    whole = gap.shape[-1] if at_arrivals else jnp.maximum(gap.sum(axis=-1), 1e-30)
+    return jnp.maximum(-jnp.diff(jnp.moveaxis(total / whole, 0, -1), prepend=1.0, append=0.0), 0)

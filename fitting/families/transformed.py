@@ -1,4 +1,4 @@
-"""Fit an ARTA model: each channel's own law, or a named one, over an ARMA filter."""
+"""Fit TARMA, ARTA and CAPP. Each chooses its own kind of marginal, and all find the latent process alike."""
 
 import dataclasses
 import warnings
@@ -9,19 +9,58 @@ import numpy as np
 
 from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
+from jtraffic.fitting.arma.bank import fit_bank, tables
 from jtraffic.fitting.arma.filters import Recipe, fit_latent
+from jtraffic.fitting.default.repetition import find_repetition, inherit, periodic_outline
 from jtraffic.fitting.default.tables import ticked_tables
 from jtraffic.fitting.job import Job
 from jtraffic.marginals import law
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.johnson import Johnson
+from jtraffic.marginals.phase_type import PhaseType
+from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
+from jtraffic.models.periodic import Periodic
 
 _FITTED_POINTS = 20_000
+_MAX_LAG = 100
 
 
-def fit(
+def fit_tarma(
+    job: Job,
+    *,
+    degree: int | None = None,
+    tail: float | None = None,
+    order: tuple[int, int] | None = None,
+    method: str | None = None,
+    mixing: str | None = None,
+    cross_lags: int | None = None,
+    max_lag: int | None = None,
+) -> Model:
+    """Tables over a pole bank. `degree` gives polynomials; `order`, `method` or `mixing` a filter for each channel.
+
+    With no options, kinds of event that repeat, such as frame types, get a table each over one background process.
+    """
+    require(tail is None or degree is not None, "tail weighs the points of a polynomial, so it needs a degree")
+    recipe, trace = Recipe(order, method, mixing, cross_lags, max_lag), job.trace
+    earlier = [kind for kind in getattr(job.init, "marginals", ()) if isinstance(kind, Polynomial)]
+    if degree is None and earlier:
+        degree = len(earlier[0].coefficients) - 1
+    plain = recipe.is_blank and degree is None and (job.init is None or isinstance(job.init, Periodic))
+    if plain and (repetition := find_repetition(job.recordings)):
+        model: Any
+        model, loss = periodic_outline(job, repetition, one_background=True)
+        model = model if job.init is None else inherit(model, job.init)
+        return fit_bank(model, loss, real_poles=True, progress=job.stage("correlations"))
+    marginals: list[Marginal] = list(ticked_tables(trace))
+    for column, name in enumerate(trace.channels):
+        if degree is not None and name not in trace.labels and np.ptp(trace[name]):
+            marginals[column] = Polynomial.from_quantiles(trace[name], degree=degree, tail=tail)
+    return fit_latent(job, marginals, Recipe(mixing="bank") if recipe.is_blank and job.init is None else recipe)
+
+
+def fit_arta(
     job: Job,
     *,
     marginal: Any = None,
@@ -71,3 +110,31 @@ def _chosen(choice: Any, sample: np.ndarray, knots: int) -> Marginal:
         raise InputError(f"SciPy cannot fit the law {choice!r} to this trace ({error}); try another") from None
     table = law.marginal(frozen, knots=knots)
     return dataclasses.replace(table, signed=False) if isinstance(table, Table) and sample.min() >= 0 else table
+
+
+def fit_capp(
+    job: Job,
+    *,
+    series: int = 16,
+    phases: int = 1024,
+    order: tuple[int, int] | None = None,
+    method: str | None = None,
+    mixing: str | None = None,
+    cross_lags: int | None = None,
+    max_lag: int | None = None,
+    moments: Any = None,
+) -> Model:
+    """`moments` lists the (k, l, h) that the gaps' filter is fitted to; by default it is (1, 1, h) out to lag 100.
+
+    A channel that no phase-type law can hold, because it is text, constant or ever negative, gets a table.
+    """
+    if max_lag is None and moments is None and mixing != "bank":
+        max_lag = _MAX_LAG
+    recipe, trace = Recipe(order, method, mixing, cross_lags, max_lag, moments), job.trace
+    report = job.stage("phase-type laws")
+    marginals: list[Marginal] = list(tables(list(trace.values.T)))
+    for column, name in enumerate(trace.channels):
+        if name not in trace.labels and np.ptp(trace[name]) and trace[name].min() >= 0:
+            marginals[column] = PhaseType.from_sample(trace[name], series=series, phases=phases)
+        report((column + 1) / len(marginals))
+    return fit_latent(job, marginals, recipe)

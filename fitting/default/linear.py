@@ -1,8 +1,4 @@
-"""A linear model of a short trace, with only the dependence that chance cannot explain.
-
-A few hundred events show correlations of 0.1 by chance, and one outlier can make any ordinary correlation at all. So
-the fit works on ranks, and takes two channels as unrelated unless a test says otherwise.
-"""
+"""The simplest models that the default tries: tables over a pole bank, fitted through the closed forms."""
 
 import dataclasses
 
@@ -10,15 +6,27 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from jtraffic.fitting.arma.bank import fit_bank, starting_bank, tables
-from jtraffic.fitting.default.linear.patterns import find_resonance
+from jtraffic.engine.parameters import parts_of
+from jtraffic.fitting.arma.bank import fit_bank, starting_bank, starting_model, tables
+from jtraffic.fitting.default.repetition import find_resonance
 from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.correlation import CorrelationLoss
 from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.table import Table
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.stats.pooled import lag_bins, pooled_correlation
+from jtraffic.stats.correlation import lag_bins, pooled_correlation
+
+
+def fit_gaussian(job: Job, tables: tuple[Table, ...], settings: Settings) -> TransformedGaussian:
+    """Fit the bank to the trace's correlations, starting from the bank of `job.init` if that has one."""
+    model = starting_model(job, tables, cycle=find_resonance(job.trace.values, settings))
+    earlier = [part for part in parts_of(job.init) if isinstance(part, PoleBank) and part.width == len(tables)]
+    if earlier:
+        model = TransformedGaussian(earlier[-1], tables, model.channels)
+    loss = CorrelationLoss.from_trace(job.recordings)
+    steps = settings.linear.steps // 3 if earlier else settings.linear.steps
+    return fit_bank(model, loss, steps=steps, progress=job.stage("correlations"))
 
 
 def fit_short(job: Job, laws: tuple[Table, ...], settings: Settings) -> TransformedGaussian:

@@ -1,4 +1,4 @@
-"""Several recordings as one trace with breaks, and streams that are cut into recordings of the same lengths."""
+"""A trace in a model's terms: its recordings end to end, with the model's channels, sources and slots."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jtraffic.recordings import checked_recordings, one_recording
-from jtraffic.trace import Trace
+from jtraffic.models.base import Model
+from jtraffic.recordings import checked_recordings, one_recording, relabelled
+from jtraffic.trace import OTHER, SOURCE, Trace
 
 
 def joined(traces: Trace | Sequence[Trace]) -> Trace:
@@ -35,3 +36,17 @@ def cut_like(trace: Trace, batch: Float[np.ndarray, "streams events channels"]) 
     if not trace.breaks:
         return batch
     return np.concatenate([np.roll(batch[:, rows], turn, axis=0) for turn, rows in enumerate(spans(trace))], axis=1)
+
+
+def with_model_sources(trace: Trace, model: Model) -> Trace:
+    """The sources that a fit by groups joined as `other` are joined here too."""
+    known = model.labels.get(SOURCE, ())
+    return relabelled(trace, {SOURCE: known}) if OTHER in known and SOURCE in trace.labels else trace
+
+
+def in_model_terms(trace: Trace, name: str, model: Model) -> np.ndarray:
+    """A channel, with the model's codes for its labels."""
+    if name not in model.labels:
+        return trace[name]
+    codes = {label: code for code, label in enumerate(model.labels[name])}
+    return np.array([codes.get(label, 0) for label in trace.labels[name]])[trace[name].astype(int)]

@@ -1,1 +1,0 @@
-"""The simplest structures that the default tries: tables over a pole bank, fitted through the closed forms."""

@@ -1,1 +1,0 @@
-"""Models made from targets, with no trace."""

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jtraffic.engine.parameters import parts_of
+from jtraffic.engine.parameters import parts_of, require
 from jtraffic.latent.textured.texture import Texture
 from jtraffic.models.base import Model
 from jtraffic.trace import Trace
 
 Progress = Callable[[str, float], None]
 """Told the name of the current stage, and the share of it that is done."""
+Report = Callable[[float], None]
 
 
 @dataclass(frozen=True)
@@ -34,16 +35,25 @@ class Job:
             return first
         return Trace(first.channels, np.concatenate([part.values for part in self.recordings]), first.labels)
 
+    @property
+    def lengths(self) -> list[int]:
+        return [len(recording) for recording in self.recordings]
+
+    def check_channels_of_init(self) -> None:
+        if self.init is not None:
+            given, needed = self.init.channels, self.trace.channels
+            require(given == needed, f"init has the channels {given}, and the trace {needed}")
+
     def allows(self, *kinds: type) -> bool:
         """Whether the model may have a part of one of these kinds. A refit adds no structure to a network."""
-        return bool(list(parts_of(self.init, kinds))) or not list(parts_of(self.init, Texture))
+        return any(parts_of(self.init, kinds)) or not any(parts_of(self.init, Texture))
 
     def show_draft(self, draft: Model) -> None:
         """Show the caller an unfinished model that has the shapes of a result."""
         if self.on_draft is not None:
             self.on_draft(draft)
 
-    def stage(self, name: str) -> Callable[[float], None]:
+    def stage(self, name: str) -> Report:
         """Announce a stage. The result takes the share of it that is done."""
         report = functools.partial(self.progress or (lambda name, done: None), name)
         report(0.0)

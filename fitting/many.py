@@ -9,8 +9,9 @@ import functools
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from operator import itemgetter
 from queue import SimpleQueue
 from typing import Any
 
@@ -34,8 +35,9 @@ from jtraffic.trace import Trace
 # The fits that are under way at once, for each device. Each holds its training examples, which take about 30 MB.
 _ON_A_CPU, _ON_AN_ACCELERATOR = 32, 256
 _A_CORE = 4  # problems that a core of a CPU solves side by side
+_compiling = threading.Lock()
 
-Posed = tuple[Problem, tuple[int, ...], Settings]
+FitOne = Callable[[int], Model]
 
 
 def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None) -> list[Model]:
@@ -69,8 +71,8 @@ def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None
 
     # Traces of like length train for like numbers of steps, and a batch lasts as long as its longest.
     order, models = sorted(range(len(traces)), key=lambda index: len(traces[index])), dict[int, Model]()
-    for batch in (order[first : first + room] for first in range(0, len(order), room)):
-        models.update(zip(batch, fit_together([functools.partial(fit_one, i) for i in batch], mesh), strict=True))
+    for first in range(0, len(order), room):
+        models |= _fit_together(fit_one, order[first : first + room], mesh)
     return [models[index] for index in range(len(traces))]
 
 
@@ -82,110 +84,84 @@ def _named(index: int) -> Iterator[None]:
         raise InputError(f"trace {index}: {error}") from None
 
 
-def fit_together(fits: Sequence[Callable[[], Model]], mesh: Mesh | None) -> list[Model]:
+def _fit_together(fit_one: FitOne, indices: list[int], mesh: Mesh | None) -> dict[int, Model]:
     """On a CPU each core takes a share of its own, so that one's Python runs beside another's descent."""
-    cores = threads.cores()
     if not _is_on_cores(mesh):
-        return _in_step(fits, mesh, cores)
-    shares = min(cores, ceil_div(len(fits), _A_CORE))
+        return _in_step(fit_one, indices, mesh, threads.cores())
+    shares = min(threads.cores(), ceil_div(len(indices), _A_CORE))
     with ThreadPoolExecutor(shares) as pool:
-        run = backend.as_here(_in_step)
-        parts = [pool.submit(contextvars.copy_context().run, run, fits[at::shares], None, 1) for at in range(shares)]
-    return [parts[index % shares].result()[index // shares] for index in range(len(fits))]
+        parts = [_start(pool, _in_step, fit_one, indices[at::shares], None, 1) for at in range(shares)]
+    return {index: model for part in parts for index, model in part.result().items()}
 
 
 def _is_on_cores(mesh: Mesh | None) -> bool:
     return mesh is None and threads.on_host()
 
 
-def _in_step(fits: Sequence[Callable[[], Model]], mesh: Mesh | None, at_once: int) -> list[Model]:
-    running, models = [_Paused(fit) for fit in fits], dict[int, Model]()
-    answers: dict[int, Solution | None] = dict.fromkeys(range(len(fits)))
-    try:
-        while answers:
-            with ThreadPoolExecutor(at_once) as pool:
-                outcomes = {index: pool.submit(running[index].resume, answers[index]) for index in sorted(answers)}
-            by_shape: dict[Any, dict[int, Problem]] = {}
-            for index, outcome in outcomes.items():
-                if isinstance(found := outcome.result(), Model):
-                    models[index] = found
-                else:
-                    by_shape.setdefault((found[1:], *map(np.shape, jax.tree.leaves(found[0]))), {})[index] = found[0]
-            answers = {}
-            for (fixed, *_), problems in by_shape.items():
-                answers.update(zip(problems, _solved(list(problems.values()), fixed, mesh), strict=True))
-    finally:
-        for fit in running:
-            fit.abandon()
-    return [models[index] for index in range(len(fits))]
+def _start(pool: ThreadPoolExecutor, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Fits wait for work that they give to `threads.submit`, so they must not fill its pool themselves."""
+    return pool.submit(contextvars.copy_context().run, backend.as_here(work), *arguments)
 
 
-def solve_many(problems: Problem, totals: tuple[int, ...], settings: Settings) -> Solution:
+def _in_step(fit_one: FitOne, indices: list[int], mesh: Mesh | None, at_once: int) -> dict[int, Model]:
+    """None on a fit's queue of problems says that it has ended, and on its queue of answers that it must."""
+    turns = threading.Semaphore(at_once)
+    posed, answers = ({index: SimpleQueue[Any]() for index in indices} for _ in range(2))
+
+    def ask(index: int, *problem: Any) -> Solution:
+        posed[index].put(problem)
+        turns.release()
+        answer = answers[index].get()
+        turns.acquire()
+        if answer is None:
+            raise CancelledError
+        return answer
+
+    def run(index: int) -> Model:
+        shared_solver.set(functools.partial(ask, index))
+        try:
+            with turns:
+                return fit_one(index)
+        finally:
+            posed[index].put(None)
+
+    with ThreadPoolExecutor(len(indices)) as pool:
+        try:
+            models, running = {index: _start(pool, run, index) for index in indices}, indices
+            while running:
+                by_shape: dict[Any, dict[int, Problem]] = {}
+                for index in running:
+                    if (found := posed[index].get()) is None:
+                        models[index].result()  # which raises any error now
+                    else:
+                        problem, *fixed = found
+                        by_shape.setdefault((*fixed, *map(np.shape, jax.tree.leaves(problem))), {})[index] = problem
+                for (totals, settings, *_), problems in by_shape.items():
+                    solutions = _solved(list(problems.values()), totals, settings, mesh)
+                    for index, solution in zip(problems, solutions, strict=True):
+                        answers[index].put(solution)
+                running = [index for index in running if any(index in problems for problems in by_shape.values())]
+        finally:
+            for queue in answers.values():
+                queue.put(None)
+    return {index: model.result() for index, model in models.items()}
+
+
+@functools.partial(Program, static_argnums=(1, 2), level="quick", one_core=True)
+def _solve_many(problems: Problem, totals: tuple[int, ...], settings: Settings) -> Solution:
     """Every array has the problems along its first axis."""
     return jax.vmap(lambda problem: solve(problem, totals, settings))(problems)
 
 
-_solve_many = Program(solve_many, (1, 2), level="quick", one_core=True)
-_compiling = threading.Lock()
-
-
-def _solved(problems: list[Problem], fixed: tuple[Any, ...], mesh: Mesh | None) -> list[Solution]:
+def _solved(problems: list[Problem], totals: tuple[int, ...], settings: Settings, mesh: Mesh | None) -> list[Solution]:
     """An accelerator or a mesh takes all at once. A core of a CPU takes a few at a time."""
-    on_cores = _is_on_cores(mesh)
+    on_cores, solutions = _is_on_cores(mesh), list[Solution]()
     width = _A_CORE if on_cores else len(problems) + -len(problems) % devices.device_count(mesh)
-
-    def batch(first: int) -> Problem:
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[first:] + problems[-1:] * width)[:width])
-
-    if on_cores:
-        with _compiling:  # or each core would
-            _solve_many.compile(batch(0), *fixed)
-        parts = [jax.device_get(_solve_many(batch(first), *fixed)) for first in range(0, len(problems), width)]
-    else:
-        parts = [devices.collect(_solve_many(batch(0) if mesh is None else devices.spread(batch(0), mesh), *fixed))]
-    rows = [divmod(index, width) for index in range(len(problems))]
-    return [jax.tree.map(lambda leaf: leaf[row], parts[part]) for part, row in rows]  # noqa: B023
-
-
-class _Abandoned(BaseException):
-    """Ends a fit whose result is no longer wanted."""
-
-
-class _Paused:
-    """A fit that stops whenever it has a problem to solve."""
-
-    def __init__(self, fit: Callable[[], Model]) -> None:
-        self._answers: SimpleQueue[Solution | None] = SimpleQueue()
-        self._outcome: Future[Model | Posed] = Future()
-        self._thread = threading.Thread(
-            target=contextvars.copy_context().run, args=(backend.as_here(self._run), fit), daemon=True
-        )
-
-    def resume(self, answer: Solution | None) -> Model | Posed:
-        """Run until the fit ends or poses another. The first call starts it, and has no answer to give."""
-        self._outcome = Future()
-        if answer is None:
-            self._thread.start()
-        else:
-            self._answers.put(answer)
-        return self._outcome.result()
-
-    def abandon(self) -> None:
-        self._answers.put(None)
-
-    def _run(self, fit: Callable[[], Model]) -> None:
-        shared_solver.set(self._ask)
-        try:
-            model = fit()
-        except _Abandoned:
-            return
-        except Exception as error:
-            self._outcome.set_exception(error)
-        else:
-            self._outcome.set_result(model)
-
-    def _ask(self, *posed: Any) -> Solution:
-        self._outcome.set_result(posed)
-        if (answer := self._answers.get()) is None:
-            raise _Abandoned
-        return answer
+    for first in range(0, len(problems), width):
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[first:] + problems[-1:] * width)[:width])
+        if on_cores and not first:
+            with _compiling:  # or each core would
+                _solve_many.compile(batch, totals, settings)
+        solved = devices.collect(_solve_many(batch if mesh is None else devices.spread(batch, mesh), totals, settings))
+        solutions += [jax.tree.map(itemgetter(row), solved) for row in range(width)]
+    return solutions[: len(problems)]

@@ -1,12 +1,12 @@
 """The closed-form fit: tables from the data, then a pole bank that gives the trace's correlations through them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from jtraffic.engine.parameters import Part, parts_of
-from jtraffic.fitting.job import Job
+from jtraffic.fitting.job import Job, Report
 from jtraffic.fitting.losses.base import Term
 from jtraffic.latent.linear import Linear
 from jtraffic.latent.mixed import Mixed
@@ -16,6 +16,7 @@ from jtraffic.marginals.table import Table
 from jtraffic.models.transformed import TransformedGaussian
 
 Tree = TypeVar("Tree")
+Cycle = tuple[float, float]
 
 DEFAULT_CYCLE = (3.0, 2.0)
 """The period and life that a complex pair starts with, where nothing is known of a cycle."""
@@ -30,38 +31,26 @@ def tables(columns: Sequence[np.ndarray] | np.ndarray) -> tuple[Table, ...]:
     return tuple(Table.from_sample(column, knots=knots) for column in columns)
 
 
-def starting_bank(
-    channels: int, events: int, seed: int, *, cycles: Sequence[tuple[float, float]] = (), noises: int = 4
-) -> PoleBank:
+def starting_bank(channels: int, events: int, seed: int, cycle: Cycle = DEFAULT_CYCLE, noises: int = 4) -> PoleBank:
     """Poles about a factor of four apart, from an eighth of the trace's length down to under a step."""
     slowest = max(events / 8, 4)
     times = np.geomspace(slowest, 0.4, int(np.clip(np.log(slowest / 0.4) / np.log(4) + 2, 3, 12)))
     noises = min(channels, noises)
-    weights = np.random.default_rng(seed).normal(0, 0.03, (channels, noises, 2 * len(cycles) + len(times)))
+    weights = np.random.default_rng(seed).normal(0, 0.03, (channels, noises, 2 + len(times)))
     # In the orthonormal basis, each state's first response has the opposite sign to that of the one before.
     own = 0.15 * (-1.0) ** np.arange(len(times))
     own[-1] *= 6
-    weights[np.arange(channels), np.arange(channels) % noises, 2 * len(cycles) :] += own
-    return PoleBank.from_time_scales(times, weights, cycles=cycles)
+    weights[np.arange(channels), np.arange(channels) % noises, 2:] += own
+    return PoleBank.from_time_scales(times, weights, cycles=[cycle])
 
 
-def starting_model(
-    job: Job, marginals: Sequence[Marginal] | None = None, *, cycle: tuple[float, float] = DEFAULT_CYCLE
-) -> TransformedGaussian:
-    """The marginals, by default the trace's tables, over a pole bank that is yet to be fitted."""
-    trace = job.trace
-    bank = starting_bank(len(trace.channels), len(trace), job.seed, cycles=[cycle])
-    return TransformedGaussian(bank, tables(trace.values.T) if marginals is None else marginals, trace.channels)
+def starting_model(job: Job, marginals: Sequence[Marginal], cycle: Cycle = DEFAULT_CYCLE) -> TransformedGaussian:
+    """The marginals over a pole bank that is yet to be fitted."""
+    bank = starting_bank(len(marginals), len(job.trace), job.seed, cycle)
+    return TransformedGaussian(bank, marginals, job.trace.channels)
 
 
-def fit_bank(
-    start: Tree,
-    loss: Term,
-    *,
-    real_poles: bool = False,
-    steps: int = 500,
-    progress: Callable[[float], None] | None = None,
-) -> Tree:
+def fit_bank(start: Tree, loss: Term, *, real_poles: bool = False, steps: int = 500, progress: Report) -> Tree:
     """Fit the dependence between events in `start` to a closed-form loss. No channel's law changes.
 
     Real poles stay unless `real_poles` is set: they lie close enough for the weights to do the work, and their

@@ -22,11 +22,11 @@ kernel_tables = Program(Texture.prepare, level="hasty")
 
 def meanings(data: Quantities, edges: Edges) -> dict[str, np.ndarray]:
     """The fields of a texture that follow from the Gaussian scores at the edges of its cells."""
-    values = cell_values(data, edges)
-    amounts = [data.laws[channel].amounts(values[channel]) for channel in data.totals]
+    made = values(data, edges)
+    amounts = [data.laws[channel].amounts(made[channel]) for channel in data.totals]
     return {
-        "scores": np.round([SIGMA * law.scores(row) for law, row in zip(data.laws, values, strict=True)]),
-        "values": np.reshape(amounts, (len(data.totals), values.shape[1])),
+        "scores": np.round([SIGMA * law.scores(row) for law, row in zip(data.laws, made, strict=True)]),
+        "values": np.reshape(amounts, (len(data.totals), made.shape[1])),
         "edges": np.round(1000 * edges),
     }
 
@@ -50,23 +50,23 @@ def with_exact_sums(texture: Texture) -> Texture:
     raise InputError("the network's training diverged: fit again with another seed, or with the model tarma")
 
 
-def cells_of(drawn: Int[np.ndarray, "..."], cells: int) -> Int[np.ndarray, "..."]:
+def of_scores(drawn: Int[np.ndarray, "..."], cells: int) -> Int[np.ndarray, "..."]:
     """The cells in which the kernel's scores fall."""
     return ((drawn + REACH * FINE) * cells // (2 * REACH * FINE)).astype(np.int16)
 
 
-def cell_edges(drawn: Cells, cells: int) -> Edges:
+def edges_of(drawn: Cells, cells: int) -> Edges:
     """The Gaussian scores between which each cell has the share of the draws that fell in it."""
     counts = np.stack([np.bincount(row, minlength=cells) for row in drawn])
     return scipy.special.ndtri(np.pad(np.cumsum(counts, axis=1), ((0, 0), (1, 0))) / drawn.shape[1]).clip(-5.5, 5.5)
 
 
-def cell_middles(edges: Edges) -> Float[np.ndarray, "channels cells"]:
+def middles(edges: Edges) -> Float[np.ndarray, "channels cells"]:
     """The median Gaussian score of each cell."""
     shares = scipy.special.ndtr(edges.astype(np.float64))
     return scipy.special.ndtri((shares[:, 1:] + shares[:, :-1]) / 2)
 
 
-def cell_values(data: Quantities, edges: Edges) -> Float[np.ndarray, "channels cells"]:
+def values(data: Quantities, edges: Edges) -> Float[np.ndarray, "channels cells"]:
     """The value that each cell stands for."""
-    return np.array([law.value_at(row) for law, row in zip(data.laws, cell_middles(edges), strict=True)])
+    return np.array([law.value_at(row) for law, row in zip(data.laws, middles(edges), strict=True)])

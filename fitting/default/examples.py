@@ -4,15 +4,14 @@ import jax
 import numpy as np
 import scipy.ndimage
 from jaxtyping import Bool, Float, Int
+from numpy.random import Generator
 
-from jtraffic.engine.xla.compiling import Program
 from jtraffic.fitting.default.settings import TextureSettings
-from jtraffic.latent.textured import reference
 from jtraffic.latent.textured.kernel.network import SIGMA
 from jtraffic.latent.textured.reference import BLOCK, HIGH_SCORE, MEAN, TREND_EVENTS, Context
 from jtraffic.stats.correlation import autoregression
 
-_inputs = Program(reference.inputs, level="hasty")
+Rows = Float[np.ndarray, "rows events"]
 
 
 def seen_events(events: int, most: int) -> Int[np.ndarray, " seen"]:
@@ -23,9 +22,7 @@ def seen_events(events: int, most: int) -> Int[np.ndarray, " seen"]:
     return (np.linspace(0, events - length, pieces).astype(int)[:, None] + np.arange(length)).ravel()
 
 
-def chosen_examples(
-    values: Float[np.ndarray, "totals events"], count: int, settings: TextureSettings, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+def chosen_examples(values: Rows, count: int, settings: TextureSettings, rng: Generator) -> tuple[np.ndarray, ...]:
     """Choose events at random, and for each the number of events left in its block. Blocks start at any offset.
 
     Blocks with unusually large totals are chosen more often, since they sway a queue and ordinary correlations most.
@@ -39,7 +36,7 @@ def chosen_examples(
     return (last + 1 - left) % len(weights), left
 
 
-def chosen_lags(scores: Float[np.ndarray, "channels events"], near: int, far: int) -> Int[np.ndarray, " lags"]:
+def chosen_lags(scores: Rows, near: int, far: int) -> Int[np.ndarray, " lags"]:
     """Choose the `near` nearest lags, and then `far` more, one by one, by forward selection in a linear regression."""
     head = scores[:, : 2**14] - scores.mean(axis=1, keepdims=True)
     head = head / (head.std(axis=1, keepdims=True) + 1e-9)
@@ -63,7 +60,7 @@ def example_contexts(
     left: Int[np.ndarray, " examples"],
     lags: Int[np.ndarray, " lags"],
     total_noise: float,
-    rng: np.random.Generator,
+    rng: Generator,
 ) -> Context:
     """What is known before the events `at`, with `left` events to go in their blocks. The trace wraps round at its end.
 
@@ -109,8 +106,3 @@ def example_contexts(
         season=np.concatenate([rank_factors.take(at - back, axis=1) for back in (0, 1)]),
     )
     return jax.tree.map(np.float32, context)
-
-
-def example_inputs(context: Context, values: Float[np.ndarray, "totals cells"]) -> Float[np.ndarray, "inputs examples"]:
-    """The network's inputs in these contexts, before they are standardised."""
-    return np.asarray(_inputs(context, np.float32(values)), np.float32)

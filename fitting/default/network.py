@@ -1,36 +1,32 @@
 """Train the next-event network by maximum likelihood."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
+from numpy.random import Generator
 
+from jtraffic.engine.parameters import parts_of
 from jtraffic.engine.xla.compiling import Program
-from jtraffic.fitting.default.examples import (
-    chosen_examples,
-    chosen_lags,
-    example_contexts,
-    example_inputs,
-    seen_events,
-)
+from jtraffic.fitting.default.cells import meanings
+from jtraffic.fitting.default.examples import chosen_examples, chosen_lags, example_contexts, seen_events
 from jtraffic.fitting.default.quantities import Quantities
-from jtraffic.fitting.default.season import Season
 from jtraffic.fitting.default.settings import Settings, TextureSettings
+from jtraffic.fitting.job import Job, Report
 from jtraffic.latent.textured import reference
 from jtraffic.latent.textured.kernel import conversion
 from jtraffic.latent.textured.kernel.network import SIGMA
-from jtraffic.latent.textured.reference import LINEAR_UNITS, Inputs, Layers
+from jtraffic.latent.textured.reference import LINEAR_UNITS, REACH, Inputs, Layers
 from jtraffic.latent.textured.texture import Texture
-
-if TYPE_CHECKING:
-    import optax
 
 _BATCHES = 512  # of examples, which training goes through in turn
 _REPORTS = 10  # of progress, in the training of one network
+
+_inputs = Program(reference.inputs, level="hasty")
 
 
 class Shape(NamedTuple):
@@ -70,70 +66,58 @@ class Training(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """A training, and the fields of a `Texture` that say how its examples were made."""
+    """A training, and a texture that lacks only its weights."""
 
     training: Training
-    scaling: np.ndarray
-    lags: Int[np.ndarray, " lags"]
+    blank: Texture
 
-    def fields(self, trained: Layers) -> dict[str, np.ndarray]:
-        """The fields of a `Texture` that hold the network."""
-        whole = conversion.whole_layers(_with_skip(trained, self.training.skip))
-        return whole | {"scaling": self.scaling, "lags": self.lags}
+    def texture(self, trained: Layers) -> Texture:
+        return replace(self.blank, **conversion.whole_layers(_with_skip(trained, self.training.skip)))
 
 
-def lesson(
-    data: Quantities,
-    season: Season,
-    values: Int[np.ndarray, "totals cells"],
-    shape: Shape,
-    init: Texture | None,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> Lesson:
-    """The network starts from the weights of `init` if they have the right shape, and else from random ones."""
-    own, channels, events = settings.texture, len(data.channels), data.amounts.shape[1]
-    seen, seasonal = seen_events(events, settings.sample_events), season.period > 1
+def blank_texture(data: Quantities, shape: Shape) -> Texture:
+    """A texture of this shape with no weights, whose cells are even."""
+    layers = jax.tree.map(np.zeros_like, random_layers(data, shape, np.random.default_rng(0)))
+    scaling, lags = np.zeros((4, layers.hidden.shape[1])), np.ones(shape.near_lags + shape.far_lags)
+    meaning = meanings(data, np.tile(np.linspace(-REACH, REACH, shape.cells + 1), (len(data.channels), 1)))
+    return Texture(**conversion.whole_layers(layers), scaling=scaling, lags=lags, **meaning, totals=data.totals)
+
+
+def lesson(job: Job, data: Quantities, shape: Shape, settings: Settings, rng: Generator) -> Lesson:
+    """The network starts from the weights of `job.init` if they have the right shape, and else from random ones."""
+    own, blank, season = settings.texture, blank_texture(data, shape), data.season
+    seen, init = seen_events(len(job.trace), settings.sample_events), next(parts_of(job.init, Texture), None)
     scores, low, high = _scores_and_bounds(data, seen)
-
-    rows = Inputs.rows(channels, len(data.totals), shape.near_lags + shape.far_lags, seasonal)
-    sizes = (shape.units, sum(rows)), (channels, 3 * shape.components, shape.units), data.totals
-    if init is not None and (init.hidden.shape, init.output.shape, init.totals) != sizes:
+    if init is not None and len({(each.hidden.shape, each.output.shape, each.totals) for each in (init, blank)}) > 1:
         init = None
     lags = chosen_lags(scores, shape.near_lags, shape.far_lags) if init is None else np.asarray(init.lags).astype(int)
 
     at, left = chosen_examples(data.amounts[: len(data.totals), seen], own.batch_size * _BATCHES, own, rng)
-    factors, settled = season.factors[:, season.phases[seen]] if seasonal else None, data.settled_by(season, settings)
+    factors, settled = season.factors[:, season.phases[seen]] if season.period > 1 else None, data.settled(settings)
     context = example_contexts(data.amounts[:, seen], factors, settled, scores, at, left, lags, own.total_noise, rng)
-    inputs, units = example_inputs(context, values), conversion.input_units(rows)
+    inputs = np.asarray(_inputs(context, np.asarray(blank.values, np.float32)), np.float32)
+    units = conversion.input_units(_input_rows(data, shape))
     scaling = conversion.whole_scaling(inputs, units)
     if init is not None:  # its weights assume its own centres and gains
         scaling[2:] = np.asarray(init.scaling)[2:]
     inputs = reference.standardised(inputs, conversion.float_scaling(scaling, units))
     arrays = inputs, scores[:, at], low[:, at], high[:, at]
-    examples = Examples._make(
-        np.ascontiguousarray(x.reshape(len(x), _BATCHES, -1).swapaxes(0, 1), "f4") for x in arrays
-    )
+    batches = [np.ascontiguousarray(x.reshape(len(x), _BATCHES, -1).swapaxes(0, 1), "f4") for x in arrays]
 
     # A fixed path leads from a linear unit to each channel's means, so that weight decay spares a linear predictor.
-    skip = np.zeros(sizes[1], np.float32)
-    for channel in range(min(channels, LINEAR_UNITS)):
+    skip = np.zeros(blank.output.shape, np.float32)
+    for channel in range(min(len(skip), LINEAR_UNITS)):
         skip[channel, shape.components : 2 * shape.components, channel] = 1
-    start = random_layers(shape, len(inputs), channels, rng)
-    steps = np.int32(np.clip(own.steps_per_root_event * events**0.5, *own.step_range))
+    start = random_layers(data, shape, rng)
+    steps = np.int32(np.clip(own.steps_per_root_event * len(job.trace) ** 0.5, *own.step_range))
     if init is not None:
         start, steps = jax.tree.map(np.float32, _with_skip(conversion.float_layers(init), -skip)), steps // 3
-    return Lesson(
-        Training(start, skip, examples, steps, np.float32(own.weight_decay / len(seen) ** 0.5)), scaling, lags
-    )
+    training = Training(start, skip, Examples(*batches), steps, np.float32(own.weight_decay / len(seen) ** 0.5))
+    return Lesson(training, replace(blank, scaling=scaling, lags=lags))
 
 
-def blank_network(data: Quantities, season: Season, shape: Shape) -> dict[str, np.ndarray]:
-    """Fields of the shapes that a `Lesson` gives, with no weights."""
-    channels, lags = len(data.channels), shape.near_lags + shape.far_lags
-    inputs = sum(Inputs.rows(channels, len(data.totals), lags, season.period > 1))
-    layers = jax.tree.map(np.zeros_like, random_layers(shape, inputs, channels, np.random.default_rng(0)))
-    return conversion.whole_layers(layers) | {"scaling": np.zeros((4, inputs)), "lags": np.ones(lags)}
+def _input_rows(data: Quantities, shape: Shape) -> Any:
+    return Inputs.rows(len(data.channels), len(data.totals), shape.near_lags + shape.far_lags, data.season.period > 1)
 
 
 def _scores_and_bounds(data: Quantities, seen: Int[np.ndarray, " seen"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -145,44 +129,23 @@ def _scores_and_bounds(data: Quantities, seen: Int[np.ndarray, " seen"]) -> tupl
     return scores, low - margin, high + margin
 
 
-def random_layers(shape: Shape, inputs: int, channels: int, rng: np.random.Generator) -> Layers:
+def random_layers(data: Quantities, shape: Shape, rng: Generator) -> Layers:
     """Random weights, with the components' means spread evenly, and half of the linear units at 0."""
-    units, components = shape.units, shape.components
+    units, components, inputs, channels = shape.units, shape.components, sum(_input_rows(data, shape)), len(data.laws)
     random = (np.arange(units) >= LINEAR_UNITS / 2)[:, None]
     biases = np.concatenate([np.zeros(components), np.linspace(-1.3, 1.3, components), np.full(components, -1.3)])
-    layers = Layers._make(
-        [
-            rng.normal(0, 0.7 / inputs**0.5, (units, inputs)) * random,
-            rng.normal(0, 0.3, units) * random[:, 0],
-            rng.normal(0, 0.3 / max(1, channels - 1) ** 0.5, (channels, units, 2)) * random,
-            rng.normal(0, 0.03, (channels, 3 * components, units)),
-            np.tile(biases, (channels, 1)),
-        ]
-    )
-    return jax.tree.map(np.float32, layers)
+    hidden = rng.normal(0, 0.7 / inputs**0.5, (units, inputs)) * random
+    hidden_bias = rng.normal(0, 0.3, units) * random[:, 0]
+    given = rng.normal(0, 0.3 / max(1, channels - 1) ** 0.5, (channels, units, 2)) * random
+    output = rng.normal(0, 0.03, (channels, 3 * components, units))
+    return jax.tree.map(np.float32, Layers._make([hidden, hidden_bias, given, output, np.tile(biases, (channels, 1))]))
 
 
 def _with_skip(layers: Layers, skip: Any) -> Layers:
     return layers._replace(output=layers.output + skip)
 
 
-def _optimiser(settings: TextureSettings, steps: Array | float, decay: Array | float) -> "optax.GradientTransformation":
-    """AdamW with a warm-up and a cosine decay. `steps` is traced, so that traces of any length share one program."""
-    import optax  # only tracing needs it, which a kept program skips
-
-    peak, warmup_steps = settings.learning_rate, round(1 / (1 - settings.second_moment_decay))
-    warmup = optax.linear_schedule(peak / warmup_steps, peak, warmup_steps - 1)
-    cosine = optax.cosine_decay_schedule(peak, decay_steps=1)
-    adamw = optax.adamw(
-        lambda step: jnp.minimum(warmup(step), cosine(jnp.float32(step) / steps)),
-        b2=settings.second_moment_decay,
-        weight_decay=decay,
-        mask=Layers._make([True, True, True, True, False]),
-    )
-    return optax.chain(optax.clip_by_global_norm(settings.gradient_norm), adamw)
-
-
-def train_with_progress(training: Training, settings: TextureSettings, progress: Callable[[float], None]) -> Layers:
+def train_with_progress(training: Training, settings: TextureSettings, progress: Report) -> Layers:
     """`train` in a few parts, each of which is reported."""
     steps, training = int(training.steps), jax.device_put(training)
     state = training.start, *[jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), training.start)] * 2
@@ -201,10 +164,19 @@ def train(training: Training, settings: TextureSettings) -> Layers:
 
 def _descend(settings: TextureSettings, training: Training, state: tuple, first: Any, last: Any) -> tuple:
     """Take the optimiser's steps from `first` to `last`. `state` holds the layers and Adam's two moments."""
-    import optax
+    import optax  # only tracing needs it, which a kept program skips
 
+    # AdamW with a warm-up and a cosine decay. `steps` is traced, so that traces of any length share one program.
     (_, skip, examples, steps, decay), (layers, mu, nu) = training, state
-    optimiser = _optimiser(settings, jnp.float32(steps), decay)
+    steps, peak, memory = jnp.float32(steps), settings.learning_rate, round(1 / (1 - settings.second_moment_decay))
+    warmup, cosine = optax.linear_schedule(peak / memory, peak, memory - 1), optax.cosine_decay_schedule(peak, 1)
+    adamw = optax.adamw(
+        lambda step: jnp.minimum(warmup(step), cosine(jnp.float32(step) / steps)),
+        b2=settings.second_moment_decay,
+        weight_decay=decay,
+        mask=Layers._make([True, True, True, True, False]),
+    )
+    optimiser = optax.chain(optax.clip_by_global_norm(settings.gradient_norm), adamw)
 
     def step(index: Array, state: tuple) -> tuple:
         layers, moments = state

@@ -1,19 +1,18 @@
 """A trace in the terms of an envelope and a texture: each event's scores, and the quantities that blocks add up."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
 
 from jtraffic.fitting.default.season import Season, find_season
-from jtraffic.fitting.default.settings import DEFAULTS, Settings
+from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.default.tables import quantiles
+from jtraffic.fitting.job import Job
 from jtraffic.latent.textured.texture import LARGEST, MEAN
 from jtraffic.marginals.hermite import CELLS, EDGES, WIDTH
 from jtraffic.marginals.table import Table
-from jtraffic.trace import Trace
 
 
 class Law(NamedTuple):
@@ -36,10 +35,8 @@ class Law(NamedTuple):
     def bounds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Gaussian scores between which the table gives each value. They differ only for repeated values."""
         slack = 1e-6 * abs(values)
-        low, high = (
-            np.searchsorted(self.quantiles, values - slack),
-            np.searchsorted(self.quantiles, values + slack, "right"),
-        )
+        low = np.searchsorted(self.quantiles, values - slack)
+        high = np.searchsorted(self.quantiles, values + slack, "right")
         return EDGES[np.minimum(low, CELLS - 1)], EDGES[np.maximum(high, 1)]
 
     def ranks(self, values: np.ndarray) -> np.ndarray:
@@ -59,7 +56,7 @@ class Law(NamedTuple):
 class Quantities(NamedTuple):
     """The channels in the order in which they are drawn: labels, the queue's two, and the rest.
 
-    Constant channels are left out unless `constant_too` asks for them.
+    Constant channels are left out unless `constant_too` asks for them. The season is flat unless `seasonal` is set.
 
     A quantity is a row of `amounts`. The first rows are the values of the channels that `totals` lists, and the others
     are the ranks of every channel. `queued` has the rows of the gap and of the work, or None for one that is left out.
@@ -71,15 +68,15 @@ class Quantities(NamedTuple):
     values: Float[np.ndarray, "events all_channels"]
     amounts: Float[np.ndarray, "quantities events"]
     queued: tuple[int | None, int | None]
+    tables: tuple[Any, ...]  # of all channels, in the trace's order
+    season: Season
 
     @classmethod
-    def of(
-        cls, trace: Trace, tables: tuple[Table, ...], settings: Settings = DEFAULTS, *, constant_too: bool = False
-    ) -> "Quantities":
-        queued = "gap", trace.work
+    def of(cls, job: Job, tables: tuple[Table, ...], settings: Settings, *, constant_too: bool, seasonal: bool) -> Self:
+        trace = job.trace
         pairs = zip(trace.channels, tables, strict=True)
         kept = [name for name, table in pairs if constant_too or np.ptp(quantiles(table)) > 0]
-        names = sorted(kept, key=lambda name: (name not in trace.labels, name != "gap", name not in queued))
+        names = sorted(kept, key=lambda name: (name not in trace.labels, name != "gap", name != trace.work))
         channels = tuple(trace.channels.index(name) for name in names)
         numeric = tuple(index for index, name in enumerate(names) if name not in trace.labels)
         totals = numeric[: settings.channels.most_totals]
@@ -90,30 +87,30 @@ class Quantities(NamedTuple):
         for row, (name, law) in enumerate(zip(names, laws, strict=True), len(totals)):
             amounts[row] = 2 * MEAN * law.ranks(trace[name])
         rows = {names[index]: row for row, index in enumerate(totals)}
-        return cls(channels, totals, laws, trace.values, amounts, (rows.get("gap"), rows.get(queued[1] or "")))
+        season = find_season(amounts, job.lengths, settings) if seasonal else Season.flat(amounts)
+        queued = rows.get("gap"), rows.get(trace.work or "")
+        return cls(channels, totals, laws, trace.values, amounts, queued, tables, season)
 
-    def find_season(self, lengths: Sequence[int], settings: Settings) -> Season:
-        """The season of the quantities that vary, in recordings of these lengths."""
-        varies = np.ptp(self.amounts, axis=1) > 0
-        found = find_season(self.amounts if varies.all() else self.amounts[varies], lengths, settings)
-        factors = np.ones((len(self.amounts), found.period))
-        factors[varies] = found.factors
-        return found._replace(factors=factors)
+    def queue_map(self) -> tuple[Float[np.ndarray, "2 totals"], Float[np.ndarray, " 2"]]:
+        """The slopes and origins that turn the totals' rates into gap and work. One that is left out is just 1."""
+        slopes, origins = np.zeros((2, len(self.totals))), np.ones(2)
+        for place, row in enumerate(self.queued):
+            if row is not None:
+                law = self.laws[self.totals[row]]
+                slopes[place, row], origins[place] = law.unit, law.origin
+        return slopes, origins
 
-    def queue_inputs(self, rates: Float[np.ndarray, "quantities ..."]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean gap and work that the quantities' rates stand for. One that does not vary is taken as 1."""
+    def queue_inputs(self, rates: Float[np.ndarray, "quantities ..."]) -> list[np.ndarray]:
+        """The mean gap and work that the quantities' rates stand for."""
+        slopes, origins = self.queue_map()
+        above = np.einsum("qt,t...->q...", slopes, rates[: len(self.totals)])
+        return [np.maximum(origin + own, 0) for origin, own in zip(origins, above, strict=True)]
 
-        def in_own_unit(row: int | None) -> np.ndarray:
-            law = None if row is None else self.laws[self.totals[row]]
-            return np.ones(rates.shape[1:]) if law is None else np.maximum(law.origin + law.unit * rates[row], 0)
-
-        return in_own_unit(self.queued[0]), in_own_unit(self.queued[1])
-
-    def settled_by(self, season: Season, settings: Settings) -> Bool[np.ndarray, " channels"]:
+    def settled(self, settings: Settings) -> Bool[np.ndarray, " channels"]:
         """Which channels the place in the season all but determines."""
-        ranks, factors = self.amounts[len(self.totals) :], season.factors[len(self.totals) :]
+        ranks, factors = self.amounts[len(self.totals) :], self.season.factors[len(self.totals) :]
         left = [
-            (row - own[season.phases] * row.mean()).var() / row.var() if np.ptp(row) else 1
+            (row - own[self.season.phases] * row.mean()).var() / row.var() if np.ptp(row) else 1
             for row, own in zip(ranks, factors, strict=True)
         ]
         return np.array(left) < settings.channels.settled

@@ -1,7 +1,6 @@
 """Kinds of event that repeat, such as video frames: find their pattern, and outline a model with a table for each."""
 
 import dataclasses
-import warnings
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -9,14 +8,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine.parameters import require
-from jtraffic.fitting.arma.bank import DEFAULT_CYCLE, starting_bank, tables
+from jtraffic.fitting.arma.bank import starting_bank, tables
 from jtraffic.fitting.default.periods import Spectrum, find_phase, folded, whole_periods
 from jtraffic.fitting.default.settings import DEFAULTS, LinearSettings, Settings
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.correlation import CorrelationLoss
 from jtraffic.models.periodic import Periodic
-from jtraffic.stats.correlation import lag_bins, lagged_sums, normal_scores
+from jtraffic.stats.correlation import lag_bins, lagged_sums
 from jtraffic.trace import Trace
 
 
@@ -34,18 +32,6 @@ def find_repetition(recordings: tuple[Trace, ...], settings: Settings = DEFAULTS
         if found := _from_labels(labels, settings):
             return found
     return _from_values(recordings, settings)
-
-
-def find_resonance(values: Float[np.ndarray, "events channels"], settings: Settings = DEFAULTS) -> tuple[float, float]:
-    """The period and the life, in events, with which a pole bank's complex pair starts its fit."""
-    own, scores = settings.periods, normal_scores(values[: settings.search_events]).T
-    spectrum = Spectrum(scores, settings)
-    periods = whole_periods(scores.shape[1], settings.linear.longest_pattern, own.many_cycles)
-    found = spectrum.find_period(periods, own.least_share, in_step=False)
-    if found is None:
-        return DEFAULT_CYCLE
-    period = max(spectrum.strongest_harmonic(found), 2.02)  # at exactly 2 the pair would be real
-    return period, own.many_cycles * period
 
 
 def _from_labels(labels: Int[np.ndarray, " events"], settings: Settings) -> Repetition | None:
@@ -68,9 +54,7 @@ def _from_labels(labels: Int[np.ndarray, " events"], settings: Settings) -> Repe
     return Repetition(tuple(kinds[pattern].tolist()), kinds[labels])
 
 
-def _typical_cycle(
-    labels: Int[np.ndarray, " events"], common: np.ndarray, period: int, settings: LinearSettings
-) -> np.ndarray:
+def _typical_cycle(labels: np.ndarray, common: np.ndarray, period: int, settings: LinearSettings) -> np.ndarray:
     """The commonest period of labels that starts with the rarest of the `common` ones.
 
     Frequent scene cuts make I frames commoner than that period has them. The result is then a run of several groups
@@ -103,10 +87,7 @@ def _from_values(recordings: tuple[Trace, ...], settings: Settings) -> Repetitio
     jumps = np.diff(levels)
     widest = np.argsort(-jumps)[: own.most_levels - 1]
     pattern = np.searchsorted(np.sort(levels[widest[jumps[widest] > own.level_jump * np.ptp(levels)]]), means[0])
-    kinds = [
-        np.resize(np.roll(pattern, -find_phase(recording.values.T[[channel]], means)), len(recording))
-        for recording in recordings
-    ]
+    kinds = [np.resize(np.roll(pattern, -find_phase(one.values.T[[channel]], means)), len(one)) for one in recordings]
     return Repetition(tuple(pattern.tolist()), np.concatenate(kinds))
 
 
@@ -146,10 +127,9 @@ def periodic_outline(
         """Group a list that has an entry for each table."""
         return tuple(tuple(items[index] for index in np.flatnonzero(channels == c)) for c in range(len(masks)))
 
-    bank = starting_bank(columns.max() + 1, len(trace), job.seed, cycles=[DEFAULT_CYCLE], noises=2)
-    model = Periodic(
-        bank, by_channel(tables(samples)), repetition.pattern, by_channel(columns.tolist()), trace.channels
-    )
+    bank = starting_bank(columns.max() + 1, len(trace), job.seed, noises=2)
+    marginals = by_channel(tables(samples))
+    model = Periodic(bank, marginals, repetition.pattern, by_channel(columns.tolist()), trace.channels)
 
     # The mean product of each pair of tables' values, over the pairs of events that the trace has in each bin of lags.
     head = slice(settings.sample_events)
@@ -157,22 +137,13 @@ def periodic_outline(
     means, spreads = np.array([(samples[index].mean(), samples[index].std() or 1) for index in varying]).T
     scaled = (trace.values[head, channels[varying]] - means) / spreads * present
     edges = lag_bins(len(scaled))
-    sums, pairs = (
-        np.concatenate(
-            [np.add.reduceat(lagged_sums(x[:, [i]], x, edges[-1] - 1), edges[:-1]) for i in range(x.shape[1])], axis=1
-        )
-        for x in (scaled, present)
-    )
+    sums, pairs = _binned_products(scaled, edges), _binned_products(present, edges)
     target = np.where(pairs > 0.5, sums / np.maximum(pairs, 1), 0)
     np.fill_diagonal(target[0], 1)
     loss = KindLoss.from_bins(edges, target, pairs.round() / (pairs + 0.01 * len(scaled)) + 1e-9)
     return model, dataclasses.replace(loss, varying=tuple(varying))
 
 
-def inherit(model: Periodic, init: Any) -> Periodic:
-    """The new trace's marginals, with the earlier model's latent process."""
-    require(init.channels == model.channels, f"init has the channels {init.channels}, and the trace {model.channels}")
-    if init.latent.width != model.latent.width:
-        warnings.warn("the trace has another structure than init, so the fit starts afresh", stacklevel=4)
-        return model
-    return dataclasses.replace(model, latent=init.latent)
+def _binned_products(series: Float[np.ndarray, "events tables"], edges: np.ndarray) -> np.ndarray:
+    by_lag = (lagged_sums(series[:, [table]], series, edges[-1] - 1) for table in range(series.shape[1]))
+    return np.concatenate([np.add.reduceat(sums, edges[:-1]) for sums in by_lag], axis=1)

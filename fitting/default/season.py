@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jtraffic.fitting.default.periods import Series, Spectrum, find_phase, folded, whole_periods
 from jtraffic.fitting.default.settings import DEFAULTS, Settings
+from jtraffic.latent.banked.season import NUMBERS
 from jtraffic.latent.textured.texture import BLOCK, USUAL
 
 
@@ -17,31 +18,32 @@ class Season(NamedTuple):
     factors: Float[np.ndarray, "quantities period"]
     phases: Int[np.ndarray, " events"]
 
+    @classmethod
+    def flat(cls, amounts: Series) -> "Season":
+        return cls(np.ones((len(amounts), 1)), np.zeros(amounts.shape[1], np.int16))
+
     @property
     def period(self) -> int:
         return self.factors.shape[1]
 
-    def flat(self) -> "Season":
-        """No season, for the same quantities and events."""
-        return Season(np.ones((len(self.factors), 1)), np.zeros_like(self.phases))
-
-    def in_rows(self, numbers: int) -> tuple["Season", Float[np.ndarray, "rows quantities"]]:
-        """The season as a model holds it in so many whole numbers, and those. Neighbouring places may share a row."""
-        row_of = np.arange(self.period) * min(self.period, numbers // len(self.factors)) // self.period
+    def in_rows(self) -> tuple["Season", Float[np.ndarray, "rows quantities"]]:
+        """The season as a model holds it in whole numbers, and those. Neighbouring places may share a row."""
+        row_of = np.arange(self.period) * min(self.period, NUMBERS // len(self.factors)) // self.period
         means = np.stack([np.bincount(row_of, row) / np.bincount(row_of) for row in self.factors])
         whole = np.round(USUAL * means).clip(1)
         return self._replace(factors=whole[:, row_of] / USUAL), whole.T
 
 
-def find_season(
-    amounts: Float[np.ndarray, "quantities events"], lengths: Sequence[int], settings: Settings = DEFAULTS
-) -> Season:
-    """The events are recordings of these lengths, each of which starts at its own place in the period."""
-    recordings = np.split(amounts, np.cumsum(lengths)[:-1], axis=1)
+def find_season(amounts: Series, lengths: Sequence[int], settings: Settings = DEFAULTS) -> Season:
+    """Of the rows that vary. The events are recordings of these lengths, each of which starts at its own phase."""
+    varies = np.ptp(amounts, axis=1) > 0
+    recordings = np.split(amounts if varies.all() else amounts[varies], np.cumsum(lengths)[:-1], axis=1)
     longest = recordings[int(np.argmax(lengths))][:, : settings.search_events].astype(np.float64)
-    period = _period(longest, settings) if len(amounts) else 1
-    factors = _factors(longest, period, settings) if period > 1 else np.ones((len(amounts), 1))
-    phases = [(np.arange(recording.shape[1]) + find_phase(recording, factors)) % period for recording in recordings]
+    if not varies.any() or (period := _period(longest, settings)) == 1:
+        return Season.flat(amounts)
+    factors = np.ones((len(amounts), period))
+    factors[varies] = _factors(longest, period, settings)
+    phases = [(np.arange(each.shape[1]) + find_phase(each, factors[varies])) % period for each in recordings]
     return Season(factors, np.concatenate(phases).astype(np.int16))
 
 

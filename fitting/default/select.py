@@ -1,29 +1,30 @@
 """What the default and the replica share: remove the transforms, fit an inner model, restore them, and compare."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from jtraffic.engine.parameters import require
 from jtraffic.evaluation.assessment import Assessment, judge, trace_and_streams
-from jtraffic.fitting.arma.bank import fit_bank
-from jtraffic.fitting.default.linear import fit_gaussian, fit_short
-from jtraffic.fitting.default.repetition import find_repetition, periodic_outline
+from jtraffic.fitting.default.linear import fit_linear
+from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.season import Season
 from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.default.transforms.clock_cycle import find_clock_cycle
-from jtraffic.fitting.default.transforms.pairs import Pairs
+from jtraffic.fitting.default.transforms.pairs import paired
 from jtraffic.fitting.default.transforms.rules import Rules
 from jtraffic.fitting.job import Job
 from jtraffic.latent.textured.texture import BLOCK
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.cyclic import Cyclic
+from jtraffic.stats.pairing import Pairing, find_pairings
 from jtraffic.trace import Trace
+
+FitInner = Callable[["Remainder"], "Candidate"]
+TablesOf = Callable[[Trace, Settings], tuple[Table, ...]]
 
 
 class Transform(Protocol):
@@ -40,26 +41,6 @@ class Transform(Protocol):
 
 
 @dataclass(frozen=True)
-class Chain:
-    """Transforms as one. They are removed from first to last, and restored from last to first."""
-
-    transforms: tuple[Transform, ...] = ()
-
-    def then(self, transform: Transform) -> "Chain":
-        return Chain((*self.transforms, transform))
-
-    def remove(self, trace: Trace) -> Trace:
-        for transform in self.transforms:
-            trace = transform.remove(trace)
-        return trace
-
-    def restore(self, model: Model) -> Model:
-        for transform in reversed(self.transforms):
-            model = transform.restore(model)
-        return model
-
-
-@dataclasses.dataclass(frozen=True)
 class Candidate:
     """A whole model for a job. It is measured only when a choice depends on it, since that compiles its generator."""
 
@@ -89,33 +70,31 @@ class Candidate:
         return float(np.linalg.norm(self.misses))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Remainder:
     """What is left of a job once some transforms are removed. Fit an inner model to `job`, and pass it to `restore`."""
 
     original: Job
+    job: Job
     settings: Settings
-    removed: Chain = dataclasses.field(default_factory=Chain)
+    removed: tuple[Transform, ...] = ()
 
     def without(self, transform: Transform) -> "Remainder":
-        return Remainder(self.original, self.settings, self.removed.then(transform))
-
-    @functools.cached_property
-    def job(self) -> Job:
-        """The job with the transforms removed from its recordings, and restored on the drafts that it shows."""
-        return dataclasses.replace(
-            self.original,
-            recordings=tuple(map(self.removed.remove, self.original.recordings)),
-            on_draft=lambda draft: self.original.show_draft(self.removed.restore(draft)),
-        )
+        """The transform is removed from the recordings, and restored on the drafts that the job shows."""
+        recordings, show = tuple(map(transform.remove, self.job.recordings)), self.job.show_draft
+        job = replace(self.job, recordings=recordings, on_draft=lambda draft: show(transform.restore(draft)))
+        return replace(self, job=job, removed=(*self.removed, transform))
 
     def restore(self, inner: Model) -> Candidate:
         """The whole model. Pairs of labels and values come first, since they are those of the remaining trace."""
-        return Candidate(self.removed.then(self._pairs).restore(inner), self.original, self.settings)
+        model = paired(inner, self.job.trace, self._pairings, self.job.seed, self.settings)
+        for transform in reversed(self.removed):
+            model = transform.restore(model)
+        return Candidate(model, self.original, self.settings)
 
     @functools.cached_property
-    def _pairs(self) -> Pairs:
-        return Pairs.of(self.job.trace, self.job.seed, self.settings)
+    def _pairings(self) -> list[Pairing]:
+        return find_pairings(self.job.trace)
 
 
 def unless_much_worse(cyclic: Candidate, fit_without: Callable[[], Candidate]) -> Candidate:
@@ -128,20 +107,15 @@ def unless_much_worse(cyclic: Candidate, fit_without: Callable[[], Candidate]) -
 
 
 def fit_under_transforms(
-    job: Job,
-    fit_inner: Callable[[Remainder], Candidate],
-    tables_of: Callable[[Trace, Settings], tuple[Table, ...]],
-    settings: Settings,
-    clock: Transform | None = None,
+    job: Job, fit_inner: FitInner, tables_of: TablesOf, settings: Settings, clock: Transform | None = None
 ) -> Model:
     """Let `fit_inner` model what the transforms leave. A short or constant trace gets a linear model instead.
 
     `tables_of` gives that model's laws. A `clock` is removed first, in place of any cycle that could be found.
     """
-    if job.init is not None:
-        given, needed = job.init.channels, job.trace.channels
-        require(given == needed, f"init has the channels {given}, and the trace {needed}")
-    rest = Remainder(job, settings) if clock is None else Remainder(job, settings).without(clock)
+    job.check_channels_of_init()
+    rest = Remainder(job, job, settings)
+    rest = rest if clock is None else rest.without(clock)
     rest = rest.without(Rules.of(rest.job.trace, settings))
     if len(job.trace) < settings.selection.least_events or not np.ptp(job.trace.values, axis=0).any():
         return rest.restore(fit_linear(rest.job, tables_of(rest.job.trace, settings), settings)).model
@@ -151,14 +125,13 @@ def fit_under_transforms(
     return unless_much_worse(fit_inner(rest.without(cycle)), lambda: fit_inner(rest)).model
 
 
-def fit_linear(job: Job, tables: tuple[Table, ...], settings: Settings) -> Model:
-    """Transformed ARMA, with a table for each kind of event in place of `tables` if kinds repeat."""
-    if repetition := find_repetition(job.recordings, settings):
-        return fit_bank(*periodic_outline(job, repetition, settings), progress=job.stage("correlations"))
-    return (fit_short if len(job.trace) < settings.selection.least_events else fit_gaussian)(job, tables, settings)
+def linear_if_settled(rest: Remainder, data: Quantities) -> Candidate | None:
+    """A linear model, if the season all but determines a total. A network would slip there, and a table never."""
+    is_settled = data.settled(rest.settings)[list(data.totals)].any()
+    return rest.restore(fit_linear(rest.job, data.tables, rest.settings)) if is_settled else None
 
 
-def unless_slow_season_is_worse(season: Season, fit_with: Callable[[Season], Candidate]) -> Candidate:
+def unless_slow_season_is_worse(data: Quantities, fit_to: Callable[[Quantities], Candidate]) -> Candidate:
     """An envelope can carry a season that is longer than a block too, though not in step."""
-    seasonal = fit_with(season)
-    return seasonal if season.period <= BLOCK else unless_much_worse(seasonal, lambda: fit_with(season.flat()))
+    seasonal, flat = fit_to(data), data._replace(season=Season.flat(data.amounts))
+    return seasonal if data.season.period <= BLOCK else unless_much_worse(seasonal, lambda: fit_to(flat))

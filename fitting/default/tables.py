@@ -12,6 +12,8 @@ from jtraffic.marginals.ticked import TickedTable
 from jtraffic.stats.pairing import find_pairings
 from jtraffic.trace import Trace
 
+Knots = tuple[np.ndarray, np.ndarray]  # a table's cells, and its values there
+
 
 def trace_tables(trace: Trace, settings: Settings = DEFAULTS) -> tuple[Table, ...]:
     """A table for each channel, with more knots for a longer trace."""
@@ -47,15 +49,18 @@ def find_lattice(values: np.ndarray) -> tuple[float, float] | None:
     for unit in (*10.0 ** -np.arange(10), spans[-1] / np.round(spans[-1] / rises.min())):
         counts = np.round(spans / unit)
         slack = np.minimum(0.05, 1e-3 + 2e-7 * abs(distinct) / unit)
-        if (
-            unit < 1.01 * rises.min() + 1e-6 * unit
-            and counts[-1] < 2**40
-            and np.all(abs(spans / unit - counts) < slack)
-        ):
+        is_fine = unit < 1.01 * rises.min() + 1e-6 * unit
+        if is_fine and counts[-1] < 2**40 and np.all(abs(spans / unit - counts) < slack):
             tick = float(unit * np.gcd.reduce(counts.astype(np.int64)))
             origin = float(distinct[0] % tick)
             return 0.0 if min(origin, tick - origin) < 1e-3 * tick else origin, tick
     return None
+
+
+def tick_of(values: np.ndarray) -> float:
+    """The step of which all values are multiples, or 0 if there is none."""
+    lattice = find_lattice(values)
+    return lattice[1] if lattice and lattice[0] == 0 else 0.0
 
 
 def ticked_tables(trace: Trace) -> tuple[Table, ...]:
@@ -85,9 +90,7 @@ def _table(values: np.ndarray, knots: int, extremes: int, cuts: list[float]) -> 
     return TickedTable(cells, levels, table.whole, table.signed, lattice=lattice)
 
 
-def _with_exact_extremes(
-    cells: np.ndarray, levels: np.ndarray, values: np.ndarray, extremes: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _with_exact_extremes(cells: np.ndarray, levels: np.ndarray, values: np.ndarray, extremes: int) -> Knots:
     """Give each of the largest values a step of its own, since one can decide a queue. Short traces get none."""
     if len(values) < 100 * extremes:
         return cells, levels
@@ -100,9 +103,7 @@ def _with_exact_extremes(
     return np.concatenate([cells[below], steps, [CELLS - 1]]), levels
 
 
-def _with_exact_bands(
-    cells: np.ndarray, levels: np.ndarray, ordered: np.ndarray, cuts: list[float]
-) -> tuple[np.ndarray, np.ndarray]:
+def _with_exact_bands(cells: np.ndarray, levels: np.ndarray, ordered: np.ndarray, cuts: list[float]) -> Knots:
     """Add a step at each cut, so that each band of values, which has labels of its own, keeps its share."""
     rows = np.unique([0, *np.searchsorted(ordered, cuts), len(ordered)])
     starts = np.searchsorted(CENTRES, scipy.special.ndtri(rows[1:-1] / len(ordered)))

@@ -1,7 +1,6 @@
 """Learn an envelope's library of splits from the rates of a trace's blocks."""
 
-import dataclasses
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from jaxtyping import Bool, Float, Int
 
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.fitting.default.quantities import Quantities
-from jtraffic.fitting.default.season import Season
 from jtraffic.fitting.replica.settings import REPLICA, EnvelopeSettings
 from jtraffic.latent.textured.envelope import BRANCHES, CHOICES, EVEN, Draw, Envelope, block_rates
 from jtraffic.latent.textured.reference import BLOCK, MEAN
@@ -18,14 +16,12 @@ from jtraffic.marginals.hermite import MASSES
 from jtraffic.stats.queues import fifo_delay
 
 
-def fit_envelope(
-    data: Quantities, season: Season, numbers: int, settings: EnvelopeSettings = REPLICA.envelope
-) -> Envelope:
+def fit_envelope(data: Quantities, numbers: int, settings: EnvelopeSettings = REPLICA.envelope) -> Envelope:
     """Fit an envelope whose library holds about `numbers` numbers at most.
 
     On each level similar splits may swap, as far as that hardly changes the delay of a queue fed by whole blocks.
     """
-    rates, fixed = _block_rates(data, season), _on_atoms(data, settings.ties)
+    rates, fixed = _block_rates(data), _on_atoms(data, settings.ties)
     quantities, blocks = rates.shape
     depth = next(depth for depth in range(9) if blocks <= settings.most_stretches * BRANCHES**depth)
     top = ceil_div(blocks, BRANCHES**depth)
@@ -48,17 +44,12 @@ def fit_envelope(
 
     # A channel with few distinct values can reach only some totals, so its blocks take the library's totals unscaled.
     top_rates = np.where(fixed & (depth > 0), MEAN, levels[-1].T)
+    top_rates = np.array([[float(f"{rate:.4g}") for rate in row] for row in top_rates])
+    library = np.concatenate(shares or [np.full((1, BRANCHES, quantities), EVEN)])
+    children = np.concatenate(pointers[1:] or [np.zeros(BRANCHES)]).reshape(-1, BRANCHES)
     choices = np.arange(max(first, 1))[:, None].repeat(CHOICES, axis=1)
-    envelope = Envelope(
-        blocks,
-        np.array([[float(f"{rate:.4g}") for rate in row] for row in top_rates]),
-        pointers[0],
-        np.concatenate(shares or [np.full((1, BRANCHES, quantities), EVEN)]),
-        np.concatenate(pointers[1:] or [np.zeros(BRANCHES)]).reshape(-1, BRANCHES),
-        choices,
-        depth,
-    )
-    return _with_swaps(envelope, pairs[::-1], rates, data.queue_inputs, settings)
+    envelope = Envelope(blocks, top_rates, pointers[0], library, children, choices, depth)
+    return replace(envelope, choices=_swaps(envelope, pairs[::-1], rates, data, settings)) if pairs else envelope
 
 
 def _on_atoms(data: Quantities, most_ties: float) -> Bool[np.ndarray, " quantities"]:
@@ -70,17 +61,15 @@ def _on_atoms(data: Quantities, most_ties: float) -> Bool[np.ndarray, " quantiti
     return np.concatenate([ties[list(data.totals)], ties])
 
 
-def _block_rates(data: Quantities, season: Season) -> Float[np.ndarray, "quantities blocks"]:
+def _block_rates(data: Quantities) -> Float[np.ndarray, "quantities blocks"]:
     """Each block's mean with the season taken out. Some are an event longer or shorter, to use all events."""
     events = data.amounts.shape[1]
     starts = np.round(np.linspace(0, events, round(events / BLOCK) + 1)[:-1]).astype(int)
     sums = np.add.reduceat(data.amounts, starts, axis=1, dtype=np.float64)
-    return sums / np.stack([np.add.reduceat(row[season.phases], starts) for row in season.factors])
+    return sums / np.stack([np.add.reduceat(row[data.season.phases], starts) for row in data.season.factors])
 
 
-def _features(
-    levels: list[np.ndarray], stretches: Int[np.ndarray, " stretches"], totals: int, rate_weight: float
-) -> np.ndarray:
+def _features(levels: list[np.ndarray], stretches: np.ndarray, totals: int, rate_weight: float) -> np.ndarray:
     """Describe each stretch of the last level by its rates, and by the spread and extremes of each finer level."""
 
     def scaled(rates: np.ndarray) -> np.ndarray:
@@ -105,9 +94,8 @@ def _representatives(features: Float[np.ndarray, "stretches features"], most: in
     if len(features) <= most:
         return np.arange(len(features)), np.arange(len(features))
     cluster = np.unique(hierarchy.fcluster(hierarchy.ward(features), most, "maxclust"), return_inverse=True)[1]
-    kept = []
-    for members in (np.flatnonzero(cluster == index) for index in range(cluster.max() + 1)):
-        kept.append(members[np.sum((features[members] - features[members].mean(axis=0)) ** 2, axis=1).argmin()])
+    clusters = [np.flatnonzero(cluster == index) for index in range(cluster.max() + 1)]
+    kept = [rows[np.sum((features[rows] - features[rows].mean(axis=0)) ** 2, axis=1).argmin()] for rows in clusters]
     return np.array(kept), cluster
 
 
@@ -124,12 +112,10 @@ def _similar_pairs(features: Float[np.ndarray, "splits features"]) -> Int[np.nda
     return np.array(pairs, int).reshape(-1, 3)
 
 
-def _with_swaps(
-    envelope: Envelope, pairs: list[np.ndarray], rates: np.ndarray, queue_inputs: Callable, settings: EnvelopeSettings
-) -> Envelope:
-    """Let splits swap, level by level from the finest, as far as the tolerance allows."""
+def _swaps(envelope: Envelope, pairs: list, rates: np.ndarray, data: Quantities, settings: EnvelopeSettings) -> Any:
+    """The envelope's `choices` once splits have swapped, level by level from the finest, as far as the tolerance allows."""
     blocks, plan = rates.shape[1], envelope.prepare(np.asarray)
-    gap, work = queue_inputs(rates)
+    gap, work = data.queue_inputs(rates)
     service = np.array(settings.loads)[:, None, None] * gap.mean() / max(work.mean(), 1e-30)
 
     def delays(gap: np.ndarray, work: np.ndarray) -> np.ndarray:
@@ -138,14 +124,11 @@ def _with_swaps(
         return np.log(np.median([delay.mean(axis=-1), tail], axis=-1))
 
     def error(choices: Any) -> float:
-        trial = plan._replace(choices=choices.ravel())
-        made = block_rates(trial, envelope.depth, draw, counts)
-        return float(abs(delays(*queue_inputs(made)) - wanted).mean())
+        made = block_rates(plan._replace(choices=choices.ravel()), envelope.depth, draw, counts)
+        return float(abs(delays(*data.queue_inputs(made)) - wanted).mean())
 
     streams, draw = int(np.clip(settings.trial_blocks // blocks, 3, 96)), seeded_draw(0)
     counts = np.arange(streams)[:, None] * (2 * blocks + blocks // streams) + np.arange(blocks)
-    if not pairs:
-        return envelope
     choices, wanted = plan.choices.reshape(-1, CHOICES), delays(gap, work)
     allowed = error(choices)
     for level in pairs:
@@ -156,7 +139,7 @@ def _with_swaps(
             if error(trial) <= allowed:
                 choices = trial
                 break
-    return dataclasses.replace(envelope, choices=choices)
+    return choices
 
 
 def seeded_draw(seed: int) -> Draw:

@@ -78,6 +78,11 @@ def lag_bins(events: int) -> np.ndarray:
     return np.array(edges)
 
 
+def in_bins(correlation: Float[np.ndarray, "lags channels channels"], edges: np.ndarray) -> np.ndarray:
+    """The mean over each bin of lags."""
+    return np.add.reduceat(correlation, edges[:-1]) / np.diff(edges)[:, None, None]
+
+
 def pooled_correlation(series: Sequence[Float[np.ndarray, "_ channels"]], max_lag: int) -> np.ndarray:
     """Correlations about the mean of all the series, with no pair that spans two of them."""
     origin, total = series[0][0], sum(map(len, series))

@@ -16,6 +16,8 @@ _ROWS = 2**17
 _CHANNELS, _PAIRS = (8, 16), (2000, 320)
 _ROUNDING = 1e-5  # values this close are not cut apart
 
+Shares = Float[np.ndarray, "bands labels"]
+
 
 class Pairing(NamedTuple):
     """A text channel with so many `labels`, and the `cuts` that divide a numeric channel into bands."""
@@ -28,14 +30,14 @@ class Pairing(NamedTuple):
     def bands(self, columns: Mapping[str, np.ndarray]) -> Int[np.ndarray, "..."]:
         return np.searchsorted(self.cuts, columns[self.channel])
 
-    def shares(self, columns: Mapping[str, np.ndarray]) -> Float[np.ndarray, "bands labels"]:
+    def shares(self, columns: Mapping[str, np.ndarray]) -> Shares:
         """Of all events. One with an unknown label counts for none."""
         codes = np.rint(columns[self.text]).astype(np.int64)
         pairs = (self.bands(columns) * self.labels + codes)[(codes >= 0) & (codes < self.labels)]
         return np.bincount(pairs, minlength=(len(self.cuts) + 1) * self.labels).reshape(-1, self.labels) / codes.size
 
 
-def within_bands(shares: Float[np.ndarray, "bands labels"]) -> Float[np.ndarray, "bands labels"]:
+def within_bands(shares: Shares) -> Shares:
     """Each label's share of its band. An empty band stays 0."""
     return shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-30)
 

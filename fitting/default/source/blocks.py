@@ -1,17 +1,15 @@
 """A trace's blocks as the envelope sees them: a Gaussian score for each quantity, and the curves that undo it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.special
 from jaxtyping import Float
 
 from jtraffic.fitting.default.quantities import Quantities
-from jtraffic.fitting.default.season import Season
 from jtraffic.fitting.default.settings import CurveSettings, SourceSettings
 from jtraffic.fitting.default.source.laws import Tail
-from jtraffic.fitting.default.source.summary import Scores
 from jtraffic.latent.banked.curves import KNOTS, SCORE, Curves, logarithm
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.marginals.hermite import CENTRES
@@ -26,35 +24,23 @@ class Blocks(NamedTuple):
     """`rates` and `scores` have an entry for each recording. `curves` give the rates' laws from standard scores."""
 
     rates: list[Float[np.ndarray, "quantities blocks offsets"]]
-    scores: list[Scores]
+    scores: list[Float[np.ndarray, "quantities blocks offsets"]]
     curves: Curves
     starts: list[int]  # each recording's first event
     totals: tuple[int, ...]
 
     @classmethod
-    def of(
-        cls,
-        data: Quantities,
-        season: Season,
-        lengths: Sequence[int],
-        settings: SourceSettings,
-        rng: np.random.Generator,
-    ) -> "Blocks":
+    def of(cls, data: Quantities, lengths: Sequence[int], settings: SourceSettings, rng: np.random.Generator) -> Self:
         lengths = lengths if max(lengths) >= (_LEAST_BLOCKS + 1) * BLOCK else [sum(lengths)]
         ends = np.cumsum(lengths)
         spans = [slice(end - length, end) for end, length in zip(ends, lengths, strict=True) if length >= 2 * BLOCK]
-        rates = [_rates(data, season, span) for span in spans]
+        rates = [_rates(data, span) for span in spans]
         pooled, count = np.concatenate(rates, axis=1).reshape(len(data.amounts), -1), len(data.totals)
 
-        total_scores = [_normal_scores(row, rng) for row in pooled[:count]]
-        ranks = [
-            _rank_curves(
-                row, total_scores[data.totals.index(channel)] if channel in data.totals else None, settings.curves
-            )
-            for channel, row in enumerate(pooled[count:])
-        ]
+        total_scores = dict(zip(data.totals, (_normal_scores(row, rng) for row in pooled[:count]), strict=True))
+        ranks = [_rank_curves(row, total_scores.get(at), settings.curves) for at, row in enumerate(pooled[count:])]
         centres, scales, residuals = zip(*ranks, strict=True)
-        scores = np.array(total_scores + [_normal_scores(row, rng) for row in residuals])
+        scores = np.array([*total_scores.values(), *(_normal_scores(row, rng) for row in residuals)])
         tails = [Tail.of_channel(data.values[:, data.channels[channel]], settings.tails) for channel in data.totals]
         of_totals = [_total_curves(row, tail, settings) for row, tail in zip(pooled, tails, strict=False)]
         bodies, excesses = np.reshape(of_totals, (count, 2, len(KNOTS))).swapaxes(0, 1)
@@ -74,7 +60,7 @@ class Blocks(NamedTuple):
         return np.concatenate(self.rates, axis=1).reshape(len(self.rates[0]), -1)
 
 
-def _rates(data: Quantities, season: Season, span: slice) -> Float[np.ndarray, "quantities blocks offsets"]:
+def _rates(data: Quantities, span: slice) -> Float[np.ndarray, "quantities blocks offsets"]:
     """The mean of each block, with the season taken out.
 
     The last blocks wrap round to the start, so that every event counts equally and the rates have the trace's mean.
@@ -85,10 +71,8 @@ def _rates(data: Quantities, season: Season, span: slice) -> Float[np.ndarray, "
         pieces = np.add.reduceat(row, starts[:-1].astype(int), dtype=np.float64)
         return np.sum([np.roll(pieces, -later) for later in range(OFFSETS)], axis=0)
 
-    rates = [
-        sums(amounts[span]) / sums(factors[season.phases[span]])
-        for amounts, factors in zip(data.amounts, season.factors, strict=True)
-    ]
+    factors, phases = data.season
+    rates = [sums(row[span]) / sums(own[phases[span]]) for row, own in zip(data.amounts, factors, strict=True)]
     return np.reshape(rates, (len(rates), -1, OFFSETS))
 
 
@@ -120,9 +104,7 @@ def _total_curves(rates: np.ndarray, of_events: Tail | None, settings: SourceSet
     return body, whole - body
 
 
-def _rank_curves(
-    ranks: np.ndarray, total_scores: np.ndarray | None, settings: CurveSettings
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _rank_curves(ranks: np.ndarray, total_scores: np.ndarray | None, settings: CurveSettings) -> tuple[np.ndarray, ...]:
     """The centre and the scale of the mean ranks at each score of their total, and the residuals that they leave."""
     if total_scores is None:
         scale = max(ranks.std(), 1.0)

@@ -3,28 +3,20 @@
 Many short streams at the median level give the map from the texture's draws to the trace's laws.
 """
 
-import dataclasses
 from concurrent.futures import Future
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
-from jaxtyping import Float, Int
+from jaxtyping import Float
+from numpy.random import Generator
 
 from jtraffic.engine.parallel.threads import in_parallel, submit
 from jtraffic.engine.xla.compiling import Program
-from jtraffic.fitting.default.cells import (
-    at_temperatures,
-    cell_edges,
-    cell_middles,
-    cell_values,
-    cells_of,
-    kernel_tables,
-    meanings,
-    with_exact_sums,
-)
+from jtraffic.fitting.default import cells
+from jtraffic.fitting.default.cells import Cells, Edges
 from jtraffic.fitting.default.quantities import Quantities
-from jtraffic.fitting.default.season import Season
 from jtraffic.fitting.default.settings import SourceSettings
 from jtraffic.fitting.default.source.blocks import Blocks
 from jtraffic.fitting.default.source.descent import SEEN
@@ -33,8 +25,9 @@ from jtraffic.latent.banked.curves import KNOTS, Curves, interpolated, mean_tota
 from jtraffic.latent.banked.envelope import BankEnvelope
 from jtraffic.latent.banked.kernel.filling import fill
 from jtraffic.latent.banked.level import LEVELS, Level
-from jtraffic.latent.banked.opening import BANDS, band_of
+from jtraffic.latent.banked.opening import BANDS, Opening, band_of
 from jtraffic.latent.banked.poles import FAST, WARM_UP, mean_variance
+from jtraffic.latent.banked.process import BankTextured
 from jtraffic.latent.textured.kernel.filling import Demand
 from jtraffic.latent.textured.kernel.runs import RUN
 from jtraffic.latent.textured.reference import BLOCK, REACH
@@ -78,7 +71,7 @@ class FittedEnvelope(NamedTuple):
     def part(self) -> BankEnvelope:
         return BankEnvelope(self.weights, np.ones(()), self.rates, 1, self.gains, *self.curves)
 
-    def sample(self, streams: int, blocks: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, streams: int, blocks: int, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
         """The rates and the scores of independent streams, each of shape (quantities, streams, blocks).
 
         The scores are replaced by the normal scores of their ranks, which takes most of the chance out of their law.
@@ -107,104 +100,82 @@ def _evened(scores: Float[np.ndarray, "rows streams blocks"]) -> np.ndarray:
     return evened.reshape(scores.shape)
 
 
-def _demands(
-    rates: Float[np.ndarray, "quantities runs blocks"], season: Season, channels: int, rng: np.random.Generator
-) -> list[Demand]:
+def _demands(rates: Float[np.ndarray, "quantities runs blocks"], data: Quantities, rng: Generator) -> list[Demand]:
     """What the kernel is asked in each of its calls. The last wraps round to the first runs."""
-    factors, demands = np.round(USUAL * season.factors).astype(np.int32), []
+    factors, period, demands = np.round(USUAL * data.season.factors).astype(np.int32), data.season.period, []
     events = np.arange((WARM_UP + _SPAN) * BLOCK).reshape(-1, BLOCK, 1)
     for first in range(0, rates.shape[1], _LANES):
         asked: Any = np.moveaxis(rates[:, np.arange(first, first + _LANES) % rates.shape[1]], 2, 0)
-        bits: Any = rng.integers(2**24, size=(len(events), BLOCK, channels, _LANES), dtype=np.int32)
-        seasons: Any = None
-        if season.period > 1:
-            seasons = np.moveaxis(factors[:, (events + rng.integers(0, season.period, _LANES)) % season.period], 0, 2)
+        bits: Any = rng.integers(2**24, size=(len(events), BLOCK, len(data.laws), _LANES), dtype=np.int32)
+        phases = (events + rng.integers(0, period, _LANES)) % period if period > 1 else None
+        seasons: Any = None if phases is None else np.moveaxis(factors[:, phases], 0, 2)
         demands.append(Demand(asked[:-1], asked[1:], seasons, bits))
     return demands
 
 
-def _drawn_cells(texture: Texture, demands: list[Demand]) -> Int[np.ndarray, "channels events"]:
+def _drawn_cells(texture: Texture, demands: list[Demand]) -> Cells:
     """The cell that each channel draws at each event, in one run after the other."""
-    (channels, cells), tables = texture.scores.shape, kernel_tables(texture)
+    (channels, count), tables = texture.scores.shape, cells.kernel_tables(texture)
 
-    def piece(demand: Demand) -> Int[np.ndarray, "channels events"]:
+    def piece(demand: Demand) -> Cells:
         drawn = np.asarray(_fill(tables, demand, texture.totals))[WARM_UP:].transpose(2, 3, 0, 1)
-        return cells_of(drawn.reshape(channels, -1), cells)
+        return cells.of_scores(drawn.reshape(channels, -1), count)
 
     return np.concatenate(in_parallel(piece, demands), axis=1)
 
 
-def compile_ahead(texture: Texture, season: Season) -> Future[Any]:
+def compile_ahead(texture: Texture, data: Quantities) -> Future[Any]:
     """Start to compile what `calibrated` needs for a texture of these shapes."""
-    channels = texture.scores.shape[0]
-    rates = np.ones((len(texture.totals) + channels, 1, WARM_UP + _SPAN + 1), np.float32)
-    return submit(lambda: _drawn_cells(texture, _demands(rates, season, channels, np.random.default_rng(0))))
-
-
-class Calibrated(NamedTuple):
-    """The fields of these names in `BankTextured` and `Opening`."""
-
-    envelope: FittedEnvelope
-    texture: Texture
-    slopes: Float[np.ndarray, "channels quantities"]
-    residual: Float[np.ndarray, "channels channels"]
-    chances: Float[np.ndarray, "bands levels"]
+    rates = np.ones((len(data.amounts), 1, WARM_UP + _SPAN + 1), np.float32)
+    return submit(lambda: _drawn_cells(texture, _demands(rates, data, np.random.default_rng(0))))
 
 
 def calibrated(
-    trained: Texture,
-    envelope: FittedEnvelope,
-    level: Level,
-    data: Quantities,
-    season: Season,
-    settings: SourceSettings,
-    rng: np.random.Generator,
-) -> Calibrated:
-    channels = len(data.laws)
+    latent: BankTextured, envelope: FittedEnvelope, data: Quantities, settings: SourceSettings, rng: Generator
+) -> BankTextured:
+    """The process with this envelope, and with its trained texture, slopes and opening set to suit it."""
+    level: Any = latent.level
     rates, scores = envelope.sample(settings.runs, WARM_UP + _SPAN + 1, rng)
-    demands = _demands(rates, season, channels, rng)
+    demands = _demands(rates, data, rng)
 
     def simulated(texture: Texture) -> tuple[np.ndarray, np.ndarray]:
         """The cells that are drawn, and their edges."""
-        cells = _drawn_cells(texture, demands)[:, : settings.runs * RUN]
-        counted = cell_edges(cells, texture.scores.shape[1])
-        return cells, np.array([_with_straight_tail(row, cells.shape[1], settings.tail_draws) for row in counted])
+        drawn = _drawn_cells(texture, demands)[:, : settings.runs * RUN]
+        counted = cells.edges_of(drawn, texture.scores.shape[1])
+        return drawn, np.array([_with_straight_tail(row, drawn.shape[1], settings.tail_draws) for row in counted])
 
     # A new value for each cell changes the steering, and so the draws.
-    texture = at_temperatures(trained, np.full(channels, settings.temperature))
+    texture = cells.at_temperatures(latent.texture, np.full(len(data.laws), settings.temperature))
     for _ in range(settings.remappings):
-        texture = dataclasses.replace(texture, **meanings(data, simulated(texture)[1]))
-    texture = with_exact_sums(texture)
+        texture = replace(texture, **cells.meanings(data, simulated(texture)[1]))
+    texture = cells.with_exact_sums(texture)
 
     # At the end only the edges move again, which changes no draw, so they fit the very draws that the model makes.
     # The highest cells of a total keep the values that its blocks were matched with, so its far tail is the envelope's.
-    cells, edges = simulated(texture)
+    drawn, edges = simulated(texture)
     asked = rates[..., WARM_UP:-1].reshape(len(rates), -1)
     for row, channel in enumerate(data.totals):
-        tail = np.argmax(cells.shape[1] * scipy.special.ndtr(-edges[channel]) < settings.tail_draws)
+        tail = np.argmax(drawn.shape[1] * scipy.special.ndtr(-edges[channel]) < settings.tail_draws)
         edges[channel, tail:] = np.maximum(np.asarray(texture.edges)[channel, tail:] / 1000, edges[channel, tail])
         # What the texture misses of the totals on average is made up by a small shift.
-        made = data.laws[channel].amounts(cell_values(data, edges)[channel])[cells[channel]].mean()
-        lacking = np.clip(
-            np.log((asked[row].mean() + 1e-9) / (made + 1e-9)), -settings.most_lacking, settings.most_lacking
-        )
+        made = data.laws[channel].amounts(cells.values(data, edges)[channel])[drawn[channel]].mean()
+        lacking = np.log((asked[row].mean() + 1e-9) / (made + 1e-9)).clip(-settings.most_lacking, settings.most_lacking)
         edges[channel] += np.interp(lacking, np.asarray(level.log_means)[channel] + 1e-3 * KNOTS, KNOTS)
-    chances = _opening_chances(data, level, cell_middles(edges), cells, asked[0])
+    opening = latent.opening and Opening(_opening_chances(data, level, edges, drawn, asked[0]), 0)
     edges += interpolated(np.asarray(level.to_pooled), edges)
-    drawn = np.take_along_axis(cell_middles(edges).clip(-REACH, REACH), cells, axis=1)
-    texture = dataclasses.replace(texture, edges=np.round(1000 * edges))
-    return Calibrated(envelope, texture, *_regression(drawn, scores[..., WARM_UP:-1]), chances)
+    of_events = np.take_along_axis(cells.middles(edges).clip(-REACH, REACH), drawn, axis=1)
+    slopes, residual = _regression(of_events, scores[..., WARM_UP:-1].reshape(len(scores), -1))
+    texture = replace(texture, edges=np.round(1000 * edges))
+    return replace(latent, envelope=envelope.part(), texture=texture, slopes=slopes, residual=residual, opening=opening)
 
 
-def _opening_chances(
-    data: Quantities, level: Level, middles: np.ndarray, cells: np.ndarray, asked: Float[np.ndarray, " blocks"]
-) -> Float[np.ndarray, "bands levels"]:
-    """The time that the blocks take at each level, by the total of the gap that was asked of them."""
-    if data.queued[0] is None or not np.ptp(asked):
+def _opening_chances(data: Quantities, level: Level, edges: Edges, drawn: Cells, asked: np.ndarray) -> np.ndarray:
+    """The time that the blocks take at each level, for each band of the total of the gap that was asked of them."""
+    if not np.ptp(asked):
         return np.zeros((BANDS, LEVELS))
     gap = data.totals[0]
-    values = data.laws[gap].value_at(middles[gap] + np.asarray(level.shifts)[gap, :, None]).clip(0)
-    times = np.array([row[cells[gap]].reshape(-1, BLOCK).mean(axis=1) for row in values])
+    values = data.laws[gap].value_at(cells.middles(edges)[gap] + np.asarray(level.shifts)[gap, :, None]).clip(0)
+    times = np.array([row[drawn[gap]].reshape(-1, BLOCK).mean(axis=1) for row in values])
     shares = np.array([np.bincount(band_of(asked), row, BANDS) for row in times])
     # On a coarse clock a high level puts ticks into blocks that have none otherwise. They come in clusters which no
     # band foretells, so a start in such a block would mostly meet a long run of zeros. The other bands take that time.
@@ -229,11 +200,8 @@ def _with_straight_tail(edges: Float[np.ndarray, " cells+1"], draws: int, few: i
     return np.where(steps > 0, np.minimum(edges[first] + slope * steps, edges[-1]), edges)
 
 
-def _regression(
-    drawn: Float[np.ndarray, "channels events"], scores: Float[np.ndarray, "quantities streams blocks"]
-) -> tuple[np.ndarray, np.ndarray]:
+def _regression(drawn: Float[np.ndarray, "channels events"], scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The slopes of the events' scores on those of their blocks, and the covariance that is left of a variance of 1."""
-    scores = scores.reshape(len(scores), -1).astype(np.float64)
     means, gram = drawn.reshape(len(drawn), -1, BLOCK).mean(axis=2), scores @ scores.T / scores.shape[1]
     slopes = np.linalg.solve(gram + 1e-3 * np.eye(len(gram)), scores @ means.T / scores.shape[1]).T
     covariance = np.where(np.eye(len(drawn)), 1, drawn @ drawn.T / drawn.shape[1])

@@ -6,6 +6,7 @@ last steps add two terms from simulated streams: the median stream must delay a 
 rank correlations.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -31,57 +32,40 @@ LAGS = 3
 LANES, _STREAMS_A_LANE = 8, 8
 
 Weights = Float[Array, "seen quantities quantities"]
+Totals = tuple[int, ...]
 
 
 class Summary(NamedTuple):
-    """All that the descent knows of a trace. The shapes depend only on the number of totals and of channels.
+    """All that the descent knows of a trace. The shapes depend only on the number of totals and of channels."""
 
-    Attributes:
-        rates, visible: Those of the poles, and the share of each one's variance that shows within a recording.
-        free: 1 where a pole may add to a quantity's score, and else 0.
-        shares, covariances, counts: What each pole adds to each octave, and the trace's `Octaves`.
-        curves, means: The map from scores to rates, and the mean rate of each total.
-        length: The blocks in a stream.
-        to_queue, origins: The gap and the work over their means, as a linear function of the totals' rates.
-        waits: The time in the system that a queue of whole blocks misses, in blocks.
-        log_delays: The trace's `delay_figures`.
-        spreads: The variance of each channel's rank about its block's mean.
-        correlations: The trace's `rank_correlations`.
-        paths: The poles' autoregressions. A lane holds several streams if they are short.
-    """
-
-    rates: Float[Any, " seen"]
-    visible: Float[Any, " seen"]
-    free: Float[Any, "seen quantities 1"]
-    shares: Float[Any, "octaves seen"]
-    covariances: Float[Any, "octaves quantities quantities"]
+    rates: Float[Any, " seen"]  # of the poles
+    visible: Float[Any, " seen"]  # the share of each one's variance that shows within a recording
+    free: Float[Any, "seen quantities 1"]  # 1 where a pole may add to a quantity's score, and else 0
+    shares: Float[Any, "octaves seen"]  # what each pole adds to each octave
+    covariances: Float[Any, "octaves quantities quantities"]  # with `counts`, the trace's `Octaves`
     counts: Float[Any, " octaves"]
-    curves: Curves
-    means: Float[Any, " totals"]
-    length: Int[Any, ""]
-    to_queue: Float[Any, "2 totals"]
+    curves: Curves  # the map from scores to rates
+    means: Float[Any, " totals"]  # of the totals' rates
+    length: Int[Any, ""]  # the blocks in a stream
+    to_queue: Float[Any, "2 totals"]  # with `origins`, the linear map from those rates to gap and work over their means
     origins: Float[Any, " 2"]
-    waits: Float[Any, "figures loads"]
-    log_delays: Float[Any, "figures loads"]
-    spreads: Float[Any, " channels"]
-    correlations: Float[Any, "lags channels channels"]
-    paths: Float[Any, "lanes seen quantities blocks"]
+    waits: Float[Any, "figures loads"]  # the time in the system that a queue of whole blocks misses, in blocks
+    log_delays: Float[Any, "figures loads"]  # the trace's `delay_figures`
+    spreads: Float[Any, " channels"]  # the variance of each channel's rank about its block's mean
+    correlations: Float[Any, "lags channels channels"]  # the trace's `rank_correlations`
+    paths: Float[Any, "lanes seen quantities blocks"]  # the poles' autoregressions; short streams share a lane
 
 
-def fit_weights(summary: Summary, totals: tuple[int, ...], settings: DescentSettings) -> Weights:
+def fit_weights(summary: Summary, totals: Totals, settings: DescentSettings) -> Weights:
     """`weights[p, i, j]` is what the j-th autoregression of pole p adds to the score of quantity i."""
     import optax  # only tracing needs it, which a kept program skips
 
     (plain, tuned), size = settings.steps, summary.covariances.shape[1]
-    rate = optax.join_schedules(
-        [optax.cosine_decay_schedule(settings.learning_rate, n) for n in (plain, tuned)], [plain]
-    )
-    optimiser = optax.adam(rate, b2=0.9)
+    rates = [optax.cosine_decay_schedule(settings.learning_rate, steps) for steps in (plain, tuned)]
+    optimiser = optax.adam(optax.join_schedules(rates, [plain]), b2=0.9)
 
     def gradient(weights: Weights, step: Array) -> Weights:
-        def of_streams() -> Weights:
-            return jax.grad(_simulated_loss)(weights, summary, step, totals, settings)
-
+        of_streams = functools.partial(jax.grad(_simulated_loss), weights, summary, step, totals, settings)
         more = lax.cond(step >= plain, of_streams, lambda: jnp.zeros_like(weights))
         felt = (summary.rates * summary.length > 1)[:, None, None]  # a piece of a long trace shows no slower pole
         return (jax.grad(_deviance)(weights, summary) + jnp.where(felt, more, 0)) * summary.free
@@ -110,8 +94,8 @@ def _deviance(weights: Weights, summary: Summary) -> Float[Array, ""]:
 
 
 def _simulated_loss(
-    weights: Weights, summary: Summary, step: Array, totals: tuple[int, ...], settings: DescentSettings
-) -> Float[Array, ""]:
+    weights: Weights, summary: Summary, step: Array, totals: Totals, settings: DescentSettings
+) -> Array:
     blocks, numbers = jnp.arange(LONGEST, dtype=jnp.int32), np.arange(_STREAMS_A_LANE, dtype=np.int32)[None]
     inside = (blocks[:, None] // summary.length == numbers) & ((numbers + 1) * summary.length <= LONGEST)
     shares, goes_on = inside.astype(jnp.float32) / summary.length.astype(jnp.float32), blocks % summary.length > 0
@@ -133,9 +117,7 @@ def _simulated_loss(
     return settings.queue_weight * queue.mean() + settings.order_weight * order.mean() * len(summary.spreads)
 
 
-def _simulated_rates(
-    weights: Weights, summary: Summary, step: Array, totals: tuple[int, ...]
-) -> Float[Array, "quantities lanes blocks"]:
+def _simulated_rates(weights: Weights, summary: Summary, step: Array, totals: Totals) -> Float[Array, "_ lanes blocks"]:
     # A path is as likely upside down, so the signs of the white pole give each step other streams at no cost.
     signs = jnp.sign(lax.dynamic_slice_in_dim(summary.paths[:, 1], step * SEEN % (LONGEST - SEEN), SEEN, axis=2))
     count, is_fast = len(totals), np.arange(SEEN)[:, None, None] < FAST
@@ -173,6 +155,5 @@ def _middle(figures: Float[Array, "figures streams"], exists: Bool[Array, " stre
     """The mean over the middle half of the streams that exist, which is a smoother kind of median."""
     ordered, count = jnp.where(exists[None], lax.stop_gradient(figures), jnp.inf), exists.sum()
     places = 4 * jnp.argsort(jnp.argsort(ordered, axis=1), axis=1)
-    return (
-        jnp.sum(jnp.where((places >= count) & (places < 3 * count), figures, 0), axis=1) * 2 / count.astype(jnp.float32)
-    )
+    is_middle = (places >= count) & (places < 3 * count)
+    return jnp.sum(jnp.where(is_middle, figures, 0), axis=1) * 2 / count.astype(jnp.float32)

@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from jtraffic.fitting.default.quantities import Quantities
 from jtraffic.fitting.default.settings import DEFAULTS, LevelSettings, Settings, TailSettings
-from jtraffic.fitting.default.source.blocks import Blocks
 from jtraffic.fitting.default.tables import quantiles, trace_tables
 from jtraffic.latent.banked.curves import KNOTS
 from jtraffic.latent.banked.level import MIDDLES, Level, balanced
@@ -34,9 +33,7 @@ class Tail(NamedTuple):
     rarest: float  # the chance beyond which it is flat
 
     @classmethod
-    def of(
-        cls, sample: Float[np.ndarray, " values"], largest: int, usual: float, prior: int, settings: TailSettings
-    ) -> "Tail | None":
+    def of(cls, sample: np.ndarray, largest: int, usual: float, prior: int, settings: TailSettings) -> "Tail | None":
         """The tail of the `largest` values, or None if it is closed.
 
         A tail is closed if values pile up at the top, as they do at a limit, or thin out as a bounded law's do. Its
@@ -60,10 +57,8 @@ class Tail(NamedTuple):
     def joined_to(self, known: Quantiles) -> Quantiles:
         """The quantiles with this tail in place of their own, whose mean it keeps."""
         tail = self.share > _ABOVE
-        rises, start = (
-            scipy.special.boxcox(self.share / np.maximum(_ABOVE[tail], self.rarest), self.shape),
-            known[~tail][-1],
-        )
+        rises = scipy.special.boxcox(self.share / np.maximum(_ABOVE[tail], self.rarest), self.shape)
+        start = known[~tail][-1]
         return np.append(known[~tail], start + rises * (MASSES[tail] @ (known[tail] - start)) / (MASSES[tail] @ rises))
 
 
@@ -118,10 +113,15 @@ def pooled(table: PaddedTable, to_pooled: Float[np.ndarray, " knots"], mean: flo
     return shifted(scipy.optimize.brentq(error, -1, 1, xtol=WIDTH / 16) if error(-1) > 0 > error(1) else 0.0)
 
 
-def guessed_level(blocks: Blocks, data: Quantities, settings: LevelSettings, recordings: int = 1) -> Level:
-    """Several recordings show their differences directly, so the guess then counts as only one of them."""
+def guessed_level(rates: list[np.ndarray], data: Quantities, settings: LevelSettings, recordings: int = 1) -> Level:
+    """How far the level of another recording may lie, from the `rates` of each recording's blocks.
+
+    Between the halves of real traces the level seldom changes much, but now and then by far more than anything within a
+    half suggests. So a channel that varies slowly at all gets a level with heavy tails, which is wider if it wanders
+    more. Several recordings show their differences directly, so the guess then counts as only one of them.
+    """
     has_total = np.isin(np.arange(len(data.laws)), data.totals)
-    widths = has_total * _widths(blocks, data, settings) / recordings**0.5
+    widths = has_total * _widths(rates, data, settings) / recordings**0.5
     law = np.sign(MIDDLES) * abs(MIDDLES / scipy.special.ndtri(0.95)) ** settings.power
     log_means = np.array([_log_means(each.quantiles) for each in data.laws]).round(3) * has_total[:, None]
     shifts = balanced(widths[:, None] * law, log_means).round(3)
@@ -132,9 +132,9 @@ def guessed_level(blocks: Blocks, data: Quantities, settings: LevelSettings, rec
     return Level(shifts, (sides * scipy.special.ndtri(beyond) - KNOTS).round(3), log_means)
 
 
-def _widths(blocks: Blocks, data: Quantities, settings: LevelSettings) -> Float[np.ndarray, " channels"]:
+def _widths(rates: list[np.ndarray], data: Quantities, settings: LevelSettings) -> Float[np.ndarray, " channels"]:
     """The shift that one stream in twenty passes, from how much the mean rank differs between parts of a recording."""
-    ranks = max(blocks.rates, key=np.size)[len(data.totals) :, :, 0]
+    ranks = max(rates, key=np.size)[len(data.totals) :, :, 0]
     means = [part.mean(axis=1) for part in np.array_split(ranks, settings.parts, axis=1)]
     seen = np.var(means, axis=0, ddof=1) / (data.amounts[len(data.totals) :].var(axis=1, dtype=np.float64) + 1)
     by_chance, free = settings.parts / (ranks.shape[1] * BLOCK), settings.parts - 1
@@ -142,7 +142,7 @@ def _widths(blocks: Blocks, data: Quantities, settings: LevelSettings) -> Float[
     return wanders * (settings.floor + settings.share * np.sqrt(np.maximum(seen - by_chance, 0)))
 
 
-def _log_means(quantiles: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " knots"]:
+def _log_means(known: Quantiles) -> Float[np.ndarray, " knots"]:
     """The field of a `Level`, for the mean above the channel's least value."""
-    means = np.array([MASSES @ np.interp(CENTRES + shift, CENTRES, quantiles - quantiles[0]) for shift in KNOTS])
+    means = np.array([MASSES @ np.interp(CENTRES + shift, CENTRES, known - known[0]) for shift in KNOTS])
     return np.log(means / (means[len(KNOTS) // 2] + 1e-300) + 1e-9) if means.any() else means

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float
+from numpy.random import Generator
 
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.fitting.default.quantities import Quantities
@@ -23,21 +24,22 @@ OCTAVES = 20
 
 WIDTHS = 2.0 ** np.arange(OCTAVES)
 
-Scores = Float[np.ndarray, "quantities blocks offsets"]
 _MOST_PIECES = 24  # of a long trace, whose median stands for it
 
 
 class Octaves(NamedTuple):
     """The covariance of the changes at each width, times the width, and how many independent ones it saw.
 
-    White noise has the same covariance in every octave.
+    The changes are those of the scores' mean from one window to the next, for windows of 1, 2, 4 and more blocks (Haar
+    wavelet coefficients). They are nearly independent, do not depend on the unknown mean, and have a covariance in
+    closed form under a bank of poles. White noise has the same covariance in every octave.
     """
 
     covariances: Float[np.ndarray, "octaves quantities quantities"]
     counts: Float[np.ndarray, " octaves"]
 
     @classmethod
-    def of(cls, recordings: Sequence[Scores]) -> "Octaves":
+    def of(cls, recordings: Sequence[Float[np.ndarray, "quantities blocks offsets"]]) -> "Octaves":
         size = len(recordings[0])
         covariances, counts = np.zeros((OCTAVES, size, size)), np.zeros(OCTAVES)
         for scores in recordings:
@@ -78,7 +80,7 @@ def pole_rates(blocks: int) -> Float[np.ndarray, " poles"]:
 
 
 def pole_paths(
-    rates: Float[np.ndarray, " poles"], quantities: int, streams: int, blocks: int, rng: np.random.Generator
+    rates: Float[np.ndarray, " poles"], quantities: int, streams: int, blocks: int, rng: Generator
 ) -> Float[np.ndarray, "poles quantities streams blocks"]:
     """The poles' autoregressions in stationary streams."""
     paths = rng.standard_normal((len(rates), quantities, streams, blocks), np.float32)
@@ -89,11 +91,7 @@ def pole_paths(
 
 
 def summarise(
-    blocks: Blocks,
-    data: Quantities,
-    wanders: Bool[np.ndarray, " channels"],
-    settings: DescentSettings,
-    rng: np.random.Generator,
+    blocks: Blocks, data: Quantities, wanders: np.ndarray, settings: DescentSettings, rng: Generator
 ) -> Summary:
     """A channel that `wanders` has memory, even if the trace is too short for its octaves to prove it."""
     count, rates, octaves = len(data.totals), pole_rates(blocks.longest)[:SEEN], Octaves.of(blocks.scores)
@@ -109,14 +107,16 @@ def summarise(
         for first in np.linspace(0, each.shape[1] - length, ceil_div(each.shape[1], length)).astype(int)
         if each.shape[1] >= length
     ]
-    to_queue, origins = _queue_inputs(data, means)
+    # Gap and work are taken over their means. One that can be negative, or is always at its least, is just 1.
+    slopes, origins = data.queue_map()
+    is_load = (origins >= 0) & (slopes @ means > 0)
+    usual = np.where(is_load, origins + slopes @ means, np.inf)
+    to_queue, origins = slopes / usual[:, None], np.where(is_load, origins / usual, 1)
 
-    def delays(amounts: Float[np.ndarray, "quantities steps lanes"], own_service: bool) -> np.ndarray:
+    def delays(amounts: Float[np.ndarray, "quantities steps lanes"], of_events: bool) -> np.ndarray:
         gap, work = np.einsum("qt,tbl->qlb", to_queue, amounts[:count]) + origins[:, None, None]
         service = work[None] * np.array(settings.loads)[:, None, None]
-        found = (
-            fifo_delay(gap, service) if own_service else np.maximum(fifo_delay(np.roll(gap, 1, 1), service) - gap, 0)
-        )
+        found = fifo_delay(gap, service) if of_events else (fifo_delay(np.roll(gap, 1, 1), service) - gap).clip(0)
         return delay_figures(found, _evenly(gap.shape[1]), settings.powers).mean(axis=(2, 3))
 
     pieces = pieces[:: ceil_div(len(pieces), _MOST_PIECES)]
@@ -124,9 +124,9 @@ def summarise(
     of_events = np.array([delays(events[..., None], True) for _, events in pieces]) / BLOCK
     waits = np.median(np.maximum(of_events - of_blocks, of_events / 8), axis=0) + 1e-6
     spreads = ([row.var(dtype=np.float64) for row in data.amounts[count:]] - pooled[count:].var(axis=1)).clip(0)
-    orders = [
-        rank_correlations(own[count:].swapaxes(1, 2), _evenly(length), spreads).mean(axis=(3, 4)) for own, _ in pieces
-    ]
+    ranks = [own[count:].swapaxes(1, 2) for own, _ in pieces]
+    orders = [rank_correlations(own, _evenly(length), spreads).mean(axis=(3, 4)) for own in ranks]
+    paths = pole_paths(rates, len(data.amounts), LANES * (LONGEST // length + 1), length, rng)
     summary = Summary(
         rates,
         1 - mean_variance(rates, blocks.longest),
@@ -143,21 +143,9 @@ def summarise(
         np.median(np.log(of_blocks + waits), axis=0),
         spreads,
         np.median(orders, axis=0),
-        pole_paths(rates, len(data.amounts), LANES * (LONGEST // length + 1), length, rng)
-        .reshape(SEEN, len(data.amounts), LANES, -1)[..., :LONGEST]
-        .transpose(2, 0, 1, 3),
+        paths.reshape(SEEN, len(data.amounts), LANES, -1)[..., :LONGEST].transpose(2, 0, 1, 3),
     )
     return jax.tree.map(np.float32, summary)._replace(length=np.int32(length))
-
-
-def _queue_inputs(data: Quantities, means: Float[np.ndarray, " totals"]) -> tuple[np.ndarray, np.ndarray]:
-    """The fields `to_queue` and `origins`. With no gap or no work, or a mean that is not positive, that is just 1."""
-    to_queue, origins = np.zeros((2, len(means))), np.ones(2)
-    for place, row in enumerate(data.queued):
-        if row is not None and (law := data.laws[data.totals[row]]).origin >= 0 and means[row] > 0:
-            mean = law.origin + law.unit * means[row]
-            to_queue[place, row], origins[place] = law.unit / mean, law.origin / mean
-    return to_queue, origins
 
 
 def _evenly(steps: int) -> Float[np.ndarray, "steps 1"]:

@@ -7,15 +7,17 @@ from jaxtyping import Float
 
 from jtraffic.fitting.default.periods import PADDING, Spectrum
 from jtraffic.fitting.default.settings import DEFAULTS, Settings
-from jtraffic.fitting.default.tables import find_lattice
+from jtraffic.fitting.default.tables import tick_of
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.cyclic import PIECES, Cyclic
 from jtraffic.trace import Trace
 
 _SLOTS = 2**13  # in which the trace's events are counted
-_PLACES = 2**11  # in one cycle
+PLACES = 2**11  # in one cycle
 _USUAL = 86_400, 604_800, 3_600  # seconds; a line where people's habits put one needs less evidence
+
+Rates = Float[np.ndarray, " places"]
 
 
 class ClockCycle(NamedTuple):
@@ -25,32 +27,30 @@ class ClockCycle(NamedTuple):
     """
 
     period: float
-    rates: Float[np.ndarray, " places"]
+    rates: Rates
     tick: float
 
     def remove(self, trace: Trace) -> Trace:
         """The trace on a clock that runs with the rate, so that the cycle is gone."""
         times = unrounded(trace, self.tick)
         cycles = np.append(0, times) / self.period + self._phase(times)
-        even = self.period * (cycles // 1 + np.interp(cycles % 1, np.linspace(0, 1, _PLACES + 1), self._share_elapsed))
-        values = trace.values.copy()
-        values[:, trace.channels.index("gap")] = np.maximum(np.diff(even), 0)
-        return Trace(trace.channels, values, trace.labels)
+        even = self.period * (cycles // 1 + np.interp(cycles % 1, np.linspace(0, 1, PLACES + 1), self._share_elapsed))
+        return with_gaps_between(even, trace)
 
     def restore(self, model: Model) -> Model:
         """The model on a clock that runs fast and slow again."""
-        ends = np.interp(np.linspace(0, 1, PIECES + 1), self._share_elapsed, np.linspace(0, PIECES, _PLACES + 1))
+        ends = np.interp(np.linspace(0, 1, PIECES + 1), self._share_elapsed, np.linspace(0, PIECES, PLACES + 1))
         return Cyclic(model, self.period, np.diff(ends).round(4).clip(1e-4), self.tick)
 
     def _phase(self, times: Float[np.ndarray, " events"]) -> float:
         """The share of the cycle at which a recording most likely starts, if its events are a Poisson process."""
-        counts = np.bincount((times / self.period % 1 * _PLACES).astype(int), minlength=_PLACES)
-        visits = np.bincount(np.arange(int(times[-1] / self.period * _PLACES) + 1) % _PLACES, minlength=_PLACES)
+        counts = np.bincount((times / self.period % 1 * PLACES).astype(int), minlength=PLACES)
+        visits = np.bincount(np.arange(int(times[-1] / self.period * PLACES) + 1) % PLACES, minlength=PLACES)
         log_rates, exposure = (
             np.fft.irfft(np.fft.rfft(seen).conj() * np.fft.rfft(expected))
             for seen, expected in ((counts, np.log(self.rates)), (visits, self.rates))
         )
-        return float((log_rates - counts.sum() * np.log(np.maximum(exposure, 1e-9))).argmax() / _PLACES)
+        return float((log_rates - counts.sum() * np.log(np.maximum(exposure, 1e-9))).argmax() / PLACES)
 
     @property
     def _share_elapsed(self) -> Float[np.ndarray, " places+1"]:
@@ -64,9 +64,11 @@ def unrounded(trace: Trace, tick: float) -> Float[np.ndarray, " events"]:
     return np.sort(times + tick * np.random.default_rng(0).random(len(times))) if tick else times
 
 
-def tick_of(trace: Trace) -> float:
-    lattice = find_lattice(trace["gap"])
-    return lattice[1] if lattice and lattice[0] == 0 else 0.0
+def with_gaps_between(times: np.ndarray, trace: Trace) -> Trace:
+    """The trace, without dates, at other times. The first of them is its start."""
+    values = trace.values.copy()
+    values[:, trace.channels.index("gap")] = np.maximum(np.diff(times), 0)
+    return Trace(trace.channels, values, trace.labels)
 
 
 def is_paced(trace: Trace, settings: Settings) -> bool:
@@ -84,7 +86,7 @@ def find_clock_cycle(trace: Trace, settings: Settings = DEFAULTS) -> ClockCycle 
         return None
     rates = _smooth_rates(counts, times[-1] / period, settings)
     least_swing = 1e-6 if period in _USUAL else settings.clock.least_swing
-    return ClockCycle(period, rates, tick_of(trace)) if rates.std() > least_swing else None
+    return ClockCycle(period, rates, tick_of(trace["gap"])) if rates.std() > least_swing else None
 
 
 def _period(counts: Float[np.ndarray, " slots"], slot: float, settings: Settings) -> float | None:
@@ -106,9 +108,7 @@ def _period(counts: Float[np.ndarray, " slots"], slot: float, settings: Settings
     return float(round(usual.max() * slot)) if len(usual) else None
 
 
-def _smooth_rates(
-    counts: Float[np.ndarray, " slots"], cycles: float, settings: Settings
-) -> Float[np.ndarray, " places"]:
+def _smooth_rates(counts: Float[np.ndarray, " slots"], cycles: float, settings: Settings) -> Rates:
     """The rate over its mean: a least-squares fit of those harmonics that stand out from chance."""
     orders = np.arange(1, int(min(settings.clock.harmonics, _SLOTS / 2 / cycles - 1)) + 1)
     prominence = Spectrum(counts[None], settings).prominence(_SLOTS / cycles / orders)[0]
@@ -119,5 +119,5 @@ def _smooth_rates(
         return np.column_stack([np.ones(len(phases)), np.cos(angles), np.sin(angles)])
 
     weights = np.linalg.lstsq(waves((np.arange(_SLOTS) + 0.5) / _SLOTS * cycles), counts)[0]
-    rates = (waves((np.arange(_PLACES) + 0.5) / _PLACES) @ weights / counts.mean()).clip(settings.periods.least_factor)
+    rates = (waves((np.arange(PLACES) + 0.5) / PLACES) @ weights / counts.mean()).clip(settings.periods.least_factor)
     return rates / rates.mean()

@@ -2,14 +2,12 @@
 
 A latent process blurs the border between labels, so that a small file now and then gets a large one's size. The values
 stay, since they decide the queue. The fewest labels are drawn again that give each band of values the trace's labels:
-a maximal coupling.
+a maximal coupling. Nothing is removed before the fit: the inner model learns the labels' order, and as much of the
+pairing as it can.
 """
-
-from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from jtraffic.evaluation import order
 from jtraffic.evaluation.arrivals import long_streams
@@ -20,62 +18,41 @@ from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.paired import CERTAIN, Paired, Redraw
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.stats.pairing import Pairing, find_pairings, within_bands
+from jtraffic.stats.pairing import Pairing, Shares, within_bands
 from jtraffic.trace import Trace
 
 
-class Pairs(NamedTuple):
-    """A transform: which labels go with which values in `trace`."""
+def paired(model: Model, trace: Trace, pairings: list[Pairing], seed: int = 0, settings: Settings = DEFAULTS) -> Model:
+    """Add each redraw that corrects a larger share of labels than it adds to the error of their correlations.
 
-    trace: Trace
-    pairings: list[Pairing]
-    seed: int
-    settings: Settings
+    This takes streams of the model, but only if the trace has pairings. Any latent process will do. A model with a
+    table for each kind of event pairs kinds and values by itself, and stays as it is.
+    """
+    events, least = settings.sample_events, settings.channels.least_redrawn
+    if type(model) is not TransformedGaussian or not pairings:
+        return model
+    streams = next(long_streams(model, jax.random.key(seed), len(trace)))
+    sample = streams[: max(2, events // len(trace)), :events]
+    ranks, rng, redraws = order.Ranks(trace), np.random.default_rng(seed), []
+    wanted_order = order.short_correlations(ranks.of(order.pieces(trace.values))[0])
 
-    @classmethod
-    def of(cls, trace: Trace, seed: int = 0, settings: Settings = DEFAULTS) -> "Pairs":
-        return cls(trace, find_pairings(trace), seed, settings)
+    def order_error(values: np.ndarray) -> float:
+        return float(abs(order.short_correlations(ranks.of(values)[0]) - wanted_order).max())
 
-    def remove(self, trace: Trace) -> Trace:
-        """The labels stay as they are: the inner model learns their order, and as much of the pairing as it can."""
-        return trace
-
-    def restore(self, model: Model) -> Model:
-        """Add each redraw that corrects a larger share of labels than it adds to the error of their correlations.
-
-        This takes streams of the model, but only if the trace has pairings. Any latent process will do. A model with a
-        table for each kind of event pairs kinds and values by itself, and stays as it is.
-        """
-        trace, events, least = self.trace, self.settings.sample_events, self.settings.channels.least_redrawn
-        if type(model) is not TransformedGaussian or not self.pairings:
-            return model
-        streams = next(long_streams(model, jax.random.key(self.seed), len(trace)))
-        sample = streams[: max(2, events // len(trace)), :events]
-        ranks, rng, redraws = order.Ranks(trace), np.random.default_rng(self.seed), []
-        wanted_order = order.short_correlations(ranks.of(order.pieces(trace.values))[0])
-
-        def order_error(values: np.ndarray) -> float:
-            return float(abs(order.short_correlations(ranks.of(values)[0]) - wanted_order).max())
-
-        columns = dict(zip(trace.channels, sample.reshape(-1, len(trace.channels)).T, strict=True))
-        error_before = order_error(sample)
-        for pairing in self.pairings:
-            wanted = pairing.shares({name: trace[name] for name in trace.channels})
-            redraw = _redraw(model, pairing, wanted, pairing.shares(columns))
-            labels, trial = columns[pairing.text], sample.copy()
-            drawn = _redrawn(redraw, pairing.bands(columns), labels, rng)
-            trial[..., redraw.text] = drawn.reshape(sample.shape[:2])
-            if np.mean(drawn != labels) > max(least, order_error(trial) - error_before):
-                redraws.append(redraw)
-        return Paired(model.latent, model.marginals, model.channels, redraws) if redraws else model
+    columns = dict(zip(trace.channels, sample.reshape(-1, len(trace.channels)).T, strict=True))
+    error_before = order_error(sample)
+    for pairing in pairings:
+        wanted = pairing.shares({name: trace[name] for name in trace.channels})
+        redraw = _redraw(model, pairing, wanted, pairing.shares(columns))
+        labels, trial = columns[pairing.text], sample.copy()
+        drawn = _redrawn(redraw, pairing.bands(columns), labels, rng)
+        trial[..., redraw.text] = drawn.reshape(sample.shape[:2])
+        if np.mean(drawn != labels) > max(least, order_error(trial) - error_before):
+            redraws.append(redraw)
+    return Paired(model.latent, model.marginals, model.channels, redraws) if redraws else model
 
 
-def _redraw(
-    model: TransformedGaussian,
-    pairing: Pairing,
-    wanted: Float[np.ndarray, "bands labels"],
-    made: Float[np.ndarray, "bands labels"],
-) -> Redraw:
+def _redraw(model: TransformedGaussian, pairing: Pairing, wanted: Shares, made: Shares) -> Redraw:
     """The redraw that turns the shares that the model `made` into the `wanted` ones, within each band."""
     wanted, made = within_bands(wanted), within_bands(made)
     surplus = 1 - np.minimum(wanted / np.maximum(made, 1e-30), 1)

@@ -1,40 +1,44 @@
 """Take a trace's rules out before a fit, and put them back on the model."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jtraffic.engine.sizes import ceil_div
-from jtraffic.fitting.default.select import Chain
 from jtraffic.fitting.default.settings import DEFAULTS, Settings
-from jtraffic.fitting.default.tables import find_lattice
+from jtraffic.fitting.default.tables import tick_of
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.portion import Portion
 from jtraffic.models.wrappers.ruled import Ruled
 from jtraffic.stats.rules import Cap, Sum, find_rules
 from jtraffic.trace import Trace
 
+Fractions = dict[str, tuple[str, float]]
+"""For each channel that is drawn as a fraction: its whole, and the step between its values, or 0 if it has none."""
+
 
 class Rules(NamedTuple):
     """A transform: the sums and caps that every event of a trace keeps.
 
-    A channel under another is either cut down to it, or drawn as one of the `fractions` of it.
+    A channel under another is either cut down to it, or drawn as one of the `fractions` of it. Take the cached tokens
+    of a prompt: none for a new conversation, and else some share of the prompt. As counts, they are either 0 or grow
+    with the prompt, which no single correlation describes. As a fraction, they hardly depend on it.
     """
 
     channels: tuple[str, ...]
     sums: list[Sum]
     caps: list[Cap]
     whole: list[bool]  # for each cap, whether its channel has whole numbers
-    fractions: tuple[Fraction, ...] = ()
+    fractions: Fractions
 
     @classmethod
     def of(cls, trace: Trace, settings: Settings = DEFAULTS) -> "Rules":
         sums, caps = find_rules(trace)
-        rules = cls(trace.channels, sums, caps, [bool(np.all(trace[cap.capped] % 1 == 0)) for cap in caps])
+        rules = cls(trace.channels, sums, caps, [bool(np.all(trace[cap.capped] % 1 == 0)) for cap in caps], {})
         pairs = [(cap.capped, cap.other) for cap in caps if cap.sign > 0]
-        fractions = find_fractions(trace, rules.remove(trace), pairs, settings) if pairs else ()
-        return rules._replace(fractions=tuple(fractions))
+        return (
+            rules._replace(fractions=_find_fractions(trace, rules.remove(trace), pairs, settings)) if pairs else rules
+        )
 
     def remove(self, trace: Trace) -> Trace:
         """Drop the totals, and replace each value that reaches a cap by one that it might have had without the cap."""
@@ -42,12 +46,12 @@ class Rules(NamedTuple):
             return trace
         columns = {name: trace[name] for name in self.channels if all(name != rule.total for rule in self.sums)}
         rng, seen = np.random.default_rng(0), dict(columns)
-        parts = {fraction.part for fraction in self.fractions}
-        for cap in (cap for cap in self.caps if cap.capped not in parts):
+        for cap in (cap for cap in self.caps if cap.capped not in self.fractions):
             censored = np.isclose(seen[cap.capped], cap.room(seen), rtol=1e-9, atol=0)
             columns[cap.capped] = np.where(censored, _draws_above(seen[cap.capped], censored, rng), columns[cap.capped])
-        uncapped = Trace(tuple(columns), np.stack(list(columns.values()), axis=1), trace.labels)
-        return Chain(self.fractions).remove(uncapped)
+        for part, (whole, _) in self.fractions.items():
+            columns[part] = _fractions(columns[part], columns[whole])
+        return Trace(tuple(columns), np.stack(list(columns.values()), axis=1), trace.labels)
 
     def restore(self, model: Model) -> Model:
         """Multiply out the fractions, cut the values down to the caps, and add up the totals."""
@@ -55,7 +59,8 @@ class Rules(NamedTuple):
             return model
         terms = tuple(dict(self.sums).get(name, (name,)) for name in self.channels)
         caps = tuple((*cap[:3], whole) for cap, whole in zip(self.caps, self.whole, strict=True))
-        model = Chain(self.fractions).restore(model)
+        for part, (whole, tick) in reversed(self.fractions.items()):
+            model = Portion(model, tick, part, whole)
         return Ruled(model, [cap.limit for cap in self.caps], caps, self.channels, terms)
 
 
@@ -71,32 +76,14 @@ def _draws_above(values: np.ndarray, censored: np.ndarray, rng: np.random.Genera
     return np.maximum(survival.quantiles[np.minimum(drawn, len(survival.quantiles) - 1)], values)
 
 
-class Fraction(NamedTuple):
-    """A transform. `tick` is the step between the values of `part`, or 0 if it has none."""
-
-    part: str
-    whole: str
-    tick: float
-
-    def remove(self, trace: Trace) -> Trace:
-        """Divide the part by the whole."""
-        values = trace.values.copy()
-        values[:, trace.channels.index(self.part)] = _fractions(trace[self.part], trace[self.whole])
-        return Trace(trace.channels, values, trace.labels)
-
-    def restore(self, model: Model) -> Model:
-        return Portion(model, self.tick, self.part, self.whole)
-
-
-def find_fractions(
-    trace: Trace, uncapped: Trace, pairs: list[tuple[str, str]], settings: Settings
-) -> Iterator[Fraction]:
+def _find_fractions(trace: Trace, uncapped: Trace, pairs: list[tuple[str, str]], settings: Settings) -> Fractions:
     """Those of the `pairs` (part, whole) in which the fraction depends less on the whole than the part would.
 
     `uncapped` is the trace with the other remedy, which lifts the cap. That keeps the part's law exactly, so it wins a
     draw, and the channel that loads the queue always gets it. Smaller parts come first, so that each is divided while
     its whole is still in its own unit.
     """
+    found = {}
     for part in sorted({part for part, _ in pairs} - {trace.work}, key=lambda name: (trace[name].mean(), name)):
         gains = {
             whole: _dependence(uncapped[part], trace[whole], settings)
@@ -106,9 +93,8 @@ def find_fractions(
         }
         whole = max(gains, key=gains.__getitem__)
         if trace[part].min() >= 0 and gains[whole] > settings.channels.least_gain:
-            lattice = find_lattice(trace[part])
-            tick = lattice[1] if lattice and lattice[0] == 0 else float(np.all(trace[part] % 1 == 0))
-            yield Fraction(part, whole, tick)
+            found[part] = whole, tick_of(trace[part]) or float(np.all(trace[part] % 1 == 0))
+    return found
 
 
 def _fractions(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.fitting.calendar.profile import estimate_calendar
 from jtraffic.fitting.default.periods import PADDING, Spectrum
-from jtraffic.fitting.default.select import Transform
 from jtraffic.fitting.default.settings import Settings
-from jtraffic.fitting.default.transforms.clock_cycle import ClockCycle, is_paced, tick_of, unrounded
+from jtraffic.fitting.default.tables import tick_of
+from jtraffic.fitting.default.transforms.clock_cycle import PLACES, ClockCycle, is_paced, unrounded, with_gaps_between
 from jtraffic.fitting.job import Job
 from jtraffic.models.base import Model
 from jtraffic.models.calendar.profile import Calendar
@@ -23,12 +23,10 @@ from jtraffic.trace import Trace
 
 _ROUND = np.array([1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800, 3600, 7200, 10_800, 21_600.0])
 _SLOTS = 2**14  # in which events are counted, to look for any other period
-_PLACES = 2**11  # in a period, for a cycle without dates
 _FIRST_PIECES, _MOST_PIECES = 8, 256
+_FINE, _MOST_POINTS = 300.0, 2**20  # seconds between the points at which the calendar is added up, and their number
 
 Times = Float[np.ndarray, " events"]
-_FINE = 300.0  # seconds between the points at which the calendar is added up
-_MOST_POINTS = 2**20
 
 
 class Burst(NamedTuple):
@@ -54,7 +52,7 @@ class Burst(NamedTuple):
 
     def rates(self) -> Float[np.ndarray, " places"]:
         """The rate over its mean, in equal steps of the period."""
-        return np.diff(self.share_before(np.linspace(0, 1, _PLACES + 1))) * _PLACES
+        return np.diff(self.share_before(np.linspace(0, 1, PLACES + 1))) * PLACES
 
     def evened(self, times: Times) -> Times:
         """The times on a clock that runs with the rate."""
@@ -109,28 +107,26 @@ class WallClock(NamedTuple):
     tick: float
 
     def remove(self, trace: Trace) -> Trace:
-        """The trace, without dates, on a clock that runs with the rate."""
+        """The trace on a clock that runs with the rate."""
         midnight, times = _since_midnight(trace, self.tick)
         times = times if self.burst is None else self.burst.evened(times)
         points = np.linspace(times[0], times[-1] + 1, min(int((times[-1] - times[0]) / _FINE) + 2, _MOST_POINTS))
         factors = self.calendar.factors(midnight + (points[1:] + points[:-1]) / 2)[:, 0]
         even = np.interp(times, points, np.append(0, np.cumsum(factors * np.diff(points))))
-        values = trace.values.copy()
-        values[:, trace.channels.index("gap")] = np.maximum(np.diff(even), 0)
-        return Trace(trace.channels, values, trace.labels)
+        return with_gaps_between(even, trace)
 
     def restore(self, model: Model) -> Model:
         beat = None if self.burst is None else Beat(self.burst.period, np.diff(self.burst.ends))
         return Clocked(model, self.calendar, self.tick, beat)
 
 
-def find_clock(job: Job, settings: Settings) -> Transform | None:
+def find_clock(job: Job, settings: Settings) -> WallClock | ClockCycle | None:
     """The calendar of a log of several days, and any burst that keeps time. Without dates it keeps only its period."""
     recordings, own = job.recordings, settings.clock
     trace, earlier = max(recordings, key=len), dated_calendar(job.init) if job.init else None
     if is_paced(trace, settings) or len(trace) < own.least_dated_events:
         return None
-    tick = tick_of(trace)
+    tick = tick_of(trace["gap"])
     if job.allows(Clocked) and all(recording.start is not None for recording in recordings):
         burst = find_burst(_since_midnight(trace, tick)[1], tick, settings, is_round=True)
         end = max(recording.times[-1] for recording in recordings[: -1 if job.remembers else None])

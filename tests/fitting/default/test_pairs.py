@@ -10,7 +10,7 @@ import scipy.signal
 
 import jtraffic as jt
 from jtraffic.fitting.default.tables import trace_tables
-from jtraffic.fitting.default.transforms.pairs import Pairs
+from jtraffic.fitting.default.transforms import pairs
 from jtraffic.models.paired import Paired, Redraw
 from jtraffic.models.wrappers.labelled import with_labels
 from jtraffic.stats.pairing import find_pairings
@@ -70,7 +70,7 @@ def test_rare_files_keep_their_sizes_and_shares():
     rng, shares = np.random.default_rng(0), 1 / np.arange(1, 61)
     paths, own = rng.choice(60, 2000, p=shares / shares.sum()), np.rint(rng.lognormal(8, 1, 60))
     trace = log(paths, own[paths])
-    _, made, sizes = drawn(Pairs.of(trace).restore(unrelated(trace)))
+    _, made, sizes = drawn(pairs.paired(unrelated(trace), trace, find_pairings(trace)))
     assert np.mean(sizes == own[made.astype(int)]) > 0.97
     np.testing.assert_allclose(np.bincount(made.astype(int)) / len(made), np.bincount(paths) / 2000, atol=0.005)
 
@@ -89,7 +89,7 @@ def test_other_text_columns_cost_a_path_none_of_its_bands():
 def test_only_labels_change_and_the_verdict_sees_it():
     trace = web_log(3000)
     plain = unrelated(trace)
-    paired = Pairs.of(trace).restore(plain)
+    paired = pairs.paired(plain, trace, find_pairings(trace))
     np.testing.assert_array_equal(drawn(paired)[[0, 2]], drawn(plain)[[0, 2]])
     before, after = (jt.assess(with_labels(model, trace.labels), trace) for model in (plain, paired))
     assert before.grade == "poor" and "path does not go with size" in before.verdict
@@ -113,7 +113,7 @@ def test_a_redraw_keeps_and_replaces_with_its_chances():
 
 def test_training_the_sizes_changes_no_label():
     trace = web_log(3000)
-    paired = Pairs.of(trace).restore(unrelated(trace))
+    paired = pairs.paired(unrelated(trace), trace, find_pairings(trace))
     doubled = eqx.tree_at(lambda model: model.marginals[2].log_gains, paired, replace_fn=lambda x: x + np.log(2))
     np.testing.assert_allclose(drawn(doubled), drawn(paired) * [[1], [1], [2]], atol=1, rtol=1e-5)
     np.testing.assert_array_equal(drawn(doubled)[1], drawn(paired)[1])
@@ -129,7 +129,7 @@ def test_long_runs_of_a_label_are_not_broken_up():
     )
     model = dataclasses.replace(unrelated(trace), latent=runs)
     assert find_pairings(trace)
-    assert not isinstance(Pairs.of(trace).restore(model), Paired)
+    assert not isinstance(pairs.paired(model, trace, find_pairings(trace)), Paired)
 
 
 @pytest.mark.parametrize(

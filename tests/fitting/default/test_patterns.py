@@ -3,7 +3,8 @@ import pytest
 import scipy.signal
 
 import jtraffic as jt
-from jtraffic.fitting.default.repetition import find_repetition, find_resonance
+from jtraffic.fitting.default.linear import find_resonance
+from jtraffic.fitting.default.repetition import find_repetition
 
 GROUP = [0, 1, 1, 2, 1, 1, 2, 1, 1, 2, 1, 1]
 

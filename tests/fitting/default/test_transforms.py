@@ -7,9 +7,11 @@ import scipy.stats
 
 import jtraffic as jt
 from jtraffic.fitting.arma.bank import tables
-from jtraffic.fitting.default.select import Chain
+from jtraffic.fitting.default.select import Remainder
+from jtraffic.fitting.default.settings import DEFAULTS
 from jtraffic.fitting.default.transforms.clock_cycle import find_clock_cycle
 from jtraffic.fitting.default.transforms.rules import Rules
+from jtraffic.fitting.job import Job
 
 
 def daily_requests():
@@ -22,9 +24,14 @@ def daily_requests():
     return jt.Trace(("gap", "input", "output", "total"), np.stack([np.diff(times), asked, given, asked + given], 1))
 
 
+def without_rules_and_cycle(trace):
+    job = Job((trace,))
+    return Remainder(job, job, DEFAULTS).without(Rules.of(trace)).without(find_clock_cycle(trace))
+
+
 def test_what_is_left_has_the_laws_that_the_trace_was_made_from():
     trace = daily_requests()
-    rest = Chain().then(Rules.of(trace)).then(find_clock_cycle(trace)).remove(trace)
+    rest = without_rules_and_cycle(trace).job.trace
     assert rest.channels == ("gap", "input", "output")
     for name, mean in (("gap", trace["gap"].mean()), ("output", 500)):
         distances = [scipy.stats.kstest(each[name], "expon", (0, mean)).statistic for each in (rest, trace)]
@@ -33,12 +40,12 @@ def test_what_is_left_has_the_laws_that_the_trace_was_made_from():
 
 def test_restoring_compiles_nothing_and_brings_the_structure_back(caplog):
     trace = daily_requests()
-    chain = Chain((Rules.of(trace), find_clock_cycle(trace)))
-    rest = chain.remove(trace)
+    remainder = without_rules_and_cycle(trace)
+    rest = remainder.job.trace
     latent = jt.PoleBank.from_time_scales([0.01], np.eye(3)[..., None])
     inner = jt.TransformedGaussian(latent, tables(rest.values.T), rest.channels)
     with jax.log_compiles():
-        model = chain.restore(inner)
+        model = remainder.restore(inner).model
     assert "Compiling" not in caplog.text
     gap, asked, given, total = np.asarray(jt.generate(model, jax.random.key(0), length=len(trace))[0], float).T
     assert np.all(asked + given == total) and total.max() == 4000

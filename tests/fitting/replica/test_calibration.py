@@ -7,8 +7,9 @@ import scipy.special
 import scipy.stats
 
 import jtraffic as jt
+from jtraffic.fitting.default import cells
 from jtraffic.fitting.default.quantities import Quantities
-from jtraffic.fitting.default.season import Season
+from jtraffic.fitting.default.settings import DEFAULTS
 from jtraffic.fitting.default.tables import trace_tables
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.replica import calibration
@@ -33,8 +34,9 @@ class Source:
             [(1 - SLOPE**2) ** 0.5], [1, -SLOPE], np.random.default_rng(0).normal(size=EVENTS)
         )
         self.trace = jt.Trace(("size",), 1000 + 100 * scores[:, None])
-        self.data = Quantities.of(self.trace, trace_tables(self.trace))
-        self.envelope = fit_envelope(self.data, Season(np.ones((2, 1)), np.zeros(EVENTS, int)), 5000)
+        self.job = Job((self.trace,))
+        self.data = Quantities.of(self.job, trace_tables(self.trace), DEFAULTS, constant_too=False, seasonal=False)
+        self.envelope = fit_envelope(self.data, 5000)
 
     def texture(self, slope, spread=(1 - SLOPE**2) ** 0.5, offset=0.0):
         """At the usual temperature it draws `slope` times the last score, plus noise of this spread and mean."""
@@ -44,21 +46,21 @@ class Source:
         bias = [[0, offset, np.log(spread * 3**0.5 / np.pi / 0.85)]]
         layers = whole_layers(Layers(hidden, np.zeros(5), np.zeros((1, 5, 2)), output, np.array(bias)))
         scaling = np.tile([[-400], [400], [0], [1]], sum(rows))
-        return Texture(**layers, scaling=scaling, lags=[1], **calibration.meanings(self.data, EVEN_EDGES), totals=(0,))
+        return Texture(**layers, scaling=scaling, lags=[1], **cells.meanings(self.data, EVEN_EDGES), totals=(0,))
 
     def process(self, texture):
         return Textured(self.envelope, texture, np.full((1, 2), 256), 1, 1, np.zeros(1), np.zeros(1), [0])
 
     def calibrated(self, textures, settings=SHORT):
-        return calibration.calibrated(
-            self.process(self.texture(0)), textures, self.data, Job((self.trace,)), settings
-        ).texture
+        return calibration.calibrated(self.process(self.texture(0)), textures, self.data, self.job, settings).texture
 
     def scores(self, texture):
         """The Gaussian scores of a stream with a fresh seed."""
-        cells = calibration.Simulator(self.process(texture), self.data, self.trace, 7, SHORT)._cells(texture)[0]
+        drawn = calibration.Simulator(self.process(texture), self.data, Job((self.trace,), seed=7), SHORT)._cells(
+            texture
+        )[0]
         shares = scipy.special.ndtr(np.asarray(texture.edges)[0] / 1000)
-        return scipy.special.ndtri(np.random.default_rng(0).uniform(shares[cells], shares[cells + 1]))
+        return scipy.special.ndtri(np.random.default_rng(0).uniform(shares[drawn], shares[drawn + 1]))
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +98,7 @@ def test_the_best_network_is_kept_and_none_is_trained_after_one_that_is_close(so
 
 def test_each_channels_temperature_divides_its_logits_and_multiplies_its_scales():
     texture, temperatures = texture_of(jt.load("ethernet-2")), np.array([0.5, 1.25])
-    before, after = map(float_layers, (texture, calibration.at_temperatures(texture, temperatures)))
+    before, after = map(float_layers, (texture, cells.at_temperatures(texture, temperatures)))
     units = np.random.default_rng(0).random(before.output.shape[2])
 
     def mixture(layers):

@@ -15,6 +15,7 @@ from jtraffic.fitting.default.source.calibration import FittedEnvelope
 from jtraffic.fitting.default.source.laws import guessed_level, source_tables
 from jtraffic.fitting.default.source.model import _fit_weights
 from jtraffic.fitting.default.source.summary import Octaves, pole_rates, pole_shares, summarise
+from jtraffic.fitting.job import Job
 from jtraffic.latent.banked.curves import KNOTS
 from jtraffic.marginals.hermite import CENTRES, MASSES
 from tests.fitting.replica.test_replica import bursty, lindley
@@ -30,9 +31,8 @@ def autoregression(pole, shape, seed=0):
 
 
 def seen(trace):
-    data = Quantities.of(trace, source_tables(trace), constant_too=True)
-    season = data.find_season([len(trace)], DEFAULTS).flat()
-    return Blocks.of(data, season, [len(trace)], SOURCE, np.random.default_rng(0)), data
+    data = Quantities.of(Job((trace,)), source_tables(trace), DEFAULTS, constant_too=True, seasonal=False)
+    return Blocks.of(data, [len(trace)], SOURCE, np.random.default_rng(0)), data
 
 
 def paced(pace, seed=0):
@@ -113,7 +113,7 @@ def test_every_trace_with_the_same_channels_has_a_summary_of_the_same_shapes():
 
 def test_only_a_channel_that_wanders_gets_a_level_which_keeps_its_mean():
     blocks, data = seen(paced(np.exp(0.4 * autoregression(0.999, 16_000))))
-    level = guessed_level(blocks, data, SOURCE.level)
+    level = guessed_level(blocks.rates, data, SOURCE.level)
     shifts, law = np.asarray(level.shifts), data.laws[0].quantiles
     assert not shifts[1].any() and abs(np.median(shifts[0])) < 0.01 and scipy.stats.kurtosis(shifts[0]) > 1
     means = [MASSES @ np.interp(CENTRES + shift, CENTRES, law) for shift in shifts[0]]

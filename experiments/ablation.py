@@ -26,7 +26,7 @@ from jtraffic.engine import small
 from jtraffic.fitting.default.network import train
 from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.source.descent import fit_weights
-from jtraffic.fitting.default.source.model import Problem, Solution, fit_with, shared_solver
+from jtraffic.fitting.default.source.model import Problem, Solution, fit, shared_solver
 from jtraffic.fitting.job import Job
 from jtraffic.models.wrappers.labelled import with_labels
 
@@ -74,7 +74,7 @@ def solved_once(problem: Problem, totals: tuple[int, ...], settings: Settings) -
 
 
 def streams_of(settings: Settings, trace: jt.Trace) -> np.ndarray:
-    model = with_labels(fit_with(Job((trace,)), settings), trace.labels)
+    model = with_labels(fit(Job((trace,)), settings), trace.labels)
     return small.generate(model, jax.random.key(1), streams=unseen.STREAMS, length=len(trace))
 
 

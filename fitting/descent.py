@@ -54,9 +54,8 @@ def _clip_spikes() -> optax.GradientTransformation:
     return optax.GradientTransformation(lambda _: _Norms(*jnp.zeros(2, jnp.float32)), update)
 
 
-_OPTIMISER = optax.apply_if_finite(
-    optax.chain(_clip_spikes(), optax.scale_by_adam(b2=0.99, eps=1e-12)), max_consecutive_errors=2**31 - 1
-)
+_ADAM = optax.chain(_clip_spikes(), optax.scale_by_adam(b2=0.99, eps=1e-12))
+_OPTIMISER = optax.apply_if_finite(_ADAM, max_consecutive_errors=2**31 - 1)
 
 
 class _Options(TypedDict, total=False):
@@ -155,12 +154,9 @@ def _as_float(leaf: Any) -> Any:
 def _warn_of_skipped(skipped: int, steps: int) -> None:
     if 2 * skipped > steps:
         outcome = "the model is returned as it was" if skipped == steps else "it may be far from the least loss"
-        warnings.warn(
-            f"the gradient was NaN or infinite in {skipped:,} of {steps:,} steps, so {outcome}; "
-            "look for a root, a logarithm or a division at zero in the loss, or lower the rate",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+        what = f"the gradient was NaN or infinite in {skipped:,} of {steps:,} steps, so {outcome}"
+        advice = "look for a root, a logarithm or a division at zero in the loss, or lower the rate"
+        warnings.warn(f"{what}; {advice}", RuntimeWarning, stacklevel=3)
 
 
 def _descend(

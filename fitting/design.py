@@ -20,6 +20,7 @@ from jtraffic.latent.mixed import Mixed
 from jtraffic.marginals import law, scipy_laws
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.phase_type import PhaseType
+from jtraffic.models.base import Model
 from jtraffic.models.transformed import TransformedGaussian
 
 MAX_CROSS_LAG = 64
@@ -43,12 +44,12 @@ class Correlations(NamedTuple):
         return f"the correlation of {channels[self.later]!r} and {channels[self.earlier]!r} at lag {self.lags[index]}"
 
 
-def read_acf(acf: Any, channels: Sequence[str]) -> dict[int, Correlations]:
+def _read_acf(acf: Any, channels: Sequence[str]) -> dict[int, Correlations]:
     given = _by_channel("acf", acf, channels)
     return {column: Correlations(column, column, *_by_lag("acf", given[column], 1, 1, 2**30)) for column in given}
 
 
-def read_xcf(xcf: Any, channels: Sequence[str]) -> list[Correlations]:
+def _read_xcf(xcf: Any, channels: Sequence[str]) -> list[Correlations]:
     if xcf is None:
         return []
     if not (isinstance(xcf, Mapping) and all(isinstance(key, tuple) for key in xcf)):
@@ -62,35 +63,31 @@ def read_xcf(xcf: Any, channels: Sequence[str]) -> list[Correlations]:
     return [Correlations(channels.index(pair[0]), channels.index(pair[1]), *by_lag[pair]) for pair in xcf]
 
 
-def read_moments(moments: Any, channels: Sequence[str]) -> dict[int, JointMomentLoss]:
+def _read_moments(moments: Any, channels: Sequence[str]) -> dict[int, JointMomentLoss]:
     given = _by_channel("moments", moments, channels)
     return {column: JointMomentLoss.from_targets(given[column], channel=channels[column]) for column in given}
 
 
-def latent_correlations(target: Correlations, marginals: Sequence[Marginal], channels: Sequence[str]) -> np.ndarray:
+def _latent_correlations(target: Correlations, marginals: Sequence[Marginal], channels: Sequence[str]) -> np.ndarray:
     """What the Gaussians need for the target, which is refused if no correlation of theirs gives it."""
     through = CorrelationMap.of_correlation(marginals[target.later], marginals[target.earlier])
     low, high = through.reach()
     for index in np.flatnonzero((target.values < low - 1e-4) | (target.values > high + 1e-4)).tolist():
-        raise InputError(
-            f"{target.name(channels, index)} cannot be {target.values[index]:.4g}: "
-            f"with these marginals the reachable range is {low:.4g} to {high:.4g}"
-        )
+        refused = f"{target.name(channels, index)} cannot be {target.values[index]:.4g}"
+        raise InputError(f"{refused}: with these marginals the reachable range is {low:.4g} to {high:.4g}")
     return through.invert(target.values)
 
 
-def latent_for_moments(loss: JointMomentLoss, marginal: Marginal, tolerance: float) -> dict[int, float]:
+def _latent_for_moments(loss: JointMomentLoss, marginal: Marginal, tolerance: float) -> dict[int, float]:
     """By lag, the Gaussian's correlation for the moment of lowest order. A moment out of reach is refused."""
     found, unit = {}, float(loss.unit)
     targets = sorted(zip(loss.orders, np.asarray(loss.target).tolist(), strict=True), reverse=True)
     for (k, m, lag), value in targets:
         through = CorrelationMap.of_moment(marginal, *((k, m) if lag else (k + m, 0)), unit)
         (low, high), scale = through.reach(), unit ** (k + m)
-        require(
-            low - tolerance * abs(value) <= value <= high + tolerance * abs(value),
-            f"the moment {(k, m, lag)} of {loss.channel!r} cannot be {value * scale:.5g}: "
-            f"with this marginal the reachable range is {low * scale:.5g} to {high * scale:.5g}",
-        )
+        refused = f"the moment {(k, m, lag)} of {loss.channel!r} cannot be {value * scale:.5g}"
+        reach = f"with this marginal the reachable range is {low * scale:.5g} to {high * scale:.5g}"
+        require(low - tolerance * abs(value) <= value <= high + tolerance * abs(value), f"{refused}: {reach}")
         if lag and k and m:
             found[lag] = float(through.invert(value))
     return found
@@ -153,22 +150,16 @@ def design(
     require(0 < len(channels) <= 16 and all(isinstance(name, str) for name in channels), "name 1 to 16 channels")
     require(isinstance(tolerance, int | float) and tolerance > 0, f"tolerance must be positive, not {tolerance!r}")
     order = None if order is None else checked_order(order)
-    own, cross = read_acf(acf, channels), read_xcf(xcf, channels)
-    joint = read_moments(moments, channels)
-    free = [column for column, name in enumerate(channels) if isinstance(given[name], str) and given[name] == FREE]
+    own, cross = _read_acf(acf, channels), _read_xcf(xcf, channels)
+    joint = _read_moments(moments, channels)
+    named = list(enumerate(channels))
+    free = [at for at, name in named if isinstance(given[name], str) and given[name] == FREE]
     require(set(free) <= set(joint), f'a "{FREE}" marginal is fitted to moments, so give some for its channel')
-    laws = [
-        _starting_law(joint[column]) if column in free else law.marginal(given[name], knots=law.knots_each(len(given)))
-        for column, name in enumerate(channels)
-    ]
+    knots = law.knots_each(len(given))
+    laws = [_starting_law(joint[at]) if at in free else law.marginal(given[name], knots=knots) for at, name in named]
     for column in {*own, *joint, *(column for target in cross for column in target[:2])}:
         _require_variance(given[channels[column]], channels[column])
-    parts = [
-        _one_channel(
-            laws[column], column, channels, own.get(column), joint.get(column), column in free, order, tolerance
-        )
-        for column in range(len(channels))
-    ]
+    parts = [_alone(name, laws[at], own.get(at), joint.get(at), at in free, order, tolerance) for at, name in named]
     model, correlations = parts[0], [*own.values(), *cross]
     if len(channels) > 1:
         model = _mixed(parts, cross, channels)
@@ -182,30 +173,30 @@ def design(
     return model
 
 
-def _one_channel(
+def _alone(
+    name: str,
     marginal: Marginal,
-    column: int,
-    channels: Sequence[str],
     acf: Correlations | None,
     moments: JointMomentLoss | None,
     free: bool,
     order: tuple[int, int] | None,
     tolerance: float,
 ) -> TransformedGaussian:
-    def model_of(latent: Arma) -> TransformedGaussian:
-        return TransformedGaussian(latent, (marginal,), (channels[column],))
+    """The model of one channel. With `free` its law is fitted too."""
 
-    latent = {0: 1.0}
+    def model_of(latent: Arma) -> TransformedGaussian:
+        return TransformedGaussian(latent, (marginal,), (name,))
+
+    latent, acf = {0: 1.0}, acf and acf._replace(later=0, earlier=0)
     if moments is not None:
-        latent |= latent_for_moments(moments, marginal, np.inf if free else tolerance)
+        latent |= _latent_for_moments(moments, marginal, np.inf if free else tolerance)
     if acf is not None:
-        needed = latent_correlations(acf, [marginal] * len(channels), channels)
-        latent |= dict(zip(acf.lags.tolist(), needed, strict=True))
+        latent |= dict(zip(acf.lags.tolist(), _latent_correlations(acf, [marginal], [name]), strict=True))
     lags = sorted(latent)
     if len(lags) == 1 and not free:
         return model_of(Arma.from_coefficients())
     filled = np.interp(np.arange(min(lags[-1], classical.LONG_ORDER) + 1), lags, [latent[lag] for lag in lags])
-    correlations, joint = [acf._replace(later=0, earlier=0)] if acf else [], [moments] if moments else []
+    correlations, joint = [acf] if acf else [], [moments] if moments else []
     if order is None and lags[-1] <= _EXACT_ORDER and not free:
         exact = model_of(classical.from_correlations(filled, lags[-1], 0))
         if _worst_miss(exact, correlations, joint)[0] < _MET:
@@ -218,15 +209,13 @@ def _one_channel(
     return best_descent(starts, loss, lambda model: model.latent)
 
 
-def _mixed(
-    parts: Sequence[TransformedGaussian], cross: Sequence[Correlations], channels: Sequence[str]
-) -> TransformedGaussian:
+def _mixed(parts: list[TransformedGaussian], cross: list[Correlations], channels: Sequence[str]) -> TransformedGaussian:
     """Exact for targets at lag 0 that the filters leave within reach. For the others it is a start."""
     laws, filters = [part.marginals[0] for part in parts], [part.latent for part in parts]
     reach = max((abs(target.lags).max() for target in cross), default=0)
     latent = np.zeros((reach + 1, len(parts), len(parts)))
     for target in cross:
-        for lag, value in zip(target.lags, latent_correlations(target, laws, channels), strict=True):
+        for lag, value in zip(target.lags, _latent_correlations(target, laws, channels), strict=True):
             if lag >= 0:
                 latent[lag, target.later, target.earlier] = value
             if lag <= 0:
@@ -261,9 +250,7 @@ def _correlation_loss(targets: Sequence[Correlations], width: int) -> Correlatio
     return CorrelationLoss(tuple((lag,) for lag in lags.tolist()), values, weights)
 
 
-def _worst_miss(
-    model: TransformedGaussian, correlations: Sequence[Correlations], moments: Sequence[JointMomentLoss]
-) -> tuple[float, str]:
+def _worst_miss(model: Model, correlations: list[Correlations], moments: list[JointMomentLoss]) -> tuple[float, str]:
     misses = [(0.0, "")]
     if correlations:
         lags = np.unique(np.concatenate([target.lags for target in correlations]))

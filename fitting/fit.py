@@ -96,14 +96,17 @@ def fit(
         inner = functools.partial(fit, model=model, init=start, memory=weight, seed=seed, progress=progress, **options)
         fitted = fit_with_inputs(bare, inputs, inner)
     else:
-        require(not list(parts_of(init, Driven)), "init was fitted with inputs; name them again with inputs=")
+        require(not any(parts_of(init, Driven)), "init was fitted with inputs; name them again with inputs=")
         if init is not None and memory:
             bare = refit.with_remembered(bare, init, model, memory, seed)
         # A table that was read with `by` has a channel for each source already.
         is_whole = by in (None, recordings[0].reading.get("by")) and recordings[0].entities is None
         job = Job(bare, start, seed, progress, on_draft, bool(memory))
-        if model == "auto" and is_whole and (series := _fit_if_series(job)) is not None:
-            fitted = series
+        may_be_series = model == "auto" and is_whole and (start is None or isinstance(start, CalendarSeries))
+        if may_be_series and (grid := series_in(bare)):  # a refit keeps its family
+            from jtraffic.fitting.calendar.series import fit_series  # which imports SciPy's filters
+
+            fitted = fit_series(job, grid)
         elif by is None:
             fitted = _fit_events(job, fitter)
         else:
@@ -114,19 +117,10 @@ def fit(
 
 def _fitter(family: str, options: dict[str, Any]) -> Callable[[Job], Model]:
     fitter = resolve_name(f"jtraffic.fitting.{FAMILIES[family]}")
-    known = list(inspect.signature(fitter).parameters)[1:]
+    known = inspect.getfullargspec(fitter).kwonlyargs
     for name in options:
         require(name in known, f"the {family} family has no option {name!r}; it has {', '.join(known) or 'none'}")
     return functools.partial(fitter, **options)
-
-
-def _fit_if_series(job: Job) -> Model | None:
-    """A refit keeps its family, so only a model on the calendar leads to another."""
-    if not (job.init is None or isinstance(job.init, CalendarSeries)) or not (grid := series_in(job.recordings)):
-        return None
-    from jtraffic.fitting.calendar.series import fit_series  # which imports SciPy's filters
-
-    return fit_series(job, grid)
 
 
 def _fit_events(job: Job, fitter: Callable[[Job], Model]) -> Model:

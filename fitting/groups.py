@@ -27,11 +27,7 @@ _LEAST_SHARE = 0.01  # of the events, for a group to be worth a model
 
 
 def fit_groups(
-    recordings: Sequence[Trace],
-    by: str,
-    groups: int | None,
-    fit: Callable[[list[Trace]], Model],
-    progress: Progress | None,
+    recordings: Sequence[Trace], by: str, groups: int | None, fit: Callable[..., Model], progress: Progress | None
 ) -> Model:
     """A mix of what `fit` makes of each group, at the rate that the group has over the whole trace.
 
@@ -73,11 +69,8 @@ def _regrouped(recordings: Sequence[Trace], by: str, groups: int | None) -> list
     """The recordings with the text channel `source` in place of `by`: its largest groups, and then `other`."""
     first, most = recordings[0], count("groups", GROUPS if groups is None else groups, 1, limits.LABELS - 1)
     channel = SOURCE if by == first.reading.get("by") and SOURCE in first.channels else by
-    require(
-        channel in first.channels,
-        f"by is {by!r}, but the trace has only {', '.join(first.channels)}; "
-        f"read it with jt.read_trace(path, by={by!r})",
-    )
+    lacking = f"by is {by!r}, but the trace has only {', '.join(first.channels)}"
+    require(channel in first.channels, f"{lacking}; read it with jt.read_trace(path, by={by!r})")
     require("gap" in first.channels and channel != "gap", "groups need times, and another channel that names them")
     require(channel == SOURCE or SOURCE not in first.channels, f"the trace has a channel {SOURCE!r} besides {by!r}")
     values, counts = np.unique(np.concatenate([trace[channel] for trace in recordings]), return_counts=True)
@@ -92,15 +85,13 @@ def _regrouped(recordings: Sequence[Trace], by: str, groups: int | None) -> list
     codes[kept] = range(len(kept))
     sources = (*(names[index] for index in kept), *([OTHER] if len(kept) < len(values) else []))
     others = [name for name in first.channels if name != channel]
-    return [
-        replace(
-            trace,
-            channels=(*others, SOURCE),
-            values=np.column_stack([*(trace[name] for name in others), codes[np.searchsorted(values, trace[channel])]]),
-            labels={name: texts for name, texts in trace.labels.items() if name != channel} | {SOURCE: sources},
-        )
-        for trace in recordings
-    ]
+
+    def regrouped(trace: Trace) -> Trace:
+        columns = [*(trace[name] for name in others), codes[np.searchsorted(values, trace[channel])]]
+        labels = {name: texts for name, texts in trace.labels.items() if name != channel} | {SOURCE: sources}
+        return replace(trace, channels=(*others, SOURCE), values=np.column_stack(columns), labels=labels)
+
+    return list(map(regrouped, recordings))
 
 
 def _recordings_of(grouped: Sequence[Trace], code: int) -> list[Trace]:

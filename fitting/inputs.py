@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jtraffic.engine.parameters import require
 from jtraffic.messages import warn
@@ -81,9 +82,7 @@ def _effects(values: np.ndarray, given: np.ndarray, groups: np.ndarray, is_added
         errors = _centred(rest[:, None], groups)[:, 0]
         weights = np.ones(len(rest)) if is_added else np.sqrt(np.maximum(rest - errors, 0) / rest.mean())
         errors = errors if is_added else errors / np.maximum(weights, 1e-9) / rest.mean()
-        lagged = np.lib.stride_tricks.sliding_window_view(
-            np.column_stack([errors, centred * weights[:, None]]), _ORDER + 1, 0
-        )
+        lagged = sliding_window_view(np.column_stack([errors, centred * weights[:, None]]), _ORDER + 1, 0)
         memory = np.linalg.lstsq(lagged[:, 0, :-1], lagged[:, 0, -1])[0]
         white = lagged[..., -1] - lagged[..., :-1] @ memory
         products = white[:, 1:].T @ white / len(white)

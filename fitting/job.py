@@ -39,6 +39,11 @@ class Job:
     def lengths(self) -> list[int]:
         return [len(recording) for recording in self.recordings]
 
+    @property
+    def varying(self) -> list[str]:
+        """The channels of numbers that are not constant."""
+        return [name for name in self.trace.channels if name not in self.trace.labels and np.ptp(self.trace[name])]
+
     def check_channels_of_init(self) -> None:
         if self.init is not None:
             given, needed = self.init.channels, self.trace.channels

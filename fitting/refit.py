@@ -10,7 +10,7 @@ import numpy as np
 from jtraffic.engine import small
 from jtraffic.engine.parameters import count, parts_of, require
 from jtraffic.engine.tiles import bulk
-from jtraffic.evaluation.arrivals import load_channel
+from jtraffic.evaluation.modelled import load_channel
 from jtraffic.fitting.default.settings import DEFAULTS
 from jtraffic.fitting.families.table import OF_LOADS
 from jtraffic.latent.textured.texture import Texture
@@ -36,8 +36,8 @@ def memory_for(init: Model, events: int, memory: int | None) -> int:
     """The weight of the earlier model beside so many new events. A network is kept only if there are enough in all."""
     if memory is None:
         memory = round(min(origin_of(init).events or LONG, _MOST_BY_DEFAULT) * max(1 - events / LONG, 0))
-    has_network = bool(list(parts_of(init, Texture)))
-    return max(count("memory", memory, 0, MOST_MEMORY), has_network * (DEFAULTS.selection.least_events - events))
+    least = DEFAULTS.selection.least_events - events if any(parts_of(init, Texture)) else 0
+    return max(count("memory", memory, 0, MOST_MEMORY), least)
 
 
 def with_remembered(recordings: Sequence[Trace], init: Model, family: str, memory: int, seed: int) -> tuple[Trace, ...]:

@@ -20,7 +20,6 @@ from jtraffic.models.transformed import TransformedGaussian
 from jtraffic.models.wrappers.base import unwrap
 
 Tree = TypeVar("Tree")
-Tree = TypeVar("Tree")
 
 FAR = 0.1
 """The Kolmogorov-Smirnov distance from which a law counts as having moved far."""
@@ -48,7 +47,6 @@ def trainable(model: Tree, free: Callable[[Tree], Any] | None = None) -> Tree:
         >>> moving.marginals[0].coefficients is None
         True
     """
-
     if free is None:
         return _map_leaves(_trains, model)
     require(callable(free), f"free must be a function such as `lambda model: model.latent`, not {free!r:.80}")
@@ -103,7 +101,7 @@ def without_laws(mask: Tree) -> Tree:
 
     def of_model(model: Model) -> Any:
         advice = "keep_laws needs a latent process to train, as a default fit or an ARMA filter has"
-        require(list(parts_of(model, Latent)), f"{advice}, and a {type(unwrap(model)).__name__} has none")
+        require(any(parts_of(model, Latent)), f"{advice}, and a {type(unwrap(model)).__name__} has none")
         return jax.tree.map(lambda x: isinstance(x, Latent) and x, model, is_leaf=lambda x: isinstance(x, Latent))
 
     return map_parts(of_model, mask, Model)
@@ -118,12 +116,8 @@ def warn_of_moved_laws(before: Any, after: Any) -> None:
         if isinstance(tables[0], Table) and (distance := _distance(*tables)) > FAR
     ]
     if moved:
-        warnings.warn(
-            f"the descent moved the law of {' and of '.join(moved)} in Kolmogorov-Smirnov distance; "
-            "keep_laws=True trains only the order of events",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+        what = f"the descent moved the law of {' and of '.join(moved)} in Kolmogorov-Smirnov distance"
+        warnings.warn(f"{what}; keep_laws=True trains only the order of events", RuntimeWarning, stacklevel=4)
 
 
 def _distance(old: Any, new: Any) -> float:

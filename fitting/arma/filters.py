@@ -33,6 +33,8 @@ MIXINGS = (*mixing.METHODS, "bank")
 ORDER = (5, 5)
 _WHITENING_LAGS = 4096
 
+_evaluate = eqx.filter_jit(lambda loss, model: loss(model, None))
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -58,10 +60,6 @@ class Recipe:
         if self.cross_lags is not None:
             count("cross_lags", self.cross_lags, 0, mixing.MAX_LAGS)
             require(self.mixing in ("cholesky", "direct"), 'cross_lags needs mixing="cholesky" or "direct"')
-
-    @property
-    def is_blank(self) -> bool:
-        return all(option is None for option in vars(self).values())
 
 
 def checked_order(order: Any) -> tuple[int, int]:
@@ -98,18 +96,12 @@ def fit_latent(job: Job, marginals: Sequence[Marginal], recipe: Recipe) -> Trans
 
 def best_descent(starts: Sequence[Tree], loss: Any, free: Callable[[Tree], Any], *, steps: int = 600) -> Tree:
     """Descend from each start, and go on more finely from the best. No start is lost to a worse descent."""
-
     leader = least_loss(loss, [*starts, *(minimise(start, loss, free=free, steps=steps) for start in starts)])
     return least_loss(loss, [leader, minimise(leader, loss, free=free, steps=steps, rate=0.01)])
 
 
 def least_loss(loss: Any, models: Sequence[Tree]) -> Tree:
     return min(models, key=lambda model: np.nan_to_num(float(_evaluate(loss, model)), nan=np.inf))
-
-
-@eqx.filter_jit
-def _evaluate(loss: Any, model: Any) -> Any:
-    return loss(model, None)
 
 
 def _fit_filter(job: Job, column: int, marginal: Marginal, recipe: Recipe) -> Arma:
@@ -152,9 +144,7 @@ def _out_to(max_lag: int | None, series: Sequence[np.ndarray]) -> CorrelationLos
 
 def _moment_channel(job: Job) -> str:
     """The gaps if they vary, and else the first channel of numbers that does."""
-    trace = job.trace
-    varying = [name for name in trace.channels if name not in trace.labels and np.ptp(trace[name])]
-    return "gap" if "gap" in varying else (varying or trace.channels)[0]
+    return "gap" if "gap" in job.varying else (job.varying or job.trace.channels)[0]
 
 
 def _mix(job: Job, marginals: Sequence[Marginal], filters: Sequence[Arma], recipe: Recipe) -> Mixed:
@@ -172,14 +162,13 @@ def _mix(job: Job, marginals: Sequence[Marginal], filters: Sequence[Arma], recip
 
 
 def _refit(job: Job, marginals: Sequence[Marginal], recipe: Recipe) -> TransformedGaussian:
-    init, channels = job.init, job.trace.channels
-    if not isinstance(init, TransformedGaussian):
+    if not isinstance(job.init, TransformedGaussian):
         raise InputError("init must be a TARMA, ARTA or CAPP model for this family")
-    require(init.channels == channels, f"init has the channels {init.channels}, and the trace {channels}")
+    job.check_channels_of_init()
     kept = all(option is None for option in (recipe.order, recipe.method, recipe.mixing))
     require(kept, "init sets the latent process, so leave out order, method and mixing")
     loss: Any = _out_to(recipe.max_lag, [recording.values for recording in job.recordings])
     if recipe.moments is not None:
         loss = JointMomentLoss.from_trace(job.recordings, recipe.moments, channel=_moment_channel(job))
-    model = TransformedGaussian(init.latent, marginals, channels)
+    model = TransformedGaussian(job.init.latent, marginals, job.trace.channels)
     return minimise(model, loss, free=lambda model: model.latent, steps=300, rate=0.02, progress=job.stage("refit"))

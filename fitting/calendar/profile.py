@@ -14,21 +14,20 @@ from jtraffic.models.calendar.profile import Calendar, round_week
 from jtraffic.models.calendar.zones import DAY
 
 Loads = Float[np.ndarray, "steps sources"]
+Times = Float[np.ndarray, " steps"]
 
 _BINS = 1440, 288, 144, 96, 48, 24  # in a day
 _LEAST = 1e-4  # of the mean load, where a profile has none
 _AT_ONCE = 16  # sources
 
 
-def estimate_calendar(loads: Loads, times: Float[np.ndarray, " steps"], zone: str) -> Calendar:
+def estimate_calendar(loads: Loads, times: Times, zone: str) -> Calendar:
     """Each source's expected load over its mean. `times` are even, in seconds since 1970, and a hole is NaN."""
     recent = times > times[-1] - DEFAULTS.most_days * DAY
     return fit_calendar(loads[recent] / (np.nanmean(loads, axis=0) + 1e-30), times[recent], zone, 1.0, DEFAULTS)[0]
 
 
-def fit_calendar(
-    loads: Loads, times: Float[np.ndarray, " steps"], zone: str, power: float, settings: Settings
-) -> tuple[Calendar, Loads]:
+def fit_calendar(loads: Loads, times: Times, zone: str, power: float, settings: Settings) -> tuple[Calendar, Loads]:
     """The calendar of loads with a mean near 1, and the logarithm of its profile at each step, had its day been unseen.
 
     The days are averaged as that `power` of the load. The profile is that of the week after the history.
@@ -51,10 +50,8 @@ def fit_calendar(
     days = by_day((loads / np.exp(slope * fade * np.tanh((times - times[-1])[:, None] / DAY / fade))) ** power)
     weekdays = np.arange(first_day, last_day + 8) % 7
     found = [expected_days(days[at : at + _AT_ONCE], weekdays, settings) for at in range(0, sources, _AT_ONCE)]
-    held_out, coming = (
-        np.log(np.maximum(np.concatenate(part).reshape(sources, -1).T, _LEAST**power)) / power
-        for part in zip(*found, strict=True)
-    )
+    powers = (np.concatenate(part).reshape(sources, -1).T for part in zip(*found, strict=True))
+    held_out, coming = (np.log(np.maximum(part, _LEAST**power)) / power for part in powers)
     if np.ptp(times) < DAY:  # too short to tell one day from another
         held_out[:] = coming[:] = coming.mean(axis=0)
     profile = np.roll(coming, (last_day + 1) * bins + cut, axis=0).round(3)

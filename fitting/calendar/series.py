@@ -55,9 +55,8 @@ def fit_series(job: Job, grid: Grid, settings: Settings = DEFAULTS) -> CalendarS
     loads += np.random.default_rng(job.seed).uniform(-0.5, 0.5, loads.shape) * (whole & (loads > 1))
     residuals, is_idle = np.sqrt(loads / trend / place.unit) - place.root, loads == 0
     roots = np.linspace(*Place.ends(np.asarray(calendar.profile, float), beat), settings.levels)[:, 0].T
-    knots = np.array(
-        [_knots(*each, settings) for each in zip(residuals.T, is_idle.T, place.level.T, roots, strict=True)]
-    )
+    sources = zip(residuals.T, is_idle.T, place.level.T, roots, strict=True)
+    knots = np.array([_knots(*source, settings) for source in sources])
     found = _scores(_laws(knots, roots, 1.0, settings), place.level, np.nan_to_num(residuals), is_idle)
     scores = np.where(np.isnan(residuals), np.nan, found)
 
@@ -68,16 +67,13 @@ def fit_series(job: Job, grid: Grid, settings: Settings = DEFAULTS) -> CalendarS
     return CalendarSeries(calendar, beat, laws, bank, grid.step, floors, ("gap", *grid.names), whole.tolist())
 
 
-def _beat(
-    roots: Loads, expected: Loads, clock: np.ndarray, step: float, width: float
-) -> Float[np.ndarray, "rows sources"]:
+def _beat(roots: Loads, expected: Loads, clock: np.ndarray, step: float, width: float) -> Loads:
     """What repeats each hour within bins of this `width`: the harmonics on which even and odd hours agree."""
     rows = min(round(HOUR / step), HOUR)
     if width < 1.5 * step or rows < 2:
         return np.zeros((1, roots.shape[1]))
-    places = np.rint(clock * rows / HOUR).astype(int) % rows + rows * (
-        np.arange(len(clock)) // (HOUR / step) % 2
-    ).astype(int)
+    is_odd = (np.arange(len(clock)) // (HOUR / step) % 2).astype(int)
+    places = np.rint(clock * rows / HOUR).astype(int) % rows + rows * is_odd
     ratios = np.nan_to_num(means_by(places, roots, 2 * rows) / means_by(places, expected + 0 * roots, 2 * rows), nan=1)
     even, odd = np.fft.rfft(ratios.reshape(2, rows, -1), axis=1)
     noise, waves = uniform_filter1d(abs(even - odd) ** 2 / 4, 31, axis=0), (even + odd) / 2
@@ -93,9 +89,8 @@ def _knots(
     order = np.argsort(np.where(is_idle, -np.inf, residuals))[: np.isfinite(residuals).sum()]
     loads = np.maximum(residuals[order] + roots[:, None], 0) ** 2 * ~is_idle[order]
     apart = abs(levels[order] * (settings.levels - 1) - np.arange(settings.levels)[:, None])
-    weights = (
-        np.maximum(1 - apart, 0) + settings.blend * np.exp(-2 * apart) + (_FEW / (np.sum(~is_idle[order]) + 1)) ** 2
-    )
+    for_few = (_FEW / (np.sum(~is_idle[order]) + 1)) ** 2
+    weights = np.maximum(1 - apart, 0) + settings.blend * np.exp(-2 * apart) + for_few
     shares = (np.cumsum(weights, axis=1) - weights / 2) / weights.sum(axis=1, keepdims=True)
     wanted = np.clip(ndtr(_KNOTS[:, None] + _WITHIN), 1 / len(order), 1 - 1 / len(order))
     means = np.array([np.interp(wanted, *each).mean(axis=1) for each in zip(shares, loads, strict=True)])

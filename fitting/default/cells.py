@@ -24,11 +24,8 @@ def meanings(data: Quantities, edges: Edges) -> dict[str, np.ndarray]:
     """The fields of a texture that follow from the Gaussian scores at the edges of its cells."""
     made = values(data, edges)
     amounts = [data.laws[channel].amounts(made[channel]) for channel in data.totals]
-    return {
-        "scores": np.round([SIGMA * law.scores(row) for law, row in zip(data.laws, made, strict=True)]),
-        "values": np.reshape(amounts, (len(data.totals), made.shape[1])),
-        "edges": np.round(1000 * edges),
-    }
+    scores = np.round([SIGMA * law.scores(row) for law, row in zip(data.laws, made, strict=True)])
+    return {"scores": scores, "values": np.reshape(amounts, (-1, made.shape[1])), "edges": np.round(1000 * edges)}
 
 
 def at_temperatures(texture: Texture, temperatures: Float[np.ndarray, " channels"]) -> Texture:

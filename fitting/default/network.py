@@ -116,7 +116,7 @@ def lesson(job: Job, data: Quantities, shape: Shape, settings: Settings, rng: Ge
     return Lesson(training, replace(blank, scaling=scaling, lags=lags))
 
 
-def _input_rows(data: Quantities, shape: Shape) -> Any:
+def _input_rows(data: Quantities, shape: Shape) -> Inputs:
     return Inputs.rows(len(data.channels), len(data.totals), shape.near_lags + shape.far_lags, data.season.period > 1)
 
 

@@ -131,10 +131,8 @@ def find_phase(series: Series, pattern: Float[np.ndarray, "series period"]) -> i
 
 def _chance_level(power: Float[np.ndarray, "series frequencies"], widths: tuple[int, int]) -> np.ndarray:
     """The mean power about each frequency, taken from a running median so that lines do not raise it."""
-    wide, narrow = (
-        np.stack([scipy.ndimage.median_filter(row, width, mode="mirror") for row in power]) / np.log(2)
-        for width in widths
-    )
+    medians = ([scipy.ndimage.median_filter(row, width, mode="mirror") for row in power] for width in widths)
+    wide, narrow = (np.stack(rows) / np.log(2) for rows in medians)
     # Near frequency 0 the level falls steeply, at worst as a random walk's, and only near neighbours show it.
     frequencies, lowest = np.arange(power.shape[1]), slice(1, widths[0] // 4 + 1)
     level = np.where(frequencies < widths[0] - 1, np.maximum(wide, narrow), wide)

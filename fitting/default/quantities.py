@@ -1,6 +1,6 @@
 """A trace in the terms of an envelope and a texture: each event's scores, and the quantities that blocks add up."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.special
@@ -68,7 +68,7 @@ class Quantities(NamedTuple):
     values: Float[np.ndarray, "events all_channels"]
     amounts: Float[np.ndarray, "quantities events"]
     queued: tuple[int | None, int | None]
-    tables: tuple[Any, ...]  # of all channels, in the trace's order
+    tables: tuple[Table, ...]  # of all channels, in the trace's order
     season: Season
 
     @classmethod

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Key
 
 from jtraffic.engine.parameters import count, require
 from jtraffic.errors import InputError
-from jtraffic.evaluation.arrivals import load_channel
+from jtraffic.evaluation.modelled import load_channel
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.job import Job
-from jtraffic.fitting.losses.time_scales import ModelScaleLoss, ScaleLoss
+from jtraffic.fitting.losses.time_scales import ScaleLoss
 from jtraffic.latent.base import Latent
 from jtraffic.latent.fractional import FractionalNoise
 from jtraffic.latent.fractional_bank import fractional_bank
@@ -97,7 +97,7 @@ def fit_fgn(job: Job, *, slot: float | None = None, hurst: float | None = None, 
         start = earlier.latent if hurst is None and not earlier.endless else start
     model = TransformedGaussian(start, (Table.from_sample(load.values),), ("size",))
     if hurst is None:
-        loss = ModelScaleLoss(ScaleLoss.from_series(load.series), memory_only=True)
+        loss = ScaleLoss.from_series(load.series, memory_only=True)
         model = minimise(model, loss, free=lambda model: model.latent, steps=200, rate=0.1, progress=job.stage("Hurst"))
         hurst = float(np.clip(model.latent.hurst, *_RANGE))  # type: ignore[attr-defined]
     latent = fractional_bank(hurst) if endless else FractionalNoise.from_hurst(hurst)
@@ -116,7 +116,7 @@ def fit_mginf(job: Job, *, slot: float | None = None, hurst: float | None = None
         return load.finish(model)
     if earlier:
         require(isinstance(earlier.service, ParetoService), "a fit of mginf starts only from Pareto service")
-    loss = ModelScaleLoss(ScaleLoss.from_series(load.series), memory_only=True)
+    loss = ScaleLoss.from_series(load.series, memory_only=True)
     stage = job.stage("Hurst")
     model = minimise(earlier or model, loss, free=lambda model: model.service, steps=200, rate=0.1, progress=stage)
     shape = np.clip(float(model.service.shape), *_SHAPES)  # type: ignore[attr-defined]
@@ -137,7 +137,7 @@ def fit_cascade(job: Job, *, slot: float | None = None, window: int | None = Non
     spread = np.log(np.log1p(load.values.var() / mean**2) / 2) / 2
     noises = earlier.noises if earlier else [FractionalNoise.from_hurst(hurst) for hurst in (0.8, 0.6)]
     start = Cascade(noises, earlier.log_spreads if earlier else [spread, spread], math.prod(cuts), cuts)
-    loss = ModelScaleLoss(ScaleLoss.from_series([part / mean for part in load.series])) + _beyond_limit
+    loss = ScaleLoss.from_series([part / mean for part in load.series]) + _beyond_limit
     stage = job.stage("time scales")
     model = minimise(start, loss, free=lambda m: (m.noises, m.log_spreads), steps=300, rate=0.08, progress=stage)
     # Rounding adds about 1/6 to the variance, which would swamp small counts.

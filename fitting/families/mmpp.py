@@ -79,8 +79,8 @@ class _Targets(Loss):
         shifted = jnp.asarray(_DECAYS[:, None, None] * np.eye(len(d0)), d0.dtype) - d0
         transform = jnp.sum(flow * jnp.linalg.solve(shifted, d1.sum(axis=1)), axis=-1)
         law = jnp.mean((transform - self.transform) ** 2)
-        gaps = self.of_gaps(chain.gap_covariance(np.array(self.of_gaps.lags, np.int32)))
-        counts = self.of_counts(chain.count_covariance(_SLOT, np.array(self.of_counts.lags, np.int32)))
+        gaps = self.of_gaps.of_covariance(chain.gap_covariance(np.array(self.of_gaps.lags, np.int32)))
+        counts = self.of_counts.of_covariance(chain.count_covariance(_SLOT, np.array(self.of_counts.lags, np.int32)))
         # Silent moves cost time when generating, and a fit gains next to nothing from more than one an event.
         silent = jnp.sum(chain.in_time() * off_diagonal(d0).sum(axis=1))
         return 100 * law + gaps + counts + 10 * self.bursts(d0, d1, flow) + 0.01 * jnp.maximum(silent - 1, 0) ** 2
@@ -92,8 +92,7 @@ def fit(job: Job, *, states: int | None = None) -> Model:
     require("gap" in trace.channels, "an MMPP models the times of events: name their column with --time or --gap")
     unit = trace["gap"].mean()
     require(1e-12 < unit < 1e12, f"the mean gap is {unit:g} s, so there is no rate of events to fit")
-    gaps = [recording["gap"] / unit for recording in job.recordings]
-    regular = trace["gap"].std() < 0.3 * unit
+    gaps, regular = [recording["gap"] / unit for recording in job.recordings], trace["gap"].std() < 0.3 * unit
     advice = "these events tick like a clock, and an MMPP's gaps are at least as random as a Poisson process's"
     require(not regular, f"{advice}: choose --model auto, or scene for video")
     counts = [np.bincount((np.cumsum(part) / _SLOT).astype(np.int64)).astype(float) for part in gaps]

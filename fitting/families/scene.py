@@ -17,7 +17,7 @@ from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.families.loads import SlotLoad
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.base import Loss
-from jtraffic.fitting.losses.time_scales import ModelScaleLoss, ScaleLoss
+from jtraffic.fitting.losses.time_scales import ScaleLoss
 from jtraffic.models.base import Model
 from jtraffic.models.scene import SceneVideo, scene_video
 from jtraffic.stats.correlation import pooled_correlation
@@ -49,7 +49,7 @@ def fit(job: Job, *, slot: float | None = None) -> Model:
     start = dataclasses.replace(start, signed=load.signed)
     points = np.quantile(frames, _LEVELS)
     law = _Law(mean / unit, points, np.searchsorted(np.sort(frames), points, "right") / len(frames))
-    loss = ModelScaleLoss(ScaleLoss.from_series(series)) + 3 * law
+    loss = ScaleLoss.from_series(series) + 3 * law
     model = minimise(start, loss, steps=800, rate=0.03, progress=job.stage("frames and time scales"))
     return load.finish(_scaled(model, unit if load.signed else mean / float(model.mean()[0])))
 

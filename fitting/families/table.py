@@ -1,4 +1,4 @@
-"""Which function fits each family. It takes a `Job`, and its keyword arguments are the family's options."""
+"""Which function fits each family. It takes a `Job`, and its keyword-only arguments are the family's options."""
 
 FAMILIES = {
     "auto": "default.source.model:fit",

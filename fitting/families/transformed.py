@@ -11,7 +11,7 @@ from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
 from jtraffic.fitting.arma.bank import fit_bank, tables
 from jtraffic.fitting.arma.filters import Recipe, fit_latent
-from jtraffic.fitting.default.repetition import find_repetition, inherit, periodic_outline
+from jtraffic.fitting.default.repetition import find_repetition, periodic_outline
 from jtraffic.fitting.default.tables import ticked_tables
 from jtraffic.fitting.job import Job
 from jtraffic.marginals import law
@@ -47,17 +47,21 @@ def fit_tarma(
     earlier = [kind for kind in getattr(job.init, "marginals", ()) if isinstance(kind, Polynomial)]
     if degree is None and earlier:
         degree = len(earlier[0].coefficients) - 1
-    plain = recipe.is_blank and degree is None and (job.init is None or isinstance(job.init, Periodic))
-    if plain and (repetition := find_repetition(job.recordings)):
-        model: Any
+    is_blank = recipe == Recipe()
+    is_plain = is_blank and degree is None and (job.init is None or isinstance(job.init, Periodic))
+    if is_plain and (repetition := find_repetition(job.recordings)):
         model, loss = periodic_outline(job, repetition, one_background=True)
-        model = model if job.init is None else inherit(model, job.init)
+        job.check_channels_of_init()
+        if isinstance(job.init, Periodic) and job.init.latent.width == model.latent.width:
+            model = dataclasses.replace(model, latent=job.init.latent)
+        elif job.init is not None:
+            warnings.warn("the trace has another structure than init, so the fit starts afresh", stacklevel=3)
         return fit_bank(model, loss, real_poles=True, progress=job.stage("correlations"))
     marginals: list[Marginal] = list(ticked_tables(trace))
-    for column, name in enumerate(trace.channels):
-        if degree is not None and name not in trace.labels and np.ptp(trace[name]):
-            marginals[column] = Polynomial.from_quantiles(trace[name], degree=degree, tail=tail)
-    return fit_latent(job, marginals, Recipe(mixing="bank") if recipe.is_blank and job.init is None else recipe)
+    if degree is not None:
+        for name in job.varying:
+            marginals[trace.channels.index(name)] = Polynomial.from_quantiles(trace[name], degree=degree, tail=tail)
+    return fit_latent(job, marginals, Recipe(mixing="bank") if is_blank and job.init is None else recipe)
 
 
 def fit_arta(
@@ -76,8 +80,7 @@ def fit_arta(
     It holds for every channel of numbers that varies. A mapping gives one for each of some channels. The
     default is "empirical", or "johnson" where `init` has that.
     """
-    recipe, trace = Recipe(order, method, mixing, cross_lags, max_lag, moments), job.trace
-    varying = [name for name in trace.channels if name not in trace.labels and np.ptp(trace[name])]
+    recipe, trace, varying = Recipe(order, method, mixing, cross_lags, max_lag, moments), job.trace, job.varying
     if marginal is None:
         earlier = zip(job.init.channels, getattr(job.init, "marginals", ()), strict=False) if job.init else ()
         marginal = {name: "johnson" for name, kind in earlier if isinstance(kind, Johnson) and name in varying}

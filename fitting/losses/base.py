@@ -97,9 +97,7 @@ def renewal_intervals(loss: Term) -> list[int]:
 
 
 def renew(loss: Term, model: Any, key: Key[Array, ""]) -> Any:
-    return jax.tree.map(
-        lambda term: term.renewed(model, key) if _needs_renewal(term) else term, loss, is_leaf=_needs_renewal
-    )
+    return jax.tree.map(lambda x: x.renewed(model, key) if _needs_renewal(x) else x, loss, is_leaf=_needs_renewal)
 
 
 def _needs_renewal(term: Any) -> bool:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Key
 
 from jtraffic.engine.parameters import parameter
 from jtraffic.fitting.losses.base import Loss
-from jtraffic.stats.correlation import lag_bins, pooled_correlation
+from jtraffic.stats.correlation import in_bins, lag_bins, pooled_correlation
 from jtraffic.trace import Trace
 
 
@@ -32,7 +32,7 @@ class CorrelationLoss(Loss):
     weights: Float[Array, "bins channels channels"] = parameter()
 
     @classmethod
-    def from_trace(cls, trace: Trace | Sequence[Trace]) -> "CorrelationLoss":
+    def from_trace(cls, trace: Trace | Sequence[Trace]) -> Self:
         """Each of the first lags, then means over bins of equal ratio out to a tenth of the (longest) recording.
 
         Args:
@@ -42,15 +42,12 @@ class CorrelationLoss(Loss):
         return cls.from_series([recording.values for recording in recordings])
 
     @classmethod
-    def from_series(
-        cls, series: Sequence[Float[np.ndarray, "_ channels"]], edges: np.ndarray | None = None
-    ) -> "CorrelationLoss":
+    def from_series(cls, series: Sequence[Float[np.ndarray, "_ channels"]], edges: np.ndarray | None = None) -> Self:
         edges = lag_bins(max(map(len, series))) if edges is None else edges
-        sums = np.add.reduceat(pooled_correlation(series, edges[-1] - 1), edges[:-1])
-        return cls.from_bins(edges, sums / np.diff(edges)[:, None, None], 1.0)
+        return cls.from_bins(edges, in_bins(pooled_correlation(series, edges[-1] - 1), edges))
 
     @classmethod
-    def from_bins(cls, edges: np.ndarray, target: np.ndarray, trust: np.ndarray | float) -> Self:
+    def from_bins(cls, edges: np.ndarray, target: np.ndarray, trust: np.ndarray | float = 1.0) -> Self:
         low, widths = edges[:-1], np.diff(edges)
         # Two neighbouring lags stand for a bin, so that a part that alternates cancels as it does in the target.
         lags = np.stack([low + (widths - 1) // 2, low + (widths - 1) // 2 + (widths > 1)], axis=1)

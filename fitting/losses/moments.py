@@ -1,7 +1,7 @@
 """Joint moments of one channel, as a loss."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ class JointMomentLoss(Loss):
     unit: Float[Array, ""] = parameter()
 
     @classmethod
-    def from_targets(cls, targets: Mapping[Order, float], *, channel: str | None = None) -> "JointMomentLoss":
+    def from_targets(cls, targets: Mapping[Order, float], *, channel: str | None = None) -> Self:
         """The loss that aims at given moments.
 
         Args:
@@ -53,9 +53,7 @@ class JointMomentLoss(Loss):
         return cls(orders, channel, values / unit**powers, unit)
 
     @classmethod
-    def from_trace(
-        cls, trace: Trace | Sequence[Trace], orders: Iterable[Order], *, channel: str | None = None
-    ) -> "JointMomentLoss":
+    def from_trace(cls, trace: Trace | Sequence[Trace], orders: Iterable[Order], *, channel: str | None = None) -> Self:
         """With the moments of a trace, or of several recordings, as the targets.
 
         Args:

@@ -43,7 +43,11 @@ _OWN_SHARE = 0.15  # the share of a stream's pull that is its own error
 
 
 class LaggedProducts(Module):
-    """A trace's lagged products, in units of its standard deviations and about its own means."""
+    """A trace's lagged products, in units of its standard deviations and about its own means.
+
+    Those of simulated streams hold a model in place while its queue is refitted. The correlation of a default fit costs
+    as much to compile and to differentiate as the simulation itself, while these come almost free from its streams.
+    """
 
     target: Float[Array, "scales span pairs"] = parameter()
     means: Float[Array, " channels"] = parameter()
@@ -66,9 +70,8 @@ class LaggedProducts(Module):
     def error(self, channels: Sequence[str], columns: Sequence[Float[Array, "streams events"]]) -> Float[Array, ""]:
         """The mean square error, with each octave of lags counting alike."""
         require(set(self.channels) <= set(channels), f"the model has {channels}, but the trace {self.channels}")
-        scaled = [
-            (columns[channels.index(name)] - self.means[i]) * self.gains[i] for i, name in enumerate(self.channels)
-        ]
+        own = [columns[channels.index(name)] for name in self.channels]
+        scaled = [(column - self.means[i]) * self.gains[i] for i, column in enumerate(own)]
         with jax.default_matmul_precision("highest"):
             errors = _products(scaled, len(self.target)) - self.target
         # A channel's variance is its marginal's affair, and in a heavy tail it is mostly chance.
@@ -233,8 +236,7 @@ class QueueLoss(Loss):
 
 def _can_speed_up(model: Model) -> bool:
     """Whether the model's time scales can be shortened with a gradient. Any other is simulated in windows alone."""
-    latents = list(parts_of(model, Latent))
-    return bool(latents) and not any(isinstance(part, Arma | Mixed | FractionalNoise) for part in latents)
+    return any(parts_of(model, Latent)) and not any(parts_of(model, Arma | Mixed | FractionalNoise))
 
 
 def _stride(events: int) -> int:

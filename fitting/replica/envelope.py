@@ -112,8 +112,10 @@ def _similar_pairs(features: Float[np.ndarray, "splits features"]) -> Int[np.nda
     return np.array(pairs, int).reshape(-1, 3)
 
 
-def _swaps(envelope: Envelope, pairs: list, rates: np.ndarray, data: Quantities, settings: EnvelopeSettings) -> Any:
-    """The envelope's `choices` once splits have swapped, level by level from the finest, as far as the tolerance allows."""
+def _swaps(
+    envelope: Envelope, pairs: list[np.ndarray], rates: np.ndarray, data: Quantities, settings: EnvelopeSettings
+) -> np.ndarray:
+    """The `choices` once splits have swapped, level by level from the finest, as far as the tolerance allows."""
     blocks, plan = rates.shape[1], envelope.prepare(np.asarray)
     gap, work = data.queue_inputs(rates)
     service = np.array(settings.loads)[:, None, None] * gap.mean() / max(work.mean(), 1e-30)

@@ -24,11 +24,7 @@ from jtraffic.stats.correlation import normal_scores
 from jtraffic.trace import Trace
 
 
-def fit(job: Job) -> Model:
-    return fit_with(job, REPLICA)
-
-
-def fit_with(job: Job, settings: ReplicaSettings) -> Model:
+def fit(job: Job, settings: ReplicaSettings = REPLICA) -> Model:
     fit_inner = functools.partial(_linear_or_textured, settings=settings)
     return select.fit_under_transforms(job, fit_inner, trace_tables, settings.shared)
 

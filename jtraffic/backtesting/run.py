@@ -13,12 +13,12 @@ import numpy as np
 from jtraffic.backtesting.result import Backtest, Case
 from jtraffic.engine.parameters import count, require
 from jtraffic.errors import InputError
-from jtraffic.evaluation.assessment import as_modelled
 from jtraffic.evaluation.calendar.series import filled
 from jtraffic.evaluation.dimension.estimate import Estimate, Unit
 from jtraffic.evaluation.dimension.horizon import estimate, events_in, streams_of
 from jtraffic.evaluation.dimension.servers import Service
 from jtraffic.evaluation.dimension.target import Target
+from jtraffic.evaluation.modelled import as_modelled
 from jtraffic.fitting.fit import fit
 from jtraffic.fitting.job import Progress
 from jtraffic.inference.forecast import continued

@@ -14,13 +14,15 @@ from jtraffic.engine.generate import compile_ahead
 from jtraffic.engine.parameters import parts_of, require
 from jtraffic.engine.xla.compiling import one_off
 from jtraffic.latent.textured.envelope import Envelope
-from jtraffic.messages import for_caller, report_progress
+from jtraffic.messages import report_progress
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import Annotation, unwrap
 from jtraffic.naming.vocabulary import work_channel
 from jtraffic.trace import Trace
 
 _BUDGET = 2**25
+
+Batch = Float[np.ndarray, "streams events channels"]
 
 
 def feeds_a_queue(trace: Trace) -> bool:
@@ -30,24 +32,20 @@ def feeds_a_queue(trace: Trace) -> bool:
 
 def is_replica(model: Model) -> bool:
     """Whether the model, or a part of it, stores the timeline of its trace."""
-    return any(isinstance(part, Envelope) for part in parts_of(model))
+    return any(parts_of(model, Envelope))
 
 
 def gap_and_work(channels: Sequence[str], columns: Sequence[np.ndarray | Array] | np.ndarray) -> tuple:
     """What a queue sees. Without `gap` events are evenly spaced, and without a `work_channel` all bring the same."""
-    require(
-        "gap" in channels or "size" in channels,
-        f"a queue needs the channel gap or size, but there is only {', '.join(channels)}",
-    )
+    lacking = f"a queue needs the channel gap or size, but there is only {', '.join(channels)}"
+    require("gap" in channels or "size" in channels, lacking)
     ones = columns[0].__array_namespace__().ones_like(columns[0])
     gap, name = columns[channels.index("gap")] if "gap" in channels else ones, work_channel(channels)
     work = ones if name is None else columns[channels.index(name)]
     return gap, work if name in (None, "size") else work.clip(0)  # only `size` is known never to be negative
 
 
-def long_streams(
-    model: Model, key: Key[Array, ""], events: int, budget: int = _BUDGET
-) -> Iterator[Float[np.ndarray, "streams events channels"]]:
+def long_streams(model: Model, key: Key[Array, ""], events: int, budget: int = _BUDGET) -> Iterator[Batch]:
     """Enough streams for a median, a few at a time, and about `budget` events in all if they are long.
 
     Annotations are unwrapped, since they leave the streams as they are, and would make the model compile again.
@@ -82,13 +80,3 @@ def _stream_count(events: int, budget: int) -> int:
 
 def batch_size(events: int) -> int:
     return 2 * int(np.clip(2**21 // events, 1, 32))
-
-
-def load_channel(trace: Trace) -> str:
-    """The channel that is the load, in a trace without times."""
-    numeric = [name for name in trace.channels if name not in trace.labels]
-    require(
-        "size" in numeric or len(numeric) == 1,
-        for_caller(f"which of {', '.join(trace.channels)} is the load? Name it with --size"),
-    )
-    return "size" if "size" in numeric else numeric[0]

@@ -2,32 +2,29 @@
 
 import html
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import count, require
 from jtraffic.engine.sizes import ceil_div
-from jtraffic.evaluation import findings, freshness, width
-from jtraffic.evaluation.arrivals import is_replica, load_channel, long_streams
+from jtraffic.evaluation import findings, freshness
+from jtraffic.evaluation.arrivals import Batch, is_replica, long_streams
 from jtraffic.evaluation.calendar import cycles
 from jtraffic.evaluation.keys import KeyCheck, KeyFigures
-from jtraffic.evaluation.modelled import cut_like, joined, with_model_sources
-from jtraffic.evaluation.stream_measures import Measured, Yardstick
+from jtraffic.evaluation.modelled import as_modelled, cut_like, joined
+from jtraffic.evaluation.stream_measures import Labels, Measured, Yardstick
 from jtraffic.evaluation.verdict import Finding, Setting, advice, by_chance, grade_of, reasons
 from jtraffic.messages import escaped
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.driven import Driven
-from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.recordings import MIN_EVENTS
-from jtraffic.stats.correlation import lag_bins, pooled_correlation
-from jtraffic.stats.slots import to_slots
+from jtraffic.stats.correlation import in_bins, lag_bins, pooled_correlation
 from jtraffic.trace import Trace
 
 LAW_FIGURES = ("mean", "CV", "median", "99%", "99.9%")
@@ -35,8 +32,6 @@ LAW_FIGURES = ("mean", "CV", "median", "99%", "99.9%")
 _SAMPLE = 2**21  # values kept for the laws, and the most events for correlations
 _SEARCHED = 5  # streams in which copies are looked for
 _RANGE = 0.05, 0.95
-
-Batch = Float[np.ndarray, "streams events channels"]
 
 
 class Pair(NamedTuple):
@@ -110,28 +105,6 @@ class Assessment:
         return f"<p><b>{uses}</b> {limits}</p><p>{why}</p>"
 
 
-def as_modelled(model: Model, trace: Trace) -> Trace:
-    """The trace in the model's terms: its channels in its order, and in slots if it models load per slot."""
-    if isinstance(model, Slotted) and "gap" in trace.channels:
-        slots = to_slots(replace(trace, breaks=()), slot=model.slot)
-        times = trace["gap"].cumsum()
-        starts = {int(times[row - 1] / model.slot) for row in trace.breaks}
-        return replace(slots, breaks=tuple(sorted(starts - {0, len(slots)})))
-    if isinstance(model, Slotted):
-        load = trace[load_channel(trace)]
-        return Trace(model.channels, np.stack([np.full(len(load), model.slot), load], axis=1), breaks=trace.breaks)
-    missing = [name for name in model.channels if name not in trace.channels]
-    advice = "read the trace with the options that the fit had"
-    lacking = f"the model has {', '.join(missing)}, but the trace only {', '.join(trace.channels)}"
-    require(not missing, f"{lacking}: {advice}")
-    trace = with_model_sources(trace, model)
-    if trace.channels == model.channels:
-        return trace
-    labels = {name: names for name, names in trace.labels.items() if name in model.channels}
-    values = np.stack([trace[name] for name in model.channels], axis=1)
-    return Trace(model.channels, values, labels, breaks=trace.breaks)
-
-
 def assess(model: Model, trace: Trace | Sequence[Trace], *, seed: int = 1) -> Assessment:
     """Ask whether a trace could be one of a model's streams: by a queue, laws, the order of events, and a classifier.
 
@@ -186,20 +159,14 @@ def trace_and_streams(model: Model, trace: Trace | Sequence[Trace], seed: int) -
 
 
 def judge(
-    trace: Trace,
-    batches: Iterable[Batch],
-    labels: Mapping[str, tuple[str, ...]],
-    *,
-    allow_for_chance: bool = True,
-    replica: bool = False,
+    trace: Trace, batches: Iterable[Batch], labels: Labels, *, allow_for_chance: bool = True, replica: bool = False
 ) -> Assessment:
     """Assess any streams as long as the trace, whose text channels index `labels`.
 
     A `replica` is judged only by how close its streams come. So are streams without `allow_for_chance`, as when a fit
     chooses among candidates; the classifier's result then stands as it is, which saves training it several times.
     """
-    yardstick, made, kept = Yardstick(trace), list[Measured](), list[np.ndarray]()
-    heads = list[np.ndarray]()
+    yardstick, made, kept, heads = Yardstick(trace), list[Measured](), list[np.ndarray](), list[np.ndarray]()
     for batch in batches:
         batch, first = yardstick.recoded(batch, labels), len(made)
         made += in_parallel(lambda row: yardstick.of_stream(batch[row], first + row), range(len(batch)))  # noqa: B023
@@ -228,7 +195,7 @@ def judge(
             *findings.recording_findings(yardstick, real, made),
             *freshness.copy_findings(trace.values[:_SAMPLE, yardstick.load_columns], heads),
             *freshness.spread_findings(yardstick, real, made),
-            *width.width_findings(yardstick, real, made),
+            *freshness.width_findings(yardstick, real, made),
         ]
     mean_ranges = np.quantile([each.means for each in made], _RANGE, axis=0).T
     delays = [each.delays for each in made if each.delays is not None]
@@ -247,7 +214,7 @@ def judge(
         law_error=float(max((each[0] for each in findings.law_distances(real, made, np.mean)), default=0)),
         findings=tuple(found),
         queue_is_chance=findings.queue_is_chance(real, made),
-        setting=Setting(uneven=width.is_uneven(yardstick, real)),
+        setting=Setting(uneven=freshness.is_uneven(yardstick, real)),
         replica=replica,
         recordings=len(trace.breaks) + 1,
         mean_ranges=dict(zip(trace.channels, mean_ranges, strict=True)),
@@ -260,7 +227,7 @@ def _long_correlations(trace: Trace, streams: list[np.ndarray]) -> tuple[Pair, F
     each = in_parallel(lambda one: pooled_correlation([one], edges[-1] - 1).astype(np.float32), series)
     usual = sum(each[1:], np.zeros(each[0].shape)) / len(streams)
     varying = np.flatnonzero([name not in trace.labels and np.ptp(trace[name]) > 0 for name in trace.channels])
-    binned = np.array([np.add.reduceat(usual - one, edges[:-1]) / np.diff(edges)[:, None, None] for one in each])
+    binned = np.array([in_bins(usual - one, edges) for one in each])
     squares = np.square(binned[:, :, varying[:, None], varying])
     errors = np.sqrt(squares.mean(axis=(1, 2, 3))) if len(varying) else np.zeros(2)
     text = f"correlations out to a tenth of the trace are off by {errors[0]:.2f}"

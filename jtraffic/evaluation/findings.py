@@ -36,10 +36,8 @@ def queue_findings(real: Measured, made: Sequence[Measured]) -> Iterator[Finding
     load, figure = np.unravel_index(abs(misses[0]).argmax(), misses[0].shape)
     text = f"the median stream's delay is typically off by a factor of {factor(typical[0])}"
     if worst[0] >= 0.005:
-        text += (
-            f", and most at {UTILISATIONS[load]:.0%} load, where the {('mean', '99th percentile')[figure]} is "
-            f"{factor(worst[0])} times too {'long' if misses[0, load, figure] > 0 else 'short'}"
-        )
+        name, side = ("mean", "99th percentile")[figure], "long" if misses[0, load, figure] > 0 else "short"
+        text += f", and most at {UTILISATIONS[load]:.0%} load, where the {name} is {factor(worst[0])} times too {side}"
     for name, errors, limits in (("typical", typical, _TYPICAL_DELAY), ("worst", worst, _WORST_DELAY)):
         fair, poor, near, far = np.log(limits)
         title = f"the {name} factor of delay"
@@ -114,10 +112,8 @@ def slow_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured]
             parts = profiles[:, : profiles.shape[1] // count * count, place].reshape(len(profiles), count, -1).mean(2)
             moves.append(abs(np.diff(parts)).mean(axis=1) / level + 0.002)  # smaller moves matter to no queue
         at, miss, chance = _furthest(np.log(moves).T)
-        text = (
-            f"from one span of {events // counts[at]:,} events to the next, the mean of {name} moves "
-            f"{np.exp(abs(miss)):.2f} times too {'much' if miss > 0 else 'little'}"
-        )
+        moved = f"the mean of {name} moves {np.exp(abs(miss)):.2f} times too {'much' if miss > 0 else 'little'}"
+        text = f"from one span of {events // counts[at]:,} events to the next, {moved}"
         yield Finding("order", text, abs(miss), np.log(1.5), np.log(2.5), chance, f"slow variation in {name}", "factor")
 
 
@@ -129,10 +125,8 @@ def recording_findings(yardstick: Yardstick, real: Measured, made: Sequence[Meas
         means, correlations = figures[:, :, 0, place], figures[:, :, 1, place]
         if means.min() >= 0:
             at, miss, chance = _furthest(np.log(means + 1e-3 * means.mean()))
-            text = (
-                f"for recording {numbers[at]}, the streams' mean of {name} is {np.exp(abs(miss)):.2f} times too "
-                f"{'large' if miss > 0 else 'small'}"
-            )
+            off = f"{np.exp(abs(miss)):.2f} times too {'large' if miss > 0 else 'small'}"
+            text = f"for recording {numbers[at]}, the streams' mean of {name} is {off}"
             title = f"one recording's mean of {name}"
             yield Finding("recordings", text, abs(miss), np.log(1.15), np.log(1.5), chance, title, "factor")
         at, miss, chance = _furthest(correlations)
@@ -162,8 +156,6 @@ def detection_finding(real: Measured, made: Sequence[Measured], allow_for_chance
     error, chance = over_a_coin(real), 0.0
     if error > fair and allow_for_chance:
         chance = min(by_chance(np.array([over_a_coin(each) for each in made[:_DETECTION_TRIALS]])), 0.5)
-    text = (
-        f"a classifier tells {order.WINDOW} generated events from {order.WINDOW} real ones with an AUC of "
-        f"{error + 0.5:.2f} (0.5 is a coin's)"
-    )
+    told = f"a classifier tells {order.WINDOW} generated events from {order.WINDOW} real ones"
+    text = f"{told} with an AUC of {error + 0.5:.2f} (0.5 is a coin's)"
     return Finding("detection", text, error, fair, poor, chance, "the classifier's AUC", "auc")

@@ -10,7 +10,7 @@ import scipy.fft
 from jaxtyping import Float
 
 from jtraffic.evaluation.stream_measures import Measured, Yardstick
-from jtraffic.evaluation.verdict import Finding, central_deviation, factor
+from jtraffic.evaluation.verdict import Finding, factor
 
 _PIECE = 48  # blocks in a piece that is looked for
 _LONG_PIECE = 192  # or in one of a second size, which shows a fainter copy
@@ -116,7 +116,7 @@ def spread_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measure
     profiles = np.array([each.profile for each in (real, *made)])
     power = abs(np.fft.rfft(profiles, axis=1)[:, 1 : _LOWEST + 1] / profiles.shape[1]) ** 2
     implied = np.sqrt(np.median(power, axis=1) / np.log(2))
-    needed, spread = np.minimum(implied[0], np.median(implied[1:], axis=0)), central_deviation(profiles[1:].mean(1))
+    needed, spread = np.minimum(implied[0], np.median(implied[1:], axis=0)), _central_deviation(profiles[1:].mean(1))
     # The sample's deviation falls this far short once in a thousand (Wilson and Hilferty's form of chi-squared).
     ninth = 2 / (9 * _EFFICIENCY * (len(made) - 1))
     chance = -1.5 * np.log(max(1 - ninth - 3.1 * ninth**0.5, 0.01))
@@ -141,7 +141,7 @@ def width_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured
     parts, wholes = _levels(yardstick, _parts(real)), _levels(yardstick, np.array([x.profile.mean(0) for x in made]))
     for name, levels in wholes.items():
         within = parts[name].std(ddof=1)
-        error = np.log(max(central_deviation(levels) / np.hypot(within, _HARMLESS), 1))
+        error = np.log(max(_central_deviation(levels) / np.hypot(within, _HARMLESS), 1))
         low, high = np.exp(np.quantile(levels, [0.25, 0.75]))
         text = (
             f"{name} differs {factor(error)} times as much between streams as between eighths of the trace, and half "
@@ -149,6 +149,11 @@ def width_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured
         )
         title = f"the excess of spread in {name}"
         yield Finding("width", text, error, np.log(_FAIR), np.log(_POOR), 0.0, title, "factor")
+
+
+def _central_deviation(values: np.ndarray) -> np.ndarray:
+    """Along the first axis, the deviation of a Gaussian whose central half is as wide as that of the values."""
+    return np.ptp(np.quantile(values, [0.25, 0.75], axis=0), axis=0) / 1.349
 
 
 def is_uneven(yardstick: Yardstick, real: Measured) -> bool:

@@ -78,7 +78,11 @@ def detection(real: np.ndarray, made: np.ndarray, rng: np.random.Generator) -> f
 
 
 def held_out_auc(first: Float[np.ndarray, "rows features"], second: Float[np.ndarray, "rows features"]) -> float:
-    """The chance that the trees rank an unseen row of the first sample above one of the second. A coin has 0.5."""
+    """The chance that the trees rank an unseen row of the first sample above one of the second. A coin has 0.5.
+
+    The trees are gradient-boosted, and written in NumPy because importing scikit-learn takes longer than the whole
+    verdict on a short trace. The tests compare them with its `HistGradientBoostingClassifier`, which they follow.
+    """
     bins = _binned(np.stack([first, second], axis=1).reshape(2 * len(first), -1))
     labels, learnt = np.tile([1.0, 0.0], len(first)), 2 * round(_LEARNT * len(first))
     scores = np.zeros(len(bins))
@@ -109,10 +113,8 @@ def _tree(bins: np.ndarray, gradients: np.ndarray, curvatures: np.ndarray) -> Fl
     for _ in range(_DEPTH):
         count = leaves.max() + 1
         places, shape = (cells + (features * _BINS) * leaves[:learnt, None]).ravel(), (count, features, _BINS)
-        pull, weight, size = (
-            np.bincount(places, each, count * features * _BINS).astype(np.float32).reshape(shape).cumsum(axis=2)
-            for each in weights
-        )
+        sums = (np.bincount(places, each, count * features * _BINS).astype(np.float32) for each in weights)
+        pull, weight, size = (each.reshape(shape).cumsum(axis=2) for each in sums)
         gains = pull**2 / (weight + 1e-3) + (pull[..., -1:] - pull) ** 2 / (weight[..., -1:] - weight + 1e-3)
         gains = np.where(np.minimum(size, size[..., -1:] - size) >= _LEAST_LEAF, gains, -1).reshape(count, -1)
         splits = gains.max(axis=1) >= 0

@@ -22,6 +22,8 @@ _LOOKS = 2**15
 _RECORDINGS = 200  # the longest, which are also judged one by one
 _PARTS, _LEAST_PART = 256, 4  # of a profile
 
+Labels = Mapping[str, tuple[str, ...]]
+
 
 class Measured(NamedTuple):
     """Of one series. The channels of all but `means` are those that vary in the trace."""
@@ -64,7 +66,7 @@ class Yardstick:
     def of_stream(self, values: Float[np.ndarray, "events channels"], seed: int) -> Measured:
         return self._measured(values, self.queue.of_stream(values) if self.queue else None, 1 + seed)
 
-    def recoded(self, batch: np.ndarray, labels: Mapping[str, tuple[str, ...]]) -> np.ndarray:
+    def recoded(self, batch: np.ndarray, labels: Labels) -> np.ndarray:
         """With the trace's numbers for labels, which a model of another trace may order differently."""
         for name, wanted in self.trace.labels.items():
             if labels.get(name, wanted) != wanted:

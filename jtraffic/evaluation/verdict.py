@@ -51,31 +51,19 @@ _RULED_OUT = {
 
 
 class Finding(NamedTuple):
-    """One check of a model. To add a check, yield one of these from a function that `assessment.judge` calls.
+    """One check of a model. To add a check, yield one of these from a function that `assessment.judge` calls."""
 
-    Attributes:
-        aspect: A key of `ASPECTS`.
-        text: A clause that states the error.
-        error: The trace's distance from the streams.
-        fair: The limit over which the error makes a fit fair.
-        poor: The limit over which it makes a fit poor.
-        chance: The error that the model's own streams reach, usually from `by_chance`. It excuses one as large.
-        name: What is checked, in a few words.
-        form: How people read the error. That of a "factor" is its logarithm, and that of an "auc" its excess over 0.5.
-        near: The limit over which the error makes a fit fair, whatever chance gives.
-        far: The limit over which it makes a fit poor, whatever chance gives.
-    """
-
-    aspect: str
-    text: str
-    error: float
-    fair: float
-    poor: float
-    chance: float = 0.0
-    name: str = ""
+    aspect: str  # a key of `ASPECTS`
+    text: str  # a clause that states the error
+    error: float  # the trace's distance from the streams
+    fair: float  # the limit over which the error makes a fit fair
+    poor: float  # the limit over which it makes a fit poor
+    chance: float = 0.0  # the error that the model's own streams reach, which excuses one as large; see `by_chance`
+    name: str = ""  # what is checked, in a few words
     form: Literal["number", "share", "factor", "auc"] = "number"
-    near: float = np.inf
-    far: float = np.inf
+    """How people read the error. That of a "factor" is its logarithm, and that of an "auc" its excess over 0.5."""
+    near: float = np.inf  # the limit over which the error makes a fit fair, whatever chance gives
+    far: float = np.inf  # the limit over which it makes a fit poor, whatever chance gives
 
     @property
     def allowed(self) -> float:
@@ -124,11 +112,6 @@ def by_chance(errors: np.ndarray) -> float:
     """The error that chance excuses: what the streams reach, but for a few that lie far from the rest."""
     far = _TIMES_USUAL * float(np.quantile(abs(errors), _USUAL_SHARE))
     return min(reach(errors[~(errors > far)]), far)
-
-
-def central_deviation(values: np.ndarray) -> np.ndarray:
-    """Along the first axis, the deviation of a Gaussian whose central half is as wide as that of the values."""
-    return np.ptp(np.quantile(values, [0.25, 0.75], axis=0), axis=0) / 1.349
 
 
 def grade_of(findings: Sequence[Finding]) -> str:
@@ -186,17 +169,11 @@ def _excuses(excused: Sequence[Finding]) -> str:
 
 
 class Setting(NamedTuple):
-    """What decides the advice, besides the findings.
+    """What decides the advice, besides the findings."""
 
-    Attributes:
-        uneven: Whether the trace has calm and busy stretches.
-        fitted: Whether the model was fitted to this trace, as far as the length that it remembers shows.
-        default: Whether the model is a default fit with slow variation, so that no other family would do better.
-    """
-
-    uneven: bool = False
-    fitted: bool = True
-    default: bool = True
+    uneven: bool = False  # whether the trace has calm and busy stretches
+    fitted: bool = True  # whether the model was fitted to this trace, as far as the length that it remembers shows
+    default: bool = True  # whether it is a default fit with slow variation, so that no other family would do better
 
     def with_model(self, model: Model, trace: Trace) -> Self:
         origin, rows = origin_of(model), max(spans(trace), key=lambda rows: rows.stop - rows.start)
@@ -277,8 +254,6 @@ def _limit_of_a_good_fit(findings: Sequence[Finding], replica: bool) -> str:
         return "It cannot size links or servers, as no queue could be tried; for that, name the work with --size COL."
     unseen = "load that the trace never saw, such as a busier day"
     if any(each.is_excused for each in queue):
-        return (
-            f"It cannot give delays closer than a factor of {math.exp(max(each.error for each in queue)):.1f}, or "
-            f"foresee {unseen}; plan with the range and not the median, and fit more recordings."
-        )
+        loose = f"It cannot give delays closer than a factor of {math.exp(max(each.error for each in queue)):.1f}"
+        return f"{loose}, or foresee {unseen}; plan with the range and not the median, and fit more recordings."
     return f"It cannot foresee {unseen}; for that, fit more recordings, or scale the model."

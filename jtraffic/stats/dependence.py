@@ -36,10 +36,8 @@ class Grid:
                 edges = np.arange(len(counts) - 1) + 0.5
                 self._scales[name] = {False: (edges, places), True: (edges, np.minimum(places, _COMMON_LABELS))}
             else:
-                self._scales[name] = {
-                    False: _rank_cells(sample[:, column], min(side, _COARSE)),
-                    True: _rank_cells(sample[:, column], min(2 * side, _FINE)),
-                }
+                coarse, fine = (_rank_cells(sample[:, column], n) for n in (min(side, _COARSE), min(2 * side, _FINE)))
+                self._scales[name] = {False: coarse, True: fine}
 
     def shares(self, values: Float[np.ndarray, "events channels"]) -> list[Float[np.ndarray, "cells cells"]]:
         """For each pair of channels, the share of the events in each cell."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.stats import scaling
 from jtraffic.stats.scaling import Points
 
@@ -45,8 +45,7 @@ def estimate_hurst(series: Any, method: str = "wavelet", *, scales: Scales | Non
     Raises:
         InputError: If the method is unknown, or the series is too short.
     """
-    if method not in _METHODS:
-        raise InputError(f"method is {method!r}; choose from {', '.join(_METHODS)}")
+    require(method in _METHODS, f"method is {method!r}; choose from {', '.join(_METHODS)}")
     if scales is not None and (np.shape(scales) != (2,) or not 0 < scales[0] < scales[1]):
         raise InputError(f"scales must be a shortest and a longest number of samples, not {scales!r}")
     values = scaling.centred(series)
@@ -77,10 +76,8 @@ def _meaning(estimates: list[float]) -> str:
         return "The series repeats itself or hardly varies, so it has no Hurst parameter."
     middle, (low, *_, high) = np.median(estimates), sorted(estimates)
     if middle >= 1.05:
-        return (
-            "Above 1, which no stationary series gives: it drifts, or it is a running sum. "
-            "For a running sum, such as timestamps or bytes so far, estimate on its differences."
-        )
+        advice = "For a running sum, such as timestamps or bytes so far, estimate on its differences."
+        return f"Above 1, which no stationary series gives: it drifts, or it is a running sum. {advice}"
     if middle <= 0:
         return "At or below 0, which no self-similar series gives: it is periodic, or was differenced once too often."
     if middle < 0.42:
@@ -149,8 +146,7 @@ def _whittle(points: Points, length: int, scales: Scales | None) -> tuple[Batch,
 
 def _within(points: Points, spans: np.ndarray, scales: Scales) -> Points:
     kept = (spans >= scales[0]) & (spans <= scales[1])
-    if kept.sum() < 2:
-        raise InputError(f"scales {scales} leave no line to fit; the series has {spans.min():g} to {spans.max():g}")
+    require(kept.sum() >= 2, f"scales {scales} leave no line to fit; the series has {spans.min():g} to {spans.max():g}")
     return Points(points.x[kept], points.y[..., kept], points.terms[kept])
 
 

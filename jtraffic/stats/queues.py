@@ -95,7 +95,7 @@ def buffer_loss(
         InputError: If both or neither of `buffer` and `slots` are given, or a value is not positive.
     """
     require((buffer is None) != (slots is None), "give either buffer, in units of size, or slots, in events")
-    gap, size = events(gap=gap, size=size)
+    gap, size = _events(gap=gap, size=size)
     for name, value in (("rate", rate), ("buffer", buffer)):
         valid = value is None or is_traced(value) or np.all(np.asarray(value, float) > 0)
         require(valid, f"{name} must be positive, not {value!r}")
@@ -105,7 +105,7 @@ def buffer_loss(
     return _in_slots(gap, size, rate, count("slots", slots, 1, MAX_SLOTS))
 
 
-def events(**given: Any) -> list[Float[Array, "... events"]]:
+def _events(**given: Any) -> list[Float[Array, "... events"]]:
     """A user's figures for each event, as arrays of one shape. Those in host memory are checked for their sign."""
     arrays = [jnp.asarray(value, float) for value in given.values()]
     shapes = " and ".join(f"{name} {array.shape}" for name, array in zip(given, arrays, strict=True))
@@ -120,7 +120,7 @@ def events(**given: Any) -> list[Float[Array, "... events"]]:
     return [jnp.broadcast_to(array, shape) for array in arrays]
 
 
-def admit(remaining: Float[Array, "slots ..."], service: Float[Array, "..."]) -> Float[Array, "slots ..."]:
+def _admit(remaining: Float[Array, "slots ..."], service: Float[Array, "..."]) -> Float[Array, "slots ..."]:
     """The times until each of the latest events leaves, newest first, after one more has joined."""
     newest = (np.arange(len(remaining)) == 0).reshape(-1, *[1] * service.ndim)
     return jnp.where(newest, jnp.maximum(remaining[0], 0) + service, jnp.roll(remaining, 1, axis=0))
@@ -148,7 +148,7 @@ def _in_slots(gap: Array, size: Array, rate: Array, slots: int) -> Dropped:
 
         def arrive(remaining: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
             remaining = remaining - event[0]
-            joined = admit(remaining, event[1] / rate)
+            joined = _admit(remaining, event[1] / rate)
             if not smooth:
                 full = remaining[-1] > 0
                 return jnp.where(full, remaining, joined), full.astype(gap.dtype)
@@ -200,7 +200,7 @@ def queue_lengths(
     """
     require((longest is None) != (slots is None), "give either longest, for an endless buffer, or slots")
     most = count("longest", longest, 1, MAX_SLOTS) if slots is None else count("slots", slots, 1, MAX_SLOTS)
-    return _distribution(*events(gap=gap, service=service), most, slots is not None, bool(at_arrivals))
+    return _distribution(*_events(gap=gap, service=service), most, slots is not None, bool(at_arrivals))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
@@ -215,7 +215,7 @@ def _distribution(gap: Array, service: Array, most: int, drops: bool, at_arrival
         remaining = jnp.maximum(before - event[0], 0)
         # Kahan's sum: a plain one in float32 stalls after some millions of events.
         term = ((remaining > 0) if at_arrivals else jnp.minimum(before, event[0])) - rounding
-        joined, grown = admit(remaining, event[1]), total + term
+        joined, grown = _admit(remaining, event[1]), total + term
         return (jnp.where(drops & (remaining[-1] > 0), remaining, joined), grown, (grown - total) - term), None
 
     zeros = jnp.zeros((most, *gap.shape[:-1]), gap.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Float, Int
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 
 MIN_LENGTH = 16
 _RANGE_SAMPLES = 2**19  # R/S settles long before every block of a long series has been seen
@@ -85,8 +85,7 @@ def periodogram(series: Any, *, per_decade: int | None = 12) -> Points:
 
 def in_bands(points: Points, per_decade: int) -> Points:
     """Evenly spaced points, averaged in bands of equal ratio."""
-    if not per_decade >= 1:
-        raise InputError(f"per_decade must be 1 or more, not {per_decade!r}")
+    require(per_decade >= 1, f"per_decade must be 1 or more, not {per_decade!r}")
     count = len(points.x)
     starts = np.unique((10 ** np.arange(0, np.log10(count), 1 / per_decade)).astype(int)) - 1
     terms = np.diff(starts, append=count)
@@ -120,13 +119,10 @@ def centred(series: Any) -> Float[np.ndarray, "... length"]:
         values = np.asarray(series, np.float64)
     except (TypeError, ValueError):
         raise InputError(f"expected an array of numbers, such as trace['size'], not {type(series).__name__}") from None
-    if values.ndim == 0 or values.shape[-1] < MIN_LENGTH:
-        raise InputError(
-            f"the series has shape {values.shape}, but its last axis must be time, with {MIN_LENGTH} values or more; "
-            "pick one channel of generated streams with x[..., 0]"
-        )
-    if not np.isfinite(values).all():
-        raise InputError("the series holds NaN or infinite values: remove them")
+    fault = f"the series has shape {values.shape}, but its last axis must be time, with {MIN_LENGTH} values or more"
+    advice = "pick one channel of generated streams with x[..., 0]"
+    require(values.ndim and values.shape[-1] >= MIN_LENGTH, f"{fault}; {advice}")
+    require(np.isfinite(values).all(), "the series holds NaN or infinite values: remove them")
     values = values - values[..., :1]
     values -= values.mean(axis=-1, keepdims=True)
     return values

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, require
 from jtraffic.naming.spans import seconds_in
 from jtraffic.trace import Trace
 
@@ -68,11 +68,8 @@ def to_slots(trace: Trace, *, slot: float | None = None) -> Trace:
         if abs(periods - round(periods)) < 1e-3 * periods:  # so that jitter and rounding move no frame next door
             gaps = np.where(gaps > 0, width / round(periods), 0)
     places = (np.cumsum(gaps, dtype=np.longdouble) / width).astype(np.float64)
-    if not 1 <= places[-1] + 1e-4 <= MAX_ROWS:
-        raise InputError(
-            f"a slot of {width:g} s cuts the trace's {gaps.sum():g} s into {places[-1]:.3g} slots; "
-            f"choose one that gives 1 to {MAX_ROWS:,}"
-        )
+    cut = f"a slot of {width:g} s cuts the trace's {gaps.sum():g} s into {places[-1]:.3g} slots"
+    require(1 <= places[-1] + 1e-4 <= MAX_ROWS, f"{cut}; choose one that gives 1 to {MAX_ROWS:,}")
     count = int(places[-1] + 1e-4)
     loads = np.bincount(np.maximum(np.ceil(places - 1e-4) - 1, 0).astype(np.int64), load, count)[:count]
     return Trace(("gap", "size"), np.stack([np.full(count, width), loads], axis=1))
@@ -94,10 +91,8 @@ def to_events(trace: Trace, *, size: float = 1.0, spacing: str = "even", seed: i
         InputError: If the size is not positive, or makes too many events.
     """
     widths, loads = _timed(trace)["gap"], trace["size"]
-    if not isinstance(size, Real) or not 0 < size < math.inf:
-        raise InputError(f"size must be a positive number, not {size!r}")
-    if spacing not in ("even", "random"):
-        raise InputError(f"spacing is {spacing!r}; choose even or random")
+    require(isinstance(size, Real) and 0 < size < math.inf, f"size must be a positive number, not {size!r}")
+    require(spacing in ("even", "random"), f"spacing is {spacing!r}; choose even or random")
     pieces = np.ceil(loads / size * (1 - 1e-12))
     if pieces.sum() > MAX_ROWS:
         raise InputError(f"a size of {size:g} makes {pieces.sum():.3g} events, over {MAX_ROWS:,}: choose a larger one")
@@ -131,8 +126,8 @@ def merge(traces: Sequence[Trace], *, stagger: float = 0.0, seed: int = 0) -> Tr
     shortest = min(part[-1] for part in times)
     if not isinstance(stagger, Real) or not 0 <= stagger < shortest:
         raise InputError(f"stagger must be from 0 to the shortest trace's {shortest:g} s, not {stagger!r}")
-    shared = [name for name in traces[0].channels if name != "gap" and all(name in t.channels for t in traces)]
-    shared = [name for name in shared if name != "source"]
+    shared = [name for name in traces[0].channels if name not in ("gap", "source")]
+    shared = [name for name in shared if all(name in trace.channels for trace in traces)]
     for name in shared:
         if any(trace.labels.get(name) != traces[0].labels.get(name) for trace in traces):
             raise InputError(f"the traces' channel {name!r} has different labels; give them the same, or leave it out")
@@ -158,6 +153,5 @@ def peak_rate(times: np.ndarray, amounts: np.ndarray, window: float) -> float:
 def _timed(trace: Any) -> Trace:
     if not isinstance(trace, Trace):
         raise InputError(f"expected a trace, not {type(trace).__name__}; jt.Trace(model.channels, x[0]) makes one")
-    if not trace["gap"].any():
-        raise InputError("no time passes in the trace: it is empty, or every gap is zero")
+    require(trace["gap"].any(), "no time passes in the trace: it is empty, or every gap is zero")
     return trace

@@ -104,7 +104,7 @@ def family_options():
         from jtraffic.fitting.families import FAMILIES
     places = {name: place if ":" in place else f"{place}:fit" for name, place in FAMILIES.items()}  # up to 0.4.0
     fitters = {name: resolve_name(f"jtraffic.fitting.{place}") for name, place in places.items()}
-    return {name: describe_signature(fitter)[1:] for name, fitter in fitters.items()}
+    return {name: [x for x in describe_signature(fit) if x[1] == "KEYWORD_ONLY"] for name, fit in fitters.items()}
 
 
 def _interface():

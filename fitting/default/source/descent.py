@@ -32,6 +32,7 @@ LAGS = 3
 LANES, _STREAMS_A_LANE = 8, 8
 
 Weights = Float[Array, "seen quantities quantities"]
+Rates = Float[Array, "quantities lanes blocks"]
 Totals = tuple[int, ...]
 
 
@@ -117,7 +118,7 @@ def _simulated_loss(
     return settings.queue_weight * queue.mean() + settings.order_weight * order.mean() * len(summary.spreads)
 
 
-def _simulated_rates(weights: Weights, summary: Summary, step: Array, totals: Totals) -> Float[Array, "_ lanes blocks"]:
+def _simulated_rates(weights: Weights, summary: Summary, step: Array, totals: Totals) -> Rates:
     # A path is as likely upside down, so the signs of the white pole give each step other streams at no cost.
     signs = jnp.sign(lax.dynamic_slice_in_dim(summary.paths[:, 1], step * SEEN % (LONGEST - SEEN), SEEN, axis=2))
     count, is_fast = len(totals), np.arange(SEEN)[:, None, None] < FAST

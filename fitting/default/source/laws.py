@@ -93,11 +93,12 @@ def _opened(table: Table, tail: Tail | None) -> PaddedTable:
     return PaddedTable(cells, values, False, table.signed, lattice=lattice)
 
 
-def pooled(table: PaddedTable, to_pooled: Float[np.ndarray, " knots"], mean: float) -> PaddedTable:
+def pooled(table: Table, to_pooled: Float[np.ndarray, " knots"], mean: float) -> PaddedTable:
     """The law of streams at all levels, from that at the median one, with a small shift that gives it this mean.
 
     Only the knots move, so atoms and limits stay.
     """
+    assert isinstance(table, PaddedTable)
     cells, values = (table.saved_fields()[name].astype(np.float64) for name in ("cells", "values"))
     scores, order = cells * WIDTH + WIDTH / 2 - REACH, np.arange(len(cells))
     scores += np.interp(scores, KNOTS, to_pooled)

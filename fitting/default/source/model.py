@@ -54,11 +54,7 @@ shared_solver: ContextVar[Solver | None] = ContextVar("shared_solver", default=N
 _fit_weights = Program(fit_weights, (1, 2), level="brisk", one_core=True)
 
 
-def fit(job: Job) -> Model:
-    return fit_with(job, DEFAULTS)
-
-
-def fit_with(job: Job, settings: Settings) -> Model:
+def fit(job: Job, settings: Settings = DEFAULTS) -> Model:
     return select.fit_under_transforms(job, _fit_inner, source_tables, settings, find_clock(job, settings))
 
 

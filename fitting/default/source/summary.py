@@ -113,10 +113,10 @@ def summarise(
     usual = np.where(is_load, origins + slopes @ means, np.inf)
     to_queue, origins = slopes / usual[:, None], np.where(is_load, origins / usual, 1)
 
-    def delays(amounts: Float[np.ndarray, "quantities steps lanes"], of_events: bool) -> np.ndarray:
+    def delays(amounts: Float[np.ndarray, "quantities steps lanes"], by_event: bool) -> np.ndarray:
         gap, work = np.einsum("qt,tbl->qlb", to_queue, amounts[:count]) + origins[:, None, None]
         service = work[None] * np.array(settings.loads)[:, None, None]
-        found = fifo_delay(gap, service) if of_events else (fifo_delay(np.roll(gap, 1, 1), service) - gap).clip(0)
+        found = fifo_delay(gap, service) if by_event else (fifo_delay(np.roll(gap, 1, 1), service) - gap).clip(0)
         return delay_figures(found, _evenly(gap.shape[1]), settings.powers).mean(axis=(2, 3))
 
     pieces = pieces[:: ceil_div(len(pieces), _MOST_PIECES)]

@@ -46,10 +46,8 @@ class ClockCycle(NamedTuple):
         """The share of the cycle at which a recording most likely starts, if its events are a Poisson process."""
         counts = np.bincount((times / self.period % 1 * PLACES).astype(int), minlength=PLACES)
         visits = np.bincount(np.arange(int(times[-1] / self.period * PLACES) + 1) % PLACES, minlength=PLACES)
-        log_rates, exposure = (
-            np.fft.irfft(np.fft.rfft(seen).conj() * np.fft.rfft(expected))
-            for seen, expected in ((counts, np.log(self.rates)), (visits, self.rates))
-        )
+        log_rates = np.fft.irfft(np.fft.rfft(counts).conj() * np.fft.rfft(np.log(self.rates)))
+        exposure = np.fft.irfft(np.fft.rfft(visits).conj() * np.fft.rfft(self.rates))
         return float((log_rates - counts.sum() * np.log(np.maximum(exposure, 1e-9))).argmax() / PLACES)
 
     @property

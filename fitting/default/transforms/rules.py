@@ -36,9 +36,8 @@ class Rules(NamedTuple):
         sums, caps = find_rules(trace)
         rules = cls(trace.channels, sums, caps, [bool(np.all(trace[cap.capped] % 1 == 0)) for cap in caps], {})
         pairs = [(cap.capped, cap.other) for cap in caps if cap.sign > 0]
-        return (
-            rules._replace(fractions=_find_fractions(trace, rules.remove(trace), pairs, settings)) if pairs else rules
-        )
+        fractions = _find_fractions(trace, rules.remove(trace), pairs, settings) if pairs else {}
+        return rules._replace(fractions=fractions)
 
     def remove(self, trace: Trace) -> Trace:
         """Drop the totals, and replace each value that reaches a cap by one that it might have had without the cap."""

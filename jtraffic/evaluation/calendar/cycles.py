@@ -24,7 +24,9 @@ def hourly(times: np.ndarray, loads: np.ndarray | None) -> Float[np.ndarray, " h
 
 def repetition(loads: Float[np.ndarray, " hours"], period: int, step: float) -> float:
     """The correlation of the load's changes with those of a period later."""
-    roots, span = np.sign(loads) * np.sqrt(abs(loads)), max(_CHANGE, round(step / HOUR))
+    roots, span = np.sign(loads) * np.sqrt(abs(loads)), _CHANGE
+    if step > HOUR:  # the span must be whole steps, since the hours between them are unknown
+        span = round(np.ceil(_CHANGE * HOUR / step - 0.01) * step / HOUR)
     changes = roots[span:] - roots[:-span]
     pairs = np.array([changes[period // HOUR :], changes[: -(period // HOUR)]])
     pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
@@ -48,8 +50,6 @@ def findings_of_streams(trace: Trace, streams: Sequence[np.ndarray]) -> Iterator
         return
     gap, step = trace.channels.index("gap"), even_step(trace["gap"])
     load = next((at for at, name in enumerate(trace.channels) if step and at != gap and name not in trace.labels), None)
-    real, *made = (
-        hourly(np.cumsum(x[:, gap].clip(0), dtype=float), None if load is None else x[:, load])
-        for x in (trace.values[: len(streams[0])], *streams)
-    )
+    series = trace.values[: len(streams[0])], *streams
+    real, *made = (hourly(x[:, gap].clip(0).cumsum(dtype=float), None if load is None else x[:, load]) for x in series)
     yield from cycle_findings(real, made, step or 0)

@@ -75,10 +75,8 @@ def assess_series(model: Model, grid: Grid, seed: int) -> SeriesAssessment:
     streams = int(np.clip(_BUDGET // loads.size, _FEWEST_STREAMS, _STREAMS))
     with one_off(streams=streams, events=streams * loads.size):
         drawn = (generate(then, key, length=length, first=at, inputs=inputs) for at in range(streams))
-        (real, hours, means), *made = [
-            _measured(loads, grid),
-            *(_measured(np.asarray(x)[0, :, 1:] + 0 * loads, grid) for x in drawn),
-        ]
+        made = [_measured(np.asarray(stream)[0, :, 1:] + 0 * loads, grid) for stream in drawn]
+    real, hours, means = _measured(loads, grid)
 
     findings, figures = list(cycle_findings(hours, [each[1] for each in made], step)), list[Any]()
     for name, own in real.items():
@@ -90,12 +88,9 @@ def assess_series(model: Model, grid: Grid, seed: int) -> SeriesAssessment:
         findings.append(Finding(aspect, text, abs(error), *limits, name, "factor", near=np.log(poor)))
     errors = (np.mean([each[2] for each in made], axis=0) - means) / (abs(means) + 1e-30)
     unknown: Any = dict.fromkeys(("correlation_error", "rank_error", "order_error", "detection", "law_error"), np.nan)
+    unknown |= {"laws": {}, "distances": {}, "correlations": Pair(*np.zeros((2, 0, 0, 0))), "delays": None}
     return SeriesAssessment(
         model.channels,
-        laws={},
-        distances={},
-        correlations=Pair(*np.zeros((2, 0, 0, 0))),
-        delays=None,
         mean_errors=dict(zip(model.channels[1:], errors.tolist(), strict=True)),
         events=length,
         findings=tuple(findings),

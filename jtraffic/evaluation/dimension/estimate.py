@@ -94,16 +94,15 @@ class Estimate(Range):
             answer += f"; nine {members} in ten {verb} from {rounded(self.low)} to {rounded(self.high)}"
         lines = [answer]
         for name, (median, low, high) in self.percentiles.items():
-            lines.append(
-                f"{name:>7}: {rounded(median)} s" + (f", from {rounded(low)} to {rounded(high)}" if spread else "")
-            )
+            span = f", from {rounded(low)} to {rounded(high)}" if spread else ""
+            lines.append(f"{name:>7}: {rounded(median)} s{span}")
         if self.unit.in_bytes:
             span = f", from {as_bits(self.low)} to {as_bits(self.high)}" if spread else ""
             lines.append(f"That is {as_bits(self.median)}{span}, if sizes are bytes.")
         return "\n".join([*lines, *(textwrap.fill(note, 100) for note in self.notes)])
 
     def as_json(self) -> dict[str, Any]:
-        bits = self.bits_per_second
+        bits, percentiles = self.bits_per_second, {name: own._asdict() for name, own in self.percentiles.items()}
         return {
             "finds": self.unit.title,
             "unit": self.unit.name,
@@ -113,9 +112,7 @@ class Estimate(Range):
             "seconds": self.seconds,
             "needs": self.needs.tolist(),
             "trace_need": self.trace_need,
-            **(
-                {"percentiles": {name: x._asdict() for name, x in self.percentiles.items()}} if self.percentiles else {}
-            ),
+            **({"percentiles": percentiles} if percentiles else {}),
             "notes": list(self.notes),
         }
 

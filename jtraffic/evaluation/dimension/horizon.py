@@ -1,12 +1,13 @@
 """Needs over a horizon of so many events or so much time: of a model's streams, or of a trace's windows."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Int
 
 from jtraffic import limits
 from jtraffic.engine import small
@@ -43,6 +44,7 @@ AS_EVENTS = "Its counts were taken for so many events, at random times within ea
 
 _AT_ONCE = 2**23  # events in memory
 
+Source = Model | Trace
 Batch = tuple[Float[np.ndarray, "streams events channels"], Int[np.ndarray, " streams"]]
 """Values, and how many events of each stream count. The others are zeros."""
 
@@ -53,8 +55,8 @@ class TooShort(InputError):
 
 def estimate(
     target: Target,
-    source: Model | Trace,
-    key: Key[Array, ""] | None,
+    source: Source,
+    key: Array | None,
     streams: int | None,
     length: int | None,
     duration: Span | None = None,
@@ -71,49 +73,35 @@ def estimate(
         require(streams is None, for_caller("a trace has windows, and takes no --streams; --length sets their events"))
         return _of_windows(target, source, length, seconds)
     require(key is not None, "a model needs a key to draw its streams, such as jax.random.key(0)")
-    why = "as given"
-    if (
-        length is seconds is None
-        and origin_of(source).seconds
-        and (isinstance(source, Requests) or dated_calendar(source))
-    ):
-        seconds, why = min(origin_of(source).seconds or WEEK, WEEK), "that of the fitted trace, but at most a week"
-    if seconds is not None:
-        expected = seconds / mean_gap(source)
-        advice = "give a shorter --duration, and --start it at the busiest time"
-        require(
-            expected <= _LONGEST, for_caller(f"a stream would hold {expected:.3g} events, too many to try; {advice}")
-        )
-        return _of_streams(target, source, key, streams, max(round(expected), 1), why, seconds)
+    over, origin, why = functools.partial(_of_streams, target, source, key, streams), origin_of(source), "as given"
     if length is not None:
-        return _of_streams(target, source, key, streams, length, why)
-    if (own := _trace_length(source)) is None:
-        why = "since the model remembers no trace's length"
-        return _of_streams(target, source, key, streams, USUAL_LENGTH, why)
+        return over(length, why)
+    if seconds is None and origin.seconds and (isinstance(source, Requests) or dated_calendar(source)):
+        seconds, why = min(origin.seconds, WEEK), "that of the fitted trace, but at most a week"
+    if seconds is not None:
+        expected, advice = seconds / mean_gap(source), "give a shorter --duration, and --start it at the busiest time"
+        too_many = for_caller(f"a stream would hold {expected:.3g} events, too many to try; {advice}")
+        require(expected <= _LONGEST, too_many)
+        return over(max(round(expected), 1), why, seconds)
+    own = origin.events
+    if isinstance(source, Slotted) and origin.seconds:  # whose steps are slots
+        own = max(round(origin.seconds / source.slot), 1)
+    if own is None:
+        return over(USUAL_LENGTH, "since the model remembers no trace's length")
     try:
-        return _of_streams(target, source, key, streams, own, "the length of the trace that was fitted")
+        return over(own, "the length of the trace that was fitted")
     except TooShort:
         if own >= USUAL_LENGTH:
             raise
-        why = f"since the trace's {own:,} are too few to test this target"
-        return _of_streams(target, source, key, streams, USUAL_LENGTH, why)
-
-
-def _trace_length(model: Model) -> int | None:
-    """In the model's own steps, which for a model of load per slot are slots."""
-    origin = origin_of(model)
-    if isinstance(model, Slotted) and origin.seconds:
-        return max(round(origin.seconds / model.slot), 1)
-    return origin.events
+        return over(USUAL_LENGTH, f"since the trace's {own:,} are too few to test this target")
 
 
 def _of_streams(
     target: Target, model: Model, key: Any, streams: int | None, length: int, why: str, duration: float | None = None
 ) -> Estimate:
     length = count("length", length, 1, 2**31 - 1)
-    if streams is None:
-        streams = int(np.clip(_EVENTS // length, _FEWEST_STREAMS, _STREAMS))
-    streams = count("streams", streams, 1, 2**31 - 1)
+    usual_streams = int(np.clip(_EVENTS // length, _FEWEST_STREAMS, _STREAMS))
+    streams = count("streams", usual_streams if streams is None else streams, 1, 2**31 - 1)
     record = None if target.finds == "delay" else fitted_trace.record_of(model)
     parts, compared, recorded_work, done = [], list[np.ndarray](), 0.0, 0
     for values, counts in streams_of(model, key, streams, length, duration):
@@ -122,10 +110,11 @@ def _of_streams(
             raise TooShort(f"up to {busy:,} servers are busy: make length ten times that or more")
         needs = np.atleast_2d(target.needs(gap, work, counts))
         parts.append([*needs, counts, gap.sum(axis=1, dtype=float), work.sum(axis=1, dtype=float)])
-        for stream, kept in zip(values, counts, strict=True) if record is not None and counts.all() else ():
-            if record is not None and len(compared) < fitted_trace.COMPARED:
-                compared.append(fitted_trace.measured(record, model, stream[:kept]))
-            recorded_work += gap_and_work(model.channels, stream[:kept].T)[1].sum(dtype=float)
+        record = record if counts.all() else None  # an empty stream has no delays to set beside its need
+        if record is not None:
+            rows = [stream[:kept] for stream, kept in zip(values, counts, strict=True)]
+            compared += [fitted_trace.measured(record, model, x) for x in rows[: fitted_trace.COMPARED - len(compared)]]
+            recorded_work = sum((gap_and_work(model.channels, x.T)[1].sum(dtype=float) for x in rows), recorded_work)
         report_progress("streams", (done := done + len(values)) / streams)
     needs, *percentiles, counts, seconds, brought = np.concatenate(parts, axis=1)
     seconds, length = (seconds, length) if duration is None else (0 * seconds + duration, int(np.median(counts)))
@@ -152,7 +141,7 @@ def _most_busy(target: Target, gap: Events, work: Events, counts: np.ndarray) ->
 
 
 def _covers(model: Model, streams: int) -> str:
-    if any(isinstance(part, Continued) for part in parts_of(model)):
+    if any(parts_of(model, Continued)):
         return (
             f"The range of {streams:,} streams covers what may follow the given trace, as the model has it. Each "
             "starts with an empty queue."
@@ -171,18 +160,16 @@ def _covers(model: Model, streams: int) -> str:
 def _of_windows(target: Target, trace: Trace, length: int | None, duration: float | None) -> Estimate:
     require(len(trace) > 1, "the trace is too short: a queue needs two events or more")
     length = len(trace) if length is None else count("length", length, 1, len(trace))
-    values, counts = windows_of(trace, length, duration)
+    values, counts = _windows_of(trace, length, duration)
     windows, left, length = len(counts), len(trace) - int(counts.sum()), max(int(np.median(counts)), 1)
     gap, work = target.traffic(trace, values, counts)
     usual = duration or (float(np.median(gap.sum(axis=1))) if "gap" in trace.channels else None)
     if length == len(trace):
         notes = [f"The horizon is the whole trace, {span_of(length, usual)}."]
     else:
-        notes = [
-            f"The horizon is a window of {span_of(length, usual)}, of which the trace has {windows:,}"
-            + (f", with {counted(left, 'event')} left over" if left else "")
-            + ". Each starts with an empty queue."
-        ]
+        over = f", with {counted(left, 'event')} left over" if left else ""
+        windowed = f"The horizon is a window of {span_of(length, usual)}, of which the trace has {windows:,}{over}."
+        notes = [f"{windowed} Each starts with an empty queue."]
     notes.extend(note for note in trace.notes if note == AS_EVENTS)
     notes.append("This is what the one recording needed. A fitted model shows what others could need.")
     load = work.sum() / gap.sum() / target.servers
@@ -191,31 +178,27 @@ def _of_windows(target: Target, trace: Trace, length: int | None, duration: floa
 
 
 def _summed_up(
-    target: Target, source: Model | Trace, figures: Any, work: Events, load: float, notes: list[str], **details: Any
+    target: Target, source: Source, figures: Any, work: Events, load: float, notes: list[str], **details: Any
 ) -> Estimate:
     """Refuse a target that the usual stream cannot test or meet, and add the cautions that the figures call for."""
     needs, *rows = figures
+    details["unit"] = Unit.of(target, source)
     if rows:
         percentiles = {name: Range.among(row, whole=False) for name, row in zip(PERCENTILES, rows, strict=True)}
         busy = load / (target.rate or 1)
         notes.insert(0, f"The servers are busy {busy:.0%} of the time." if busy < 1 else _OVERLOADED.format(busy))
-        return Estimate.of(
-            needs, whole=False, unit=Unit.of(target, source), notes=tuple(notes), percentiles=percentiles, **details
-        )
+        return Estimate.of(needs, whole=False, notes=tuple(notes), percentiles=percentiles, **details)
     if np.isinf(needs).mean() >= 0.5:
         raise InputError(target.why_out_of_reach(work))
     if not needs.any():
         raise TooShort("every trial meets this target, as the horizon is too short to test it: make length larger")
     if unmet := int(np.isinf(needs).sum()):
         notes.append(f"Nothing meets the target in {unmet:,} of the {len(needs):,}: {target.why_some_miss()}.")
-    if target.rare_share and target.rare_share * details["events"] < 1 - 1e-9:
-        notes.append(
-            f"The horizon holds too few events to test a share of {target.rare_share:.3g}, so the worst event decides."
-        )
+    if (share := target.rare_share) and share * details["events"] < 1 - 1e-9:
+        notes.append(f"The horizon holds too few events to test a share of {share:.3g}, so the worst event decides.")
     if target.finds == "rate" and target.delay is not None and np.median(needs) < load:
         notes.append("This is less than the mean load, so the queue would go on growing after the horizon.")
-    whole = target.finds == "servers"
-    return Estimate.of(needs, whole=whole, unit=Unit.of(target, source), notes=tuple(notes), **details)
+    return Estimate.of(needs, whole=target.finds == "servers", notes=tuple(notes), **details)
 
 
 def streams_of(model: Model, key: Any, streams: int, length: int, duration: float | None) -> Iterator[Batch]:
@@ -232,7 +215,7 @@ def streams_of(model: Model, key: Any, streams: int, length: int, duration: floa
         yield _padded([np.concatenate([x for _, x in same]) for _, same in groupby(parts, lambda pair: pair[0])])
 
 
-def windows_of(trace: Trace, length: int, duration: float | None) -> Batch:
+def _windows_of(trace: Trace, length: int, duration: float | None) -> Batch:
     """The whole windows of so many events, or else seconds."""
     if duration is None:
         windows = len(trace) // length
@@ -256,9 +239,8 @@ def events_in(trace: Trace) -> Trace:
     """A series of counts as events at random times within each step, and any other trace as it is."""
     if (counts := counts_of_trace(trace)) is None:
         return trace
-    require(
-        1 < counts.sum() <= MAX_ROWS, f"the counts add up to {counts.sum():.3g} events; select from 2 to {MAX_ROWS:,}"
-    )
+    total = counts.sum()
+    require(1 < total <= MAX_ROWS, f"the counts add up to {total:.3g} events; select from 2 to {MAX_ROWS:,}")
     rng = np.random.default_rng(0)
     ends = np.repeat(trace["gap"].cumsum(), np.floor(counts + rng.random(len(counts))).astype(int))
     times = np.sort(ends - (step_of_trace(trace) or 0) * rng.random(len(ends))).clip(0)

@@ -139,9 +139,8 @@ def server_count(
     """
     require(delay is not None, "give the target: delay, in seconds")
     require(service is not None or rate is not None, "say how fast a server is: give service, or rate")
-    return estimate(
-        Target("servers", delay, quantile, rate=rate, service=service), model, key, streams, length, duration
-    )
+    target = Target("servers", delay, quantile, rate=rate, service=service)
+    return estimate(target, model, key, streams, length, duration)
 
 
 def queue_delay(

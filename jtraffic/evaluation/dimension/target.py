@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jtraffic.engine.parameters import count, require
-from jtraffic.evaluation.arrivals import gap_and_work
+from jtraffic.evaluation.arrivals import Batch, gap_and_work
 from jtraffic.evaluation.dimension.servers import MAX_SERVERS, Events, Service, most_at_once, serve, service_weights
 from jtraffic.messages import ON_COMMAND_LINE, for_caller
 from jtraffic.models.base import Model
@@ -49,9 +49,8 @@ class Target:
     @classmethod
     def implied_by(cls, *, servers: int | None = None, **given: Any) -> Self:
         """The target that finds whatever the arguments leave open, as on the command line."""
-        delay, loss, buffer, rate, timed = (
-            given.get(name) is not None for name in ("delay", "loss", "buffer", "rate", "service")
-        )
+        names = "delay", "loss", "buffer", "rate", "service"
+        delay, loss, buffer, rate, timed = (given.get(name) is not None for name in names)
         by_delay = delay and not loss and not buffer and (not rate or servers is None)
         by_loss = loss and not delay and (buffer != rate or (timed and not buffer))
         speed = "--service-rate" if ON_COMMAND_LINE.get() else "--rate"  # in Python the keyword is `rate`
@@ -79,9 +78,7 @@ class Target:
         is_link = self.finds in ("rate", "buffer") and self.servers == 1 and self.service is None
         return not (is_link and work_channel(source.channels))
 
-    def traffic(
-        self, source: Model | Trace, values: Float[np.ndarray, "streams events channels"], counts: Any = None
-    ) -> tuple:
+    def traffic(self, source: Model | Trace, values: Batch, counts: Any = None) -> tuple[Events, Events]:
         """The gaps and the work of values that have the source's channels. Past its count a stream has no work."""
         gap, work = gap_and_work(source.channels, np.moveaxis(values, 2, 0))
         if self.service is not None:
@@ -102,10 +99,8 @@ class Target:
         counts = np.full(len(gap), gap.shape[1]) if counts is None else counts
         loss = (self.loss or 0) * (counts / gap.shape[1])
         if self.finds == "delay":
-            delays, shares = (
-                serve(gap, work / (self.rate or 1), self.servers)[0],
-                (self.quantile, *PERCENTILES.values()),
-            )
+            delays = serve(gap, work / (self.rate or 1), self.servers)[0]
+            shares = self.quantile, *PERCENTILES.values()
             return np.stack([replace(self, quantile=share).figures(delays, counts) for share in shares])
         if self.finds == "servers":
             return self._fewest_servers(gap, work / (self.rate or 1), counts)
@@ -158,9 +153,8 @@ class Target:
         require(low.max() < MAX_SERVERS, f"the load is {low.max():,} servers, over the limit of {MAX_SERVERS:,}")
         while (high - low > 1).any():
             trial = np.minimum((low + high + 1) // 2, 2 * low + 2)  # wide trials are slow
-            require(
-                trial.max() <= 2 * MAX_SERVERS, f"the target takes over {MAX_SERVERS:,} servers, which is the limit"
-            )
+            too_many = f"the target takes over {MAX_SERVERS:,} servers, which is the limit"
+            require(trial.max() <= 2 * MAX_SERVERS, too_many)
             met = (self.figures(serve(gap, seconds, trial)[0], counts) <= self.delay) | (trial == high)
             low, high = np.where(met, low, trial), np.where(met, trial, high)
         return np.where(possible, high, np.inf)

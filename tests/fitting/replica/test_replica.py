@@ -8,7 +8,7 @@ import scipy.stats
 import jtraffic as jt
 from jtraffic.engine.xla.compiling import cpu_options
 from jtraffic.fitting.job import Job
-from jtraffic.fitting.replica.model import fit_with
+from jtraffic.fitting.replica.model import fit
 from jtraffic.fitting.replica.settings import REPLICA
 from jtraffic.recordings import checked_recordings
 from tests.simulated import draw
@@ -147,7 +147,7 @@ def test_a_long_trace_is_seen_in_pieces_and_fits_as_well(monkeypatch):
         envelope=REPLICA.envelope._replace(most_splits=20),
         calibration=REPLICA.calibration._replace(simulated_events=2**12),
     )
-    errors = queue_errors(fit_with(Job((bursty(0),)), settings), bursty(0))
+    errors = queue_errors(fit(Job((bursty(0),)), settings), bursty(0))
     assert np.exp(np.log(errors).mean()) < 1.15 and errors.max() < 1.5
 
 

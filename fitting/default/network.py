@@ -112,7 +112,7 @@ def lesson(job: Job, data: Quantities, shape: Shape, settings: Settings, rng: Ge
     steps = np.int32(np.clip(own.steps_per_root_event * len(job.trace) ** 0.5, *own.step_range))
     if init is not None:
         start, steps = jax.tree.map(np.float32, _with_skip(conversion.float_layers(init), -skip)), steps // 3
-    training = Training(start, skip, Examples(*batches), steps, np.float32(own.weight_decay / len(seen) ** 0.5))
+    training = Training(start, skip, Examples._make(batches), steps, np.float32(own.weight_decay / len(seen) ** 0.5))
     return Lesson(training, replace(blank, scaling=scaling, lags=lags))
 
 

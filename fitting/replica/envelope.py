@@ -131,7 +131,7 @@ def _swaps(
 
     streams, draw = int(np.clip(settings.trial_blocks // blocks, 3, 96)), seeded_draw(0)
     counts = np.arange(streams)[:, None] * (2 * blocks + blocks // streams) + np.arange(blocks)
-    choices, wanted = plan.choices.reshape(-1, CHOICES), delays(gap, work)
+    choices, wanted = np.asarray(plan.choices).reshape(-1, CHOICES), delays(gap, work)
     allowed = error(choices)
     for level in pairs:
         allowed += settings.delay_tolerance / len(pairs)

@@ -73,6 +73,14 @@ def test_streams_of_any_family_that_lose_the_day_are_at_fault():
         assert [each.level for each in findings_of_streams(jt.Trace(("gap", "n"), real), streams)] == [level]
 
 
+@pytest.mark.parametrize("hours", [1.5, 2, 4])
+def test_a_lost_day_is_seen_in_steps_of_several_hours(hours):
+    rng, times = np.random.default_rng(0), np.arange(0, 20 * 24, hours)
+    real = np.c_[0 * times + 3600 * hours, rng.poisson(300 + 200 * np.sin(times * np.pi / 12))]
+    daily, _ = findings_of_streams(jt.Trace(("gap", "n"), real), [rng.permutation(real) for _ in range(8)])
+    assert daily.level == 2
+
+
 def test_a_refit_of_two_days_keeps_the_weekend(model):
     refitted = jt.fit(TRACE[-48:], init=model, memory=len(TRACE) - 48)
     weekend = 1_806_148_800 + np.arange(3) * 3600.0  # a Saturday's noon, which those days lack

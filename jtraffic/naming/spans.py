@@ -11,7 +11,8 @@ from jtraffic.naming import vocabulary
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3_600, "d": 86_400}
 SECONDS = {spelling: _SECONDS[unit] for spelling, unit in vocabulary.UNITS.items()}
 SECONDS |= {"m": 60, "hrs": 3_600} | dict.fromkeys(["w", "week", "weeks"], 604_800)
-_LONG = dict.fromkeys(["mo", "month", "months"], 30 * 86_400) | dict.fromkeys(["y", "year", "years"], 365 * 86_400)
+_DAYS = {7: "wk wks", 30: "mo mos month months", 90: "quarter quarters", 365: "y yr yrs year years"}
+TYPED = SECONDS | {word: days * 86_400 for days, words in _DAYS.items() for word in words.split()}  # by a user
 
 Span = float | str | timedelta
 
@@ -33,7 +34,9 @@ def seconds_in(span: Any) -> Any:
     try:
         return float(span)
     except ValueError:
-        seconds = duration(span, SECONDS | _LONG)
-    if seconds is None or re.fullmatch(r"[\d. ]+M", span):  # which is a month to some, and a minute to others
+        seconds = duration(re.sub(r"^\.", "0.", " ".join(span.split())), TYPED)
+    if seconds is None or re.fullmatch(
+        r"(.*[yY])?[\d., ]+M\s*", span
+    ):  # which is a month to some, and a minute to others
         raise InputError(f"{span!r} is no span of time; give seconds, or a unit as in 250ms, 5min, 2h, 30d, 6w or 1mo")
     return seconds

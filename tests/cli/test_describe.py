@@ -98,5 +98,7 @@ def test_peaks_are_those_of_the_busiest_windows_wherever_they_start():
 def test_a_span_takes_units_and_a_doubtful_one_is_refused():
     rows = "size\n" + "5\n" * 100
     assert "24 events, 129,600 s" in describe(rows, "--interval", "1h30min", "--end", "1.5d").stdout
-    for span in ("1M", "3 parsecs"):
-        assert "is no span of time" in describe(rows, "--interval", span).output
+    assert "90 events, 7,776,000 s" in describe(rows, "--interval", "1\xa0d", "--end", "1 quarter").stdout
+    assert "28 events, 1,209,600 s" in describe(rows, "--interval", ".5d", "--end", "2wk").stdout
+    for flag, span in [("--interval", "1M"), ("--interval", "1y6M"), ("--interval", "3 parsecs"), ("--end", "1M")]:
+        assert "is no span of time" in describe(rows, "--interval", "1", flag, span).output

@@ -22,7 +22,7 @@ _FASTEST = math.log(2)  # in a day
 
 def with_growth(model: Model, growth: str) -> Model:
     """A model of events without a calendar gets a flat one, so that it grows from the start of each stream."""
-    found = re.fullmatch(r"\s*([+-]?\d*\.?\d+)\s*%\s*(?:/|per |an? )\s*(\d*\.?\d*)(.+)", str(growth))
+    found = re.fullmatch(r"\s*([+-]?\d*\.?\d+)\s*%\s*(?:/|per |an? )\s*(\d*\.?\d*)\s*(?!m\s*$)([^\W\d].*)", str(growth))
     require(found and float(found[1]) > -100, f"growth is {growth!r}; give a share in a span, such as 5%/month")
     assert found is not None
     days = seconds_in(f"{found[2] or 1}{found[3]}") / DAY

@@ -19,6 +19,7 @@ _FORMATS = [f"{date}{joint}{clock}" for date in _DATES for joint in (" ", "T", "
 _FORMATS += [*_DATES, "%a %b %d %H:%M:%S%.f %Y", "%a %b %d %Y %H:%M:%S%.f"]
 _FORMATS += [f"%Y%m%d{joint}%H%M%S%.f" for joint in ("T", " ", "_", "-", "")]
 _FORMATS += [layout.replace("%Y", "%y") for layout in _FORMATS if re.match(r"%[dm].%[dmb].%Y( |$)", layout)]
+_EITHER_FIRST = r"0?([1-9]|1[0-2])[-/]0?([1-9]|1[0-2])[-/]"  # the day or the month
 _TIME_ALONE = r"^(\d{1,6}):([0-5]\d)(?::([0-5]\d|60))?(?:\.(\d{1,9})\d*)?$"
 
 
@@ -93,6 +94,8 @@ def moment(text: str, flag: str, stamps: pl.Series, origin: int, options: Option
             found = midnight + since_midnight - shift
             return found + DAY * (found < origin - DAY // 2)
         if origin > 1_000 * DAY or origin < -DAY:
+            if (either := re.match(_EITHER_FIRST, cell[0] or "")) and either[1] != either[2]:
+                warn(f"{flag}: took {text!r} as day, month and year; write it as in 2024-03-05 to leave no doubt")
             return zones.from_local(_parse(cell), local, [])[0] - shift
     except InputError:
         pass

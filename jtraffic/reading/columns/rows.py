@@ -93,8 +93,8 @@ def _in_window(table: RawTable, clock: Clock | None, wanted: pl.Series, options:
 def _seconds_in(table: RawTable, clock: Clock | None, bound: float | str, flag: str, options: Options) -> float:
     """Seconds after the first row. A number is just that, unless it is an epoch and so are the stamps."""
     origin, number = None if clock is None else clock.origin(), _number(bound)
-    if number is None and (span := spans.duration(str(bound))) is not None:
-        return span
+    if number is None and spans.duration(str(bound), spans.TYPED) is not None:
+        return spans.seconds_in(bound)
     if number is not None:
         unit = units.epoch_unit(np.array([number]))
         if unit and origin and units.epoch_unit(np.array([origin / 1e9])):

@@ -25,6 +25,7 @@ _UNIT = r"""(?P<unit>(?:[^\W\d]|/)[^,;|\t"\n]{0,30}?)"""
 _CELL = re.compile(rf"""(?:^|(?<=[,;|\t"])) *{_NUMBER}[ \xa0]?{_UNIT} *(?=[,;|\t"]|$)""", re.MULTILINE)
 _WORD = re.compile(rf"(?<!\S){_NUMBER}(?P<unit>(?:[^\W\d]|/)\S{{0,30}})(?!\S)")
 _SERIAL_DAYS = 36_526, 73_051  # the years 2000 to 2100, as spreadsheets count days
+_NO_DATE = "; give a date, or remove the line"
 _ADVICE = "; give seconds, such as 60, or a time with its unit, such as 30s or 5m"
 
 
@@ -96,7 +97,7 @@ def moments(sheet: Sheet, names: list[str], options: Options) -> tuple[np.ndarra
             _refuse_minutes_or_hours(sheet, name)
         stamps = [dates.nanoseconds(frame[each], options, []) for each in names]
         origin = pl.Series([stamps[0].min() or 0])
-        found = [sheet.numbers(each, column - origin) for each, column in zip(names, stamps, strict=True)]
+        found = [sheet.numbers(each, column - origin, _NO_DATE) for each, column in zip(names, stamps, strict=True)]
         return np.array(found) / 1e9, True
     values = np.array([sheet.numbers(each, advice=f"{_ADVICE}, or date-times") for each in names])
     if not sheet.with_units(name):

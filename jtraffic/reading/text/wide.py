@@ -21,7 +21,9 @@ from jtraffic.reading.text.delimited import read_cells
 _FEWEST_INTERVALS = 12
 _MINUTES = {24: 60, 48: 30, 96: 15, 144: 10, 168: 60, 288: 5, 1_440: 1}  # in each of so many columns of a day or a week
 _DECORATION = re.compile(r"(?<=^\d)\W(?=\d{3}$)|(?<=\d)[.,]0$")  # of a whole number, as in 1,440 or 12.0
-_DAY = r"^(\d{4}[-/.]?\d\d[-/.]?\d\d|\d\d?[-/.]\d\d?[-/.]\d{4})$"
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DAY = r"^(\d{4}[-/.]?\d\d[-/.]?\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
+_DAY += rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})$"
 
 
 class _Header(NamedTuple):
@@ -66,7 +68,7 @@ def turned(chunks: Iterator[str], header: _Header, options: Options) -> RawTable
             continue
         labels, rows = frame.select(header.labels), rows + len(frame)
         sample = sample if sample.width else labels.head(1)
-        dated = (column for column in labels if column.str.contains(_DAY).all() and column.count())
+        dated = (column for column in map(_as_days, labels) if column.str.contains(_DAY).all() and column.count())
         days = next(dated, pl.repeat("", len(frame), eager=True)).fill_null("").to_numpy()
         counts = _counts(frame.drop(header.labels), header, options)
         for day in dict.fromkeys(days):
@@ -82,6 +84,13 @@ def turned(chunks: Iterator[str], header: _Header, options: Options) -> RawTable
         f"picks by {', '.join(header.labels)}; to replay this load, give the file to --schedule"
     )
     return table
+
+
+def _as_days(column: pl.Series) -> pl.Series:
+    """A spreadsheet may write a day with its midnight, or as its number since 1900."""
+    if {"date", "day"} & set(vocabulary.words(column.name)) and column.str.contains(r"^[345]\d{4}$").all():
+        return (column.cast(pl.Int32) - 25_569).cast(pl.Date).cast(pl.String)
+    return column.str.replace(r"[ T]0?0:00(:00)?$", "")
 
 
 def _selected(chunk: str, header: _Header, options: Options) -> pl.DataFrame:

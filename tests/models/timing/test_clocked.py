@@ -63,7 +63,7 @@ def test_a_model_without_dates_grows_from_its_start():
     model = jt.place(jt.scale(even(600.0), growth="50% per 30d"), "2027-03-01")
     times, slope = draw(model, KEY, length=12_000)[0, :, 0].cumsum(), np.log(1.5) / (30 * DAY)
     assert_allclose(times, np.log1p(slope * 600 * np.arange(1, 12_001)) / slope, rtol=3e-3)
-    for wrong in ("5%", "-100%/d", "900%/h", "5%/M"):
+    for wrong in ("5%", "-100%/d", "900%/h", "5%/M", "0.01%/m", "0.001%/2"):
         with pytest.raises(jt.InputError):
             jt.scale(even(1.0), growth=wrong)
 

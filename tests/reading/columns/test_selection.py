@@ -100,3 +100,9 @@ def test_a_stray_stamp_hides_neither_itself_nor_the_unit():
     with pytest.warns(UserWarning, match="split_at"):
         jt.read_trace({"time": times})
     assert jt.read_trace({"time": times}, split_at=60)["gap"].tolist() == [0.25] * 49
+
+
+def test_a_start_whose_day_could_be_its_month_is_not_read_in_silence(read):
+    with pytest.warns(UserWarning, match="took '05/03/2024 11:00:06' as day, month and year"):
+        assert read(ZONED, start="05/03/2024 11:00:06")["gap"].tolist() == [4, 5]
+    assert len(read(ZONED, start="03/03/2024")) == len(read(ZONED, start="28/02/2024")) == 5

@@ -216,3 +216,13 @@ def test_standard_input_is_read_without_jax():
     script = "import sys, jtraffic as jt; print(jt.read_trace('-').values.tolist(), 'jax' in sys.modules)"
     run = subprocess.run([sys.executable, "-c", script], input=SAME["gzip"], capture_output=True, check=True)
     assert run.stdout.decode().strip() == "[[0.25, 1500.0], [0.75, 40.0], [0.125, 700.0]] False"
+
+
+@pytest.mark.parametrize(
+    "days", ["14 Mar 2026|15 Mar 2026", "3/14/26|3/15/26", "46095|46096", "2026-03-14 00:00:00|2026-03-15 00:00:00"]
+)
+def test_the_days_of_a_wide_table_stay_apart_however_they_are_written(read, days):
+    rows = "".join(day + f",{load}" * 24 + "\n" for day, load in zip(days.split("|"), (5, 7), strict=True))
+    trace = read(f"date,{','.join(map(str, range(24)))}\n{rows}")
+    assert trace["count"].tolist() == [5] * 23 + [7] * 24
+    assert trace.start == 1_773_446_400  # 14 March 2026

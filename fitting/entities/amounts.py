@@ -4,6 +4,7 @@ import numpy as np
 
 from jtraffic.fitting.entities.steps import Channels, Steps, fit_laws
 from jtraffic.models.entities.users.parts import Amount
+from jtraffic.naming.tokens import find_channels
 
 _GROWING, _HOLDING = 0.9, 0.75  # the shares of steps at which a channel must not fall, and must hold another too
 _UNBOUNDED = 1e15
@@ -13,18 +14,13 @@ _LEAST_EXPLAINED = 0.05  # of the variance of a channel's ranks, for groups to g
 
 
 def fit_drawn(
-    steps: Steps,
-    kinds: np.ndarray,
-    numbers: Channels,
-    pauses: np.ndarray | None,
-    tokens: tuple[str, str] | None,
-    hashed: bool,
+    steps: Steps, kinds: np.ndarray, numbers: Channels, pauses: np.ndarray | None, hashed: bool
 ) -> tuple[list[Amount], np.ndarray]:
     """The amounts that sessions draw for themselves, and the seconds that each step has to wait for the last.
 
-    `tokens` are the channels of a prompt and an answer, if there are such. A `hashed` prompt is known to grow.
+    A `hashed` prompt is known to grow.
     """
-    later, carried = steps.numbers > 0, dict[str, tuple[str, ...]]()
+    tokens, later, carried = find_channels(list(numbers)), steps.numbers > 0, dict[str, tuple[str, ...]]()
 
     def added(name: str, sources: tuple[str, ...]) -> np.ndarray:
         return numbers[name] - sum(steps.before(numbers[source]) for source in sources)
@@ -52,21 +48,12 @@ def fit_drawn(
     if pauses is not None and tokens and (answered := steps.before(numbers[tokens[1]]) > 0).any():
         paces = pauses[answered] / steps.before(numbers[tokens[1]])[answered]
         waits[tokens[1]] = float(f"{np.quantile(paces, _EARLIEST):.3g}")
-
-    def falls(name: str) -> bool:
-        """Only such a channel is held to its greatest value. Another would stop growing there."""
-        return name not in carried or bool((added(name, carried[name]) < 0).any())
-
-    amounts = [
-        Amount(
-            name,
-            fit_laws(added(name, carried.get(name, ())), 2 * kinds + later),
-            carried=carried.get(name, ()),
-            limits=(float(numbers[name].min()), float(numbers[name].max() if falls(name) else _UNBOUNDED)),
-            wait=waits[name],
-        )
-        for name in names
-    ]
+    amounts = []
+    for name, wait in waits.items():
+        growth = added(name, sources := carried.get(name, ()))
+        # Only a channel that can fall is held to its greatest value. Another would stop growing there.
+        limits = float(numbers[name].min()), float(_UNBOUNDED if sources and growth.min() >= 0 else numbers[name].max())
+        amounts.append(Amount(name, fit_laws(growth, 2 * kinds + later), carried=sources, limits=limits, wait=wait))
     return amounts, sum((wait * steps.before(numbers[name]) for name, wait in waits.items()), np.zeros(len(later)))
 
 

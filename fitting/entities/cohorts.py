@@ -1,9 +1,13 @@
-"""Sort the keys of a trace into cohorts by their lane, their count and their lifetime."""
+"""Fit a population: sort a trace's keys into cohorts, and adjust their distances by simulation."""
+
+import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from jtraffic.engine.sizes import ceil_div
-from jtraffic.models.entities.population import LEVELS, Cohort, Population, octaves, to_codes
+from jtraffic.fitting.entities.steps import as_rows
+from jtraffic.models.entities.population import LEVELS, Cohort, Population, from_codes, octaves, to_codes
 from jtraffic.stats.reuse import History
 
 _LIFETIMES = 1 / 256, 1 / 16, 1 / 2  # the shares of a trace that divide its keys by how long they live
@@ -12,6 +16,7 @@ _MOST_COHORTS = 600  # beyond which lifetimes and counts are told apart more coa
 _TRAIT_ROWS, _FEWEST_TRAITS, _MOST_TRAITS = 4096, 4, 64  # in all, and for one cohort
 _RUN_SAMPLE = 32
 _TIE_BREAK = 0.1  # of a request: lets a calibration lengthen some of the distances that are equal, and not all
+_SHARES, _DAMPING = (np.arange(64) + 0.5) / 64, 0.7  # at which a calibration compares, and how far it moves
 
 
 def fit_population(
@@ -19,21 +24,11 @@ def fit_population(
 ) -> Population:
     """`lanes` and `traits` have a row for each key, and `run_lengths` has one for each request."""
     keys, counts, returns = history.keys, history.counts, history.returns
-    periods, order = np.bincount(lanes, counts), np.argsort(lanes[keys].astype(np.uint8), kind="stable")
-    places = np.empty(len(keys), np.int64)
-    places[order] = np.arange(len(keys))
-    between = places[returns] - places[history.previous[returns]] - 1
-    # On the circle a key's own requests take no room, so the others' are spread over all of it.
-    stretch = periods[lanes] / np.maximum(periods[lanes] - counts, 1)
-    distances = between * stretch[keys[returns]] + _TIE_BREAK * np.random.default_rng(0).random(len(returns))
-
     lifetimes = _lifetimes(keys, len(counts))
     cohorts = _cohort_numbers(lanes, counts, lifetimes)
     total = cohorts.max() + 1
-    members, own_distances = (
-        _grouped(np.arange(len(counts)), cohorts, total),
-        _grouped(distances, cohorts[keys[returns]], total),
-    )
+    members = _grouped(np.arange(len(counts)), cohorts, total)
+    own_distances = _grouped(distances_between(history, lanes)[returns], cohorts[keys[returns]], total)
     own_runs = None if run_lengths is None else _grouped(run_lengths, cohorts[keys], total)
     turnover = _turnover(history, lifetimes)
     examples = int(np.clip(_TRAIT_ROWS // total, _FEWEST_TRAITS, _MOST_TRAITS))
@@ -49,6 +44,18 @@ def fit_population(
         )
         rows.append(tuple(cohort))
     return Population(tuple(rows))
+
+
+def distances_between(history: History, lanes: np.ndarray) -> np.ndarray:
+    """For each request that is a return, its lane's other requests since its key's last. `lanes` are by key."""
+    keys, returns, periods = history.keys, history.returns, np.bincount(lanes, history.counts)[lanes]
+    places, found = np.empty(len(keys), np.int64), np.zeros(len(keys))
+    places[np.argsort(lanes[keys].astype(np.uint8), kind="stable")] = np.arange(len(keys))
+    between = places[returns] - places[history.previous[returns]] - 1
+    # On the circle a key's own requests take no room, so the others' are spread over all of it.
+    stretch = periods / np.maximum(periods - history.counts, 1)
+    found[returns] = between * stretch[keys[returns]] + _TIE_BREAK * np.random.default_rng(0).random(len(returns))
+    return found
 
 
 def _grouped(values: np.ndarray, groups: np.ndarray, total: int) -> list[np.ndarray]:
@@ -84,14 +91,12 @@ def _trait_sample(traits: np.ndarray, counts: np.ndarray, most: int) -> tuple[tu
     if len(traits) <= most:
         chosen = traits[np.argsort(counts, kind="stable")]
     else:
-        ordered = traits[np.lexsort(traits.T[::-1])] if traits.shape[1] else traits
-        parts = np.array_split(ordered, most)
-        if traits.shape[1] == 1:  # the value nearest to the mean keeps the bytes of a heavy tail
-            chosen = np.array([part[abs(part - part.mean()).argmin()] for part in parts])
-        else:
-            chosen = np.array([part[len(part) // 2] for part in parts])
+        parts = np.array_split(traits[np.lexsort(traits.T[::-1])], most)
+        # Of sizes alone, the one nearest to the mean keeps the bytes of a heavy tail.
+        typical = (abs(part - part.mean()).argmin() if traits.shape[1] == 1 else len(part) // 2 for part in parts)
+        chosen = np.array([part[at] for part, at in zip(parts, typical, strict=True)])
     chosen = chosen[:1] if (chosen == chosen[0]).all() else chosen
-    return tuple(tuple(int(value) if value % 1 == 0 else value for value in row) for row in chosen.tolist())
+    return as_rows(chosen)
 
 
 def _run_sample(lengths: np.ndarray) -> tuple[int, ...]:
@@ -135,3 +140,46 @@ def _births_to_come(history: History) -> float:
     if late == 0:
         return 0.0
     return float(events * late * np.mean((np.linspace(1, 2, 33) / 0.75) ** -np.log2(early / late)))
+
+
+def calibrated(
+    population: Population, wanted: np.ndarray, measure: Callable[[Population], np.ndarray], rounds: int
+) -> Population:
+    """The population, of `rounds` that are tried, whose `measure` has the law nearest to that of `wanted`.
+
+    The measure is any figure of a return that grows with its distance, such as its stack distance or its pause in
+    seconds. If the trace's median is the streams' 40th percentile, the median distance moves to the 40th percentile
+    of the distances, and likewise at every share.
+    """
+    if not len(wanted):
+        return population
+    wanted = np.sort(wanted)
+    targets = wanted[(_SHARES * len(wanted)).astype(int)]
+    below, through = (np.searchsorted(wanted, targets, side) / len(wanted) for side in ("left", "right"))
+    tried = []
+    for _ in range(rounds):
+        if not len(made := np.sort(measure(population))):
+            break
+        low, high = (np.searchsorted(made, targets, side) / len(made) for side in ("left", "right"))
+        reached = low + (high - low) * (_SHARES - below) / (through - below)  # in proportion, where values are tied
+        tried.append((float(np.mean((reached - _SHARES) ** 2)), population))
+        population = _warped(population, _SHARES + _DAMPING * (reached - _SHARES))
+    return min(tried, key=lambda pair: pair[0])[1] if tried else population
+
+
+def _warped(population: Population, shares: np.ndarray) -> Population:
+    """Move the distances at `_SHARES` of all returns to those at `shares`. They are compared in the stream's events."""
+    cohorts = population.cohorts
+    periods = np.bincount([cohort.lane for cohort in cohorts], [cohort.requests for cohort in cohorts])
+    spaced = [cohort for cohort in cohorts if cohort.distances]
+    scales = np.array([periods.sum() / periods[cohort.lane] for cohort in spaced])[:, None]
+    logs = np.log(from_codes([cohort.distances for cohort in spaced]) * scales + 1e-3)
+    weights = np.outer([cohort.requests - cohort.keys for cohort in spaced], np.gradient(LEVELS)).ravel()
+    order = np.argsort(logs.ravel(), kind="stable")
+    before, after = (
+        np.interp(each, np.cumsum(weights[order]) / weights.sum(), logs.ravel()[order]) for each in (_SHARES, shares)
+    )
+    moved = np.maximum(np.exp(logs + np.interp(logs, before, after - before)) - 1e-3, 0) / scales
+    codes = map(to_codes, np.sort(moved, axis=1))
+    rows = (cohort._replace(distances=next(codes)) if cohort.distances else cohort for cohort in cohorts)
+    return dataclasses.replace(population, rows=tuple(map(tuple, rows)))

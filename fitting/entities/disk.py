@@ -44,14 +44,6 @@ def with_zones(disk: Disk, starts: np.ndarray, lanes: np.ndarray, population: Po
     return ZonedDisk(disk.low, disk.places, disk.alignment, disk.unit, tuple(map(tuple, counts.tolist())))
 
 
-def run_lengths(lags: np.ndarray) -> np.ndarray:
-    """For each request, the number of requests in its sequential run, from the `sequential_lags`."""
-    leaders = np.arange(len(lags)) - lags
-    while not np.array_equal(earlier := leaders[leaders], leaders):
-        leaders = earlier
-    return np.bincount(leaders)[leaders]
-
-
 def with_sequential_share(
     population: Population, lags: np.ndarray, measure: Callable[[Population], float]
 ) -> Population:

@@ -1,8 +1,7 @@
 """Wrap a fitted model in the sessions, the objects and the conversations of its trace."""
 
 import dataclasses
-import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
@@ -11,8 +10,7 @@ import polars as pl
 from jtraffic.engine.parameters import require
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.evaluation.arrivals import gap_and_work, long_streams
-from jtraffic.evaluation.modelled import in_model_terms, with_model_sources
-from jtraffic.fitting.entities.lives import with_lives
+from jtraffic.evaluation.keys import in_one_history, with_keys_laid
 from jtraffic.fitting.entities.objects import fit_objects
 from jtraffic.fitting.entities.prompts import fit_prompts
 from jtraffic.fitting.entities.steps import Channels
@@ -21,11 +19,11 @@ from jtraffic.fitting.job import Progress
 from jtraffic.messages import for_caller, warn
 from jtraffic.models.base import Model
 from jtraffic.models.entities.keyed import Keyed
-from jtraffic.models.entities.source import KeySource, KeyStream
+from jtraffic.models.entities.source import KeySource
 from jtraffic.models.entities.users.parts import Users
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.naming.tokens import find_channels
+from jtraffic.naming.tokens import find_channels, token_channels
 from jtraffic.stats.queues import fifo_delay
 from jtraffic.stats.reuse import History
 from jtraffic.trace import Entities, Trace
@@ -46,38 +44,31 @@ def with_entities(model: Model, recordings: Sequence[Trace], seed: int, progress
     )
     report = progress or (lambda stage, share: None)
     report("keys", 0.0)
-    recordings = [with_model_sources(trace, model) for trace in recordings]
-    names = [name for name in model.channels if name in recordings[0].channels]
-    channels = {name: np.concatenate([in_model_terms(trace, name, model) for trace in recordings]) for name in names}
-    texts, objects = tuple(name for name in names if name in model.labels), None
-    samples, users = _samples(model, sum(map(len, recordings)), seed), _users(entities, prompts, channels, texts)
+    channels, samples = in_one_history(recordings, model), _samples(model, sum(map(len, recordings)), seed)
+    labels, objects = {name: texts for name, texts in model.labels.items() if name in channels}, None
+    users = _users(entities, prompts, channels, labels)
     if users and users.pauses and not users.flows and users.keys < users.steps:
         users = with_horizon(users, channels["gap"].sum(), lambda trial: _queue_error(model, trial, channels, samples))
-    for role in {"object", "address"} & set(entities.columns) if entities and not (users and users.pool) else ():
-        assert entities is not None
-        keys, column = entities.keys(role), entities.columns[role]
-        objects = fit_objects(column, keys, channels, texts, samples, on_disk=role == "address")
-        objects = objects if objects.disk else with_lives(objects, History(keys), channels, texts)
+    if entities and not (users and users.pool):
+        for role in {"object", "address"} & set(entities.columns):
+            keys, column = entities.keys(role), entities.columns[role]
+            objects = fit_objects(column, keys, channels, tuple(labels), samples, on_disk=role == "address")
     report("keys", 1.0)
     return Keyed(model, objects, users)
 
 
 def _users(
-    entities: Entities | None, prompts: pl.DataFrame | None, channels: Channels, texts: tuple[str, ...]
+    entities: Entities | None, prompts: pl.DataFrame | None, channels: Channels, labels: Mapping[str, tuple[str, ...]]
 ) -> Users | None:
     named = entities if entities and "session" in entities.columns else None
-    if prompts is not None:
-        given = named or (Entities(prompts.rename({"session_id": "session"}), {}) if "session_id" in prompts else None)
-        channel, _ = find_channels(list(channels), texts) or ("", "")
-        found = fit_prompts(prompts["hash_ids"], given.keys("session") if given else None, channel, channels[channel])
-        own = {**channels, channel: np.maximum(channels[channel] - found.opening_tokens, 1)}
-        users = fit_users(named.columns["session"] if named else "session_id", found.sessions, own, texts, hashed=True)
-        return dataclasses.replace(users, openings=found.openings, implied=entities is None)
-    if named is None:
-        return None
-    objects = (named.columns["object"], History(named.keys("object"))) if "object" in named.columns else None
-    packets = named.frame if named.has_flows else None
-    return fit_users(named.columns["session"], History(named.keys("session")), channels, texts, objects, packets)
+    if prompts is None:
+        return fit_users(History(named.keys("session")), named, channels, labels, hashed=False) if named else None
+    given = named or (Entities(prompts.rename({"session_id": "session"}), {}) if "session_id" in prompts else None)
+    (channel, _), keys = token_channels(list(channels), labels, "hash_ids"), given.keys("session") if given else None
+    sessions, opening_tokens, openings = fit_prompts(prompts["hash_ids"], keys, channel, channels[channel])
+    own = {**channels, channel: np.maximum(channels[channel] - opening_tokens, 1)}
+    users = fit_users(sessions, named, own, labels, hashed=True)
+    return dataclasses.replace(users, openings=openings, implied=entities is None)
 
 
 def _queue_error(model: Model, users: Users, channels: Channels, samples: list[Channels]) -> float:
@@ -87,14 +78,12 @@ def _queue_error(model: Model, users: Users, channels: Channels, samples: list[C
     def delays(columns: Channels) -> np.ndarray:
         gap, work = (x[:events].astype(float) for x in gap_and_work(list(columns), list(columns.values())))
         found = [fifo_delay(gap, work * (load * gap.mean() / max(work.mean(), 1e-30))) for load in _LOADS]
-        return np.log(
-            np.array([np.mean(found, axis=1), np.quantile(found, 0.99, axis=1)]) / max(gap.mean(), 1e-30) + 1e-9
-        )
+        figures = np.array([np.mean(found, axis=1), np.quantile(found, 0.99, axis=1)])
+        return np.log(figures / max(gap.mean(), 1e-30) + 1e-9)
 
     source, made = KeySource(Keyed(model, None, users), (0,), implied=True), []
     for number, sample in enumerate(samples[: ceil_div(_SAMPLE_EVENTS, events)]):
-        inner = itertools.repeat(np.column_stack(list(sample.values()))[:events])
-        values, _ = next(KeyStream(source, number).blocks(inner, events, events))
+        values, _ = with_keys_laid(source, number, np.column_stack(list(sample.values()))[:events])
         made.append(delays(dict(zip(sample, values.T, strict=True))))
     return float(abs(np.median(made, axis=0) - delays(channels)).mean())
 

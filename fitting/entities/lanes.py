@@ -1,10 +1,11 @@
-"""Find what stays with an object, and give each object the lane of its size and its labels."""
+"""Give each object the lane of its size and its labels."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 
+from jtraffic.fitting.entities.lives import stays
+from jtraffic.fitting.entities.steps import Channels
 from jtraffic.models.entities.routing import MOST_LABEL_CHANNELS, Routing, cells_of
 from jtraffic.stats.reuse import History
 
@@ -12,66 +13,36 @@ _MOST_LANES, _MOST_CELLS, _MOST_ROUTES = 96, 256, 64  # these bound the size of 
 _OWN_SIZE_SHARE = 0.4  # of an object's requests, below which it has no size of its own
 
 
-class Lanes(NamedTuple):
-    """The routing, and each object's lane and usual size."""
+def fit_lanes(
+    history: History, channels: Channels, texts: Iterable[str], bands: int, eligible: np.ndarray, on_disk: bool
+) -> tuple[Routing, np.ndarray, np.ndarray]:
+    """The routing with about this many bands of sizes, and each object's lane and usual size.
 
-    routing: Routing
-    lanes: np.ndarray
-    sizes: np.ndarray
-
-
-class Habits:
-    """The size and the labels that each object usually has."""
-
-    def __init__(
-        self, history: History, channels: Mapping[str, np.ndarray], texts: tuple[str, ...], on_disk: bool
-    ) -> None:
-        """On a disk every label counts, since writes may have zones of their own even if reads follow them there."""
-        self._history, self._channels = history, channels
-        self._labelled = tuple(name for name in texts if on_disk or stays(channels[name], history))[
-            :MOST_LABEL_CHANNELS
-        ]
-        self._usual = {name: history.usual(channels[name]) for name in self._labelled}
-        self._usual["size"] = np.zeros(len(history.counts))
-        self._repeated = np.zeros(len(history), bool)
-        if "size" in channels:
-            sizes, returns = channels["size"], history.returns
-            self._usual["size"] = history.usual(sizes)
-            same = returns[sizes[returns] == sizes[history.previous[returns]]]
-            self._repeated[same] = self._repeated[history.previous[same]] = True
-            self._repeated |= sizes == self._usual["size"][history.keys]
-
-    def lanes(self, bands: int, eligible: np.ndarray) -> Lanes:
-        """With about this many bands of sizes. Objects whose size varies share a lane, as do those of rare labels.
-
-        Only the `eligible` objects may have a size of their own.
-        """
-        keys, counts = self._history.keys, self._history.counts
-        edges = _band_edges(self._channels["size"], bands) if "size" in self._channels else ()
-        cells = cells_of(self._channels, edges, self._labelled, len(keys))
-        homes = cells_of(self._usual, edges, self._labelled, len(counts))
-        sized = self._repeated & (cells == homes[keys])
-        kept = np.bincount(keys, sized)
-        varies = (kept < _OWN_SIZE_SHARE * counts) | (kept < np.minimum(counts, 2)) | ~eligible
-        homes = np.where(varies, -2 - cells_of(self._usual, (), self._labelled, len(counts)), homes)
-        homes = np.where(np.isin(homes, _commonest(homes, counts, _MOST_LANES)), homes, -1)
-        lanes = np.unique(homes, return_inverse=True)[1]
-        routes = 2 * lanes[keys] + (sized & (homes >= 0)[keys])
-        known = _commonest(cells, None, _MOST_CELLS)
-        rows = np.where(np.isin(cells, known), np.searchsorted(known, cells), len(known))
-        width = 2 * lanes.max() + 2
-        weights = np.bincount(rows * width + routes, minlength=(len(known) + 1) * width).reshape(-1, width)
-        if not weights[-1].any():
-            weights[-1, ::2] = np.bincount(lanes, counts)
-        routing = Routing(edges, self._labelled, tuple(known.tolist()), tuple(map(_routes, weights)))
-        return Lanes(routing, lanes, self._usual["size"])
-
-
-def stays(values: np.ndarray, history: History, share: float = 0.5) -> bool:
-    """Whether a return changes the value under this share as often as chance would."""
-    by_chance = 1 - np.sum((np.unique(values, return_counts=True)[1] / len(values)) ** 2)
-    changes = np.count_nonzero(values[history.returns] != values[history.previous[history.returns]])
-    return bool(by_chance > 0 and changes <= by_chance * share * len(history.returns))
+    Objects whose size varies share a lane, as do those of rare labels. Only the `eligible` may have a size of their
+    own. On a disk every label counts, since writes may have zones of their own even if reads follow them there.
+    """
+    keys, counts, returns = history.keys, history.counts, history.returns
+    labelled = tuple(name for name in texts if on_disk or stays(channels[name], history))[:MOST_LABEL_CHANNELS]
+    usual = {name: history.usual(channels[name]) for name in (*labelled, "size") if name in channels}
+    repeated, edges = np.zeros(len(keys), bool), tuple[float, ...]()
+    if (sizes := channels.get("size")) is not None:
+        same, repeated = returns[sizes[returns] == sizes[history.previous[returns]]], sizes == usual["size"][keys]
+        repeated[same] = repeated[history.previous[same]] = True
+        edges = _band_edges(sizes, bands)
+    cells, homes = cells_of(channels, edges, labelled, len(keys)), cells_of(usual, edges, labelled, len(counts))
+    sized = repeated & (cells == homes[keys])
+    kept = np.bincount(keys, sized)
+    varies = (kept < _OWN_SIZE_SHARE * counts) | (kept < np.minimum(counts, 2)) | ~eligible
+    homes = np.where(varies, -2 - cells_of(usual, (), labelled, len(counts)), homes)
+    homes = np.where(np.isin(homes, _commonest(homes, counts, _MOST_LANES)), homes, -1)
+    lanes, known = np.unique(homes, return_inverse=True)[1], _commonest(cells, None, _MOST_CELLS)
+    routes, width = 2 * lanes[keys] + (sized & (homes >= 0)[keys]), 2 * lanes.max() + 2
+    rows = np.where(np.isin(cells, known), np.searchsorted(known, cells), len(known))
+    weights = np.bincount(rows * width + routes, minlength=(len(known) + 1) * width).reshape(-1, width)
+    if not weights[-1].any():
+        weights[-1, ::2] = np.bincount(lanes, counts)
+    routing = Routing(edges, labelled, tuple(known.tolist()), tuple(map(_routes, weights)))
+    return routing, lanes, usual.get("size", np.zeros(len(counts)))
 
 
 def _band_edges(sizes: np.ndarray, bands: int) -> tuple[float, ...]:

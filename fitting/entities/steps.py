@@ -1,26 +1,16 @@
 """A trace's events as the steps of its sessions, and the laws and the moves that they show."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from jtraffic.models.entities.rows import ranges
+from jtraffic.models.entities.users import machine
 from jtraffic.models.entities.users.laws import LEVELS, Laws
-from jtraffic.models.entities.users.machine import (
-    BY_KIND,
-    DEPTH,
-    FIRST_PLACE,
-    MOST_STATES,
-    NEARBY,
-    PACES,
-    START,
-    WIDEST,
-    Machine,
-    contexts,
-)
-from jtraffic.models.entities.walk import ranges
-from jtraffic.stats.reuse import SEVERAL
+from jtraffic.models.entities.users.machine import BY_KIND, MOST_STATES, NEARBY, PACES, WIDEST, Machine
+from jtraffic.stats.reuse import SEVERAL, numbered
 
 _MOST_LAWS, _LEAST_VALUES, _FEW_VALUES = 96, 12, 16  # laws of one number; values in each; different ones to be steps
 _MOST_MOVES, _LEARNED_STEPS = 12_000, 2**19  # these bound the size of the file, and the time that a fit takes
@@ -51,7 +41,7 @@ class Steps(NamedTuple):
     def of(cls, rows: np.ndarray, owners: np.ndarray) -> "Steps":
         """From rows in any order in which each session's are in theirs."""
         order, lengths = np.argsort(owners, kind="stable"), np.bincount(owners)
-        return cls(rows[order], owners[order], ranges(np.zeros_like(lengths), lengths), lengths)
+        return cls(rows[order], owners[order], ranges(0, lengths), lengths)
 
     @property
     def left(self) -> np.ndarray:
@@ -71,40 +61,32 @@ class Steps(NamedTuple):
         return Steps(self.rows[kept], self.owners[kept], self.numbers[kept], taken.astype(np.int64))
 
 
-def numbered(columns: list[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The different rows of these columns, the commonest first, and the number among them of each row."""
-    codes = np.zeros(rows, np.int64)
-    for column in columns:
-        known, own = np.unique(column, return_inverse=True)
-        codes = np.unique(codes * len(known) + own, return_inverse=True)[1]
-    _, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
-    order = np.argsort(-counts, kind="stable")
-    return np.array([column[firsts[order]] for column in columns]).reshape(-1, len(order)).T, np.argsort(order)[codes]
+def leaders_of(parents: np.ndarray) -> np.ndarray:
+    """The first row of each chain, in which a row names the one that it follows, and a first row names itself."""
+    while not np.array_equal(earlier := parents[parents], parents):
+        parents = earlier
+    return parents
 
 
 def fit_laws(values: np.ndarray, groups: np.ndarray | None = None) -> Laws:
     """A law for each of the largest groups, and one for all other values."""
     if not len(values):
         return Laws((), ((0,) * len(LEVELS),))
-    counts = np.zeros(0) if groups is None else np.bincount(groups)
-    own = sorted(
-        group for group in np.argsort(-counts, kind="stable")[:_MOST_LAWS].tolist() if counts[group] >= _LEAST_VALUES
-    )
-    parts, rest = (
-        [values[groups == group] for group in own],
-        values[~np.isin(groups, own)] if own and groups is not None else values,
-    )
-    known = np.unique(values)
-    stepped, tick = len(known) <= _FEW_VALUES, _tick(known)
-    rows = [np.quantile(part, LEVELS, method="inverted_cdf") for part in (*parts, rest if len(rest) else values)]
-    return Laws(
-        tuple(own), tuple(tuple(_short(x, 15 if stepped else 4) for x in row.tolist()) for row in rows), tick, stepped
-    )
+    groups = np.zeros(len(values), np.int64) if groups is None else groups
+    counts = np.bincount(groups)
+    largest = np.argsort(-counts, kind="stable")[:_MOST_LAWS]
+    own = np.sort(largest[(counts[largest] >= _LEAST_VALUES) & (counts[largest] < len(values))]).tolist()
+    known, rest = np.unique(values), values[~np.isin(groups, own)]
+    parts = [*(values[groups == group] for group in own), rest if len(rest) else values]
+    rows = np.array([np.quantile(part, LEVELS, method="inverted_cdf") for part in parts])
+    stepped = len(known) <= _FEW_VALUES
+    return Laws(tuple(own), as_rows(rows, 17 if stepped else 4), _tick(known), stepped)
 
 
-def _short(value: float, digits: int) -> float:
-    value = float(f"{value:.{digits}g}")
-    return int(value) if value % 1 == 0 else value
+def as_rows(table: np.ndarray, digits: int = 17) -> tuple[tuple[Any, ...], ...]:
+    """As a model file holds a table: with so many digits, and with no point in a whole number."""
+    rows = ([float(f"{value:.{digits}g}") for value in row] for row in table.tolist())
+    return tuple(tuple(int(value) if value % 1 == 0 else value for value in row) for row in rows)
 
 
 def _tick(values: np.ndarray) -> float:
@@ -121,11 +103,12 @@ def fit_machine(
     """The machine with these `rows` for its states, and the pace of each step.
 
     Each step counts for the narrowest context in which several sessions made its move, so that the contexts together
-    keep how often each state comes. `ranks` are those of the steps' pauses, from 0 to 1.
+    keep how often each state comes. The two rows of `kinds` have each step's kind and clock, and `ranks` are those of
+    the steps' pauses, from 0 to 1.
     """
     places = rows[states, 0].astype(np.int64)
-    before = np.stack([steps.before(places, START, lag + 1) for lag in range(DEPTH)])
-    codes, move = contexts(kinds, steps.left, before), ("code", "state")
+    before = np.stack([steps.before(places, machine.START, lag + 1) for lag in range(machine.DEPTH)])
+    codes, move = machine.contexts(kinds[0], kinds[1], steps.left, before), ("code", "state")
     frame = pl.DataFrame({"state": states, "owner": steps.owners, "rank": ranks})
 
     def audiences(codes: np.ndarray) -> np.ndarray:
@@ -133,9 +116,8 @@ def fit_machine(
         stacked = pl.concat([frame.with_columns(code=own) for own in codes])
         return stacked.select(pl.col("owner").n_unique().over(move)).to_numpy().reshape(codes.shape)
 
-    sessions = np.vstack(
-        [*map(audiences, codes[: NEARBY[0], None]), audiences(before), *map(audiences, codes[BY_KIND:, None])]
-    )
+    narrow, wide = (map(audiences, own[:, None]) for own in (codes[: NEARBY[0]], codes[BY_KIND:]))
+    sessions = np.vstack([*narrow, audiences(before), *wide])
     for several in SEVERAL * 2 ** np.arange(20):
         moves, paces, is_open = [], np.zeros(len(states), np.int64), np.ones(len(states), bool)
         is_first = (steps.numbers == 0) & (several == SEVERAL)  # where a session starts is no move
@@ -149,9 +131,7 @@ def fit_machine(
             moves.append(table.group_by(move).agg(pl.sum("weight"), pl.first("pace")).filter(pl.col("weight") > 0))
         if pl.concat(moves).filter(pl.col("state") >= 0).height <= _MOST_MOVES + 2 * len(rows):
             break
-    return Machine(
-        labelled, tuple(tuple(_short(x, 15) for x in row) for row in rows.tolist()), packed(pl.concat(moves))
-    ), paces
+    return Machine(labelled, as_rows(rows), packed(pl.concat(moves))), paces
 
 
 def packed(moves: pl.DataFrame) -> tuple[tuple[int, ...], ...]:
@@ -169,5 +149,5 @@ def labelled_states(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows of states that differ in their labels or their rule for `sizes`, and the state of each of these rows."""
     known, states = numbered([sizes, *(channels[name][rows] for name in labelled)], len(rows))
-    known = known[:MOST_STATES]
-    return np.column_stack([FIRST_PLACE + np.arange(len(known)), np.zeros(len(known)), known]), states % MOST_STATES
+    places = machine.FIRST_PLACE + np.arange(len(known))
+    return np.column_stack([places, 0 * places, known])[:MOST_STATES], states % MOST_STATES

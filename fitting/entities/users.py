@@ -1,29 +1,32 @@
 """Fit sessions: their kinds and traits, their states, their pauses, and how long they may keep their own time."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import polars as pl
+import scipy.sparse.csgraph
 
 from jtraffic.fitting.entities.amounts import fit_drawn, fit_ranked, shares_below
-from jtraffic.fitting.entities.cohorts import count_pairs
+from jtraffic.fitting.entities.cohorts import count_pairs, distances_between
 from jtraffic.fitting.entities.journeys import Journeys, has_journeys
-from jtraffic.fitting.entities.lanes import stays
-from jtraffic.fitting.entities.steps import Channels, Steps, fit_laws, fit_machine, labelled_states, numbered
+from jtraffic.fitting.entities.lives import fit_lives, stays
+from jtraffic.fitting.entities.steps import Channels, Steps, as_rows, fit_laws, fit_machine, labelled_states
 from jtraffic.models.entities.population import octaves
-from jtraffic.models.entities.users.flows import SMALL_PACKET, Flow, etiquette, is_prompt
+from jtraffic.models.entities.users.flows import SMALL_PACKET, TCP, Flow, etiquette, is_prompt
 from jtraffic.models.entities.users.machine import ANY_SIZE
 from jtraffic.models.entities.users.parts import PROMPT, Kind, Users
 from jtraffic.models.entities.users.scripts import pause_groups
-from jtraffic.naming.tokens import find_channels
-from jtraffic.stats.reuse import History
-from jtraffic.trace import SOURCE
+from jtraffic.stats.reuse import History, numbered
+from jtraffic.trace import SOURCE, Entities
 
 _CONSTANT = 0.05  # a label is a trait if sessions change it under this share as often as chance would
 _TRAIT_CLASSES, _TRAIT_ROWS = 8, 128  # the commonest traits get kinds of their own; rows in a kind's sample
 _RETURN_SHARES = 0.01, 0.25, 0.6, 0.9, 0.98  # which divide sessions by how much they ask for again
-_TIE_BREAK = 0.1  # of an event
+# The bulky requests are in up to three bands, a factor of 4 wide. They must bring this share of the work, and may be
+# this share of the requests and add it to the sessions. On a log of downloads, delays went from 1.8 times off to 1.3.
+_BANDS, _BULKY_WORK, _BULKY_FEW = 3, 0.25, 0.05
+_LINKED = 0.05  # two sources share a clock if this share of one's events are in the other's sessions
 _LONGEST_HANDSHAKE = 0.5  # seconds between two of its packets. A flow that began before the capture may show any.
 _HORIZONS = 1 / 16, 1 / 256, 1 / 4096  # as shares of the trace's time
 _PATIENCE, _PATIENT_GAPS = 1 / 256, 64  # a pause is long if it is over this share of the time, and so many mean gaps
@@ -32,55 +35,53 @@ _QUEUE_SLACK = 0.1  # how much further from the trace's a horizon may take the d
 
 
 def fit_users(
-    column: str,
-    sessions: History,
-    channels: Channels,
-    texts: tuple[str, ...],
-    objects: tuple[str, History] | None = None,
-    packets: pl.DataFrame | None = None,
-    hashed: bool = False,
+    sessions: History, named: Entities | None, channels: Channels, labels: Mapping[str, tuple[str, ...]], hashed: bool
 ) -> Users:
-    """`objects` are the name of their column and their keys, and become the sessions' own if those have journeys.
+    """`named` has the trace's keys, unless its sessions are inferred. `hashed` prompts are known to hold their history.
 
-    For flows, `packets` has the fields of each. With `hashed`, prompts are known to hold their history.
+    The objects become the sessions' own if those have journeys.
     """
-    whole = Steps.of(np.arange(len(sessions)), sessions.keys)
-    steps, grouped = whole.sampled(), packets is not None and SOURCE in texts
-    texts = tuple(name for name in texts if name != SOURCE or not grouped)
-    of_objects = {name for name in texts if objects and stays(channels[name], objects[1])}
+    steps, has_flows = Steps.of(np.arange(len(sessions)), sessions.keys).sampled(), bool(named and named.has_flows)
+    objects = History(named.keys("object")) if named and "object" in named.columns and not hashed else None
+    grouped = has_flows and SOURCE in labels
+    texts = [name for name in labels if name != SOURCE or not grouped]
+    of_objects = {name for name in texts if objects and stays(channels[name], objects)}
     traits = tuple(name for name in texts if name not in of_objects and stays(channels[name], sessions, _CONSTANT))
     labelled, journeys = tuple(name for name in texts if name not in traits), None
-    if objects and has_journeys(steps, objects[1].keys):
-        journeys = Journeys(*objects, sessions.keys, channels, labelled)
-    trait_rows = [sessions.usual(channels[name]) for name in traits]
-    flow = None if packets is None else _flow_traits(sessions, packets, channels)
-    returns = np.bincount(sessions.keys, journeys.is_return) if journeys else np.zeros(len(sessions.counts))
-    polls = np.bincount(sessions.keys, journeys.is_favourite) > 0 if journeys else returns > 0
-    rows, kinds = _kinds(sessions.counts, returns, polls, trait_rows, flow)
+    edges, bands = tuple[float, ...](), np.zeros(len(sessions), np.int64)
+    if named and objects and has_journeys(steps, objects.keys):
+        lives = fit_lives(objects, channels, labelled)
+        labelled = tuple(name for name in labelled if not (lives and name in lives.labelled))
+        if "size" in channels and not lives and (edges := _bulky_edges(sessions, channels["size"])):
+            bands = np.searchsorted(edges, channels["size"])
+            sessions = History(sessions.keys * (len(edges) + 1) + bands)
+            steps = Steps.of(np.arange(len(sessions)), sessions.keys).sampled()
+        own = {name: values for name, values in channels.items() if name in labelled or name not in labels}
+        journeys = Journeys(named.columns["object"], objects, sessions.keys, own, labelled)
+    settled = "gap", *labels, *(("size", *journeys.kept) if journeys else ())
+    numbers = {name: values[steps.rows] for name, values in channels.items() if name not in settled}
+    flow = _flow_traits(sessions, named.frame, channels) if named and has_flows else None
+    sources = len(labels.get(SOURCE, [""]))
+    cells = bands * sources + (channels[SOURCE].astype(int) if SOURCE in labels else 0)
+    clocks, own_clocks = _clocks(sessions, cells, (len(edges) + 1) * sources)
+    rows, kinds = _kinds(sessions, own_clocks, journeys, [sessions.usual(channels[name]) for name in traits], flow)
 
-    numbers = {name: x[steps.rows] for name, x in channels.items() if name not in ("gap", SOURCE, *texts)}
-    if journeys:
-        numbers.pop("size", None)
     own_kinds, later, pauses = kinds[steps.owners], steps.numbers > 0, None
     if "gap" in channels:
         pauses = np.diff(np.cumsum(channels["gap"])[steps.rows], prepend=0).round(9) * later
-    tokens = find_channels(list(numbers))
-    amounts, waits = fit_drawn(steps, own_kinds, {} if flow else numbers, pauses, None if flow else tokens, hashed)
-    # On the circle a session's own steps take no room, so the others' are spread over all of it.
-    stretch = len(sessions) / np.maximum(len(sessions) - sessions.counts, 1)[steps.owners]
-    distances = (np.diff(steps.rows, prepend=0) - 1) * stretch + _TIE_BREAK * np.random.default_rng(0).random(
-        len(later)
-    )
+    amounts, waits = fit_drawn(steps, own_kinds, {} if flow else numbers, pauses, hashed)
+    distances = distances_between(sessions, own_clocks)[steps.rows]
     ranks = np.zeros(len(later))
     ranks[later] = shares_below((distances if pauses is None else pauses - waits)[later])
 
-    pool = None
+    pool, contexts = None, np.stack([own_kinds, own_clocks[steps.owners]])
     if journeys:
-        machine, pool, paces = journeys.fit(steps, own_kinds, len(rows), ranks)
+        machine, pool, paces = journeys.fit(steps, contexts, len(rows), ranks)
+        pool = dataclasses.replace(pool, lives=lives)
         states = np.zeros(len(paces), np.int64)
     else:
         known, states = labelled_states(channels, labelled, steps.rows, np.full(len(later), ANY_SIZE))
-        machine, paces = fit_machine(steps, own_kinds, states, known, labelled, ranks)
+        machine, paces = fit_machine(steps, contexts, states, known, labelled, ranks)
     if flow:
         stages = etiquette(Flow(*(trait[steps.owners] for trait in flow)), steps.numbers, steps.left)[0]
         paces[prompt := is_prompt(stages, steps.left)] = PROMPT
@@ -92,30 +93,53 @@ def fit_users(
         amounts += filter(None, (fit_ranked(name, numbers[name], own_kinds, states) for name in left))
     by_pace = pause_groups(own_kinds, paces)[later]
     pause_laws = None if pauses is None else fit_laws(np.maximum(pauses - waits, 0)[later], by_pace)
-    users = Users(
-        column,
-        rows,
-        traits,
-        machine,
-        fit_laws(distances[later], by_pace),
-        pause_laws,
-        tuple(amounts),
-        pool,
-        flows=flow is not None,
-        grouped=grouped,
-    )
+    column, laws = named.columns["session"] if named else "session_id", fit_laws(distances[later], by_pace)
+    users = Users(column, rows, traits, machine, laws, pause_laws, tuple(amounts), pool, None, has_flows, edges)
+    users = dataclasses.replace(users, clocks=as_rows(clocks.reshape(-1, sources)), grouped=grouped)
     return journeys.calibrated(users) if journeys else users
 
 
+def _bulky_edges(sessions: History, sizes: np.ndarray) -> tuple[float, ...]:
+    """Bands for the largest requests, if few sessions make them and yet they bring much of the work.
+
+    The inner model knows when those come, which decides a queue's delays. So they become visits of their own, on a
+    clock for each band.
+    """
+    edges = 2.0 ** np.rint(np.log2(sizes.max() or 1)) / 4.0 ** np.arange(_BANDS, 0, -1)
+    for own in (edges[first:] for first in range(_BANDS)):
+        visits = np.unique(sessions.keys * (_BANDS + 1) + np.searchsorted(own, sizes))
+        if len(visits) <= (1 + _BULKY_FEW) * len(sessions.counts):
+            is_bulky = sizes > own[0]
+            is_worthwhile = is_bulky.mean() < _BULKY_FEW and sizes[is_bulky].sum() > _BULKY_WORK * sizes.sum()
+            return tuple(own.tolist()) if is_worthwhile else ()
+    return ()
+
+
+def _clocks(sessions: History, cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The clock of each cell, which is a band and a source, and of each session.
+
+    Cells share a clock if sessions move between them, and the smallest do if they are many.
+    """
+    homes, together, clocks = sessions.usual(cells), np.zeros((count, count)), np.zeros(count, np.int64)
+    np.add.at(together, (cells, homes[sessions.keys]), 1)
+    is_linked = together > _LINKED * together.sum(axis=1, keepdims=True)
+    groups = scipy.sparse.csgraph.connected_components(is_linked, directed=False)[1]
+    clocks[groups[homes]] = np.minimum(numbered([groups[homes]], len(homes))[1], _TRAIT_CLASSES - 1)
+    return clocks[groups], clocks[groups[homes]]
+
+
 def _kinds(
-    lengths: np.ndarray, returns: np.ndarray, polls: np.ndarray, traits: list[np.ndarray], flow: Flow | None
+    sessions: History, clocks: np.ndarray, journeys: Journeys | None, traits: list[np.ndarray], flow: Flow | None
 ) -> tuple[tuple[tuple, ...], np.ndarray]:
-    """The rows of the kinds, and each session's kind. Those that have a favourite object are `polls`."""
-    classes = np.minimum(numbered(traits, len(lengths))[1], _TRAIT_CLASSES - 1)
+    """The rows of the kinds, and each session's kind."""
+    lengths = sessions.counts
+    returns = np.bincount(sessions.keys, journeys.is_return) if journeys else np.zeros(len(lengths))
+    polls = np.bincount(sessions.keys, journeys.is_favourite) > 0 if journeys else returns > 0
+    classes = np.minimum(numbered(traits, len(lengths))[1], _TRAIT_CLASSES // (clocks.max() + 1) - 1)
     if flow:
-        classes = 4 * (classes > 0) + 2 * (flow.protocol == 6) + flow.two_way
+        classes = 4 * (classes > 0) + 2 * (flow.protocol == TCP) + flow.two_way
     shares = np.searchsorted(_RETURN_SHARES, returns / np.maximum(lengths - 1, 1))
-    kinds = numbered([classes, (octaves(lengths) + 1) // 2, shares, polls], len(lengths))[1]
+    kinds = numbered([clocks, classes, (octaves(lengths) + 1) // 2, shares, polls], len(lengths))[1]
     table, rows = np.array([*(flow or ()), *traits], np.int64).reshape(-1, len(lengths)).T, []
     for own in (kinds == kind for kind in range(kinds.max() + 1)):
         sample = table[own][np.lexsort(table[own].T[::-1])] if table.size else table[:1]
@@ -124,9 +148,9 @@ def _kinds(
         pairs = count_pairs(lengths[own])
         typical, sessions = np.array(pairs).T
         pools, order = np.repeat(np.arange(len(pairs)), sessions), np.argsort(lengths[own])
-        shares = np.bincount(pools, returns[own][order]) / np.maximum(np.bincount(pools, lengths[own][order] - 1), 1)
-        means = tuple((shares * (typical - 1)).round(2).tolist())
-        rows.append(tuple(Kind(pairs, means, tuple(map(tuple, sample.tolist())))))
+        rates = np.bincount(pools, returns[own][order]) / np.maximum(np.bincount(pools, lengths[own][order] - 1), 1)
+        means = tuple((rates * (typical - 1)).round(2).tolist())
+        rows.append(tuple(Kind(pairs, means, as_rows(sample), int(clocks[own][0]))))
     return tuple(rows), kinds
 
 
@@ -151,6 +175,8 @@ def with_horizon(users: Users, seconds: float, queue_error: Callable[[Users], fl
 
     The journeys of many visitors make their own bursts, and always get the longest.
     """
+    if users.pool and users.pool.lives:  # whose requests must stay in their order
+        return users
     users = dataclasses.replace(users, patience=float(f"{seconds * max(_PATIENCE, _PATIENT_GAPS / users.steps):.2g}"))
     trials = (dataclasses.replace(users, horizon=float(f"{share * seconds:.2g}")) for share in _HORIZONS)
     lengths = np.sort(np.concatenate([np.repeat(*np.array(kind.lengths).T) for kind in users.kinds]))

@@ -6,12 +6,11 @@ import equinox as eqx
 import numpy as np
 
 from jtraffic.engine.parameters import require
-from jtraffic.models.entities.catalogue import Catalogue
+from jtraffic.models.entities.catalogue import Catalogue, Walk
 from jtraffic.models.entities.keyed import PlainSessions
 from jtraffic.models.entities.population import Population
-from jtraffic.models.entities.rows import Rows
+from jtraffic.models.entities.rows import Rows, sorted_rows
 from jtraffic.models.entities.users.flows import DATA, SMALL_PACKET, TCP
-from jtraffic.models.entities.walk import Walk, sorted_rows
 
 
 class Sessions(PlainSessions):
@@ -20,14 +19,6 @@ class Sessions(PlainSessions):
     column: str = eqx.field(static=True)
     population: Population
     flows: bool = eqx.field(static=True, default=False)
-
-    @property
-    def keys(self) -> int:
-        return self.population.keys
-
-    @property
-    def trait_rows(self) -> np.ndarray:
-        return np.array([trait for cohort in self.population.cohorts for trait in cohort.traits], np.int64)
 
     def shared(self, seed: Sequence[int]) -> "_Catalogue":
         return _Catalogue(self.population, seed)
@@ -47,8 +38,6 @@ class _Catalogue(Catalogue):
 
 
 class _Stream:
-    next_time = None
-
     def __init__(self, catalogue: Catalogue, stream: int) -> None:
         self._traits, self._walk = catalogue.traits.astype(np.int32), Walk(catalogue, stream)
         # For each slot: its latest generation, times a number that no stage reaches, plus the stage to come.

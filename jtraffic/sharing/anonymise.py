@@ -19,8 +19,7 @@ from jtraffic.messages import for_caller
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.calendar.series import CalendarSeries
 from jtraffic.models.entities.disk import Disk
-from jtraffic.models.entities.objects import LivingObjects, Objects
-from jtraffic.models.entities.population import Population
+from jtraffic.models.entities.objects import Objects
 from jtraffic.models.entities.users.laws import Laws
 from jtraffic.models.entities.users.machine import Machine
 from jtraffic.models.entities.users.parts import Amount, Pool
@@ -77,7 +76,7 @@ def anonymise(model: Model, *, keep: Sequence[str] | str = ()) -> Model:
         renamed = {name: f"{SOURCE}-{number}" for number, name in enumerate(sources, 1)}
         model = with_origin(_rebuilt(model, lambda part: _with_names(part, renamed)), origin_of(model))
     origin, aliases = origin_of(model), _aliases(model, keep)
-    has_files = any(isinstance(x, Pool) or (isinstance(x, Objects) and not x.disk) for x in parts_of(model))
+    has_files = any(stock.role == "object" for stock in parts_of(model, Objects | Pool))
     largest_plain = limits.LABELS if has_files else _LARGEST_FRAME
 
     def changed(part: Part) -> Part:
@@ -89,28 +88,34 @@ def anonymise(model: Model, *, keep: Sequence[str] | str = ()) -> Model:
         if isinstance(part, Table):
             table = _blurred_table(part, origin.events or _USUAL_EVENTS)
             return _without_exact_sizes(table, largest_plain) if "size" in model.channels else table
-        if isinstance(part, Objects) and part.disk is not None:  # a disk's sizes are few, and aligned
-            return dataclasses.replace(part, population=_blurred_population(part.population, lambda size: size))
-        if isinstance(part, Objects):
-            edges = tuple(
-                _two_digits(edge) * (1 + 1e-6 * at) + 1e-9 * at for at, edge in enumerate(part.routing.edges, 1)
-            )
-            part = dataclasses.replace(part, routing=dataclasses.replace(part.routing, edges=edges))
-        if isinstance(part, LivingObjects | Pool):
-            part = dataclasses.replace(part, sizes=_blurred_laws(part.sizes))
-        if isinstance(part, Objects | Pool) and part.population:
-            return dataclasses.replace(part, population=_blurred_population(part.population, _two_digits))
-        if isinstance(part, Machine):
-            return dataclasses.replace(part, rows=tuple((*row[:2], _two_digits(row[2]), *row[3:]) for row in part.rows))
-        if isinstance(part, Amount):
-            laws = {"laws": _blurred_laws(part.laws), "whole": _blurred_laws(part.whole)}
-            return dataclasses.replace(part, limits=tuple(map(_two_digits, part.limits)), **laws)
-        if isinstance(part, Disk):
-            return dataclasses.replace(part, low=part.low % part.alignment, places=int(_two_digits(part.places)))
-        return part
+        return _blurred_keys(part)
 
-    events, seconds = origin.events and int(_two_digits(origin.events)), origin.seconds and _two_digits(origin.seconds)
-    return with_origin(_rebuilt(model, changed), Origin(events=events, seconds=seconds))
+    return with_origin(_rebuilt(model, changed), Origin({}, _two_digits(origin.events), _two_digits(origin.seconds)))
+
+
+def _blurred_keys(part: Part) -> Part:
+    """With two digits for the sizes and the counts of objects, and for the amounts of sessions."""
+    changes: dict[str, Any] = {}
+    if isinstance(part, Objects | Pool) and part.population:
+        rows = []
+        for cohort in part.population.cohorts:
+            counts = tuple((_two_digits(requests), keys) for requests, keys in cohort.counts)
+            traits = _blurred_sizes(cohort.traits) if part.role == "object" else cohort.traits  # a disk's are few
+            rows.append(tuple(cohort._replace(counts=counts, traits=traits)))
+        changes["population"] = dataclasses.replace(part.population, rows=tuple(rows))
+    if isinstance(part, Objects) and not part.disk:
+        edges = (_two_digits(edge) * (1 + 1e-6 * at) + 1e-9 * at for at, edge in enumerate(part.routing.edges, 1))
+        changes["routing"] = dataclasses.replace(part.routing, edges=tuple(edges))
+    elif isinstance(part, Pool):
+        changes["traits"] = _blurred_sizes(part.traits)
+    elif isinstance(part, Machine):
+        changes = {"rows": _blurred_sizes(part.rows, 2), "sizes": _blurred_laws(part.sizes)}
+    elif isinstance(part, Amount):
+        changes = {"laws": _blurred_laws(part.laws), "whole": _blurred_laws(part.whole)}
+        changes["limits"] = tuple(map(_two_digits, part.limits))
+    elif isinstance(part, Disk):
+        changes = {"low": part.low % part.alignment, "places": _two_digits(part.places)}
+    return dataclasses.replace(part, **changes) if changes else part
 
 
 def _channels_that_are_sources(model: Model) -> list[str]:
@@ -152,8 +157,9 @@ def _rebuilt(value: Any, change: Callable[[Part], Part]) -> Any:
     return change(dataclasses.replace(value, **{name: _rebuilt(getattr(value, name), change) for name in inner}))
 
 
-def _two_digits(value: float, rounding: Callable[[float], int] = round) -> float:
-    if value == 0:
+def _two_digits(value: Any, rounding: Callable[[float], int] = round) -> Any:
+    """A whole number stays one."""
+    if not value:
         return value
     power = math.floor(math.log10(abs(value))) - 1
     return type(value)(float(f"{rounding(value / 10.0**power)}e{power}"))
@@ -164,7 +170,8 @@ def _blurred_table(table: Table, events: int) -> Table:
     values = np.asarray(Table.saved_fields(table)["values"], np.float64)  # with any padding
     below = events * scipy.special.ndtr((np.minimum(np.asarray(table.cells), CELLS) + 0.5) * WIDTH - REACH)
     few = min(_FEW_EVENTS, events / 4)
-    usual = [*values[(few <= below) & (below <= events - few)], *_common_values(values, below, few)]
+    common = (value for value in np.unique(values) if np.ptp(below[values == value]) >= few)
+    usual = [*values[(few <= below) & (below <= events - few)], *common]
     low, high = min(usual, default=np.median(values)), max(usual, default=np.median(values))
     top, bottom = values > high, values < low
     values[top] = [max(_two_digits(value, math.floor), high) for value in values[top].tolist()]
@@ -184,16 +191,5 @@ def _blurred_laws(laws: Laws | None) -> Laws | None:
     return laws and dataclasses.replace(laws, rows=tuple(tuple(map(_two_digits, row)) for row in laws.rows))
 
 
-def _common_values(values: np.ndarray, below: np.ndarray, few: float) -> list[float]:
-    return [value for value in np.unique(values) if np.ptp(below[values == value]) >= few]
-
-
-def _blurred_population(population: Population, blur_size: Callable[[float], float]) -> Population:
-    rows = (
-        cohort._replace(
-            counts=tuple((int(_two_digits(requests)), keys) for requests, keys in cohort.counts),
-            traits=tuple((blur_size(size), *others) for size, *others in cohort.traits),
-        )
-        for cohort in population.cohorts
-    )
-    return dataclasses.replace(population, rows=tuple(map(tuple, rows)))
+def _blurred_sizes(rows: tuple[tuple[float, ...], ...], column: int = 0) -> tuple[tuple[float, ...], ...]:
+    return tuple((*row[:column], _two_digits(row[column]), *row[column + 1 :]) for row in rows)

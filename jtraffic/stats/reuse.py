@@ -34,6 +34,17 @@ class History:
         return known[best % len(known)]
 
 
+def numbered(columns: list[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The different rows of these columns, the commonest first, and the number among them of each row."""
+    codes = np.zeros(rows, np.int64)
+    for column in columns:
+        known, own = np.unique(column, return_inverse=True)
+        codes = np.unique(codes * len(known) + own, return_inverse=True)[1]
+    _, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    return np.array([column[firsts[order]] for column in columns]).reshape(-1, len(order)).T, np.argsort(order)[codes]
+
+
 def previous_requests(keys: Int[np.ndarray, " events"]) -> Int[np.ndarray, " events"]:
     """For each request, the row of the last one before it with the same key, or -1."""
     order = np.argsort(keys, kind="stable")

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtraffic.models.entities.rows import NO_KEY
+from jtraffic.models.entities.rows import NO_KEY, running_totals, scrambled
 from jtraffic.models.entities.source import STREAM_BITS
 from jtraffic.models.entities.users.flows import ACK, DATA, FIN, RESET, SYN, SYN_ACK, TCP, UDP
-from jtraffic.models.entities.walk import running_totals, scrambled
 from jtraffic.writing.events import Events
 
 TEST_NETWORK, TEST_NETWORK_ADDRESSES = int(ipaddress.IPv4Address("198.18.0.0")), 2**17  # for benchmarks: RFC 2544
@@ -42,10 +41,8 @@ class Conversations:
         )
         # In a mix, a source without flows is one stream of datagrams.
         plain = protocol == NO_KEY
-        flow, protocol = (
-            np.where(plain, 2**STREAM_BITS - 1 - events.sources[rows], flow),
-            np.where(plain, UDP, protocol),
-        )
+        flow = np.where(plain, 2**STREAM_BITS - 1 - events.sources[rows], flow)
+        protocol = np.where(plain, UDP, protocol)
         tcp, udp, reply = protocol == TCP, protocol == UDP, reply > 0
         stage = np.where(self._continues(events, rows) | plain, DATA, stage)
         lengths = _ETHERNET + _IP + np.where(tcp, _TCP_HEADER, _UDP_HEADER * udp)

@@ -6,14 +6,12 @@ import numpy as np
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.engine.parameters import parts_of
+from jtraffic.engine.parameters import parts_of, require
 from jtraffic.engine.request import key_words
 from jtraffic.engine.sizes import ceil_div
-from jtraffic.errors import InputError
 from jtraffic.models.base import Model
-from jtraffic.models.entities.rows import NO_KEY
+from jtraffic.models.entities.rows import NO_KEY, ranges, scrambled
 from jtraffic.models.entities.users.parts import Openings
-from jtraffic.models.entities.walk import ranges, scrambled
 from jtraffic.models.wrappers.prefixed import Prefixed
 from jtraffic.models.wrappers.structure import prefix_models
 from jtraffic.naming import tokens
@@ -28,7 +26,7 @@ _GOLDEN = 0x9E3779B97F4A7C15
 
 def block_size(model: Model) -> int:
     """In tokens: that of the model's trace, or Mooncake's."""
-    return next((part.block for part in parts_of(model) if isinstance(part, Prefixed | Openings)), _USUAL_BLOCK)
+    return next((part.block for part in parts_of(model, Prefixed | Openings)), _USUAL_BLOCK)
 
 
 def hashed_requests(
@@ -47,22 +45,16 @@ def hashed_requests(
             pairs = zip(models, randoms, strict=True)
             histories = [PromptHistory(model, settings.prefix_reuse, block, numbering, rng) for model, rng in pairs]
         prompts, answers = settings.token_counts(events)
-        if prompts.max(initial=0) > limits.PROMPT_TOKENS:
-            raise InputError(
-                f"the model gave {prompts.max():,} input tokens, over the limit of {limits.PROMPT_TOKENS:,}"
-            )
+        most, limit = prompts.max(initial=0), limits.PROMPT_TOKENS
+        require(most <= limit, f"the model gave {most:,} input tokens, over the limit of {limit:,}")
         first, room = _own_ids(settings, events.stream, bits)
         blocks, sources = ceil_div(prompts, block), events.sources % len(models)
-        is_turn = history_tokens(events, settings)[0] != NO_KEY
-        is_turn &= settings.prefix_reuse is None
+        is_turn = (history_tokens(events, settings)[0] != NO_KEY) & (settings.prefix_reuse is None)
         parts = np.flatnonzero(np.diff(np.cumsum(blocks) // _BATCH_BLOCKS)) + 1
         for rows in np.split(np.arange(len(blocks)), parts) if len(blocks) else ():
             turns, others, before = rows[is_turn[rows]], rows[~is_turn[rows]], numbering.blocks
-            ids, sessions = (
-                np.empty(blocks[rows].sum(), np.int64),
-                pl.repeat(None, len(rows), dtype=pl.String, eager=True),
-            )
             of_turns = np.repeat(is_turn[rows], blocks[rows])
+            ids, sessions = np.empty(len(of_turns), np.int64), pl.repeat(None, len(rows), dtype=pl.String, eager=True)
             if shared and len(others):
                 ids[~of_turns], numbers = _reused(histories, prompts[others], sources[others])
                 sessions.scatter(others - rows[0], f"{first:x}-" + pl.Series(numbers).cast(pl.String))
@@ -71,16 +63,12 @@ def hashed_requests(
                 ids[~of_turns] = np.arange(before, numbering.blocks)
             if len(turns):
                 ids[of_turns] = _of_turns(events.keys, turns, prompts[turns], block) % room
-                sessions.scatter(
-                    turns - rows[0], f"{first:x}." + pl.Series(events.keys["session"][turns]).cast(pl.String)
-                )
+                names = pl.Series(events.keys["session"][turns]).cast(pl.String)
+                sessions.scatter(turns - rows[0], f"{first:x}." + names)
             else:
                 settings.totals.update(blocks=len(ids), reused=len(ids) - (numbering.blocks - before))
-            if numbering.blocks > room:
-                raise InputError(
-                    f"a stream needs over {room:,} block ids, its share of the {bits} bits that this format has; "
-                    "ask for fewer or shorter streams, or write --format mooncake"
-                )
+            needs = f"a stream needs over {room:,} block ids, its share of the {bits} bits that this format has"
+            require(numbering.blocks <= room, f"{needs}; ask for fewer or shorter streams, or write --format mooncake")
             frame = pl.DataFrame({"input_length": prompts[rows], "output_length": answers[rows]})
             frame = frame.with_columns(_as_lists((ids + first) & (2**bits - 1), blocks[rows]))
             yield events, rows, frame.with_columns(session_id=sessions) if shared or is_turn.any() else frame
@@ -96,12 +84,11 @@ def history_tokens(events: Events, settings: Settings) -> tuple[np.ndarray, np.n
 def _of_turns(keys: Mapping[str, np.ndarray], rows: np.ndarray, prompts: np.ndarray, block: int) -> np.ndarray:
     """A block's id is a hash of its depth and its owner: a family of openings, an opening, a session or one turn."""
     blocks = ceil_div(prompts, block)
-    depths, none = ranges(np.zeros_like(blocks), blocks), np.zeros(len(rows), np.int64)
+    depths, none = ranges(0, blocks), np.zeros(len(rows), np.int64)
     family, trunk, opening, length = (keys[x][rows] if x in keys else none for x in _OPENING)
     sessions = keys["session"][rows]
-    owners = scrambled(
-        4 * np.stack([family, opening, sessions, scrambled(sessions) + keys["turn"][rows]]) + np.arange(4)[:, None]
-    )
+    owners = np.stack([family, opening, sessions, scrambled(sessions) + keys["turn"][rows]])
+    owners = scrambled(4 * owners + np.arange(4)[:, None])
     ends = np.minimum(np.maximum.accumulate([trunk, length, prompts // block]), prompts // block).clip(0)
     shares = np.diff(ends, axis=0, prepend=0, append=blocks[None])
     return scrambled(np.repeat(owners.T.ravel(), shares.T.ravel()) + depths)

@@ -12,6 +12,8 @@ from scipy.stats import ks_2samp
 
 import jtraffic as jt
 from jtraffic.cli import main
+from jtraffic.evaluation.keys import with_keys_laid
+from jtraffic.models.entities.source import KeySource, KeyStream
 from tests import keyed
 
 KEY = jax.random.key(2)
@@ -92,16 +94,7 @@ def test_more_users_keep_their_pauses_and_a_higher_rate_shortens_them(site):
 
 def test_a_schedule_brings_more_users_or_says_that_it_shortens_pauses(site, tmp_path):
     jt.save(site, tmp_path / "model.json")
-    words = [
-        "generate",
-        str(tmp_path / "model.json"),
-        "--rate",
-        "60",
-        "--duration",
-        "100",
-        "-o",
-        str(tmp_path / "a.csv"),
-    ]
+    words = ["generate", str(tmp_path / "model.json"), "--rate=60", "--duration=100", "-o", str(tmp_path / "a.csv")]
     assert "shortens the pauses" in CliRunner().invoke(main, [*words, "--exact"]).stderr
     assert abs(len(pl.read_csv(tmp_path / "a.csv")) - 6000) <= 1
     assert "shortens" not in CliRunner().invoke(main, [*words, "--more-users"]).stderr
@@ -201,6 +194,64 @@ def test_a_key_is_written_before_it_is_read_and_keeps_its_ttl():
     made = drawn(model, 10_000).with_columns(before=pl.col("op").shift().over("key").fill_null("del"))
     assert (made.filter(op="get")["before"] != "del").mean() > 0.98
     assert made.group_by("key").agg(pl.col("ttl").n_unique())["ttl"].max() == 1
+
+
+def test_keys_of_journeys_are_written_first_and_keep_their_ttl():
+    """A client writes a key, and reads it again and again. Another client comes later, reads it and deletes it."""
+    rng, rows = np.random.default_rng(0), []
+    for key, time in enumerate(np.cumsum(rng.exponential(1.0, 500))):
+        reads, ttl = rng.geometric(0.3), int(rng.choice([60, 300, 3600]))
+        steps = zip(["set", *["get"] * reads, "get", "del"], [key] * (reads + 1) + [-1 - key] * 2, strict=True)
+        times = time + np.cumsum(rng.exponential(3, reads + 3))
+        rows += [(at, op, ttl, f"k{key}", f"u{user}") for at, (op, user) in zip(times, steps, strict=True)]
+    columns = table(rows, "op", "ttl", "key", "user")
+    model = keyed.fitted(jt.read_trace(columns, object="key", session="user", group="op", columns="ttl"))
+    made = drawn(model, 10_000).with_columns(before=pl.col("op").shift().over("key").fill_null("del"))
+    assert (made.filter(op="get")["before"] != "del").mean() > 0.98
+    assert made.group_by("key").agg(pl.col("ttl").n_unique())["ttl"].max() == 1
+    assert made.group_by("user").agg(pl.col("key").n_unique())["key"].mean() < 1.1
+
+
+def laid_over(model, trace):
+    """The sessions over the trace's own events, which are the same in any blocks."""
+    source, events = KeySource(model, (0,)), np.float32(trace.values)
+    values, keys = with_keys_laid(source, 0, events)
+    stream = KeyStream(source, 0)
+    start = np.concatenate([stream.add(part)[0] for part in np.array_split(events, 37)])
+    assert len(start) > len(events) / 2 and np.array_equal(start, values[: len(start)])
+    return pl.DataFrame(dict(zip(trace.channels, values.T, strict=True)) | keys).with_columns(
+        time=pl.col("gap").cum_sum()
+    )
+
+
+def test_a_session_comes_when_its_source_does():
+    """One source is busy in the first half of each 200 seconds, and the other in the second."""
+    rng, rows = np.random.default_rng(0), []
+    for user, time in enumerate(np.cumsum(rng.exponential(2.0, 800))):
+        rows += [(time + step / 5, 100 + step, "ab"[int(time // 100 % 2)], f"u{user}") for step in range(4)]
+    trace = jt.read_trace(table(rows, "size", "tenant", "user"), session="user", by="tenant")
+    made = laid_over(keyed.fitted(trace), trace).with_columns(pl.col("time") + min(rows)[0])
+    tenants = np.array(trace.labels["source"])[made["source"].to_numpy().astype(int)]
+    assert np.mean((tenants == "b") == (made["time"].to_numpy() // 100 % 2 == 1)) > 0.95
+    assert made.group_by("session").agg(pl.col("source").n_unique())["source"].max() == 1
+
+
+def test_bulky_requests_come_when_the_inner_model_has_them(site_trace):
+    values = np.array(site_trace.values)
+    values[3000:3400:40, site_trace.channels.index("size")] = 5e7
+    trace = jt.Trace(site_trace.channels, values, site_trace.labels, entities=site_trace.entities)
+    made = laid_over(keyed.fitted(trace), trace)
+    assert made.filter(pl.col("size") > 1e6)["time"].to_list() == pytest.approx(
+        trace["gap"].cumsum()[3000:3400:40], abs=0.01
+    )
+
+
+def test_aiperf_refuses_sessions_whose_prompts_hold_no_history(tmp_path):
+    rng = np.random.default_rng(0)
+    columns = {"gap": rng.random(400), **{name: rng.integers(1, 99, 400) for name in ("input_tokens", "output_tokens")}}
+    model = keyed.fitted(jt.read_trace(columns | {"user": np.arange(400) // 4}, session="user"))
+    with pytest.raises(jt.InputError, match="hold their history"):
+        jt.export(model, KEY, tmp_path / "out.jsonl", streams=1, length=100, format="aiperf")
 
 
 def test_writes_stay_in_their_zone():

@@ -60,9 +60,13 @@ def test_caches_hit_as_often_as_on_the_trace(name, read, model_of, tmp_path):
 def test_the_mooncake_trace(traces, model_of, tmp_path):
     path = traces / "mooncake-conversation.jsonl"
     real = pl.read_ndjson(path)["hash_ids"].to_list()
-    (made,) = written(learned(jt.read_trace(path), model_of), tmp_path / "out.jsonl", length=len(real))
+    model = learned(jt.read_trace(path), model_of)
+    (made,) = written(model, tmp_path / "out.jsonl", length=len(real))
     for capacity in (1000, 10_000, 100_000, np.inf):
         assert hit_rate(hashes(made), capacity) == pytest.approx(hit_rate(real, capacity), abs=0.03)
+    (turns,) = written(model, tmp_path / "out.jsonl", length=len(real), format="aiperf")
+    assert [row["session_id"] for row in turns] == [row["session_id"] for row in made]
+    assert sum("timestamp" in row for row in turns) == len({row["session_id"] for row in made}) < 0.8 * len(made)
 
 
 @pytest.mark.parametrize("share", [0.2, 0.8])

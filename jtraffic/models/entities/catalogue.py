@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jtraffic.models.entities.population import LEVELS, Cohort, Population, from_codes
+from jtraffic.models.entities.rows import ranges, scrambled, starts_of
 
 GOLDEN = (5**0.5 - 1) / 2  # its multiples, less their whole parts, spread evenly over 0 to 1
 _GRID = 1024  # values in a cohort's table of distances
@@ -36,9 +37,8 @@ class Catalogue:
         cohorts, self.seed, self._spacing = population.cohorts, tuple(seed), population.spacing
         counts = _scaled_counts(cohorts, population.factor)
         sizes = np.array([len(each) for each in counts])
-        firsts = np.cumsum(sizes) - sizes
         leaders = [_leaders(len(each), cohort.runs) for each, cohort in zip(counts, cohorts, strict=True)]
-        self.leaders = np.concatenate([own + first for own, first in zip(leaders, firsts, strict=True)])
+        self.leaders = np.concatenate([own + first for own, first in zip(leaders, starts_of(sizes), strict=True)])
         # A run is asked for as a whole, and as often as its middle key.
         self.counts = np.concatenate(counts)[self.leaders + np.bincount(self.leaders)[self.leaders] // 2]
         self._cohorts = np.repeat(np.arange(len(cohorts)), sizes)
@@ -46,7 +46,7 @@ class Catalogue:
         self.turnover = np.array([cohort.turnover for cohort in cohorts], np.float32)[self._cohorts]
         self.traits = np.concatenate([_traits(cohort, size) for cohort, size in zip(cohorts, sizes, strict=True)])
         self.periods = np.bincount(self.lanes, self.counts).astype(np.int64)
-        self.starts = np.cumsum(self.periods) - self.periods
+        self.starts = starts_of(self.periods)
         self._tables = np.concatenate([_table(cohort, population.factor) for cohort in cohorts])
         orders = int(np.clip(_KEPT_REQUESTS // self.periods.sum(), 2, _MOST_ORDERS))
         self.orders = np.empty((orders, self.periods.sum()), np.int32)
@@ -70,10 +70,9 @@ class Catalogue:
         places = self._places(slots[leads], period, random)
         counts = self.counts[slots]
         if not leads.all():
-            run, visits = np.cumsum(leads) - 1, counts[leads]
+            run = np.cumsum(leads) - 1
             steps = np.cumsum(random.exponential(self._spacing / self.periods.sum(), len(slots)))
-            shifts = (np.cumsum(visits) - visits)[run] - (np.cumsum(counts) - counts)
-            places = places[np.arange(period) + np.repeat(shifts, counts)]
+            places = places[ranges(starts_of(counts[leads])[run], counts)]
             places += np.repeat(steps - steps[leads][run], counts)
         # One integer holds the place and the slot, as sorting values is far quicker than sorting indices.
         places *= 2.0**_PLACE_BITS
@@ -87,7 +86,7 @@ class Catalogue:
     def _places(self, slots: np.ndarray, period: int, random: np.random.Generator) -> np.ndarray:
         """Where each request of these slots falls, in turns of the circle."""
         counts = self.counts[slots]
-        firsts = np.cumsum(counts) - counts
+        firsts = starts_of(counts)
         entries = np.repeat(self._cohorts[slots] * _GRID, counts)
         entries += random.integers(_GRID, size=len(entries), dtype=np.uint16)
         distances = self._tables[entries]
@@ -97,6 +96,48 @@ class Catalogue:
         distances *= np.repeat(1 / np.maximum(period, lifetimes * (1 + 1 / counts)), counts)
         distances[firsts] = random.random(len(slots))
         return np.cumsum(distances, out=distances)
+
+
+class Walk:
+    """Hands out the keys of one stream. All that it remembers is how many requests each lane has had."""
+
+    def __init__(self, catalogue: Catalogue, stream: int) -> None:
+        self._catalogue, self._taken = catalogue, np.zeros(len(catalogue.periods), np.int64)
+        self.random = np.random.default_rng([*catalogue.seed, stream, 0, 1])
+        self._salts = self.random.integers(2**63, size=len(self._taken), dtype=np.uint64)
+
+    def take(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For the next requests, which are in these lanes: each one's slot, and how many keys that slot had before."""
+        catalogue = self._catalogue
+        wanted = np.bincount(lanes, minlength=len(self._taken))
+        lane, epoch, start, length = self._stretches(wanted)
+        self._taken += wanted
+        chance, periods = scrambled(self._salts[lane] + epoch.astype(np.uint64)), catalogue.periods[lane]
+        order, start = (chance >> 40) % len(catalogue.orders), (start + chance % 2**40) % periods
+        catalogue.prepare(order, lane)
+        # A stretch that passes the end of its circle is read in two parts.
+        first, ahead = order * catalogue.orders.shape[1] + catalogue.starts[lane], np.minimum(length, periods - start)
+        entries = ranges(np.stack([first + start, first], 1).ravel(), np.stack([ahead, length - ahead], 1).ravel())
+        slots = catalogue.orders.ravel()[entries].astype(np.int64)
+        generations = np.zeros(len(slots), np.int64)
+        if epoch.any():
+            phases = catalogue.leaders[slots] * GOLDEN
+            phases -= np.floor(phases)
+            generations = (np.repeat(epoch, length) * catalogue.turnover[slots] + phases).astype(np.int64)
+        if len(self._taken) == 1:
+            return slots, generations
+        rows = np.empty(len(lanes), np.int64)
+        rows[np.argsort(lanes.astype(np.uint8), kind="stable")] = np.arange(len(lanes))
+        return slots[rows], generations[rows]
+
+    def _stretches(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Cut each lane's next requests at the ends of epochs: the lane, epoch, start and length of each stretch."""
+        periods, begin, end = self._catalogue.periods, self._taken, self._taken + wanted
+        epochs = np.where(wanted > 0, (end - 1) // periods - begin // periods + 1, 0)
+        lane, epoch = np.repeat(np.arange(len(wanted)), epochs), ranges(begin // periods, epochs)
+        opening = epoch * periods[lane]
+        start = np.maximum(begin[lane] - opening, 0)
+        return lane, epoch, start, np.minimum(end[lane] - opening, periods[lane]) - start
 
 
 def _scaled_counts(cohorts: list[Cohort], factor: float) -> list[np.ndarray]:

@@ -6,7 +6,7 @@ import numpy as np
 from jtraffic.engine.parameters import Part, count, require
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.models.entities.catalogue import Catalogue
-from jtraffic.models.entities.walk import running_totals, scrambled
+from jtraffic.models.entities.rows import Columns, running_totals, scrambled, starts_of
 
 
 class Disk(Part):
@@ -68,18 +68,15 @@ class Layout:
             lanes, self.width = catalogue.lanes[leaders] % len(shares), disk.places // shares.shape[1]
             bounds = (shares + np.arange(len(shares))[:, None]).ravel()
             zones = np.searchsorted(bounds, lanes + random.random(len(lanes)), "right") % shares.shape[1]
-        homes, before = np.empty(len(leaders), np.int64), np.cumsum(lengths) - lengths
+        homes, before = np.empty(len(leaders), np.int64), starts_of(lengths)
         spans = ceil_div(np.add.reduceat(lengths, leaders), disk.alignment)
         for zone in np.unique(zones):
             needs = spans[order := shuffled[zones[shuffled] == zone]]
-            packed = (np.cumsum(needs) - needs) * min(1.0, self.width / needs.sum())
+            packed = starts_of(needs) * min(1.0, self.width / needs.sum())
             spare = np.sort(random.integers(max(self.width - int(needs.sum()), 0) + 1, size=len(order)))
             homes[order] = packed.astype(np.int64) + spare
-        self.floors, self.homes, self.offsets = (
-            zones[runs] * self.width,
-            homes[runs],
-            before - before[catalogue.leaders],
-        )
+        self.floors, self.homes = zones[runs] * self.width, homes[runs]
+        self.offsets = before - before[catalogue.leaders]
         scanned = (catalogue.counts[leaders] == 1) & (members > 1)
         self.scans, self.scan_count = np.where(scanned, np.cumsum(scanned) - 1, -1)[runs], int(scanned.sum())
 
@@ -90,7 +87,7 @@ class Head:
     def __init__(self, layout: Layout, owner: int) -> None:
         self._layout, self._owner, self._progress = layout, owner, np.zeros(layout.scan_count, np.int64)
 
-    def addresses(self, slots: np.ndarray, generations: np.ndarray, sizes: np.ndarray | None) -> np.ndarray:
+    def addresses(self, slots: np.ndarray, generations: np.ndarray, sizes: np.ndarray | None) -> Columns:
         """Each owner has the runs turned round their zones by one distance, and each later generation by another."""
         layout, disk = self._layout, self._layout.disk
         offsets = layout.offsets[slots]
@@ -99,7 +96,8 @@ class Head:
             offsets[rows] = running_totals(scans[rows], _lengths(sizes[rows], disk), self._progress)
         moves = scrambled(scrambled(np.array([self._owner])) + (generations if generations.any() else 0)) % layout.width
         starts = (layout.floors[slots] + (layout.homes[slots] + moves) % layout.width) * disk.alignment + offsets
-        return disk.low + starts % (disk.end - disk.low)
+        addresses = disk.low + starts % (disk.end - disk.low)
+        return {"address": addresses, "offset": addresses * disk.unit}
 
 
 def _lengths(sizes: np.ndarray, disk: Disk) -> np.ndarray:

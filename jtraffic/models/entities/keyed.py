@@ -6,16 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
-from jtraffic.engine.parameters import Part, parts_of, require
+from jtraffic.engine.parameters import Part, map_parts, parts_of, require
 from jtraffic.messages import counted
 from jtraffic.models.base import Model
+from jtraffic.models.entities.disk import Disk
 from jtraffic.models.entities.objects import LivingObjects, Objects
 from jtraffic.models.entities.population import Population
 from jtraffic.models.entities.users.parts import AS_MANY_AS_NEEDED, Pool, Users
 from jtraffic.models.wrappers.base import Annotation
+from jtraffic.trace import SOURCE
 
 
 class PlainSessions(Part):
@@ -23,16 +24,15 @@ class PlainSessions(Part):
 
     column: eqx.AbstractVar[str]
     flows: eqx.AbstractVar[bool]
+    population: eqx.AbstractVar[Population]
 
     @property
-    @abc.abstractmethod
     def keys(self) -> int:
-        """How many the trace had."""
+        return self.population.keys
 
     @property
-    @abc.abstractmethod
     def trait_rows(self) -> np.ndarray:
-        """A sample of their traits."""
+        return np.array([trait for cohort in self.population.cohorts for trait in cohort.traits], np.int64)
 
     @abc.abstractmethod
     def shared(self, seed: Sequence[int]) -> Any:
@@ -49,13 +49,15 @@ class Keyed(Annotation):
     def users(self) -> Users | None:
         return self.sessions if isinstance(self.sessions, Users) else None
 
+    @property
+    def stock(self) -> Objects | Pool | None:
+        """What the events ask for: the stream's objects or addresses, or else the objects of journeys."""
+        return self.objects or (self.users.pool if self.users else None)
+
     def summary(self) -> str:
         parts, users = [], self.users
-        if self.objects:
-            noun = "address" if self.objects.disk else "object"
-            parts.append(counted(self.objects.population.keys, noun).replace("addresss", "addresses"))
-        if users and users.pool:
-            parts.append(counted(users.pool.keys, "object"))
+        if stock := self.stock:
+            parts.append(counted(stock.keys, stock.role).replace("addresss", "addresses"))
         if self.sessions:
             noun = "flow" if self.sessions.flows else "conversation" if users and users.openings else "session"
             parts.append(counted(self.sessions.keys, noun))
@@ -73,14 +75,15 @@ class Keyed(Annotation):
             routing = self.objects.routing
             known = set(routing.labelled) <= set(self.labels) and ("size" in self.channels or not routing.edges)
             require(known, "the objects keep a channel that the model lacks")
-        if isinstance(self.objects, LivingObjects):
-            require(set(self.objects.kept) <= set(self.channels), "the objects keep a channel that the model lacks")
-            if lives := self.objects.lives:
-                self._check_labels(lives.labelled, lives.states.labels)
+        if isinstance(stock := self.stock, LivingObjects | Pool):
+            require(set(stock.kept) <= set(self.channels), "the objects keep a channel that the model lacks")
+            if stock.lives:
+                self._check_labels(stock.lives.labelled, stock.lives.states.labels)
         if users := self.users:
             timed = users.pauses is None or "gap" in self.channels
             require(timed and set(users.channels) <= set(self.channels), "the sessions set a channel that is not there")
             require(not (users.pool and self.objects), "the objects are either the sessions' or the stream's")
+            require(len(users.clocks[0]) in (1, len(self.labels.get(SOURCE, ()))), "each source needs a clock")
             self._check_labels(users.traits, users.trait_rows[:, users.trait_rows.shape[1] - len(users.traits) :])
             self._check_labels(users.machine.labelled, users.machine.states.labels)
 
@@ -91,37 +94,26 @@ class Keyed(Annotation):
 
 def with_more_objects(model: Model, factor: float) -> Model:
     """The model with `factor` times the objects or addresses, each asked for less often. A disk grows with them."""
-    found = any(isinstance(part, Objects | Pool) for part in parts_of(model))
+    found = any(parts_of(model, Objects | Pool))
     require(found, "the model has no objects to scale; fit it with --object or --address")
 
-    def scaled(part: Any) -> Any:
-        if not isinstance(part, Objects | Pool):
-            return part
-        population: Population | None = part.population
-        changes: dict[str, Any] = {}
-        if population:
-            changes["population"] = dataclasses.replace(population, factor=population.factor * factor)
-        if isinstance(part, Pool):
-            changes["factor"] = part.factor * factor
-        elif part.disk:
-            changes["disk"] = dataclasses.replace(part.disk, places=max(1, round(part.disk.places * factor)))
-        part = dataclasses.replace(part, **changes)
-        for each in parts_of(part):
-            each.check()
+    def grown(part: Any) -> Any:
+        if isinstance(part, Disk):
+            part = dataclasses.replace(part, places=max(1, round(part.places * factor)))
+        else:
+            part = dataclasses.replace(part, factor=part.factor * factor)
+        part.check()
         return part
 
-    return jax.tree.map(scaled, model, is_leaf=lambda part: isinstance(part, Objects | Pool))
+    model = map_parts(lambda stock: map_parts(grown, stock, Population | Disk), model, Objects | Pool)
+    return map_parts(grown, model, Pool)
 
 
 def has_users(model: Model) -> bool:
-    return any(isinstance(part, Users) for part in parts_of(model))
+    return any(parts_of(model, Users))
 
 
 def with_more_users(model: Model, factor: float = AS_MANY_AS_NEEDED) -> Model:
     """The model with this share of any change in its rate put down to more users. By default that is all of it."""
     require(has_users(model), "the model has no users to multiply; fit it with --session, by release 0.5.0 or later")
-
-    def scaled(part: Any) -> Any:
-        return dataclasses.replace(part, crowd=part.crowd * factor) if isinstance(part, Users) else part
-
-    return jax.tree.map(scaled, model, is_leaf=lambda part: isinstance(part, Users))
+    return map_parts(lambda users: dataclasses.replace(users, crowd=users.crowd * factor), model, Users)

@@ -14,8 +14,6 @@ from jtraffic.models.wrappers.scheduled import Scheduled
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.trace import SOURCE
 
-FLOW_FIELDS = "protocol", "port", "reply"
-
 
 class KeyedPart(NamedTuple):
     """A keyed model within another.
@@ -62,22 +60,19 @@ def keyed_parts(model: Model, implied: bool = False) -> Iterator[KeyedPart]:
                     scaled = {own: part.factors[own] * factors[names[own]] for own in names}
                     inner = part.sources and tuple(f"{name}/{label}" for label in part.sources)
                     sources = inner or labels_of(layer, index, SOURCE)
-                    yield KeyedPart(
-                        part.keyed, names, scaled, schedule or part.schedule, f"{name}/{part.prefix}", sources
-                    )
+                    prefix = f"{name}/{part.prefix}"
+                    yield KeyedPart(part.keyed, names, scaled, schedule or part.schedule, prefix, sources)
 
 
 def key_columns(model: Model) -> dict[str, str]:
     """For each role that the model's keys have, such as `object`, the name of its column, which no channel has."""
     wanted: dict[str, str] = {}
     for keyed in (part.keyed for part in keyed_parts(model)):
-        if keyed.objects:
-            wanted.setdefault("address" if keyed.objects.disk else "object", keyed.objects.column)
-        if keyed.users and keyed.users.pool:
-            wanted.setdefault("object", keyed.users.pool.column)
+        if keyed.stock:
+            wanted.setdefault(keyed.stock.role, keyed.stock.column)
         if keyed.sessions:
             wanted.setdefault("session", keyed.sessions.column)
-            wanted |= {name: name for name in FLOW_FIELDS if keyed.sessions.flows}
+            wanted |= {name: name for name in ("protocol", "port", "reply") if keyed.sessions.flows}
     columns: dict[str, str] = {}
     for role, name in wanted.items():
         while name in ("stream", "time", *model.channels, *columns.values()):

@@ -1,5 +1,6 @@
 """Lay keys over the streams of any model."""
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from jtraffic.engine.request import key_words
 from jtraffic.models.base import Model
 from jtraffic.models.entities.objects import ObjectCatalogue, ObjectStream
 from jtraffic.models.entities.placement import KeyedPart, key_columns, keyed_parts
-from jtraffic.models.entities.rows import Columns, Rows, joined_rows
+from jtraffic.models.entities.rows import Columns, Rows, Split, joined_rows
 from jtraffic.models.entities.users.parts import Users
 from jtraffic.models.entities.users.visits import Crowd
 from jtraffic.trace import SOURCE
@@ -32,29 +33,31 @@ class KeySource:
 
     Attributes:
         retimed: Whether sessions keep their own time. A stream's events are then not the inner model's one for one.
+        stocks: For each part, the catalogue or the crowd that has the `sizes` of its objects, if it has objects.
     """
 
     def __init__(self, model: Model, seed: Sequence[int], shared_objects: bool = False, implied: bool = False) -> None:
-        self.model, self.shared_objects = model, shared_objects
+        self.channels, self.labels, self.shared_objects = model.channels, model.labels, shared_objects
         self.parts, self.columns = list(keyed_parts(model, implied)), key_columns(model)
         self.objects = [
             part.keyed.objects and ObjectCatalogue(part.keyed.objects, (*seed, number, 0), part.factors.get("size", 1))
             for number, part in enumerate(self.parts)
         ]
         self.sessions = [_shared_sessions(part, (*seed, number, 1)) for number, part in enumerate(self.parts)]
+        pairs = zip(self.parts, self.objects, self.sessions, strict=True)
+        self.stocks: list[Any] = [part.keyed.stock and (objects or sessions) for part, objects, sessions in pairs]
         self.session_starts = np.cumsum([0, *(len(each or ()) for each in self.sessions)])
-        self.object_starts = np.cumsum([0, *map(self._object_slots, range(len(self.parts)))])
+        self.object_starts = np.cumsum([0, *(len(each.sizes) if each else 0 for each in self.stocks)])
         self.retimed = any(each.retimed for each in self.sessions if each)
-        self.channels, self.labels = model.channels, model.labels
         self.codes = [self._codes(part) for part in self.parts]
+        self.owners = np.zeros(
+            len(self.labels.get(SOURCE, ())), int
+        )  # each source's part, counted from 1, if it has one
+        for number, part in enumerate(self.parts, 1):
+            self.owners[np.isin(self.labels.get(SOURCE, ()), part.sources or ())] = number
 
     def __bool__(self) -> bool:
         return bool(self.parts)
-
-    def _object_slots(self, number: int) -> int:
-        if (users := self.parts[number].keyed.users) and users.pool:
-            return users.pool.common + len(self.sessions[number].catalogue or ())
-        return len(self.objects[number] or ())
 
     def _codes(self, part: KeyedPart) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """For each text channel of a part of a mix, its code for each of the whole model's, and the other way round."""
@@ -85,7 +88,10 @@ class KeyStream:
             for number, each in enumerate(source.objects)
         ]
         self._sessions = [each and each.stream(stream) for each in source.sessions]
-        self._now, self._written, self._held = 0, 0, list[Rows]()
+        stages = [functools.partial(self._of_part, number) for number in range(len(source.parts))]
+        mixed = Split([lambda rows: rows, *stages], lambda own: source.owners[own[SOURCE].astype(int)], source.retimed)
+        self._laid_over = mixed.add if source.parts[0].sources else stages[0]
+        self._now = self._written = 0
 
     def add(self, values: Values) -> tuple[Values, Columns]:
         """Take the inner model's next events, and give the stream's, with their keys by role.
@@ -121,21 +127,7 @@ class KeyStream:
             ticks = np.rint(np.multiply(channels["gap"], 1e9, dtype=float)).astype(np.int64)
         times = self._now + np.cumsum(ticks)
         self._now = int(times[-1]) if len(times) else self._now
-        events = Rows(times, channels, {}, self._now)
-        if source.parts[0].sources is None:
-            return self._of_part(0, events)
-        owners = np.full(len(source.labels[SOURCE]), -1)
-        for number, part in enumerate(source.parts):
-            owners[np.isin(source.labels[SOURCE], part.sources or ())] = number
-        own = owners[channels[SOURCE].astype(int)]
-        made = [self._of_part(number, events.take(own == number)) for number in range(len(source.parts))]
-        rows = joined_rows([*self._held, *made, events.take(own < 0)])
-        rows = rows.take(np.lexsort((owners[rows.channels[SOURCE].astype(int)], rows.times)))
-        # The parts may still have events for the present, or for a time at which one of them is held up.
-        limits = [each.next_time for each in self._sessions if each and each.next_time is not None]
-        sure = np.searchsorted(rows.times, min([self._now, *limits])) if source.retimed else len(rows.times)
-        self._held = [rows.take(slice(sure, None))]
-        return rows.take(slice(sure))
+        return self._laid_over(Rows(times, channels, {}, self._now))
 
     def _of_part(self, number: int, events: Rows) -> Rows:
         """A part sees its channels under its own names and codes, and as they were before any scale."""
@@ -158,12 +150,7 @@ class KeyStream:
             if "stage" in keys:
                 keys["flow_slot"] = slots + source.session_starts[number]
         if objects := self._objects[number]:
-            slots, generations, sizes, addresses, changed = objects.ask(own, len(times))
-            own |= changed if sizes is None else changed | {"size": sizes}
-            if addresses is None:
-                keys["object_slot"], keys["object_generation"] = slots, generations
-            else:
-                keys["address"], keys["offset"] = addresses, addresses * objects.address_bytes
+            times, own, keys, now = objects.add(Rows(times, own, keys, now))
         if "object_slot" in keys:
             slots, generations = keys.pop("object_slot"), keys.pop("object_generation")
             keys["object"] = _numbered(self._first_object, source.object_starts, number, slots, generations)

@@ -4,14 +4,17 @@ import shlex
 from collections.abc import Iterable, Iterator
 from typing import IO
 
-import numpy as np
 import polars as pl
 
 from jtraffic.engine.parameters import require
+from jtraffic.models.entities.rows import NO_KEY
+from jtraffic.naming.tokens import token_channels
 from jtraffic.writing.disk import from_polars, write_behind
 from jtraffic.writing.events import Events, Settings
 from jtraffic.writing.formats.llm import aiperf_command
 from jtraffic.writing.hashes import hashed_requests, history_tokens
+
+_NO_CONVERSATIONS = "aiperf needs prompts that hold their history; fit hash_ids or --session, or write mooncake"
 
 
 def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
@@ -21,15 +24,16 @@ def write(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> Non
     So a slow server slows each conversation, while new ones still come on time.
     """
     require(settings.prefix_reuse is None, "--prefix-reuse makes no conversations; write mooncake, or leave it out")
+    channel, _ = token_channels(settings.model.channels, settings.model.labels, "this format")
 
     def frames() -> Iterator[pl.DataFrame]:
         for events, rows, requests in hashed_requests(batches, settings, bits=53):
-            require("thought" in events.keys, "aiperf needs conversations; fit with --session, or write mooncake")
-            is_later = pl.lit(pl.Series(events.keys["turn"][rows] > 0))
-            held = pl.Series(np.add(*history_tokens(events, settings))[rows])
+            require(f"before {channel}" in events.keys, _NO_CONVERSATIONS)
+            prompts, answers = (tokens[rows] for tokens in history_tokens(events, settings))
+            is_later, held = pl.lit(pl.Series(prompts > 0)), pl.Series(prompts + answers)
             settings.totals["requests"] += len(requests)
             yield requests.select(
-                pl.when(pl.Series(events.keys["turn"][rows] >= 0)).then(pl.col("^session_id$")),
+                pl.when(pl.Series(prompts != NO_KEY)).then(pl.col("^session_id$")),
                 timestamp=pl.when(~is_later).then(pl.Series(settings.ticks(events.times[rows], 1_000_000))),
                 delay=pl.when(is_later).then(pl.Series(events.keys["thought"][rows] // 1_000_000)),
                 input_length=pl.when(is_later).then((pl.col("input_length") - held).clip(1)).otherwise("input_length"),

@@ -11,18 +11,15 @@ from jtraffic.errors import InputError
 from jtraffic.models.entities.keyed import Keyed
 from jtraffic.models.entities.objects import ObjectCatalogue
 from jtraffic.models.entities.routing import cells_of
-from jtraffic.models.entities.rows import NO_KEY
+from jtraffic.models.entities.rows import NO_KEY, scrambled, starts_of
 from jtraffic.models.entities.source import STREAM_BITS, KeySource
 from jtraffic.models.entities.users.visits import Crowd
-from jtraffic.models.entities.walk import scrambled
 from jtraffic.stats.reuse import Audiences, History
 from jtraffic.trace import Trace
 
 
 def object_column(keyed: Keyed) -> str | None:
-    if keyed.users and keyed.users.pool:
-        return keyed.users.pool.column
-    return keyed.objects.column if keyed.objects and not keyed.objects.disk else None
+    return keyed.stock.column if keyed.stock and keyed.stock.role == "object" else None
 
 
 class _Log:
@@ -37,8 +34,7 @@ class _Log:
         if "query" in frame:
             query = frame["query"].str.strip_prefix("?").replace(["", "-"], None)
             texts = texts + ("?" + query).fill_null("")
-        by_object = np.argsort(self.objects.keys, kind="stable")
-        self.targets = texts.gather(by_object)
+        self.targets = texts.gather(np.argsort(self.objects.keys, kind="stable"))
         self.usual = {x: self.objects.usual(trace[x]) for x in ("size", *trace.labels) if x in trace.channels}
         sessions = History(trace.entities.keys("session") if "session" in frame else np.arange(len(trace)))
         self.sessions, firsts = sessions.keys, sessions.firsts
@@ -70,18 +66,12 @@ class Names:
             if not object_column(part.keyed):
                 continue
             self._logs[number] = which = named % len(logs)
-            log, own, holder = logs[which], slice(*slots[number : number + 2]), source.objects[number]
-            crowd = source.sessions[number]
-            if holder:
-                rows, self._borrowed[own] = _of_catalogue(part.keyed, holder, log)
-            else:
-                rows, self._borrowed[own] = _of_pool(part.keyed, crowd, log)
-            if "size" in log.usual and holder:
-                holder.sizes = log.usual["size"][rows] * holder.size_factor
-            elif "size" in log.usual and crowd.catalogue:
-                crowd.sizes = log.usual["size"][rows[-len(crowd.catalogue) :]]
+            log, own, stock = logs[which], slice(*slots[number : number + 2]), source.stocks[number]
+            rows, self._borrowed[own] = (_of_catalogue if part.keyed.objects else _of_pool)(part.keyed, stock, log)
+            if "size" in log.usual:
+                stock.sizes = log.usual["size"][rows] * stock.size_factor
             counts = log.objects.counts
-            self._firsts[own], self._counts[own] = bases[which] + (np.cumsum(counts) - counts)[rows], counts[rows]
+            self._firsts[own], self._counts[own] = bases[which] + starts_of(counts)[rows], counts[rows]
             self._marks[own], named = named >= len(logs), named + 1
         targets = pl.concat([log.targets for log in logs])
         self.texts = targets.unique(maintain_order=True)
@@ -112,35 +102,30 @@ class Names:
     def agents(self, sessions: np.ndarray) -> pl.Series:
         """Each session has the agent of one of the trace's."""
         slots = (sessions & (2**STREAM_BITS - 1)) % self._session_starts[-1]
-        logs, sizes = (
-            self._logs[np.searchsorted(self._session_starts, slots, "right") - 1],
-            np.array([*map(len, self._agents)]),
-        )
-        rows = (np.cumsum(sizes) - sizes)[logs] + scrambled(sessions) % sizes[logs]
+        logs = self._logs[np.searchsorted(self._session_starts, slots, "right") - 1]
+        sizes = np.array([len(agents) for agents in self._agents])
+        rows = starts_of(sizes)[logs] + scrambled(sessions) % sizes[logs]
         return pl.concat(self._agents).gather(rows).set(pl.Series(sessions == NO_KEY), None)
 
 
 def _of_catalogue(keyed: Keyed, catalogue: ObjectCatalogue, log: _Log) -> tuple[np.ndarray, np.ndarray]:
     """Objects are alike if they have the same labels and band of sizes, or else the same labels."""
     assert keyed.objects is not None
-    routing, counts = keyed.objects.routing, log.objects.counts
-    real = log.codes(keyed, routing.labelled)
-    labelled, edges, combinations = (
-        tuple(real),
-        routing.edges if "size" in log.usual else (),
-        limits.LABELS ** len(real),
-    )
-    real["size"], sizes = log.usual.get("size", np.zeros(len(counts))), catalogue.traits[:, 0]
+    routing, sizes = keyed.objects.routing, catalogue.traits[:, 0]
+    real, edges = log.codes(keyed, routing.labelled), routing.edges if "size" in log.usual else ()
+    counts, combinations = log.objects.counts, limits.LABELS ** len(real)
     cells = np.searchsorted(edges, sizes) * combinations + routing.usual_cells()[catalogue.lanes] % combinations
-    orders = np.lexsort((sizes, -catalogue.counts)), np.lexsort((real["size"], -counts))
-    return _matched(cells, cells_of(real, edges, labelled, len(counts)), combinations, *orders)
+    orders = np.lexsort((sizes, -catalogue.counts)), np.lexsort((log.usual.get("size", counts), -counts))
+    return _matched(cells, cells_of(log.usual | real, edges, tuple(real), len(counts)), combinations, *orders)
 
 
 def _of_pool(keyed: Keyed, crowd: Crowd, log: _Log) -> tuple[np.ndarray, np.ndarray]:
     """Common objects are known by their rank. The others are alike by their labels and the octave of their size."""
     assert crowd.users.pool is not None
     texts = [log.trace[name] for name in crowd.users.machine.labelled if name in log.trace.labels]
-    ranked, common = Audiences(log.objects, log.sessions, texts).ranked, np.arange(crowd.users.pool.common)
+    bands = np.searchsorted(crowd.users.edges, log.trace["size"]) if "size" in log.usual else 0
+    visits = log.sessions * (len(crowd.users.edges) + 1) + bands  # as the fit saw them
+    ranked, common = Audiences(log.objects, visits, texts).ranked, np.arange(crowd.users.pool.common)
     rows, borrowed, rest = ranked[common % len(ranked)], common >= len(ranked), ranked[len(common) :]
     if (catalogue := crowd.catalogue) is None:
         return rows, borrowed
@@ -148,10 +133,8 @@ def _of_pool(keyed: Keyed, crowd: Crowd, log: _Log) -> tuple[np.ndarray, np.ndar
     lanes, firsts = np.unique(-1 - crowd.states.objects, return_index=True)  # the commonest state comes first
     labels = np.zeros((catalogue.lanes.max() + 1, len(real)), np.int64)
     labels[lanes[lanes >= 0]] = crowd.states.labels[firsts[lanes >= 0], : len(real)]
-    made, edges = (
-        dict(zip(real, labels[catalogue.lanes].T, strict=True)),
-        tuple(2.0 ** np.arange(40)) * ("size" in log.usual),
-    )
+    made = dict(zip(real, labels[catalogue.lanes].T, strict=True))
+    edges = tuple(2.0 ** np.arange(40)) if "size" in log.usual else ()
     cells = cells_of(made | {"size": sizes}, edges, tuple(real), len(sizes))
     real_cells = cells_of(log.usual | real, edges, tuple(real), len(ranked))
     order = np.argsort(-catalogue.counts, kind="stable")

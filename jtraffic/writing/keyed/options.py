@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from jtraffic.engine.parameters import require
 from jtraffic.errors import InputError
 from jtraffic.messages import counted, for_caller, warn
 from jtraffic.models.base import Model
@@ -20,7 +21,6 @@ from jtraffic.writing.request import Request
 
 _MANY_BORROWED = 0.03  # of the requests
 
-
 Named = Trace | str | os.PathLike[str]
 
 
@@ -31,12 +31,10 @@ def with_keys(
     if shared_objects and not {"object", "address"} & set(source.columns):
         raise InputError("--shared-objects needs a model with objects; fit one with --object or --address")
     if names is None:
-        if cache_bust:
-            raise InputError("--cache-bust changes the names of objects, so it needs --names")
+        require(not cache_bust, "--cache-bust changes the names of objects, so it needs --names")
         return dataclasses.replace(request, keys=source or None)
-    if not FORMATS[format].names:
-        named = ", ".join(name for name, each in FORMATS.items() if each.names)
-        raise InputError(f"{format} has no place for --names; write one of {named}")
+    named = ", ".join(name for name, each in FORMATS.items() if each.names)
+    require(FORMATS[format].names, f"{format} has no place for --names; write one of {named}")
     traces = read_names(names if isinstance(names, list | tuple) else [names], request.model)  # type: ignore[list-item]
     return dataclasses.replace(request, keys=source, names=Names(traces, source, bool(cache_bust)))
 
@@ -44,13 +42,9 @@ def with_keys(
 def read_names(names: Sequence[Named], model: Model) -> list[Trace]:
     """One trace for all the model's catalogues of objects, or one for each."""
     parts = [part.keyed for part in keyed_parts(model) if object_column(part.keyed)]
-    if not parts:
-        raise InputError("--names needs a model with objects; fit one with --object")
-    if len(names) not in (1, len(parts)):
-        sources = counted(len(parts), "source")
-        raise InputError(
-            f"--names is given {len(names)} times, but the model has {sources} with objects; give one each"
-        )
+    require(parts, "--names needs a model with objects; fit one with --object")
+    found = f"--names is given {len(names)} times, but the model has {counted(len(parts), 'source')} with objects"
+    require(len(names) in (1, len(parts)), f"{found}; give one each")
     pairs = zip(names, parts, strict=False)
     return [name if isinstance(name, Trace) else _read(name, keyed, model.reading) for name, keyed in pairs]
 

@@ -4,6 +4,7 @@ A step tries its contexts from the narrowest to the widest. Each has the moves t
 in it, and a weight for passing on to the next. So the model holds no move that only one or two sessions made.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,9 @@ import numpy as np
 
 from jtraffic import limits
 from jtraffic.engine.parameters import Part, require
-from jtraffic.models.entities.walk import ranges
+from jtraffic.models.entities.population import octaves
+from jtraffic.models.entities.rows import Columns, ranges, starts_of
+from jtraffic.models.entities.users.laws import Laws, Tables
 
 START, UNKNOWN = 0, 1  # the places before a session's first step, and before a part of a long one that is walked apart
 FIRST_PLACE, MOST_STATES, MOST_KINDS = 2, 8000, 1000
@@ -52,11 +55,17 @@ class Machine(Part):
         rows: For each state, the fields of `States`.
         moves: For each context in rising order, its code and the weight of passing on, and then a state, a weight and
             a pace for each move.
+        sizes: If the states set the size, the law for each state that has `ANY_SIZE`.
     """
 
     labelled: tuple[str, ...] = eqx.field(static=True)
     rows: tuple[tuple[float, ...], ...] = eqx.field(static=True)
     moves: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    sizes: Laws | None = None
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return (*self.labelled, "size") if self.sizes else self.labelled
 
     @property
     def states(self) -> States:
@@ -74,28 +83,29 @@ class Machine(Part):
         require(valid and whole and codes == sorted(set(codes)), "the moves between states are not valid")
 
 
-def contexts(kinds: np.ndarray, left: np.ndarray, before: np.ndarray) -> np.ndarray:
+def contexts(kinds: np.ndarray, clocks: np.ndarray, left: np.ndarray, before: np.ndarray) -> np.ndarray:
     """A row of codes for each level, from the session's kind, its steps to come, and its last `DEPTH` places.
 
-    The levels `NEARBY` know one place each. By the earlier ones, a session finds its way back after a detour.
+    The levels `NEARBY` know one place each. By the earlier ones, a session finds its way back after a detour. Each
+    clock has its own contexts, even the widest.
     """
     left, started = np.searchsorted(_LEFT, left), np.minimum(before[0], UNKNOWN)
     known = [
         (kinds, left, before[1], before[0]),
-        (0, left, before[1], before[0]),
+        (clocks, left, before[1], before[0]),
         (kinds, left, 0, before[0]),
-        (0, left, 0, before[0]),
-        *((0, 0, 0, place) for place in before),
+        (clocks, left, 0, before[0]),
+        *((clocks, 0, 0, place) for place in before),
         (kinds, left, 0, started),
-        (0, left, 0, started),
-        (0, 0, 0, started),
+        (clocks, left, 0, started),
+        (clocks, 0, 0, started),
     ]
     return np.stack([_code(level, *each) for level, each in enumerate(known)])
 
 
-def return_contexts(places: np.ndarray) -> np.ndarray:
+def return_contexts(clocks: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Those that choose among the states of an object that the session has had, since a return may be a 304."""
-    return _code(_RETURN, 0, 0, 0, places)
+    return _code(_RETURN, clocks, 0, 0, places)
 
 
 def _code(level: int, kind: Any, left: Any, earlier: Any, before: np.ndarray) -> np.ndarray:
@@ -103,10 +113,12 @@ def _code(level: int, kind: Any, left: Any, earlier: Any, before: np.ndarray) ->
 
 
 class Walker:
-    """A `Machine` as arrays."""
+    """A `Machine` as arrays. `clocks` has the clock of each kind."""
 
-    def __init__(self, machine: Machine) -> None:
-        self.states = machine.states
+    def __init__(self, machine: Machine, clocks: Sequence[int] = (0,) * MOST_KINDS) -> None:
+        self.clocks = np.array(clocks)
+        self.states, self._labelled = machine.states, machine.labelled
+        self._sizes = None if machine.sizes is None else Tables(machine.sizes)
         self._codes = np.array([*(row[0] for row in machine.moves), -1])
         self._passing = np.array([*(row[1] for row in machine.moves), 1])
         self._next, weights, self._paces = np.array([x for row in machine.moves for x in row[2:]]).reshape(-1, 3).T
@@ -121,9 +133,8 @@ class Walker:
         tickets = random.random(rows.shape) * (self._totals[rows] + self._passing[rows])
         stays, columns = tickets < self._totals[rows], np.arange(rows.shape[1])
         level = stays.argmax(axis=0)
-        moves = np.searchsorted(
-            self._bounds[:-1], self._firsts[rows[level, columns]] + tickets[level, columns], "right"
-        )
+        places = self._firsts[rows[level, columns]] + tickets[level, columns]
+        moves = np.searchsorted(self._bounds[:-1], places, "right")
         return np.where(stays[level, columns], self._next[moves], -1), self._paces[moves]
 
     def walk(
@@ -135,10 +146,10 @@ class Walker:
         that it has had, as a browser does with an image in its cache, and takes another that may come next.
         """
         parts = (lengths + _PART - 1) // _PART
-        owners, done = np.repeat(np.arange(len(lengths)), parts), _PART * ranges(np.zeros_like(parts), parts)
+        owners, done = np.repeat(np.arange(len(lengths)), parts), _PART * ranges(0, parts)
         longest = np.argsort(done - lengths[owners], kind="stable")
         owners, done = owners[longest], done[longest]
-        firsts, left, kinds = (np.cumsum(lengths) - lengths)[owners] + done, lengths[owners] - done, kinds[owners]
+        firsts, left, kinds = starts_of(lengths)[owners] + done, lengths[owners] - done, kinds[owners]
         states, paces, places = np.zeros((3, lengths.sum()), np.int16)
         before = np.tile(np.where(done > 0, UNKNOWN, START), (DEPTH, 1))
         for step in range(min(_PART, lengths.max(initial=0))):
@@ -146,7 +157,7 @@ class Walker:
             before = before[:, : len(rows)]
             seen = before.copy()
             for attempt, levels in enumerate(_ATTEMPTS):
-                codes = contexts(kinds[rows], left[rows] - step - 1, seen[:, rows])
+                codes = contexts(kinds[rows], self.clocks[kinds[rows]], left[rows] - step - 1, seen[:, rows])
                 at, (state, pace) = firsts[rows] + step, self.draw(codes[levels], random)
                 found = state >= 0
                 states[at[found]], paces[at[found]] = state[found], pace[found]
@@ -160,3 +171,15 @@ class Walker:
                     seen[:, rows] = np.vstack([places[firsts[rows] + step], seen[:-1, rows]])
             before = np.vstack([places[firsts[: before.shape[1]] + step], before[:-1]])
         return states.astype(np.int64), paces.astype(np.int64)
+
+    def values(self, states: np.ndarray, random: np.random.Generator) -> Columns:
+        """The channels that these states set. A size may be `OWN_SIZE`."""
+        found = dict(zip(self._labelled, self.states.labels.astype(np.uint8)[states].T, strict=True))
+        if self._sizes:
+            rules = self.states.sizes[states]
+            found["size"] = np.where(rules == ANY_SIZE, self._sizes.at(states, random.random(len(states))), rules)
+        return found
+
+    def lives(self, counts: np.ndarray, random: np.random.Generator) -> Columns:
+        """The `values` of keys with so many requests, one key after the other. A key's kind is the octave of that."""
+        return self.values(self.walk(counts, octaves(counts), random)[0], random)

@@ -8,6 +8,7 @@ import numpy as np
 from jtraffic import limits
 from jtraffic.engine.parameters import Part, count, require
 from jtraffic.models.entities.population import Population
+from jtraffic.models.entities.rows import Columns
 from jtraffic.models.entities.users.flows import Flow
 from jtraffic.models.entities.users.laws import Laws
 from jtraffic.models.entities.users.machine import MOST_KINDS, PACES, Machine
@@ -28,11 +29,13 @@ class Kind(NamedTuple):
         lengths: Pairs of a number of steps, and how many sessions of the trace took about that many.
         returns: For each pair, the mean number of its steps that ask for an object again.
         traits: An even sample of what they keep for life.
+        clock: The number of the clock whose events they come at.
     """
 
     lengths: tuple[tuple[int, int], ...]
     returns: tuple[float, ...]
     traits: tuple[tuple[int, ...], ...]
+    clock: int = 0
 
 
 class Amount(Part):
@@ -63,27 +66,34 @@ class Amount(Part):
 
 
 class Pool(Part):
-    """The objects of journeys. The `common` ones are states, and the others are the keys of `population`.
+    """The objects of journeys. The common ones are states, and the others are the keys of `population`.
 
     Attributes:
-        sizes: For each state, the law of the sizes that are not its object's usual one.
+        traits: For each common object, its size and then its values of the channels in `kept`, such as a TTL.
         lags: For each kind, how many new objects a session has had since the one that it returns to.
         appeal: For each state, the weight with which a session returns to it.
         habits: For each kind, the shares of its returns that are `APART`, a `JUMP`, the `SAME` and the `NEXT`,
             and then the share that go to the session's first object instead, as to a feed that it polls.
         breaks: The weight with which a run of returns comes before a move of each pace, and at a session's end.
+        lives: The states that an object goes through, whichever sessions ask for it.
         factor: How many catalogues like the trace's the sessions are shared among.
     """
 
     column: str = eqx.field(static=True)
-    common: int = eqx.field(static=True)
+    traits: tuple[tuple[float, ...], ...] = eqx.field(static=True)
     population: Population | None
-    sizes: Laws | None
     lags: Laws
     appeal: tuple[float, ...] = eqx.field(static=True)
     habits: tuple[tuple[float, ...], ...] = eqx.field(static=True)
     breaks: tuple[float, ...] = eqx.field(static=True)
+    kept: tuple[str, ...] = eqx.field(static=True, default=())
+    lives: Machine | None = None
     factor: float = eqx.field(static=True, default=1.0)
+    role = "object"
+
+    @property
+    def common(self) -> int:
+        return len(self.traits)
 
     @property
     def keys(self) -> int:
@@ -94,7 +104,9 @@ class Pool(Part):
         require(min(self.appeal) > 0 and 0 < self.factor <= 2**20, "the appeal or the factor of objects is not valid")
         fits = np.shape(self.habits)[1:] == (5,) and len(self.breaks) == PACES + 1 and min(self.breaks) > 0
         require(fits, "the habits of sessions that return to objects are not valid")
-        count("the common objects", self.common, 0, len(self.appeal))
+        rows = [*self.traits, *(self.population.cohorts[0].traits if self.population else ())]
+        fits = np.shape(rows)[1:] == (1 + len(self.kept),) and np.min(rows) >= 0
+        require(fits, "an object's traits are its size and the channels that it keeps")
 
 
 class Openings(Part):
@@ -121,6 +133,8 @@ class Users(Part):
         traits: The text channels that a session keeps for life. The traits of `flows` start with those of a `Flow`.
         distances: By kind and pace, the events of other sessions between two steps.
         pauses: The same in seconds, if the trace has times.
+        edges: The sizes between the usual requests and the bands of bulky ones.
+        clocks: For each band, the clock that each source's events belong to. With one number all events are one clock.
         grouped: Whether the direction of a flow's packet goes with its source, in a fit by groups.
         horizon: The seconds for which a session keeps its own time. Then it waits for an event of the inner model.
         patience: The longest pause that it takes in its own time. So users come back when others do.
@@ -139,6 +153,8 @@ class Users(Part):
     pool: Pool | None = None
     openings: Openings | None = None
     flows: bool = eqx.field(static=True, default=False)
+    edges: tuple[float, ...] = eqx.field(static=True, default=())
+    clocks: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=((0,),))
     grouped: bool = eqx.field(static=True, default=False)
     horizon: float = eqx.field(static=True, default=0.0)
     patience: float = eqx.field(static=True, default=0.0)
@@ -162,9 +178,13 @@ class Users(Part):
     @property
     def channels(self) -> tuple[str, ...]:
         """Those that the sessions set."""
-        sized = ("size",) if self.pool and self.pool.sizes else ()
+        of_objects = (*self.pool.kept, *(self.pool.lives.channels if self.pool.lives else ())) if self.pool else ()
         sourced = (SOURCE,) if self.grouped else ()
-        return *self.traits, *self.machine.labelled, *(amount.channel for amount in self.amounts), *sized, *sourced
+        return *self.traits, *self.machine.channels, *(each.channel for each in self.amounts), *of_objects, *sourced
+
+    def clocks_of(self, channels: Columns) -> np.ndarray:
+        bands = np.searchsorted(self.edges, channels["size"]) if self.edges else 0
+        return np.array(self.clocks)[bands, channels[SOURCE].astype(int) if self.clocks[0][1:] else 0]
 
     @property
     def trait_rows(self) -> np.ndarray:
@@ -181,16 +201,15 @@ class Users(Part):
         count("the steps of all sessions", self.steps, 1, MOST_STEPS)
         fits = self.trait_rows.shape[1] == len(self.traits) + self.flows * len(Flow._fields)
         require(fits and (self.trait_rows >> 16 == 0).all(), "the traits of sessions are not valid")
-        require(
-            min(self.horizon, self.patience) >= 0 and 0 <= self.crowd <= 1e12 and self.speed > 0,
-            "the users or their pace are out of range",
-        )
+        paced = min(self.horizon, self.patience) >= 0 and 0 <= self.crowd <= 1e12 and self.speed > 0
+        require(paced, "the users or their pace are out of range")
+        used, fits = np.unique(self.clocks).tolist(), len(self.clocks) == len(self.edges) + 1
+        fits &= used == sorted({kind.clock for kind in self.kinds}) == [*range(len(used))]
+        require(fits and (self.machine.sizes or not self.edges), "each band needs clocks, and each clock sessions")
         drawn = [amount.channel for amount in self.amounts if amount.whole is None]
         known = all(set(amount.carried) <= set(drawn) for amount in self.amounts)
         require(known and (not self.openings or self.openings.channel in drawn), "an amount rests on one not drawn")
-        if self.pool:
-            objects, lanes = self.machine.states.objects, self.pool.population.lanes if self.pool.population else 0
-            valid = (
-                len(self.pool.appeal) == len(objects) and -lanes <= objects.min() <= objects.max() < self.pool.common
-            )
-            require(valid and len(self.pool.habits) == len(self.rows), "a state has an object that the pool lacks")
+        if pool := self.pool:
+            objects, lanes = self.machine.states.objects, pool.population.lanes if pool.population else 0
+            valid = len(pool.appeal) == len(objects) and -lanes <= objects.min() <= objects.max() < pool.common
+            require(valid and len(pool.habits) == len(self.rows), "a state has an object that the pool lacks")

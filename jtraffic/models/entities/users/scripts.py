@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from jtraffic.models.entities.rows import ranges, starts_of, sums_within
 from jtraffic.models.entities.users.flows import Flow, etiquette, is_prompt
 from jtraffic.models.entities.users.laws import Tables
-from jtraffic.models.entities.users.machine import ANY_SIZE, PACES, Walker, return_contexts
+from jtraffic.models.entities.users.machine import PACES, Walker, return_contexts
 from jtraffic.models.entities.users.parts import APART, NEXT, PROMPT, REPEAT, RETURN, SAME, Amount, Pool, Users
-from jtraffic.models.entities.walk import ranges, sums_within
 
 STEPS = 2**18  # in a library: a short trace's sessions are walked many times over, and a long one's share scripts
 _MOST_SETS = 32
@@ -30,7 +30,7 @@ class Scripts:
         left: How many come after.
         states: Its state.
         origins: How many steps ago the session first had the step's object.
-        values: The channels that the sessions draw.
+        values: The channels that the states set, and those that the sessions draw.
         distances: The events of other sessions since the session's last step.
         offsets: Nanoseconds since the session began.
         waits: Nanoseconds since the last step before which it cannot come.
@@ -40,15 +40,15 @@ class Scripts:
     def __init__(
         self, users: Users, random: np.random.Generator, pause_factor: float = 1.0, steps: int = STEPS
     ) -> None:
-        self._random, walker = random, Walker(users.machine)
+        self._random, walker = random, Walker(users.machine, [kind.clock for kind in users.kinds])
         classes = [(*pair, number) for number, kind in enumerate(users.kinds) for pair in kind.lengths]
         self.lengths, self.sessions, self.kinds = np.array(classes, np.int64).T
         self.choices = np.ceil(self.sessions * min(steps / users.steps, _MOST_SETS)).astype(np.int64)
-        self.starts = np.cumsum(self.choices * self.lengths) - self.choices * self.lengths
+        self.starts = starts_of(self.choices * self.lengths)
         lengths, kinds = np.repeat(self.lengths, self.choices), np.repeat(self.kinds, self.choices)
-        self.steps = ranges(np.zeros_like(lengths), lengths)
+        self.steps = ranges(0, lengths)
         self.left, self.step_kinds = np.repeat(lengths, lengths) - self.steps - 1, np.repeat(kinds, lengths)
-        self.origins, self.values = np.zeros(len(self.steps), np.int64), dict[str, np.ndarray]()
+        self.origins = self.steps  # a conversation has its opening from the start
         if users.pool:
             returns = np.repeat([x for kind in users.kinds for x in kind.returns], self.choices)
             paces = self._journeys(walker, users.pool, lengths, kinds, returns)
@@ -58,7 +58,7 @@ class Scripts:
             flow = Flow(*np.array([kind.traits[0][: len(Flow._fields)] for kind in users.kinds])[self.step_kinds].T)
             self.stages, self.senders = etiquette(flow, self.steps, self.left)
             paces[is_prompt(self.stages, self.left)] = PROMPT
-        waits = np.zeros(len(self.steps))
+        self.values, waits = walker.values(self.states, random), np.zeros(len(self.steps))
         for amount in (amount for amount in users.amounts if amount.whole is None):
             self.values[amount.channel] = self._drawn(amount)
             waits += amount.wait * self._before(amount.channel)
@@ -75,11 +75,11 @@ class Scripts:
         self, walker: Walker, pool: Pool, lengths: np.ndarray, kinds: np.ndarray, returns: np.ndarray
     ) -> np.ndarray:
         """Walk through objects that are new to each session, and put runs of returns between them. Gives the paces."""
-        random, rows = self._random, np.arange(len(self.steps))
+        random = self._random
         counts = (returns + random.random(len(lengths))).astype(np.int64)
         news = lengths - counts
         walked, paces = walker.walk(news, kinds, random, fresh=True)
-        owners, firsts = np.repeat(np.arange(len(lengths)), counts), np.cumsum(news) - news
+        owners, firsts = np.repeat(np.arange(len(lengths)), counts), starts_of(news)
         habits = (random.random((len(owners), 1)) > np.cumsum(pool.habits, axis=1)[kinds[owners], :NEXT]).sum(axis=1)
         habits[np.diff(owners, prepend=-1) > 0] = APART
         ahead = np.roll(paces, -1)
@@ -94,22 +94,14 @@ class Scripts:
         targets = targets[leaders] - firsts[owners] + sums_within((habits == NEXT).astype(np.int64), runs - leaders)
         is_favoured = random.random(len(owners)) < np.array(pool.habits)[kinds[owners], -1]
         targets[is_favoured], habits[is_favoured] = 0, SAME
+        targets = firsts[owners] + targets % had
         order = np.argsort(np.append(np.arange(len(walked)), after), kind="stable")
-        is_new, latest = order < len(walked), np.append(np.arange(len(walked)), firsts[owners] + targets % had)[order]
-        self.states, self.origins, back = walked[latest], rows - np.flatnonzero(is_new)[latest], ~is_new
-        paces = np.append(
-            paces,
-            np.where(habits == NEXT, paces[firsts[owners] + targets % had], np.where(habits == SAME, REPEAT, RETURN)),
-        )[order]
-        again = walker.draw(return_contexts(walker.states.places[self.states[back]])[None], random)[0]
+        back, latest = order >= len(walked), np.append(np.arange(len(walked)), targets)[order]
+        self.states, self.origins = walked[latest], np.arange(len(back)) - np.flatnonzero(~back)[latest]
+        codes = return_contexts(walker.clocks[self.step_kinds[back]], walker.states.places[self.states[back]])
+        again = walker.draw(codes[None], random)[0]
         self.states[back] = np.where(again < 0, self.states[back], again)
-        if pool.sizes:
-            sizes, drawn = (
-                walker.states.sizes[self.states],
-                Tables(pool.sizes).at(self.states, random.random(len(rows))),
-            )
-            self.values["size"] = np.where(sizes == ANY_SIZE, drawn, sizes)
-        return paces
+        return np.append(paces, np.select([habits == NEXT, habits == SAME], [paces[targets], REPEAT], RETURN))[order]
 
     def _chosen(self, offered: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """One of each row. The first of several exponential clocks to ring is chosen in proportion to its rate."""

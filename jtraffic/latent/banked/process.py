@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jtraffic.engine.control.lanes import over_lanes
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, einsum, is_traced, parameter, require
 from jtraffic.engine.process import whole_lags
@@ -22,13 +21,11 @@ from jtraffic.latent.banked import correlation, envelope, opening, poles
 from jtraffic.latent.banked.curves import KNOTS, SCORE
 from jtraffic.latent.banked.envelope import STRETCHES, BankEnvelope, block_rates
 from jtraffic.latent.banked.filter.methods import Filtered
-from jtraffic.latent.banked.kernel.filling import fill
 from jtraffic.latent.banked.level import LEVELS, Level, level_numbers
 from jtraffic.latent.banked.opening import Opening
 from jtraffic.latent.banked.poles import FAST, NORMAL, STATE, WARM_UP
 from jtraffic.latent.banked.season import Cycle, Season
-from jtraffic.latent.textured.kernel.filling import Demand
-from jtraffic.latent.textured.kernel.runs import RUN, gaussians
+from jtraffic.latent.textured.kernel.runs import RUN, drawn_runs, gaussians
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.latent.textured.texture import Tables, Texture
 from jtraffic.marginals.hermite import CELLS, CENTRES, Expansion, expand
@@ -157,7 +154,7 @@ class BankTextured(Filtered):
             season = plan.season.at(phase + jnp.arange(events, dtype=jnp.int32))
             phase = (phase + steps) % plan.season.period
         uniform = noise.fork(1).uniform(events, channels)
-        drawn = drawn_blocks(plan.tables, self.texture.totals, rates, season, uniform)
+        drawn = drawn_runs(plan.tables, self.texture.totals, rates, season, uniform)
         fine = uniform[(WARM_UP - 1) * BLOCK :].T * 4096
         levels, rows = states[WARM_UP - 1 : -1, -1, : 0 if self.level is None else channels].T, None
         if self.level is not None:
@@ -226,31 +223,6 @@ def opens(plan: Plan, state: State) -> Bool[Array, ""]:
     """Whether the next event is the first of a stream that starts at a random instant."""
     assert plan.opening is not None
     return plan.opening.is_used & state.is_new
-
-
-def drawn_blocks(
-    tables: Tables,
-    totals: tuple[int, ...],
-    rates: Float[Array, "quantities blocks+warm_up+1"],
-    season: Int[Array, "quantities steps+warm_up*block"] | None,
-    uniform: Float[Array, "steps+warm_up*block channels"],
-) -> Int[Array, "channels steps+block"]:
-    """The texture's scores for whole runs, after the last block of the first run's warm-up.
-
-    Each run has a lane of its own. It warms up on the last blocks of the run before, with the same noise.
-    """
-    runs, span, channels = len(uniform) // RUN, RUN // BLOCK, uniform.shape[1]
-
-    def by_run(blocks: Array) -> Array:
-        earlier, own = (part.reshape(runs, span, *blocks.shape[1:]) for part in (blocks[:-WARM_UP], blocks[WARM_UP:]))
-        return jnp.moveaxis(jnp.concatenate([earlier[:, :WARM_UP], own], axis=1), 0, -1)
-
-    bits = (uniform.astype(jnp.float32) * 2.0**24).astype(jnp.int32).reshape(-1, BLOCK, channels)
-    seasons = None if season is None else by_run(season.T.reshape(-1, BLOCK, len(season)))
-    demand = Demand(by_run(rates.T[:-1]), by_run(rates.T[1:]), seasons, by_run(bits))
-    scores = over_lanes(functools.partial(fill, totals=totals), tables, demand)
-    own = scores[WARM_UP:].transpose(2, 3, 0, 1).reshape(channels, -1)
-    return jnp.concatenate([scores[WARM_UP - 1, :, :, 0].T, own], axis=1)
 
 
 def _applied(matrix: Float[Array, "rows columns"], vectors: Float[Array, "columns ..."]) -> Float[Array, "rows ..."]:

@@ -101,7 +101,7 @@ class Textured(Latent):
         rates, season = self._rates(plan, place, jnp.arange(blocks + 2, dtype=jnp.int32)), None
         if self.season.shape[0] > 1:
             season = self._season(plan, place.phase + jnp.arange(steps + BLOCK, dtype=jnp.int32))
-        drawn = drawn_runs(plan.tables, self.texture.totals, rates, season, uniform)
+        drawn = drawn_runs(plan.tables, self.texture.totals, rates, season, uniform, is_replica=True)[:, BLOCK:]
         fine = uniform[BLOCK:].T * 4096
         scores = gaussians(plan.edges, drawn, fine - jnp.floor(fine))
         scores = scores.reshape(len(scores), blocks, BLOCK)

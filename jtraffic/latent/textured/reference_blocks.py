@@ -4,8 +4,7 @@ Three things bring a block to the totals that the envelope asks for:
 
 1. Steering. The network sees what remains of the totals, and no event may take much more than that.
 2. Matching. The scores of the full block are shifted until its totals are close.
-3. Carried debt. What is still missing is added to the totals of the next block. The replica does this, and the
-   default, whose kernel is `banked/kernel/`, does not.
+3. Carried debt. What is still missing is added to the totals of the next block. Only the replica does this.
 """
 
 from typing import NamedTuple
@@ -82,9 +81,8 @@ def fill(
             ceilings = jnp.full((channels, batch), float(REACH)).at[valued].set(highest_scores(network.values, room))
             drawn = reference.sample(jax.random.fold_in(key, block * BLOCK + event), network, inputs, ceilings)
             scores = looked_up(network.scores, drawn)
-            spent = jnp.concatenate(
-                [looked_up(network.values, drawn[valued]), 2 * MEAN * jax.scipy.special.ndtr(scores)]
-            )
+            ranks = 2 * MEAN * jax.scipy.special.ndtr(scores)
+            spent = jnp.concatenate([looked_up(network.values, drawn[valued]), ranks])
             return (memory.after(scores), remaining - spent), drawn
 
         (memory, _), drawn = lax.scan(add_event, (memory, targets), jnp.arange(BLOCK))
@@ -109,32 +107,24 @@ def match_block_totals(
     before = looked_up(values, scores).sum(axis=0)
     goal = jnp.clip(before, targets - MEAN, targets + MEAN)
     step = jnp.sign(goal - before)[None] * jnp.maximum(3 - (scores.max(axis=0, keepdims=True) - scores), 0) ** 2 / 256
-    misses = jax.vmap(lambda steps: abs(looked_up(values, scores + steps * step).sum(axis=0) - goal))(
-        jnp.arange(_SHIFTS)
-    )
-    return jnp.clip(scores + jnp.argmin(misses, axis=0)[None] * step, -REACH, REACH)
+    reached = jax.vmap(lambda steps: looked_up(values, scores + steps * step).sum(axis=0))(jnp.arange(_SHIFTS))
+    return jnp.clip(scores + jnp.argmin(abs(reached - goal[None]), axis=0)[None] * step, -REACH, REACH)
 
 
-def looked_up(
-    table: Float[Array, "rows cells"], drawn: Float[Array, "... rows batch"]
-) -> Float[Array, "... rows batch"]:
+def looked_up(table: Float[Array, "rows cells"], drawn: Float[Array, "... rows batch"]) -> Array:
     """What each drawn score stands for, by its own row of the table."""
     rows = jnp.broadcast_to(jnp.arange(len(table))[:, None], drawn.shape)
     return table[rows, reference.cell_of(drawn, table.shape[1])]
 
 
-def highest_scores(
-    values: Float[Array, "totals cells"], room: Float[Array, "totals batch"]
-) -> Float[Array, "totals batch"]:
+def highest_scores(values: Float[Array, "totals cells"], room: Float[Array, "totals batch"]) -> Array:
     """The highest scores whose values about fit the room. A logistic tail would otherwise bring stray spikes."""
     cell, cells = reference.cell_reaching(values, room), values.shape[1]
     anything_fits = cell == reference.cell_reaching(values, 2 * values[:, -1:])
     return jnp.where(anything_fits, REACH, (cell + 0.99) * (2 * REACH / cells) - REACH)
 
 
-def _now_and_before(
-    factors: Float[Array, "blocks block channels batch"],
-) -> Float[Array, "blocks block 2*channels batch"]:
+def _now_and_before(factors: Float[Array, "blocks block channels batch"]) -> Float[Array, "blocks block _ batch"]:
     """The factors at each event, followed by those at the event before it, which are 1 at the start."""
     in_a_row = factors.reshape(-1, *factors.shape[2:])
     before = jnp.concatenate([jnp.ones_like(in_a_row[:1]), in_a_row[:-1]])

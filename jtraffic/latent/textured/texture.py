@@ -12,7 +12,6 @@ import scipy.special
 from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.parameters import Constant, Part, constant, require
-from jtraffic.engine.xla.lookup import take
 from jtraffic.latent.textured.kernel import network
 from jtraffic.latent.textured.kernel.exactness import EXACT, largest_sum, narrowed
 from jtraffic.latent.textured.kernel.network import FINE, OCTAVE, SIGMA
@@ -26,6 +25,7 @@ USUAL = 256
 
 _ORDINARY = 1  # standard deviations of an input
 _GRID = (OCTAVE // GRID_STEPS).bit_length() - 1  # bits of `log2` that the table from a value to its cell drops
+# The ranks, from 0 to 2 * `MEAN`, of the scores within six deviations, in `SIGMA` units.
 _RANKS = np.round(2 * MEAN * scipy.special.ndtr(np.arange(-6 * SIGMA, 6 * SIGMA + 1) / SIGMA)).astype(np.int32)
 
 
@@ -62,10 +62,9 @@ class Texture(Part):
     def prepare(self) -> Tables:
         layers = Layers(*(getattr(self, name).value.astype(jnp.float32) for name in Layers._fields))
         lags, scores, values = (field.value.astype(jnp.int32) for field in (self.lags, self.scores, self.values))
-        scaling = self.scaling.value.astype(jnp.float32)
-        return Tables(
-            layers, scaling, lags, jnp.concatenate([values, ranks_of(scores), scores]), cells_by_value(values)
-        )
+        scaling, ranks = self.scaling.value.astype(jnp.float32), jnp.asarray(_RANKS)
+        meanings = jnp.concatenate([values, ranks[jnp.clip(scores + 6 * SIGMA, 0, 12 * SIGMA)], scores])
+        return Tables(layers, scaling, lags, meanings, cells_by_value(values))
 
     def largest_sum(self, deviations: float = np.inf) -> float:
         """An upper bound on the kernel's sums, while inputs stay within so many standard deviations of their mean."""
@@ -87,11 +86,6 @@ class Texture(Part):
         require(exact, "a texture's weights are too large for its sums to be exact: fit the trace again")
 
 
-def ranks_of(scores: Int[Array, "..."]) -> Int[Array, "..."]:
-    """The ranks, from 0 to 2 * `MEAN`, of scores in `SIGMA` units."""
-    return jnp.asarray(_RANKS)[jnp.clip(scores + 6 * SIGMA, 0, 12 * SIGMA)]
-
-
 def cells_by_value(values: Int[Array, "totals cells"]) -> Int[Array, "totals grid"]:
     """For each step of a logarithmic grid, the first cell whose value reaches it, or the first of the largest."""
     grid = np.arange(0, 31 * OCTAVE, 2**_GRID, dtype=np.int32)[None, :, None]
@@ -99,14 +93,8 @@ def cells_by_value(values: Int[Array, "totals cells"]) -> Int[Array, "totals gri
     return jnp.sum(logs < jnp.minimum(grid, logs[..., -1:]), axis=-1, dtype=jnp.int32)
 
 
-def cells_of_values(cells: Int[Array, "totals grid"], values: Int[Array, "totals lanes"]) -> Int[Array, "totals lanes"]:
-    """`reference.cell_reaching`, by a look-up in the table of `cells_by_value`."""
-    firsts = np.arange(len(cells), dtype=np.int32)[:, None] * cells.shape[1]
-    return take(cells.ravel(), jnp.asarray(firsts) + grid_step(values))
-
-
 def grid_step(values: Int[Array, "..."]) -> Int[Array, "..."]:
-    """The column of the table of `cells_by_value` in which each value is looked up."""
+    """The column of the table of `cells_by_value` that holds each value's `reference.cell_reaching`."""
     return network.log2(jnp.clip(values, 1, 2**30)) >> _GRID
 
 

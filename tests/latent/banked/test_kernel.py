@@ -10,11 +10,8 @@ import scipy.stats
 
 from jtraffic.engine.xla import exact
 from jtraffic.engine.xla.compiling import cpu_options
-from jtraffic.latent.banked.kernel import drawing, filling
-from jtraffic.latent.banked.kernel.lookups import Rows
-from jtraffic.latent.banked.kernel.matching import match_block_totals
 from jtraffic.latent.textured import reference_blocks
-from jtraffic.latent.textured.kernel import network
+from jtraffic.latent.textured.kernel import filling, network
 from jtraffic.latent.textured.kernel.filling import Demand
 from jtraffic.latent.textured.kernel.network import FINE, SIGMA, WEIGHT
 from jtraffic.latent.textured.reference import BLOCK, MEAN, REACH, Inputs, Layers
@@ -54,11 +51,12 @@ def test_a_product_is_exact():
     np.testing.assert_array_equal(found, weights @ inputs + start)
 
 
-def test_inputs_are_standardised_as_the_replicas_are(source):
+def test_inputs_are_clipped_centred_and_scaled(source):
     scaling = source.tables.scaling
     inputs = np.int32(np.random.default_rng(0).normal(scaling[2], scaling[1] - scaling[0], (99, scaling.shape[1]))).T
-    found = np.concatenate(quickly(drawing.standardised)(np.split(inputs, [3, 3, 20]), scaling))
-    np.testing.assert_array_equal(found, quickly(network.standardised)(inputs, scaling))
+    found = np.concatenate(quickly(network.standardised)(np.split(inputs, [3, 3, 20]), scaling))
+    low, high, centre, gain = scaling[..., None]
+    np.testing.assert_array_equal(found, np.round((np.clip(np.float32(inputs), low, high) - centre) * gain))
 
 
 def test_a_draw_has_the_law_of_its_mixture():
@@ -69,7 +67,7 @@ def test_a_draw_has_the_law_of_its_mixture():
     bits = np.random.default_rng(0).integers(2**24, size=2**17, dtype=np.int32)
     outputs = np.tile(np.float32(np.round(mixture.reshape(-1, 1) * SIGMA * WEIGHT)), len(bits))
     drawn, shares = (
-        np.asarray(quickly(drawing.draw)(outputs, bits, REACH * FINE - 1)) / FINE,
+        np.asarray(quickly(network.draw)(outputs, bits, REACH * FINE - 1)) / FINE,
         scipy.special.softmax(logits),
     )
 
@@ -101,8 +99,7 @@ def test_matching_reaches_the_totals_that_the_reference_does(source, filled):
     drawn, values = filled[0][0][:, source.totals], source.network.values
     before = source.values(drawn).sum(axis=0)
     targets = np.round(before * np.random.default_rng(0).uniform(0.7, 1.4, before.shape))
-    match = quickly(lambda table, *blocks: match_block_totals(Rows.of(table), table.shape[1], *blocks))
-    scores = np.asarray(match(*jax.tree.map(np.int32, (values, drawn * FINE, before, targets))))
+    scores, _ = source.matched(drawn, before, targets, is_replica=False)
     reached, floats = (
         source.values(scores / FINE).sum(axis=0),
         quickly(reference_blocks.match_block_totals)(values, drawn, targets),

@@ -60,9 +60,9 @@ def test_a_ready_models_sums_are_exact_even_at_extreme_inputs(name):
 
     @jax.jit
     def kernel(layers, scaling, extremes):
-        inputs = network.standardised(extremes, scaling)
+        (inputs,) = network.standardised([extremes], scaling)
         hidden = einsum("ui,il->ul", layers.hidden, inputs) + 64 * layers.hidden_bias[:, None]
-        return inputs, network.mixture(layers.output[0], hidden)
+        return inputs, einsum("ou,ul->ol", layers.output[0], network.activated(hidden / 256))
 
     inputs, outputs = kernel(layers, np.asarray(texture.scaling), extremes)
     (expected,), largest = whole_sums(layers, np.int64(inputs), np.zeros((1, inputs.shape[1]), int))

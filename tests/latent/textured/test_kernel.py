@@ -16,11 +16,10 @@ from jtraffic.latent.textured.envelope import block_rates
 from jtraffic.latent.textured.kernel import filling, network
 from jtraffic.latent.textured.kernel.conversion import float_network
 from jtraffic.latent.textured.kernel.inputs import block_inputs, event_inputs, updated_trend
-from jtraffic.latent.textured.kernel.matching import match_block_totals
-from jtraffic.latent.textured.kernel.network import FINE, SIGMA
+from jtraffic.latent.textured.kernel.network import FINE, SIGMA, WEIGHT
 from jtraffic.latent.textured.process import Textured
 from jtraffic.latent.textured.reference import BLOCK, MEAN, Context
-from jtraffic.latent.textured.texture import USUAL, Texture, cells_of_values
+from jtraffic.latent.textured.texture import USUAL, Texture, grid_step
 
 BLOCKS, LANES = 9, 512
 
@@ -46,6 +45,12 @@ class Source:
         cells = np.digitize(drawn, np.linspace(-5, 5, self.network.values.shape[1] + 1)[1:-1])
         return self.network.values[np.arange(len(self.totals))[:, None], cells]
 
+    def matched(self, drawn, before, targets, *, is_replica):
+        """What the kernel makes of a block's scores, whose values add up to `before`."""
+        kind = filling._Kind(self.totals, self.network.values.shape[1], is_replica)
+        match = quickly(lambda table, *blocks: filling._matched(filling.Rows.of(table), kind, *blocks))
+        return jax.device_get(match(*jax.tree.map(np.int32, (self.network.values, drawn * FINE, before, targets))))
+
 
 @pytest.fixture(scope="module", params=["ethernet-2", "video-2"])
 def source(request):
@@ -60,7 +65,7 @@ def filled(source):
     season = None if source.season is None else np.int32(source.season * USUAL)
     bits = np.random.default_rng(1).integers(2**24, size=shape, dtype=np.int32)
     demand = filling.Demand(source.rates[:-1], source.rates[1:], season, bits)
-    fixed = quickly(filling.fill, static_argnums=2)(source.tables, demand, source.totals)
+    fixed = quickly(filling.fill, static_argnums=(2, 3))(source.tables, demand, source.totals, True)
     fill = quickly(reference_blocks.fill, static_argnums=2)
     floats = fill(jax.random.key(0), source.network, source.totals, source.rates, source.season)
     return np.asarray(fixed)[1:] / FINE, np.asarray(floats)[1:]
@@ -97,9 +102,9 @@ def standardised_inputs(floats, context):
 def test_the_kernel_sees_the_inputs_that_training_saw(source):
     @quickly
     def seen(tables, rates, following, past, trend, remaining, *rest):
-        cell = cells_of_values(tables.cells, remaining[: len(tables.cells)])
+        cell = jax.numpy.take_along_axis(tables.cells, grid_step(remaining[: len(tables.cells)]), axis=1)
         groups = block_inputs(rates, following, len(cell)) + event_inputs(cell, past, trend, rates, remaining, *rest)
-        return network.standardised(jax.numpy.concatenate(groups), tables.scaling)
+        return jax.numpy.concatenate(network.standardised(groups, tables.scaling))
 
     context = random_context(source, np.random.default_rng(0))
     past, trend = context.past.reshape(-1, LANES) * SIGMA, np.concatenate([context.trend * SIGMA, context.age])
@@ -130,9 +135,11 @@ def test_the_kernel_draws_from_the_references_law(source):
     inputs = np.tile(np.round(SIGMA * np.asarray(standardised_inputs(source.network, random_context(source, rng)))), 64)
     layers, bits = source.tables.layers, rng.integers(2**24, size=(channels, inputs.shape[1]), dtype=np.int32)
 
+    kind = filling._Kind((), cells, is_replica=True)
+
     @quickly
     def draw(tables, hidden, bits):
-        return filling._draw_event(tables, list(tables.layers.output), (), hidden, None, bits)
+        return filling._draw_event(filling._Network.of(tables), kind, hidden / WEIGHT, None, bits)[0]
 
     drawn = np.asarray(draw(source.tables, layers.hidden @ inputs + SIGMA * layers.hidden_bias[:, None], bits)) / FINE
     edges = np.concatenate([[-np.inf], np.linspace(-5, 5, cells + 1)[1:-1], [np.inf]])
@@ -170,8 +177,7 @@ def test_matching_reaches_the_totals_that_the_reference_does(source, filled):
     drawn = filled[0][0][:, source.totals]
     before = source.values(drawn).sum(axis=0)
     targets = np.round(before * np.random.default_rng(0).uniform(0.7, 1.4, before.shape))
-    whole = jax.tree.map(np.int32, (source.network.values, drawn * FINE, targets))
-    scores, reached = map(np.asarray, quickly(match_block_totals)(*whole))
+    scores, reached = source.matched(drawn, before, targets, is_replica=True)
     np.testing.assert_array_equal(source.values(scores / FINE).sum(axis=0), reached)
     floats = quickly(reference_blocks.match_block_totals)(source.network.values, drawn, targets)
     assert np.median(abs(reached - source.values(floats).sum(axis=0))) < 0.1 * MEAN

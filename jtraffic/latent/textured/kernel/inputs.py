@@ -5,8 +5,7 @@ from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.xla import exact
 from jtraffic.engine.xla.fusion import stacked
-from jtraffic.latent.textured.kernel import network
-from jtraffic.latent.textured.kernel.network import SIGMA
+from jtraffic.latent.textured.kernel.network import SIGMA, log2
 from jtraffic.latent.textured.reference import BLOCK, HIGH_SCORE, MEAN, TREND_EVENTS
 from jtraffic.latent.textured.texture import USUAL
 
@@ -16,7 +15,7 @@ _HIGH = round(HIGH_SCORE * SIGMA)
 
 def block_inputs(rates: Array, following: Array, totals: int) -> list[Int[Array, "_ lanes"]]:
     """The inputs that stay the same through a block."""
-    return [*network.as_inputs(rates, totals), *network.as_inputs(following, totals)]
+    return [*_as_inputs(rates, totals), *_as_inputs(following, totals)]
 
 
 def event_inputs(
@@ -31,11 +30,11 @@ def event_inputs(
     """The inputs that change with each event. `seasonal` has `season_left` and `season` of `reference.Context`."""
     totals = len(remaining_cell)
     weight = (left[None] * USUAL if seasonal is None else seasonal[0]).astype(jnp.float32)
-    needed = network.as_inputs(remaining.astype(jnp.float32) * exact.quotient(USUAL, weight), totals)
+    needed = _as_inputs(remaining.astype(jnp.float32) * exact.quotient(USUAL, weight), totals)
     excess = remaining[totals:] - (rates * weight * (1 / USUAL)).astype(jnp.int32)[totals:]
-    timing = jnp.broadcast_to(stacked([network.log2(left), MEAN // left]), (2, past.shape[1]))
+    timing = jnp.broadcast_to(stacked([log2(left), MEAN // left]), (2, past.shape[1]))
     season = [] if seasonal is None else [seasonal[1]]
-    ages = network.log2(trend[len(trend) // 2 :] + 1)
+    ages = log2(trend[len(trend) // 2 :] + 1)
     return [past, trend[: len(trend) // 2], ages, *needed, excess, remaining_cell, timing, *season]
 
 
@@ -44,3 +43,9 @@ def updated_trend(trend: Int[Array, "2*channels lanes"], scores: Int[Array, "cha
     average, age = trend.reshape(2, *scores.shape)
     age = jnp.where(scores > _HIGH, 0, jnp.minimum(age + 1, BLOCK))
     return stacked([average + scores - (average >> _TREND_BITS), age]).reshape(trend.shape)
+
+
+def _as_inputs(rates: Float[Array, "quantities lanes"], totals: int) -> list[Int[Array, "_ lanes"]]:
+    """Rates as the network sees them: the logarithms of the first `totals`, which are values, and then the ranks."""
+    ranks = jnp.round(jnp.clip(rates[totals:], -512, 2560)).astype(jnp.int32)
+    return [log2(jnp.maximum(rates[:totals], 4)), ranks]

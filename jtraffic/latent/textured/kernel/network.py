@@ -8,14 +8,18 @@ Hidden units are rounded down, which can move a mean by about one cell from the 
 kernel's own draws, so that does not reach a stream's laws.
 """
 
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine.parameters import einsum
 from jtraffic.engine.xla.fusion import computed_once
-from jtraffic.latent.textured.reference import LOG_SCALES, activation
+from jtraffic.latent.textured.reference import LINEAR_UNITS, LOG_SCALES, REACH
 
 SIGMA = 64
 """One standard deviation of an input, of a hidden unit, or of a score that is fed back."""
@@ -30,8 +34,11 @@ OCTAVE = 1024
 """A factor of two in `log2`."""
 
 # Odd multipliers, the fractions of the roots of the first primes, spread one random word over the components.
-SCATTER = (np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1 * 2**32).astype(np.uint32) | 1
+_SCATTER = (np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1 * 2**32).astype(np.uint32) | 1
 _OUTPUT = SIGMA * WEIGHT
+_ODDS_BITS = 20  # of the likeliest component's odds, so that float32 adds those of up to 16 exactly
+
+Lanes = Int[Array, " lanes"]
 
 
 def log2(value: Float[Array, "..."]) -> Int[Array, "..."]:
@@ -44,69 +51,88 @@ def exp2(exponent: Int[Array, "..."]) -> Float[Array, "..."]:
     return lax.bitcast_convert_type((exponent + 127 * OCTAVE) << 13, jnp.float32)
 
 
-def as_inputs(rates: Float[Array, "quantities lanes"], totals: int) -> list[Int[Array, "_ lanes"]]:
-    """Rates as the network sees them: the logarithms of the first `totals`, which are values, and then the ranks."""
-    ranks = jnp.round(jnp.clip(rates[totals:], -512, 2560)).astype(jnp.int32)
-    return [log2(jnp.maximum(rates[:totals], 4)), ranks]
+def standardised(groups: Sequence[Int[Array, "_ lanes"]], scaling: Float[Array, "4 inputs"]) -> list[Array]:
+    """Groups of inputs in `SIGMA` units. They stay apart, since joining them would cost a copy.
+
+    `scaling` has the least and the most that training saw, the centre and the gain.
+    """
+    results, first = [], 0
+    for group in filter(len, groups):
+        low, high, centre, gain = (
+            lax.slice(scaling, (row, first), (row + 1, first + len(group))).T for row in range(4)
+        )
+        held = _at_least(group.astype(jnp.float32), low)
+        results.append(jnp.round((jnp.where(held < high, held, high) - centre) * gain))
+        first += len(group)
+    return results
 
 
-def standardised(inputs: Int[Array, "inputs lanes"], scaling: Float[Array, "4 inputs"]) -> Float[Array, "inputs lanes"]:
-    """The inputs in `SIGMA` units. `scaling` has the least and the most that training saw, the centre and the gain."""
-    low, high, centre, gain = scaling[..., None]
-    return jnp.round((jnp.clip(inputs.astype(jnp.float32), low, high) - centre) * gain)
-
-
-def with_score(hidden: Array, given: Float[Array, "units 2"], score: Float[Array, " lanes"]) -> Array:
-    """The hidden units once a channel's score is known."""
-    return hidden + given[:, :1] * score[None] + given[:, 1:] * jnp.clip(score, -SIGMA, SIGMA)[None]
-
-
-def mixture(output: Float[Array, "3*components units"], hidden: Float[Array, "units lanes"]) -> Array:
-    """The logits, means and log scales of a channel's components, but for their biases."""
-    return einsum("ou,ul->ol", output, activation(jnp.floor(hidden * (1 / WEIGHT))))
+@computed_once
+def activated(hidden: Float[Array, "units lanes"]) -> Float[Array, "units lanes"]:
+    """`reference.activation` of hidden units that are in `SIGMA` units, rounded down."""
+    floor = np.where(np.arange(len(hidden)) < LINEAR_UNITS, -np.inf, 0).astype(np.float32)
+    return _at_least(lax.floor(hidden), floor[:, None])
 
 
 def draw(
-    outputs: Float[Array, "3*components lanes"], biases: Float[Array, " 3*components"], bits: Int[Array, " lanes"]
-) -> Int[Array, " lanes"]:
-    """Draw a score, in `FINE` units, from a mixture of logistic laws, with 24 random bits."""
-    logits, means, log_scales = jnp.split((outputs + biases[:, None] * SIGMA).astype(jnp.int32), 3)
-    chosen = np.arange(len(logits), dtype=np.int32)[:, None] == _gumbel_max(_with_gumbel_noise(logits, bits))[None]
-    mean, log_scale = (jnp.where(chosen, part, 0).sum(axis=0, dtype=jnp.int32) for part in (means, log_scales))
-    return logistic_score(mean, log_scale, bits)
+    outputs: Float[Array, "3*components lanes"], bits: Lanes, highest: Int[Array, "#lanes"], is_replica: bool = False
+) -> Lanes:
+    """Draw a score, in `FINE` units, from a mixture of logistic laws, with 24 random bits.
+
+    Both ways to choose a component draw from the softmax of the logits. Each says of every component after the first
+    whether it displaces those before it.
+    """
+    rows, count = [lax.index_in_dim(outputs, row, keepdims=False) for row in range(len(outputs))], len(outputs) // 3
+    logits, means, log_scales = rows[:count], rows[count:-count], rows[-count:]
+    mean, log_scale, choose = means[0], log_scales[0], _by_gumbel_noise if is_replica else _by_odds
+    for chosen, next_mean, next_log_scale in zip(choose(logits, bits), means[1:], log_scales[1:], strict=True):
+        mean, log_scale = lax.select(chosen, next_mean, mean), lax.select(chosen, next_log_scale, log_scale)
+    return jnp.clip(_logistic_score(mean.astype(jnp.int32), log_scale.astype(jnp.int32), bits), -REACH * FINE, highest)
 
 
-def logistic_score(mean: Int[Array, " lanes"], log_scale: Int[Array, " lanes"], bits: Int[Array, " lanes"]) -> Array:
+def _by_odds(logits: list[Array], bits: Lanes) -> Iterator[Array]:
+    largest = functools.reduce(_at_least, logits)
+    bounds = list(itertools.accumulate(_odds(logit - largest) for logit in logits))
+    place = bounds[-1] * (bits.astype(jnp.uint32) * _SCATTER[0] >> 8).astype(jnp.int32).astype(jnp.float32)
+    return (place > bound * 2.0**24 for bound in bounds[:-1])
+
+
+def _odds(logit: Float[Array, " lanes"]) -> Float[Array, " lanes"]:
+    """A whole number within 0.5% of 2^`_ODDS_BITS` times the exponential of a logit that is at most 0."""
+    octaves = lax.max(_in_octaves(logit.astype(jnp.int32)) + _ODDS_BITS * OCTAVE, jnp.int32(-OCTAVE))
+    part = octaves & OCTAVE - 1
+    return lax.floor(exp2(octaves - (part * (OCTAVE - part) * 11 >> 15)))  # bends the straight lines
+
+
+def _by_gumbel_noise(logits: list[Array], bits: Lanes) -> Iterator[Array]:
+    def curved_log2(whole: Array) -> Array:  # in 2^-16, within 0.01
+        straight = lax.bitcast_convert_type(whole.astype(jnp.float32), jnp.int32) >> 7
+        return straight - (127 << 16) + (((straight & 65535) * (~straight & 65535) >> 16) * 89 >> 8)
+
+    @jax.jit  # so that it is traced once
+    def with_noise(logit: Array, word: Array) -> Array:
+        exponential = jnp.maximum((16 << 16) - curved_log2((word >> 16).astype(jnp.int32) | 1), 1)
+        return _in_octaves(logit.astype(jnp.int32)) + (-curved_log2(exponential) >> 6)
+
+    noisy = [with_noise(logit, bits.astype(jnp.uint32) * _SCATTER[at]) for at, logit in enumerate(logits)]
+    return map(lax.ge, noisy[1:], itertools.accumulate(noisy, lax.max))
+
+
+def _logistic_score(mean: Lanes, log_scale: Lanes, bits: Lanes) -> Lanes:
     """Draw a score, in `FINE` units, from one component, with the first 13 of 24 random bits."""
     odd = bits >> 11 | 1
     logistic = (log2(odd) - log2(2**13 - odd)).astype(jnp.float32)
     # Turns octaves into `FINE` units, less the 4% by which straight lines lie above the exponential.
     shift = round(OCTAVE * np.log2(FINE / OCTAVE * np.log(2) / 1.04))
-    scale = exp2(in_octaves(jnp.clip(log_scale, *(limit * _OUTPUT for limit in LOG_SCALES))) + shift)
+    scale = exp2(_in_octaves(jnp.clip(log_scale, *(limit * _OUTPUT for limit in LOG_SCALES))) + shift)
     return (scale * logistic).astype(jnp.int32) + (mean >> 2)
 
 
-def in_octaves(output: Int[Array, "..."]) -> Int[Array, "..."]:
+def _in_octaves(output: Int[Array, "..."]) -> Int[Array, "..."]:
     """Turn a natural logarithm from the output layer into `OCTAVE` units."""
     return output * round(256 * OCTAVE / np.log(2) / _OUTPUT) >> 8
 
 
-@computed_once
-def _with_gumbel_noise(
-    logits: Int[Array, "components lanes"], bits: Int[Array, " lanes"]
-) -> Int[Array, "components lanes"]:
-    """Each logit plus Gumbel noise, with the component's number in the last three bits."""
-
-    def curved_log2(whole: Array) -> Array:  # in 2^-16, within 0.01
-        straight = lax.bitcast_convert_type(whole.astype(jnp.float32), jnp.int32) >> 7
-        return straight - (127 << 16) + (((straight & 65535) * (~straight & 65535) >> 16) * 89 >> 8)
-
-    uniform = (bits[None].astype(jnp.uint32) * SCATTER[: len(logits), None] >> 16).astype(jnp.int32) | 1
-    gumbel = -curved_log2(jnp.maximum((16 << 16) - curved_log2(uniform), 1)) >> 6
-    return (in_octaves(logits) + gumbel << 3) + np.arange(len(logits), dtype=np.int32)[:, None]
-
-
-@computed_once
-def _gumbel_max(noisy_logits: Int[Array, "components lanes"]) -> Int[Array, " lanes"]:
-    """The component whose noisy logit is largest, which is a draw from the softmax of the logits."""
-    return noisy_logits.max(axis=0) & 7
+def _at_least(value: Array, least: Array | np.ndarray) -> Array:
+    """`jnp.maximum` in one instruction. That function takes several, to pass on NaNs, and there are none here."""
+    return jnp.where(value > least, value, least)

@@ -15,32 +15,34 @@ from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.latent.textured.texture import Tables, cell_of
 
 RUN = 16 * BLOCK
-"""Events that the texture makes in one recursion, after a block of warming up."""
+"""Events that the texture makes in one recursion, after it has warmed up."""
 
 
 def drawn_runs(
     tables: Tables,
     totals: tuple[int, ...],
-    rates: Float[Array, "quantities blocks+2"],
-    season: Int[Array, "quantities steps+block"] | None,
-    uniform: Float[Array, "steps+block channels"],
-) -> Int[Array, "channels steps"]:
-    """The texture's scores for whole runs. The arguments start a block early, and `rates` ends a block late."""
-    runs, span, channels = len(uniform) // RUN, RUN // BLOCK, uniform.shape[1]
+    rates: Float[Array, "quantities warm_up+blocks+1"],
+    season: Int[Array, "quantities warm_up*block+steps"] | None,
+    uniform: Float[Array, "warm_up*block+steps channels"],
+    is_replica: bool = False,
+) -> Int[Array, "channels block+steps"]:
+    """The texture's scores for whole runs, after the last block of the first run's warm-up.
+
+    Each run has a lane of its own. It warms up on the last blocks of the run before, with the same noise, so those end
+    much as they did there. The arguments start so many blocks early, and `rates` ends a block late.
+    """
+    runs, warm_up, channels = len(uniform) // RUN, len(uniform) % RUN // BLOCK, uniform.shape[1]
 
     def by_run(blocks: Array) -> Array:
-        """Give each run a lane, and start it with the last block of the run before, as a warm-up.
-
-        That block is drawn again with the same noise, so it ends much as it did there.
-        """
-        own = blocks[1:].reshape(runs, span, *blocks.shape[1:])
-        return jnp.moveaxis(jnp.concatenate([blocks[:-1:span, None], own], axis=1), 0, -1)
+        earlier, own = (part.reshape(runs, -1, *blocks.shape[1:]) for part in (blocks[:-warm_up], blocks[warm_up:]))
+        return jnp.moveaxis(jnp.concatenate([earlier[:, :warm_up], own], axis=1), 0, -1)
 
     bits = (uniform.astype(jnp.float32) * 2.0**24).astype(jnp.int32).reshape(-1, BLOCK, channels)
     seasons = None if season is None else by_run(season.T.reshape(-1, BLOCK, len(season)))
     demand = Demand(by_run(rates.T[:-1]), by_run(rates.T[1:]), seasons, by_run(bits))
-    scores = over_lanes(functools.partial(fill, totals=totals), tables, demand)
-    return scores[1:].transpose(2, 3, 0, 1).reshape(channels, -1)
+    scores = over_lanes(functools.partial(fill, totals=totals, is_replica=is_replica), tables, demand)
+    own = scores[warm_up:].transpose(2, 3, 0, 1).reshape(channels, -1)
+    return jnp.concatenate([scores[warm_up - 1, :, :, 0].T, own], axis=1)
 
 
 def gaussians(

@@ -61,9 +61,7 @@ def with_remembered(recordings: Sequence[Trace], init: Model, family: str, memor
 def _typical_stream(model: Model, length: int, seed: int) -> np.ndarray:
     """Of a few streams, the one whose means are the most usual. One at random could lie at a rare level."""
     streams = int(np.clip(MOST_MEMORY // length // bulk(model), *_STREAMS))
-    values = np.asarray(
-        small.runner(model, streams, length)(model, jax.random.key(seed), streams=streams, length=length)
-    )
+    values = small.draw(model, jax.random.key(seed), streams=streams, length=length)
     means = values.mean(axis=1, dtype=np.float64)
     distances = abs(means - np.median(means, axis=0)) / (means.std(axis=0) + 1e-300)
     return values[distances.max(axis=1).argmin()].astype(np.float64)

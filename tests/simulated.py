@@ -12,8 +12,7 @@ def draw(model, key, *, streams=1, length, first=0):
 
     That would compile for each shape and wrapper. These programs serve all shapes, and exports and verdicts share them.
     """
-    generate = small.runner(model, streams, length)
-    return np.asarray(generate(model, key, streams=streams, length=length, first=first), np.float64)
+    return np.asarray(small.draw(model, key, streams=streams, length=length, first=first), np.float64)
 
 
 def simulate(model, streams=256, length=2048):

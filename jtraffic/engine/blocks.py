@@ -1,7 +1,9 @@
 """Cut tiles into the blocks that a user asked for: in one program, on a mesh, or on our own threads."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +23,7 @@ from jtraffic.engine.tiles import Cursor, Tiling
 from jtraffic.engine.xla import memory
 from jtraffic.engine.xla.compiling import Program
 from jtraffic.engine.xla.fusion import stored
+from jtraffic.errors import InputError, is_out_of_memory
 
 _MOST_AHEAD = 64
 
@@ -31,6 +34,67 @@ class StreamState(NamedTuple):
     cursor: Cursor
     spare: Float[Array, "streams steps channels"]  # the latest tile, where blocks are not whole tiles
     unread: Int[Array, " streams"]  # how many steps at its end no block has held yet
+
+
+Ahead = Callable[[], tuple[StreamState, Callable[[], Sequence[Array]]]]
+"""Waits for some small blocks. It gives the state after them, in NumPy, and a function that gives the blocks."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """All that stays the same from one block of a `Stream` to the next."""
+
+    model: Process
+    plan: Any
+    block: int
+    tiling: Tiling
+    mesh: Mesh | None
+
+    def is_on_host(self, state: StreamState) -> bool:
+        return self.mesh is None and threads.on_host(self.plan, self.model, state)
+
+    def most_ahead(self, streams: int) -> int:
+        """How many blocks make a piece for each thread. Fewer would spend their time in calls and in waking threads."""
+        return int(np.clip(threads.PIECE * min(streams, threads.cores()) // (streams * self.block), 1, _MOST_AHEAD))
+
+    def step(self, state: StreamState) -> tuple[StreamState, Float[Array, "streams block channels"]]:
+        """The next block: on our threads if it is large, and otherwise as one program that XLA runs."""
+        streams, block = len(state.unread), self.block
+        if streams * block >= threads.PIECE // 4 and self.is_on_host(state):
+            return self._step_on_threads(state, streams)
+        with refusing_overflow(streams, block):
+            tiling = self.tiling.widened(self.model, devices.streams_each(streams, self.mesh))
+            if self.mesh is not None:
+                return _step_on_mesh(self.model, self.plan, state, block, tiling, self.mesh)
+            return devices.replicated(lambda *own: _step_anywhere(*own, block, tiling), self.model, self.plan, state)
+
+    def _step_on_threads(self, state: StreamState, streams: int) -> tuple[StreamState, Array]:
+        out = memory.buffer(self.tiling.shape(streams, self.block, state.spare.shape[-1]), self.tiling.dtype)
+        axis = int(self.tiling.time_major)
+
+        def make(part: StreamState, own: slice, skip: int) -> tuple[StreamState, None]:
+            part, values = _step_on_host(self.model, self.plan, part, self.block, self.tiling)
+            out.swapaxes(0, axis)[own] = np.asarray(values).swapaxes(0, axis)[skip:]
+            return part, None
+
+        width = even_share(streams, min(ceil_div(streams, threads.cores()), max(1, 4 * threads.PIECE // self.block)))
+        return jax.device_put(_share(make, state, width)()[0]), memory.adopt(out)
+
+    def read_ahead(self, state: StreamState, wanted: float) -> Ahead:
+        """Start on as many of the wanted small blocks as there is room for. Any count shares one program."""
+        room = self.most_ahead(streams := len(state.unread))
+        count = int(min(wanted, room))
+
+        def make(part: StreamState, own: slice, skip: int) -> tuple[StreamState, Array]:
+            return _steps_on_host(self.model, self.plan, part, np.int32(count), self.block, self.tiling, room)
+
+        def finish() -> tuple[StreamState, Callable[[], Sequence[Array]]]:
+            after, parts = shared()
+            return after, lambda: _one_by_one(parts, streams, int(self.tiling.time_major))[:count]
+
+        shares = threads.cores() if streams * self.block * room >= threads.PIECE // 4 else 1
+        shared = _share(make, state, ceil_div(streams, shares))
+        return finish
 
 
 def tiling_for(model: Process, each: int, block: int, tiling: Tiling) -> Tiling:
@@ -64,67 +128,19 @@ def start(
     return devices.on_each(make, mesh, devices.EVERYWHERE, devices.by_stream(mesh))(model, plan, key, first)
 
 
-def step(
-    model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling, mesh: Mesh | None
-) -> tuple[StreamState, Float[Array, "streams block channels"]]:
-    """The next block, as one program that XLA runs."""
-    tiling = tiling.widened(model, devices.streams_each(len(state.unread), mesh))
-    if mesh is not None:
-        return _step_on_mesh(model, plan, state, block, tiling, mesh)
-    return devices.replicated(lambda *given: _step_anywhere(*given, block, tiling), model, plan, state)
+@contextmanager
+def refusing_overflow(streams: int, block: int) -> Iterator[None]:
+    """For a stream, whose state and block have sizes that the user chose."""
+    try:
+        yield
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        job = f"{streams:,} streams in blocks of {block:,} do not fit in memory on the device {backend.description()}"
+        raise InputError(f"{job}; ask for fewer streams or shorter blocks") from None
 
 
-def most_ahead(streams: int, block: int) -> int:
-    """How many blocks make a piece for each thread. Fewer would spend their time in calls and in waking threads."""
-    return int(np.clip(threads.PIECE * min(streams, threads.cores()) // (streams * block), 1, _MOST_AHEAD))
-
-
-def step_on_threads(
-    model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling
-) -> tuple[StreamState, Float[Array, "streams block channels"]]:
-    """The next block, which is large."""
-    streams, axis = len(state.unread), int(tiling.time_major)
-    out = memory.buffer(tiling.shape(streams, block, state.spare.shape[-1]), tiling.dtype)
-
-    def make(part: StreamState, own: slice, skip: int) -> tuple[StreamState, None]:
-        part, values = _step_on_host(model, plan, part, block, tiling)
-        out.swapaxes(0, axis)[own] = np.asarray(values).swapaxes(0, axis)[skip:]
-        return part, None
-
-    width = even_share(streams, min(ceil_div(streams, threads.cores()), max(1, 4 * threads.PIECE // block)))
-    return jax.device_put(_share(make, state, width)()[0]), memory.adopt(out)
-
-
-class Ahead(NamedTuple):
-    """The state after some small blocks, in NumPy, and a function that gives those."""
-
-    state: StreamState
-    blocks: Callable[[], Sequence[Array]]
-
-
-def read_ahead(
-    model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling, count: int
-) -> Callable[[], Ahead]:
-    """Start on `count` small blocks, and give a function that waits for them. Any count shares one program."""
-    streams = len(state.unread)
-    room = most_ahead(streams, block)
-
-    def make(part: StreamState, own: slice, skip: int) -> tuple[StreamState, Array]:
-        return _steps_on_host(model, plan, part, np.int32(count), block, tiling, room)
-
-    shares = threads.cores() if streams * block * room >= threads.PIECE // 4 else 1
-    shared = _share(make, state, ceil_div(streams, shares))
-
-    def finish() -> Ahead:
-        after, parts = shared()
-        return Ahead(after, lambda: _one_by_one(parts, streams, int(tiling.time_major))[:count])
-
-    return finish
-
-
-def _share(
-    make: Callable[[StreamState, slice, int], tuple[StreamState, Any]], state: StreamState, width: int
-) -> Callable[[], tuple[StreamState, list[Any]]]:
+def _share(make: Callable[..., Any], state: StreamState, width: int) -> Callable[[], tuple[StreamState, list[Any]]]:
     """Start `make` on each group of streams. The result waits for the whole new state, and the groups' other results.
 
     The last group overlaps the one before. Their rounding can differ, so `make` is told which streams it owns, and how
@@ -186,17 +202,15 @@ def _step(model: Process, plan: Any, state: StreamState, block: int, tiling: Til
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
-def _step_on_mesh(
-    model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling, mesh: Mesh
-) -> tuple[StreamState, Array]:
+def _step_on_mesh(model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling, mesh: Mesh) -> Any:
     given = devices.EVERYWHERE, devices.EVERYWHERE, devices.by_stream(mesh)
     made = devices.by_stream(mesh), devices.by_stream(mesh, time_major=tiling.time_major)
     return devices.on_each(functools.partial(_step, block=block, tiling=tiling), mesh, given, made)(model, plan, state)
 
 
-def _steps(
-    model: Process, plan: Any, state: StreamState, count: Array, block: int, tiling: Tiling, room: int
-) -> tuple[StreamState, Array]:
+def _steps(model: Process, plan: Any, state: StreamState, count: Array, block: int, tiling: Tiling, room: int) -> Any:
+    """The state after `count` blocks, and those blocks in an array that has room for more."""
+
     def add_block(index: Array, carry: tuple[StreamState, Array]) -> tuple[StreamState, Array]:
         state, values = _step(model, plan, carry[0], block, tiling)
         return state, lax.dynamic_update_index_in_dim(carry[1], values, index, 0)

@@ -1,6 +1,7 @@
 """Whole streams in one array."""
 
 import functools
+from collections.abc import Callable, Iterator
 from threading import get_ident
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Key
 
-from jtraffic.engine import backend, request, room, tiles
+from jtraffic.engine import backend, request, tiles
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import ROUNDS
 from jtraffic.engine.parallel import devices, threads
@@ -22,11 +23,17 @@ from jtraffic.engine.sizes import ceil_div, even_share
 from jtraffic.engine.tiles import Tiling
 from jtraffic.engine.xla import memory
 from jtraffic.engine.xla.compiling import Program, is_being_traced, is_one_off
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, is_out_of_memory
 
 # Up to so many events a call lasts milliseconds however it is compiled. On `ethernet-3`, light optimisation then takes
 # 0.57 of the time to compile, and 1.1 times as long to run.
 _BRIEF = 2**16
+_WATCHED = 2**20  # events; a smaller job is not waited for, so that the caller's next one can be sent meanwhile
+_BATCHES_A_CALL = 16  # one that suits the host is too small a job for an accelerator
+_WAY_OUT = "ask for fewer at a time with `first`, or use jt.stream or jt.export"
+
+# The tile that fitted, for each that did not. JAX waits for seconds before it gives an allocation up.
+_cuts: dict[tuple[object, ...], Tiling] = {}
 
 _advance_on_host = Program(tiles.advance, (3, 4), donate_argnums=(5,), one_core=True)
 
@@ -94,8 +101,40 @@ def generate(
         return devices.replicated(lambda *given: program(*given, streams, length, tiling), model, words, start)
 
     if backend.is_accelerated() and not is_being_traced(model, words, start):
-        return room.cut_to_fit(run, model, each, length, tiling)
+        return _cut_to_fit(run, model, each, length, tiling)
     return run(tiling)
+
+
+def in_batches(draw: Callable[..., Any], first: int, streams: int, most: int) -> Iterator[tuple[int, np.ndarray]]:
+    """The streams of `draw(streams=, first=)` on the host, at most so many at a time, with the number of the first."""
+    batch = even_share(streams, most * (_BATCHES_A_CALL if backend.is_accelerated() else 1))
+    for start in range(first, first + streams, batch):
+        overlap = max(0, start + batch - first - streams)  # the last call keeps the shape that is already compiled
+        values = np.asarray(draw(streams=batch, first=start - overlap))[overlap:]
+        yield from ((start + low, values[low : low + most]) for low in range(0, len(values), most))
+
+
+def _cut_to_fit(run: Callable[[Tiling], Array], model: Process, streams: int, length: int, tiling: Tiling) -> Array:
+    """Run a job, in ever smaller tiles until it fits. Only a trial tells how much of a shared card is free."""
+    size, limit = streams * length * tiles.column_count(model) * tiling.dtype.itemsize, backend.memory()
+    job = f"{streams:,} streams of {length:,} samples do not fit in memory: they take {size / 1e9:.3g} GB"
+    if limit is not None and size > limit:
+        allowed = f"JAX may use {limit / 1e9:.3g} GB on the device {backend.description()}"
+        raise InputError(f"{job}, and {allowed}; {_WAY_OUT}")
+    name = jax.tree.structure(model), streams, length, tiling
+    tried: Tiling | None = _cuts.get(name, tiling)
+    while tried is not None:
+        try:
+            values = run(tried) if streams * length <= _WATCHED else run(tried).block_until_ready()
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            tried = tried.smaller(model)
+        else:
+            if tried != tiling:
+                _cuts[name] = tried
+            return values
+    raise InputError(f"{job}, and too little is free on the device {backend.description()}; {_WAY_OUT}")
 
 
 def _whole(model: Process, key: Array, first: Array, streams: int, length: int, tiling: Tiling) -> Array:

@@ -15,6 +15,7 @@ from jtraffic.engine.parameters import Part, is_traced, require
 from jtraffic.errors import InputError
 
 Columns = tuple[Float[Array, " steps"], ...]
+ByLag = Float[Array, "lags columns columns"]
 
 
 class Process(Part):
@@ -59,7 +60,7 @@ class Process(Part):
         """The next state and values. Two calls must give what one call of twice the steps gives."""
 
     @abc.abstractmethod
-    def correlation(self, lags: Int[ArrayLike, " lags"] | Any) -> Float[Array, "lags columns columns"]:
+    def correlation(self, lags: Int[ArrayLike, " lags"] | Any) -> ByLag:
         """Entry [n, i, j] is Corr(Z_i[t + lags[n]], Z_j[t]). A constant column has 0 but with itself at lag 0."""
 
 
@@ -80,9 +81,7 @@ def at_whole_lags(correlation: Callable[[Any, Any], Array]) -> Callable[[Any, An
 
 
 @jax.jit
-def to_correlation(
-    covariance: Float[Array, "lags columns columns"], variance: Float[Array, " columns"], lags: Int[ArrayLike, " lags"]
-) -> Float[Array, "lags columns columns"]:
+def to_correlation(covariance: ByLag, variance: Float[Array, " columns"], lags: Int[ArrayLike, " lags"]) -> ByLag:
     """Scale covariances by the variances, with the convention for constant columns."""
     varies = variance > 0
     scale = jnp.where(varies, jnp.where(varies, variance, 1) ** -0.5, 0)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import einsum, is_traced
-from jtraffic.engine.process import Columns
+from jtraffic.engine.process import ByLag, Columns, to_correlation, whole_lags
 
 STREAMS, LENGTH = 32, 2**16
 
@@ -36,6 +36,12 @@ class Drivers(NamedTuple):
 def needs_drivers(lags: Any) -> bool:
     """Whether some lag may be too long to measure on streams of `LENGTH`."""
     return is_traced(lags) or bool(np.any(abs(np.asarray(lags)) >= LENGTH // 2))
+
+
+def at_any_lags(correlation: Callable[[Any, Array, bool], ByLag]) -> Callable[[Any, Any], ByLag]:
+    """`jax.jit` for a method that takes a user's lags. It is also told whether it `needs_drivers` for them."""
+    compiled = jax.jit(correlation, static_argnums=2)
+    return lambda self, lags: compiled(self, whole_lags(lags), needs_drivers(lags))
 
 
 def noises(dtype: Any, count: int = STREAMS, key: Any = _KEY) -> Noise:
@@ -75,9 +81,12 @@ def standardised(series: Series) -> Series:
     return centred * jax.lax.rsqrt(variance + (largest == 0).astype(series.dtype))
 
 
-def correlation(
-    series: Series, lags: Int[Array, " lags"], drivers: Drivers | None = None
-) -> Float[Array, "lags columns columns"]:
+def of_channels(series: Series, lags: Int[Array, " lags"], drivers: Drivers | None = None) -> ByLag:
+    """`correlation` as a model gives it, where even a constant has 1 with itself at lag 0."""
+    return to_correlation(correlation(series, lags, drivers), jnp.ones(len(series), series.dtype), lags)
+
+
+def correlation(series: Series, lags: Int[Array, " lags"], drivers: Drivers | None = None) -> ByLag:
     """Entry [n, i, j] is Corr(Z_i[t + lags[n]], Z_j[t])."""
     scaled, (_, count, length) = standardised(series), series.shape
     reach = length // 2
@@ -88,7 +97,7 @@ def correlation(
     return jnp.where((abs(lags) < reach)[:, None, None], measured, far)
 
 
-def _through_drivers(scaled: Series, drivers: Drivers) -> Float[Array, "lags columns columns"]:
+def _through_drivers(scaled: Series, drivers: Drivers) -> ByLag:
     """Regress each column on the drivers at its own step. What they leave is taken to have no distant correlation."""
     known, seen = (x.reshape(len(x), -1) for x in (standardised(drivers.series), scaled[..., :: drivers.stride]))
     gram = einsum("qe,re->qr", known, known) / known.shape[1] + _RIDGE * jnp.eye(len(known), dtype=known.dtype)

@@ -25,9 +25,9 @@ from jtraffic.engine.parameters import count, map_parts, parts_of
 from jtraffic.engine.process import Columns, Process
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.sizes import ceil_div
-from jtraffic.engine.tiles import bulk, column_count
-from jtraffic.engine.xla import store
-from jtraffic.engine.xla.compiling import Program
+from jtraffic.engine.tiles import Cursor, bulk, column_count
+from jtraffic.engine.xla import cache
+from jtraffic.engine.xla.compiling import Program, closed_form
 
 STEPS = 4096
 """The steps in a tile, unless a model's granule is longer."""
@@ -47,15 +47,14 @@ def suits(model: Process, streams: int, length: float) -> bool:
     return few and model.endless and threads.on_host(model) and not jax.config.values["jax_enable_x64"]
 
 
-def runner(model: Process, streams: int, length: float) -> Callable[..., Any]:
-    """`generate` or `jt.generate`: whichever finishes a job of this size in all sooner."""
-    return generate if suits(model, streams, length) else generate_at_speed
+def draw(model: Process, key: Key[Array, ""], *, streams: int, length: int, first: int = 0, of: int = 0) -> np.ndarray:
+    """The streams of `jt.generate`, from whichever runner finishes sooner. They may be one batch `of` so many."""
+    run: Callable[..., Any] = generate if suits(model, of or streams, length) else generate_at_speed
+    return np.asarray(run(model, key, streams=streams, length=length, first=first))
 
 
 @standard_promotion
-def generate(
-    model: Process, key: Key[Array, ""], *, streams: int, length: int, first: int = 0
-) -> Float[np.ndarray, "streams length channels"]:
+def generate(model: Process, key: Key[Array, ""], *, streams: int, length: int, first: int = 0) -> np.ndarray:
     """What `jt.generate` gives, to rounding."""
     first = count("first", first, 0, 2**32 - streams)
     tiles_of, words = _source(model), np.asarray(request.key_words(key))
@@ -70,10 +69,8 @@ def generate(
 
 
 @standard_promotion
-def stream(
-    model: Process, key: Key[Array, ""], *, first: int, length: int | None
-) -> Iterator[Float[np.ndarray, "1 steps channels"]]:
-    """The stream numbered `first`, tile by tile. With no length it has no end."""
+def stream(model: Process, key: Key[Array, ""], *, first: int, length: int | None) -> Iterator[np.ndarray]:
+    """The stream numbered `first`, in tiles of shape (1, steps, channels). With no length it has no end."""
     tiles = _source(model)(*_noises(np.asarray(request.key_words(key)), np.uint32(first)))
     if length is None:
         return (tile[None] for tile in tiles)
@@ -88,12 +85,12 @@ def compile_ahead(model: Process) -> None:
 
 def has_run(model: Process) -> bool:
     """Whether a model of these shapes is known to run, since `note_run` was told so in this run or an earlier one."""
-    return store.folder() is not None and store.read(store.key("runs", arguments=model)) is not None
+    return cache.folder() is not None and cache.read(cache.key("runs", arguments=model)) is not None
 
 
 def note_run(model: Process) -> None:
-    if store.folder() is not None:
-        store.write(store.key("runs", arguments=model))
+    if cache.folder() is not None:
+        cache.write(cache.key("runs", arguments=model))
 
 
 def _cores(model: Process) -> list[Any]:
@@ -125,13 +122,13 @@ class _Core:
         """A call costs about as much as a tile. So each makes more as the stream grows, but no more than a quarter."""
         process, plan = self._process, self._plan
         self._start = self._start or _start.for_shapes_of(process, plan, opening)
-        state, made = self._start(process, plan, opening), 0
+        cursor, made = Cursor(self._start(process, plan, opening), noise), 0
         if self._advance is None:
-            self._advance = _advance_core.for_shapes_of(process, plan, state, noise, np.int32(1), self._steps)
+            self._advance = _advance_core.for_shapes_of(process, plan, cursor, np.int32(1), self._steps)
             note_run(process)
         while True:
             count = np.int32(min(made // 4 + 1, _MOST_AT_ONCE))
-            state, noise, values = self._advance(process, plan, state, noise, count, self._steps)
+            cursor, values = self._advance(process, plan, cursor, count, self._steps)
             yield from np.stack([np.asarray(column)[:count] for column in values], axis=2)
             made += int(count)
 
@@ -151,7 +148,7 @@ class _StandIn(Process):
     means: Float[Array, " channels"]
     channels: tuple[str, ...] = eqx.field(static=True)
     names: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
-    least_steps: int = eqx.field(static=True)
+    granule: int = eqx.field(static=True, default=GRANULE)
 
     @classmethod
     def of(cls, core: Any) -> "_StandIn":
@@ -160,10 +157,6 @@ class _StandIn(Process):
     @property
     def labels(self) -> Mapping[str, tuple[str, ...]]:
         return dict(self.names)
-
-    @property
-    def granule(self) -> int:
-        return self.least_steps
 
     def mean(self) -> Float[Array, " channels"]:
         return self.means
@@ -192,13 +185,13 @@ class _Shell:
         self._means = [np.asarray(stand_in.means) for stand_in in _cores(self._shell)]
 
     def tiles(self, opening: Noise, noise: Noise) -> Tiles:
-        state, room = _start(self._shell, self._plan, opening), 2 * self._steps
+        cursor, room = Cursor(_start(self._shell, self._plan, opening), noise), 2 * self._steps
         held = [np.empty((0, len(means)), np.float32) for means in self._means]
         sources: dict[int, Tiles] = {}
         while True:
             windows = [_padded(values, means, room) for values, means in zip(held, self._means, strict=True)]
-            moved, after, values = _advance_shell(self._shell, self._plan, _fed(state, windows), noise, self._steps)
-            feeds = list(parts_of(moved, _Feed))
+            moved, values = _advance_shell(_fed(cursor, windows), self._shell, self._plan, self._steps)
+            feeds = list(parts_of(moved.state, _Feed))
             taken = [int(feed.taken) for feed in feeds]
             short = [index for index in range(len(held)) if taken[index] > len(held[index])]
             for index in short:
@@ -206,26 +199,24 @@ class _Shell:
                     keys = feeds[index].opening_key, feeds[index].key
                     sources[index] = self._cores[index](*(dataclasses.replace(opening, key=key) for key in keys))
                 held[index] = np.concatenate([held[index], next(sources[index])])
-            if short:
-                continue
-            if max(taken) > room:
+            if not short and max(taken) > room:
                 room *= 2
-                continue
-            state, noise, held = moved, after, [rest[used:] for rest, used in zip(held, taken, strict=True)]
-            yield np.stack(jax.device_get(values), axis=1)
+            elif not short:
+                cursor, held = moved, [rest[used:] for rest, used in zip(held, taken, strict=True)]
+                yield np.stack(jax.device_get(values), axis=1)
 
 
 def _padded(values: np.ndarray, means: np.ndarray, room: int) -> Float[np.ndarray, "room channels"]:
     return np.concatenate([values[:room], np.broadcast_to(means, (max(0, room - len(values)), len(means)))])
 
 
-def _fed(state: Any, windows: list[np.ndarray]) -> Any:
-    """The shell's state, with a new window in each feed."""
+def _fed(cursor: Cursor, windows: list[np.ndarray]) -> Cursor:
+    """The shell's cursor, with a new window in each feed."""
     coming = iter(windows)
-    return map_parts(lambda feed: feed._replace(window=next(coming), taken=np.int32(0)), state, _Feed)
+    return map_parts(lambda feed: feed._replace(window=next(coming), taken=np.int32(0)), cursor, _Feed)
 
 
-@functools.partial(Program, grows_with=None, level="hasty")
+@closed_form
 def _noises(key: UInt32[Array, " words"], number: UInt32[Array, ""]) -> tuple[Noise, Noise]:
     noise = Noise.of_stream(key, number, np.dtype(np.float32))
     return noise.fork(0), noise.fork(1)
@@ -236,26 +227,21 @@ def _prepare(process: Process, steps: int) -> Any:
     return process.prepare(steps)
 
 
-@functools.partial(Program, grows_with=None, level="hasty")
+@closed_form
 def _start(process: Process, plan: Any, noise: Noise) -> Any:
     return process.start(plan, noise)
 
 
-def _advance(process: Process, plan: Any, state: Any, noise: Noise, steps: int) -> tuple[Any, Noise, Columns]:
-    state, columns = process.advance(plan, state, noise, steps)
-    return state, noise.after(steps), tuple(column.astype(noise.dtype) for column in columns)
-
-
-def _advance_by(process: Process, plan: Any, state: Any, noise: Noise, count: Array, steps: int) -> tuple[Any, ...]:
+@functools.partial(Program, static_argnums=(4,), grows_with=None, level="brisk", one_core=True)
+def _advance_core(process: Process, plan: Any, cursor: Cursor, count: Array, steps: int) -> tuple[Cursor, Columns]:
     """The columns have a row for each tile, and only the first `count` are made."""
 
-    def add_tile(tile: Array, before: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, noise, columns = _advance(process, plan, before[0], before[1], steps)
-        return state, noise, tuple(rows.at[tile].set(column) for rows, column in zip(before[2], columns, strict=True))
+    def add_tile(tile: Array, before: tuple[Cursor, Columns]) -> tuple[Cursor, Columns]:
+        cursor, columns = before[0].advanced(process, plan, steps)
+        return cursor, tuple(rows.at[tile].set(column) for rows, column in zip(before[1], columns, strict=True))
 
-    blank = (jnp.zeros((_MOST_AT_ONCE, steps), noise.dtype),) * column_count(process)
-    return lax.fori_loop(np.int32(0), count, add_tile, (state, noise, blank))
+    blank = (jnp.zeros((_MOST_AT_ONCE, steps), cursor.noise.dtype),) * column_count(process)
+    return lax.fori_loop(np.int32(0), count, add_tile, (cursor, blank))
 
 
-_advance_core = Program(_advance_by, (5,), grows_with=None, level="brisk", one_core=True)
-_advance_shell = Program(_advance, (4,), grows_with=None, level="hasty")
+_advance_shell = Program(Cursor.advanced, (3,), grows_with=None, level="hasty")

@@ -2,7 +2,6 @@
 
 import collections
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,16 +11,15 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Float, Key
 
-from jtraffic.engine import backend, blocks, request, room, tiles
-from jtraffic.engine.blocks import Ahead, StreamState
+from jtraffic.engine import backend, blocks, request, tiles
+from jtraffic.engine.blocks import Ahead, Blocks, StreamState
 from jtraffic.engine.noise import ROUNDS
-from jtraffic.engine.parallel import devices, threads
+from jtraffic.engine.parallel import devices
 from jtraffic.engine.parallel.forks import refuse_if_forked
 from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.process import Process
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.sizes import ceil_div
-from jtraffic.engine.tiles import Tiling
 
 
 class Stream:
@@ -34,21 +32,11 @@ class Stream:
     _owed: int  # blocks that were handed out after `_state`
     _ready: collections.deque[Array]  # the blocks from there to `_state_ahead`
     _state_ahead: StreamState
-    _coming: Callable[[], Ahead] | None  # the blocks after that
+    _coming: Ahead | None  # the blocks after that
 
-    def __init__(
-        self,
-        model: Process,
-        plan: Any,
-        state: StreamState,
-        block: int,
-        length: int | None,
-        tiling: Tiling,
-        mesh: Mesh | None,
-    ) -> None:
-        self._model, self._plan, self._tiling, self._mesh = model, plan, tiling, mesh
-        self._block, self._length, self._remaining = block, length, length
-        self._room = blocks.most_ahead(len(state.unread), block)
+    def __init__(self, job: Blocks, state: StreamState, length: int | None) -> None:
+        self._job, self._room = job, job.most_ahead(len(state.unread))
+        self._length = self._remaining = length
         self._move_to(state)
 
     @property
@@ -57,7 +45,7 @@ class Stream:
         """Where the streams stand, before the next block."""
         if self._owed:
             # The same program makes those blocks again, so a stream that resumes here agrees to the last digit.
-            self._state, self._owed = self._read_ahead(self._state, self._owed)().state, 0
+            self._state, self._owed = self._job.read_ahead(self._state, self._owed)()[0], 0
         return jax.device_put(self._state) if isinstance(self._state.unread, np.ndarray) else self._state
 
     @state.setter
@@ -70,17 +58,15 @@ class Stream:
             advice = "the rows of this state stand at different events, so they cannot end together: give no length"
             require(np.ptp(done) == 0, advice)
             self._remaining = max(0, self._length - int(done[0]))
-        self._move_to(jax.device_put(state, self._mesh and NamedSharding(self._mesh, devices.by_stream(self._mesh))))
+        mesh = self._job.mesh
+        self._move_to(jax.device_put(state, mesh and NamedSharding(mesh, devices.by_stream(mesh))))
 
     @backend.on_one_path
     @standard_promotion
     def step(self, state: StreamState) -> tuple[StreamState, Float[Array, "streams block channels"]]:
         """The state after a block, and the block. A pure function, for use inside `lax.scan`."""
         refuse_if_forked()
-        if len(state.unread) * self._block < threads.PIECE // 4 or not self._is_on_host(state):
-            with room.refusing_overflow(len(state.unread), self._block):
-                return blocks.step(self._model, self._plan, state, self._block, self._tiling, self._mesh)
-        return blocks.step_on_threads(self._model, self._plan, state, self._block, self._tiling)
+        return self._job.step(state)
 
     def __iter__(self) -> "Stream":
         return self
@@ -89,14 +75,14 @@ class Stream:
         refuse_if_forked()
         if self._remaining == 0:
             raise StopIteration
-        if self._ready or self._coming or (self._room > 1 and self._is_on_host(self._state)):
+        if self._ready or self._coming or (self._room > 1 and self._job.is_on_host(self._state)):
             values = self._next_ready()
         else:
             self._state, values = self.step(self.state)
         if self._remaining is not None:
-            if self._remaining < self._block:
-                values = lax.slice_in_dim(values, 0, self._remaining, axis=int(not self._tiling.time_major))
-            self._remaining = max(0, self._remaining - self._block)
+            if self._remaining < self._job.block:
+                values = lax.slice_in_dim(values, 0, self._remaining, axis=int(not self._job.tiling.time_major))
+            self._remaining = max(0, self._remaining - self._job.block)
         return values
 
     def __getstate__(self) -> dict[str, Any]:
@@ -109,22 +95,15 @@ class Stream:
 
     def _next_ready(self) -> Array:
         if not self._ready:
-            left = math.inf if self._remaining is None else ceil_div(self._remaining, self._block)
-            coming, self._coming = self._coming or self._read_ahead(self._state, left), None
+            left = math.inf if self._remaining is None else ceil_div(self._remaining, self._job.block)
+            coming, self._coming = self._coming or self._job.read_ahead(self._state, left), None
             self._state_ahead, made = coming()
             if left > self._room:
-                self._coming = self._read_ahead(self._state_ahead, left - self._room)
+                self._coming = self._job.read_ahead(self._state_ahead, left - self._room)
             self._ready.extend(made())
         values = self._ready.popleft()
         self._state, self._owed = (self._state, self._owed + 1) if self._ready else (self._state_ahead, 0)
         return values
-
-    def _is_on_host(self, state: StreamState) -> bool:
-        return self._mesh is None and threads.on_host(self._plan, self._model, state)
-
-    def _read_ahead(self, state: StreamState, wanted: float) -> Callable[[], Ahead]:
-        count = int(min(wanted, self._room))
-        return blocks.read_ahead(self._model, self._plan, state, self._block, self._tiling, count)
 
 
 @backend.on_one_path
@@ -172,20 +151,19 @@ def stream(
     """
     request.check_model(model)
     streams, block = count("streams", streams, 1, request.MAX_STREAMS), count("block", block, 1, request.MAX_LENGTH)
-    span = block
     if length is not None:
         length = count("length", length, 1, 2**40 if model.endless else request.MAX_LENGTH)
         block = min(block, length)
-        span = block if model.endless else length
     advice = "this model makes each stream in one piece, so it cannot go on without end: give the length in advance"
     require(model.endless or length is not None, advice)
     words, start = request.key_words(key), request.first_stream(first, streams)
+    span = block if model.endless or length is None else length
     layout, each = request.layout(time_major, dtype, rounds), devices.streams_each(streams, mesh)
     tiling = blocks.tiling_for(model, each, block, layout.chosen_for(model, each, span, threaded=True))
-    with room.refusing_overflow(streams, block):
+    with blocks.refusing_overflow(streams, block):
         model, plan = tiles.prepare(model, tiling)
         state = blocks.start(model, plan, words, start, each, block, tiling, mesh)
-    return Stream(model, plan, state, block, length, tiling, mesh)
+    return Stream(Blocks(model, plan, block, tiling, mesh), state, length)
 
 
 def _outline(state: Any) -> Any:

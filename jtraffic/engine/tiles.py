@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, UInt32
 from jtraffic.engine import backend
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import ROUNDS, Noise
-from jtraffic.engine.process import Process
+from jtraffic.engine.process import Columns, Process
 from jtraffic.engine.sizes import ceil_div, even_share
 from jtraffic.engine.xla.compiling import Program
 from jtraffic.engine.xla.fusion import stored
@@ -34,10 +34,15 @@ _MOST_PADDING = 1.25  # of the length, which an accelerator spends to have fewer
 
 
 class Cursor(NamedTuple):
-    """Where each stream stands. Every leaf has the streams along its first axis."""
+    """Where a stream stands. In a tile, every leaf has the streams along its first axis."""
 
     state: Any
     noise: Noise
+
+    def advanced(self, process: Process, plan: Any, steps: int) -> tuple["Cursor", Columns]:
+        """The step that every runner repeats."""
+        state, columns = process.advance(plan, self.state, self.noise, steps)
+        return Cursor(state, self.noise.after(steps)), tuple(column.astype(self.noise.dtype) for column in columns)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,13 +63,12 @@ class Tiling:
                 if length + -length % (2 * steps) > _MOST_PADDING * length:
                     break
                 steps *= 2
-            return dataclasses.replace(self, width=even_share(streams, max(1, samples // steps)), steps=steps)
-        samples, widest = _THREAD_TILE if threaded else _CPU_TILE
-        samples, steps = max(samples, _CPU_GRANULES * process.granule) // bulk(process), length
-        if process.endless:
-            steps, most = process.granule, samples // min(streams, widest)
+        else:
+            samples, widest = _THREAD_TILE if threaded else _CPU_TILE
+            samples = max(samples, _CPU_GRANULES * process.granule) // bulk(process)
+            steps, most = process.granule if process.endless else length, samples // min(streams, widest)
             # A tile divides the length, or is short enough that rounding up to whole tiles wastes little.
-            while 2 * steps <= most and (length % (2 * steps) == 0 or 16 * steps <= length):
+            while process.endless and 2 * steps <= most and (length % (2 * steps) == 0 or 16 * steps <= length):
                 steps *= 2
         return dataclasses.replace(self, width=even_share(streams, max(1, samples // steps)), steps=steps)
 
@@ -116,9 +120,7 @@ def prepare(process: Process, tiling: Tiling) -> tuple[Process, Any]:
 
 
 @functools.partial(Program, static_argnums=(4, 5), grows_with="streams")
-def start(
-    process: Process, plan: Any, key: UInt32[Array, " words"], first: UInt32[Array, ""], streams: int, tiling: Tiling
-) -> Cursor:
+def start(process: Process, plan: Any, key: Array, first: Any, streams: int, tiling: Tiling) -> Cursor:
     def start_one(stream: UInt32[Array, ""]) -> Cursor:
         noise = Noise.of_stream(key, stream, tiling.working_dtype, tiling.rounds)
         return Cursor(process.start(plan, noise.fork(0)), noise.fork(1))
@@ -137,8 +139,8 @@ def advance(
     width = min(tiling.width, streams)
 
     def advance_one(cursor: Cursor) -> tuple[Cursor, Array]:
-        state, columns = process.advance(plan, cursor.state, cursor.noise, tiling.steps)
-        return Cursor(state, cursor.noise.after(tiling.steps)), _interleave(columns).astype(tiling.dtype)
+        cursor, columns = cursor.advanced(process, plan, tiling.steps)
+        return cursor, _interleave(columns).astype(tiling.dtype)
 
     def advance_group(carry: tuple[Cursor, Array], first: Any) -> tuple[tuple[Cursor, Array], None]:
         def advance_tile(carry: tuple[Cursor, Array], step: Any) -> tuple[tuple[Cursor, Array], None]:
@@ -150,10 +152,8 @@ def advance(
 
         group = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, width), cursor)
         (group, out), _ = loops.scan(advance_tile, (group, carry[1]), np.arange(tiles, dtype=np.int32) * tiling.steps)
-        moved = jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), carry[0], group
-        )
-        return (moved, out), None
+        put_back = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return (jax.tree.map(put_back, carry[0], group), out), None
 
     shape = tiling.shape(streams, tiles * tiling.steps, column_count(process))
     begun = loops.varying_like((cursor, jnp.zeros(shape, tiling.dtype) if buffer is None else buffer), process, cursor)
@@ -165,7 +165,7 @@ def group_starts(streams: int, width: int) -> np.ndarray:
     return np.minimum(np.arange(0, streams, width, dtype=np.int32), streams - width)
 
 
-def _interleave(columns: tuple[Float[Array, " steps"], ...]) -> Float[Array, "steps columns"]:
+def _interleave(columns: Columns) -> Float[Array, "steps columns"]:
     if len(columns) == 1:
         return columns[0][:, None]
     if backend.is_accelerated() or len(columns) > 16:

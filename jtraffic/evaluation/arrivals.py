@@ -51,12 +51,11 @@ def long_streams(model: Model, key: Key[Array, ""], events: int, budget: int = _
     Annotations are unwrapped, since they leave the streams as they are, and would make the model compile again.
     """
     streams, batch, model = _stream_count(events, budget), batch_size(events), unwrap(model, Annotation)
-    draw = small.runner(model, streams, events)
     for first in range(0, streams, batch):
         report_progress("comparing", first / streams)
         with one_off(streams=streams, events=streams * events):
-            values = draw(model, key, streams=batch, length=events, first=first)
-        yield np.asarray(values)
+            values = small.draw(model, key, streams=batch, length=events, first=first, of=streams)
+        yield values
 
 
 def foresee_long_streams(model: Model, events: int) -> None:

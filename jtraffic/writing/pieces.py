@@ -12,9 +12,8 @@ import numpy as np
 
 from jtraffic import limits
 from jtraffic.engine import small
-from jtraffic.engine.generate import generate
+from jtraffic.engine.generate import generate, in_batches
 from jtraffic.engine.request import key_words
-from jtraffic.engine.room import in_batches
 from jtraffic.engine.stream import stream
 from jtraffic.errors import InputError
 from jtraffic.messages import report_progress, warn

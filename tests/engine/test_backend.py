@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jtraffic as jt
-from jtraffic.engine import backend, generate, room, tiles
+from jtraffic.engine import backend, generate, tiles
 from jtraffic.engine.backend import forced_accelerator
 from jtraffic.engine.control.recurrence import autoregression
 from jtraffic.engine.parallel import threads
@@ -140,7 +140,7 @@ def card(monkeypatch):
         return generate.in_one_call(*arguments)
 
     monkeypatch.setattr(generate, "_in_brief_call", whole)
-    monkeypatch.setattr(room, "_cuts", {})
+    monkeypatch.setattr(generate, "_cuts", {})
     with forced_accelerator():
         yield Card
 

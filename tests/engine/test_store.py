@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jtraffic.engine import backend
-from jtraffic.engine.xla import cache, compiling, store
+from jtraffic.engine.xla import cache, compiling
 from jtraffic.engine.xla.compiling import Program
 from jtraffic.messages import ON_COMMAND_LINE
 
@@ -32,7 +32,7 @@ def later_run(size=3, factor=2):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "folder", lambda: tmp_path)
+    monkeypatch.setattr(cache, "folder", lambda: tmp_path)
     return tmp_path
 
 
@@ -43,22 +43,22 @@ def test_a_later_run_traces_only_for_new_shapes_settings_or_code(folder, monkeyp
         assert later_run()
     with backend.forced_accelerator():
         assert later_run()
-    monkeypatch.setattr(store, "_installation", lambda: "another version, or another processor")
+    monkeypatch.setattr(cache, "_installation", lambda: "another version, or another processor")
     assert later_run()
 
 
 @pytest.mark.parametrize("change", [{"device_kind": "another card"}, {"id": 1}])
 def test_another_device_has_keys_of_its_own(change, monkeypatch):
-    here, own = backend.device(), store.key("work", arguments=())
+    here, own = backend.device(), cache.key("work", arguments=())
     other = {"device_kind": here.device_kind, "id": here.id, "client": here.client} | change
     monkeypatch.setattr(backend, "device", lambda: types.SimpleNamespace(**other))
-    assert store.key("work", arguments=()) != own
+    assert cache.key("work", arguments=()) != own
 
 
 def test_another_optimiser_has_keys_of_its_own(monkeypatch):
-    own, version = store._installation(), store.metadata.version
-    monkeypatch.setattr(store.metadata, "version", lambda name: "0.0" if name == "optax" else version(name))
-    assert store._installation.__wrapped__() != own
+    own, version = cache._installation(), cache.metadata.version
+    monkeypatch.setattr(cache.metadata, "version", lambda name: "0.0" if name == "optax" else version(name))
+    assert cache._installation.__wrapped__() != own
 
 
 @pytest.mark.parametrize(
@@ -114,14 +114,14 @@ def test_another_back_end_gets_none_of_the_options_for_a_cpu(monkeypatch):
 def test_a_pinned_program_is_looked_up_once_and_takes_new_values(folder, monkeypatch):
     pinned = Program(scaled, (1,)).for_shapes_of({"given": np.float32([0, 0])}, 3)
     assert pinned({"given": np.float32([1, 2])}, 3)["scaled"].tolist() == [3, 6]
-    monkeypatch.delattr(store, "key")
+    monkeypatch.delattr(cache, "key")
     assert pinned({"given": np.float32([4, 5])}, 3)["scaled"].tolist() == [12, 15]
 
 
 _FACTORS = """
 import pathlib, sys, jax.numpy as jnp, numpy as np
-from jtraffic.engine.xla import compiling, store
-store.folder = lambda: pathlib.Path(sys.argv[1])
+from jtraffic.engine.xla import cache, compiling
+cache.folder = lambda: pathlib.Path(sys.argv[1])
 def factors(matrix):
     print("traced")
     return jnp.linalg.eigvalsh(matrix), jnp.linalg.solve(matrix, matrix[0]), jnp.fft.fft(matrix[0]).real

@@ -32,9 +32,8 @@ def groups_of(trees: Sequence[Any], marks: Sequence[Hashable]) -> tuple[Group, .
 
 def gathered(trees: Sequence[Any], group: Group) -> Any:
     """A group's trees along a new first axis of every leaf. A group of one is just its tree."""
-    if len(group) == 1:
-        return trees[group[0]]
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(trees[place] for place in group))
+    members = [trees[place] for place in group]
+    return members[0] if len(group) == 1 else jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
 
 
 def scattered(stacks: Sequence[Any], groups: Sequence[Group]) -> tuple[Any, ...]:
@@ -74,9 +73,7 @@ def where_needed(
     return _visit_needed(step, needed, shared, carry, members, states)
 
 
-def _visit_needed(
-    step: Step, needed: Bool[Array, " members"], shared: Any, carry: Any, members: Any, states: Any
-) -> tuple[Any, Any]:
+def _visit_needed(step: Step, needed: Array, shared: Any, carry: Any, members: Any, states: Any) -> tuple[Any, Any]:
     """The other members cost nothing.
 
     A loop of unknown length cannot be differentiated in reverse, so a derivative visits them all.

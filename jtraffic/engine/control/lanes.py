@@ -36,9 +36,8 @@ def over_lanes(function: Callable[[Any, Any], Any], shared: Any, lanes: Any) -> 
             result = lax.map(lambda each: run(*each), (jax.tree.map(spread, shared, mapped[0]), lanes))
         else:
             merged = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1), lanes)
-            result = jax.tree.map(
-                lambda array: jnp.moveaxis(array.reshape(*array.shape[:-1], size, -1), -2, 0), run(shared, merged)
-            )
+            result = run(shared, merged)
+            result = jax.tree.map(lambda array: jnp.moveaxis(array.reshape(*array.shape[:-1], size, -1), -2, 0), result)
         return result, jax.tree.map(lambda _: True, result)
 
     return run(*lax.stop_gradient((shared, lanes)))

@@ -17,9 +17,12 @@ from jtraffic.engine import backend
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE
 from jtraffic.engine.parameters import einsum
+from jtraffic.engine.process import Columns
 
 _GROUP = 8
 _THIN = 8  # terms; not measured on a card
+
+Square = Float[Array, "order order"]
 
 
 class Level(NamedTuple):
@@ -28,7 +31,7 @@ class Level(NamedTuple):
     within: Float[Array, "group order group order"]
     from_first: Float[Array, "order group order"]
     to_last: Float[Array, "group order order"]
-    across: Float[Array, "order order"]
+    across: Square
 
 
 class Recurrence(NamedTuple):
@@ -41,11 +44,7 @@ class Recurrence(NamedTuple):
 
     @classmethod
     def build(
-        cls,
-        drift: Float[Array, "order order"],
-        gain: Float[Array, " order"],
-        readout: Float[Array, "columns copies order"],
-        steps: int,
+        cls, drift: Square, gain: Float[Array, " order"], readout: Float[Array, "columns copies order"], steps: int
     ) -> "Recurrence":
         powers, drift = _powers(drift, GRANULE)
         impulse = einsum("tab,b->ta", powers[:-1], gain)
@@ -62,9 +61,7 @@ class Recurrence(NamedTuple):
         shape = (len(readout), -1, GRANULE)
         return cls(response.reshape(shape), decay.reshape(shape), impulse[::-1], tuple(levels))
 
-    def filter(
-        self, state: Float[Array, "copies order"], shocks: Float[Array, "steps copies"]
-    ) -> tuple[Float[Array, "copies order"], tuple[Float[Array, " steps"], ...]]:
+    def filter(self, state: Float[Array, "copies order"], shocks: Array) -> tuple[Array, Columns]:
         shocks = shocks.reshape(-1, len(state), GRANULE)
         state, starts = _states(self.levels, state, einsum("gjt,ta->gja", shocks, self.push).swapaxes(0, 1))
         shocks, starts = shocks.reshape(len(shocks), -1), starts.swapaxes(0, 1).reshape(len(shocks), -1)
@@ -90,7 +87,7 @@ def _states(levels: tuple[Level, ...], first: Array, pushes: Float[Array, "copie
     return last, starts.reshape(pushes.shape)
 
 
-def _powers(drift: Float[Array, "order order"], count: int) -> tuple[Float[Array, "count+1 order order"], Array]:
+def _powers(drift: Square, count: int) -> tuple[Float[Array, "count+1 order order"], Array]:
     """The matrices A^0 to A^count, where A is I + `drift`, and the last of them less I."""
 
     def multiply(power: Array, _: None) -> tuple[Array, Array]:
@@ -135,9 +132,7 @@ def totals_before(first: Int[Array, ""], changes: Int[Array, " steps"]) -> Int[A
     return loops.scan(lambda total, change: (total + change, total), first, changes)[1]
 
 
-def autoregression(
-    drift: Float[Array, ""], first: Float[Array, ""], pushes: Float[Array, " steps"]
-) -> Float[Array, " steps"]:
+def autoregression(drift: Array, first: Array, pushes: Float[Array, "steps ..."]) -> Float[Array, "steps ..."]:
     """The state after each step of s += drift·s + push, by an associative scan."""
 
     def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -41,15 +41,11 @@ def while_needed(
         return step(jax.tree.unflatten(structure, leaves), state)
 
     flat = kinship and kinship._replace(mark_of=lambda leaves: kinship.mark_of(jax.tree.unflatten(structure, leaves)))
-    rows = _over_rows(needs, flat_step, [False] * len(leaves), flat)(
-        leaves, jax.tree.map(lambda leaf: leaf[None], state)
-    )
-    return jax.tree.map(lambda leaf: leaf[0], rows)
+    loop = _over_rows(needs, flat_step, [False] * len(leaves), flat)
+    return jax.tree.map(lambda leaf: leaf[0], loop(leaves, jax.tree.map(lambda leaf: leaf[None], state)))
 
 
-def _over_rows(
-    needs: Callable[..., Any], step: Callable[..., Any], by_row: list[bool], kinship: Kinship | None
-) -> Callable[..., Any]:
+def _over_rows(needs: Callable[..., Any], step: Callable[..., Any], by_row: list[bool], kinship: Kinship | None) -> Any:
     """The loop for states with a first axis of rows. `by_row` says which of the shared arrays have that axis too."""
 
     @custom_vmap

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jtraffic.engine import backend
 from jtraffic.engine.parameters import is_traced
-from jtraffic.engine.xla import store
+from jtraffic.engine.xla import cache
 
 Result = TypeVar("Result")
 Level = Literal["full", "quick", "brisk", "hasty"]
@@ -87,17 +87,17 @@ class Program(Generic[Result]):
 
     def compile(self, *arguments: Any) -> Any:
         """Get ready for a call with arguments of these shapes, and give the shapes of its result."""
-        if store.folder() is None:
+        if cache.folder() is None:
             lowered = self._jitted().lower(*arguments)
             lowered.compile()
             return lowered.out_info
-        return self._from_store(arguments).out_info
+        return self._from_cache(arguments).out_info
 
     def for_shapes_of(self, *arguments: Any) -> Callable[..., Result]:
         """The program for untraced arguments of these shapes and static values. Finding it takes as long as a tile."""
-        if store.folder() is None or any(map(_is_on_a_mesh, jax.tree.leaves(arguments))):
+        if cache.folder() is None or any(map(_is_on_a_mesh, jax.tree.leaves(arguments))):
             return self._jitted()
-        compiled = self._from_store(arguments)
+        compiled = self._from_cache(arguments)
         return lambda *given: compiled(*self._dynamic(given))
 
     def _level_now(self) -> Level:
@@ -107,31 +107,30 @@ class Program(Generic[Result]):
         return self._jits(self._level_now()) if backend.is_cpu() else self._traceable
 
     def _jit(self, level: Level) -> Any:
-        if not (options := cpu_options(level, one_core=self._one_core)):
-            return self._traceable
-        return jax.jit(
-            self._function, static_argnums=self._static, donate_argnums=self._donated, compiler_options=options
-        )
+        options = cpu_options(level, one_core=self._one_core)
+        return self._jit_with(self._function, self._static, options) if options else self._traceable
+
+    def _jit_with(self, function: Callable[..., Result], static: Sequence[int], options: dict[str, Any]) -> Any:
+        return jax.jit(function, static_argnums=static, donate_argnums=self._donated, compiler_options=options or None)
 
     def _dynamic(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(None if place in self._static else argument for place, argument in enumerate(arguments))
 
-    def _from_store(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
+    def _from_cache(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
         level, static = self._level_now(), {place: arguments[place] for place in self._static}
         source = self._function.__module__, self._function.__qualname__
-        name = store.key(source, self._donated, level, self._one_core, static, arguments=self._dynamic(arguments))
+        name = cache.key(source, self._donated, level, self._one_core, static, arguments=self._dynamic(arguments))
 
         def jitted(label: str) -> Any:
             def bound(*dynamic: Any) -> Result:
                 return self._function(*(static.get(place, argument) for place, argument in enumerate(dynamic)))
 
             bound.__name__ = f"{self._function.__name__}_{label}"
-            options = cpu_options(level, one_core=self._one_core)
-            return jax.jit(bound, donate_argnums=self._donated, compiler_options=options or None)
+            return self._jit_with(bound, (), cpu_options(level, one_core=self._one_core))
 
         with self._locks.setdefault(name, threading.Lock()):  # a second thread waits for the first one's work
             if name not in self._kept:
-                self._kept[name] = store.program(name, jitted, self._dynamic(arguments))
+                self._kept[name] = cache.program(name, jitted, self._dynamic(arguments))
         return self._kept[name]
 
 

@@ -88,8 +88,3 @@ def stacked(rows: Sequence[Array]) -> Array:
     for place, row in enumerate(rows[1:], 1):
         result = jnp.where(index == place, row[None], result)
     return result
-
-
-def joined(function: Callable[..., Sequence[Array]], *arguments: Any) -> Array:
-    """The results of a function along their first axis. Each is computed apart, so that joining them is a copy."""
-    return stored(lambda *parts: jnp.concatenate(parts), *stored(function, *arguments))

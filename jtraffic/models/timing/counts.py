@@ -34,8 +34,8 @@ def _may_be_series(model: Model) -> bool:
 
 
 def _rows(model: Model) -> Trace:
-    draw = small.runner(model, 1, _LOOKED_AT)
-    return Trace(model.channels, abs(np.nan_to_num(draw(model, jax.random.key(0), streams=1, length=_LOOKED_AT)[0])))
+    values = small.draw(model, jax.random.key(0), streams=1, length=_LOOKED_AT)[0]
+    return Trace(model.channels, abs(np.nan_to_num(values)))
 
 
 def step_of(model: Model) -> float | None:

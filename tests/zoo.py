@@ -19,9 +19,8 @@ from jtraffic.models.timing.requests import Requests
 from jtraffic.models.wrappers.cyclic import Cyclic
 from jtraffic.models.wrappers.driven import Driven
 from jtraffic.models.wrappers.labelled import with_labels
-from jtraffic.models.wrappers.portion import Portion
 from jtraffic.models.wrappers.prefixed import Prefixed
-from jtraffic.models.wrappers.ruled import Ruled
+from jtraffic.models.wrappers.ruled import Portion, Ruled
 
 
 def _bank():

@@ -18,9 +18,8 @@ from jtraffic.models.mginf import MGInfinity, ParetoMGInfinity
 from jtraffic.models.periodic import Periodic
 from jtraffic.models.scene import SceneVideo
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.models.wrappers.scaled import Scaled
+from jtraffic.models.wrappers.scaled import Respread, Scaled
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.models.wrappers.spread import Respread
 
 # The first of these that is among a model's parts decides.
 _FAMILY_BY_PART: dict[type[Part], str] = {

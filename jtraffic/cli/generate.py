@@ -180,8 +180,7 @@ def _paced(model: "jt.Model", length: int | None, duration: float | None, **layo
     from jtraffic.models.markov.arrivals import is_poisson
     from jtraffic.models.timing.dates import at_rate_over
     from jtraffic.models.timing.growth import keeps_time
-    from jtraffic.models.wrappers.scaled import at_rate
-    from jtraffic.models.wrappers.spread import has_spread
+    from jtraffic.models.wrappers.scaled import at_rate, has_spread
 
     rate, schedule, exact = take(layout, "rate", "schedule", "exact").values()
     if rate is not None and not 1e-9 <= rate <= 1e12:

@@ -140,7 +140,9 @@ def refusing_overflow(streams: int, block: int) -> Iterator[None]:
         raise InputError(f"{job}; ask for fewer streams or shorter blocks") from None
 
 
-def _share(make: Callable[..., Any], state: StreamState, width: int) -> Callable[[], tuple[StreamState, list[Any]]]:
+def _share(
+    make: Callable[[StreamState, slice, int], tuple[StreamState, Any]], state: StreamState, width: int
+) -> Callable[[], tuple[StreamState, list[Any]]]:
     """Start `make` on each group of streams. The result waits for the whole new state, and the groups' other results.
 
     The last group overlaps the one before. Their rounding can differ, so `make` is told which streams it owns, and how
@@ -202,15 +204,17 @@ def _step(model: Process, plan: Any, state: StreamState, block: int, tiling: Til
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
-def _step_on_mesh(model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling, mesh: Mesh) -> Any:
+def _step_on_mesh(
+    model: Process, plan: Any, state: StreamState, block: int, tiling: Tiling, mesh: Mesh
+) -> tuple[StreamState, Array]:
     given = devices.EVERYWHERE, devices.EVERYWHERE, devices.by_stream(mesh)
     made = devices.by_stream(mesh), devices.by_stream(mesh, time_major=tiling.time_major)
     return devices.on_each(functools.partial(_step, block=block, tiling=tiling), mesh, given, made)(model, plan, state)
 
 
-def _steps(model: Process, plan: Any, state: StreamState, count: Array, block: int, tiling: Tiling, room: int) -> Any:
-    """The state after `count` blocks, and those blocks in an array that has room for more."""
-
+def _steps(
+    model: Process, plan: Any, state: StreamState, count: Array, block: int, tiling: Tiling, room: int
+) -> tuple[StreamState, Array]:
     def add_block(index: Array, carry: tuple[StreamState, Array]) -> tuple[StreamState, Array]:
         state, values = _step(model, plan, carry[0], block, tiling)
         return state, lax.dynamic_update_index_in_dim(carry[1], values, index, 0)

@@ -66,7 +66,9 @@ class Noise(eqx.Module):
     rounds: int = eqx.field(static=True)  # of Threefry, for the draws of each step
 
     @classmethod
-    def of_stream(cls, key: UInt32[Array, " words"], stream: Array, dtype: np.dtype, rounds: int = ROUNDS) -> "Noise":
+    def of_stream(
+        cls, key: UInt32[Array, " words"], stream: UInt32[Array, ""], dtype: np.dtype, rounds: int = ROUNDS
+    ) -> "Noise":
         zero = jnp.zeros_like(stream)
         words = threefry((key[0], key[1]), (stream, zero))
         for extra in range(2, len(key), 2):

@@ -80,10 +80,14 @@ def at_whole_lags(correlation: Callable[[Any, Any], Array]) -> Callable[[Any, An
     return functools.wraps(correlation)(lambda self, lags: compiled(self, whole_lags(lags)))
 
 
+def safe_power(variance: Array, power: float) -> Array:
+    """It is 0 for a constant column, and has a finite gradient there."""
+    return jnp.where(variance > 0, jnp.where(variance > 0, variance, 1) ** power, 0)
+
+
 @jax.jit
 def to_correlation(covariance: ByLag, variance: Float[Array, " columns"], lags: Int[ArrayLike, " lags"]) -> ByLag:
     """Scale covariances by the variances, with the convention for constant columns."""
-    varies = variance > 0
-    scale = jnp.where(varies, jnp.where(varies, variance, 1) ** -0.5, 0)
+    scale = safe_power(variance, -0.5)
     itself = (jnp.asarray(lags) == 0)[:, None, None] & np.eye(len(variance), dtype=bool)
     return jnp.where(itself, 1, covariance * scale[:, None] * scale)

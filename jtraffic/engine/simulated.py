@@ -5,6 +5,7 @@ to share only the model's drivers, which are quantities whose own correlation is
 drivers has no correlation there.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -41,7 +42,7 @@ def needs_drivers(lags: Any) -> bool:
 def at_any_lags(correlation: Callable[[Any, Array, bool], ByLag]) -> Callable[[Any, Any], ByLag]:
     """`jax.jit` for a method that takes a user's lags. It is also told whether it `needs_drivers` for them."""
     compiled = jax.jit(correlation, static_argnums=2)
-    return lambda self, lags: compiled(self, whole_lags(lags), needs_drivers(lags))
+    return functools.wraps(correlation)(lambda self, lags: compiled(self, whole_lags(lags), needs_drivers(lags)))
 
 
 def noises(dtype: Any, count: int = STREAMS, key: Any = _KEY) -> Noise:

@@ -37,6 +37,7 @@ _MOST_TILES = 2048
 _MOST_AT_ONCE = 16  # tiles in one call
 _MOST_CORES = 16  # each has a window in the shell's state, and makes at least a tile for each stream
 
+Streams = Float[np.ndarray, "streams steps channels"]
 Tiles = Iterator[Float[np.ndarray, "steps channels"]]
 
 
@@ -47,14 +48,14 @@ def suits(model: Process, streams: int, length: float) -> bool:
     return few and model.endless and threads.on_host(model) and not jax.config.values["jax_enable_x64"]
 
 
-def draw(model: Process, key: Key[Array, ""], *, streams: int, length: int, first: int = 0, of: int = 0) -> np.ndarray:
+def draw(model: Process, key: Key[Array, ""], *, streams: int, length: int, first: int = 0, of: int = 0) -> Streams:
     """The streams of `jt.generate`, from whichever runner finishes sooner. They may be one batch `of` so many."""
     run: Callable[..., Any] = generate if suits(model, of or streams, length) else generate_at_speed
     return np.asarray(run(model, key, streams=streams, length=length, first=first))
 
 
 @standard_promotion
-def generate(model: Process, key: Key[Array, ""], *, streams: int, length: int, first: int = 0) -> np.ndarray:
+def generate(model: Process, key: Key[Array, ""], *, streams: int, length: int, first: int = 0) -> Streams:
     """What `jt.generate` gives, to rounding."""
     first = count("first", first, 0, 2**32 - streams)
     tiles_of, words = _source(model), np.asarray(request.key_words(key))
@@ -69,8 +70,8 @@ def generate(model: Process, key: Key[Array, ""], *, streams: int, length: int, 
 
 
 @standard_promotion
-def stream(model: Process, key: Key[Array, ""], *, first: int, length: int | None) -> Iterator[np.ndarray]:
-    """The stream numbered `first`, in tiles of shape (1, steps, channels). With no length it has no end."""
+def stream(model: Process, key: Key[Array, ""], *, first: int, length: int | None) -> Iterator[Streams]:
+    """The stream numbered `first`, tile by tile. With no length it has no end."""
     tiles = _source(model)(*_noises(np.asarray(request.key_words(key)), np.uint32(first)))
     if length is None:
         return (tile[None] for tile in tiles)

@@ -120,7 +120,9 @@ def prepare(process: Process, tiling: Tiling) -> tuple[Process, Any]:
 
 
 @functools.partial(Program, static_argnums=(4, 5), grows_with="streams")
-def start(process: Process, plan: Any, key: Array, first: Any, streams: int, tiling: Tiling) -> Cursor:
+def start(
+    process: Process, plan: Any, key: UInt32[Array, " words"], first: UInt32[Array, ""], streams: int, tiling: Tiling
+) -> Cursor:
     def start_one(stream: UInt32[Array, ""]) -> Cursor:
         noise = Noise.of_stream(key, stream, tiling.working_dtype, tiling.rounds)
         return Cursor(process.start(plan, noise.fork(0)), noise.fork(1))

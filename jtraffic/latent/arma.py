@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 from jtraffic.engine.control.gradients import without_gradient
 from jtraffic.engine.parameters import is_traced, numbers, parameter, require
 from jtraffic.errors import InputError
-from jtraffic.latent.lattice import lattice_chain
-from jtraffic.latent.linear import Linear
+from jtraffic.latent.linear import Linear, lattice_chain
 
 MAX_ORDER = 256
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jtraffic.engine.parameters import map_parts
-from jtraffic.engine.process import Process
+from jtraffic.engine.process import ByLag, Process, whole_lags
 from jtraffic.errors import InputError
 from jtraffic.filtering.events import Start
 from jtraffic.filtering.scores import Scores
-from jtraffic.marginals.hermite import Expansion, Link
+from jtraffic.marginals.hermite import CENTRES, Expansion, Link, expand
 
 Tree = TypeVar("Tree")
 
@@ -50,9 +50,13 @@ class Latent(Process):
         """The process whose streams go on from the belief, and what sets their first state unless it does so itself."""
         raise NotImplementedError
 
-    def covariance(
-        self, functions: Expansion, columns: tuple[int, ...], lags: Any
-    ) -> Float[Array, "lags functions functions"]:
+    def correlation(self, lags: Any) -> ByLag:
+        """This follows from `covariance`, and that from this, so a subclass overrides one of the two."""
+        centres = jnp.asarray(CENTRES, jax.tree.leaves(self)[0].dtype)
+        scores = expand(jnp.broadcast_to(centres, (self.width, len(centres))))
+        return self.covariance(scores, tuple(range(self.width)), whole_lags(lags))
+
+    def covariance(self, functions: Expansion, columns: tuple[int, ...], lags: Any) -> ByLag:
         """Entry [n, a, b] is Cov(f_a(Y[t + lags[n]]), f_b(Y[t])), where f_a reads the column `columns[a]`.
 
         This is the closed form for columns that are jointly Gaussian.

@@ -15,8 +15,11 @@ from jtraffic.engine.process import Columns, whole_lags
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.xla.fusion import real_and_imaginary
 from jtraffic.latent.base import Latent
+from jtraffic.latent.pole_bank import PoleBank
 
 _SERIES_TERMS = 24
+_OCTAVES = 20
+_TIMES = np.append(np.geomspace(10 * 2.0**_OCTAVES, 0.7, 15), 0.1)
 
 
 class FractionalNoise(Latent):
@@ -44,7 +47,7 @@ class FractionalNoise(Latent):
         """
         if is_traced(hurst):
             return cls(jnp.log(hurst) - jnp.log1p(-hurst))
-        return cls(np.log(checked_hurst(hurst) / (1 - float(hurst))))
+        return cls(np.log(_checked_hurst(hurst) / (1 - float(hurst))))
 
     @property
     def hurst(self) -> Float[Array, ""]:
@@ -101,7 +104,39 @@ class FractionalNoise(Latent):
         require(self.logit.ndim == 0 and abs(self.logit) < 16, "the Hurst parameter must be one number in (0, 1)")
 
 
-def checked_hurst(given: Any) -> float:
+def fractional_bank(hurst: float) -> PoleBank:
+    """A pole bank that stands in for the noise where streams must be endless.
+
+    It is fitted by least squares on the correlations, and on the variances of sums, at each octave to a million steps.
+    """
+    import scipy.optimize  # which takes long to load
+
+    hurst = _checked_hurst(hurst)
+    require(0.2 <= hurst <= 0.99, f"endless fGn covers H from 0.2 to 0.99, not {hurst}; give the length in advance")
+    drift = np.asarray(PoleBank.from_time_scales(_TIMES, np.ones((1, 1, len(_TIMES)))).system()[0], np.float64)
+    identity = np.eye(len(drift))
+    # With A = I + drift, `partial` is the sum of A^h below h = m, and `pairs` that of A^(i-j) over i > j in a block.
+    power, partial, pairs, sums = identity + drift, identity, 0 * identity, []
+    powers: list[np.ndarray] = []
+    for octave in range(_OCTAVES + 1):
+        powers += [power, power @ powers[-2] if powers else power]
+        pairs = 2 * pairs + (identity + drift) @ partial @ partial
+        sums.append((2 ** (octave + 1) * identity + 2 * pairs) / 2 ** (2 * hurst * (octave + 1)))
+        power, partial = power @ power, partial + power @ partial
+    lags = np.outer(2 ** np.arange(_OCTAVES + 1), [1, 1.5]).astype(int).ravel()
+    wanted = np.asarray(FractionalNoise.from_hurst(hurst).correlation(lags))[:, 0, 0]
+    forms = np.concatenate([3 * (np.array(powers) - wanted[:, None, None] * identity), np.array(sums) - identity])
+    forms = np.concatenate([(forms + forms.swapaxes(1, 2)) / 2, identity[None]])
+    target = np.eye(len(forms))[-1]
+
+    start = (-1.0) ** np.arange(len(_TIMES)) * np.maximum(_TIMES, 0.5) ** (hurst - 1)
+    weights = scipy.optimize.least_squares(
+        lambda c: forms @ c @ c - target, start / np.linalg.norm(start), lambda c: 2 * forms @ c, x_scale="jac"
+    ).x
+    return PoleBank.from_time_scales(_TIMES, weights[None, None])
+
+
+def _checked_hurst(given: Any) -> float:
     number = isinstance(given, Real) or (hasattr(given, "dtype") and np.ndim(given) == 0)
     advice = "an estimate outside that range means that the series drifts, or is a running sum"
     require(number and 1e-6 <= given <= 1 - 1e-6, f"hurst must lie between 0 and 1, not {given!r}; {advice}")

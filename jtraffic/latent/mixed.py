@@ -18,8 +18,7 @@ from jtraffic.engine.process import Columns, whole_lags
 from jtraffic.filtering.kalman import System
 from jtraffic.latent import mixing
 from jtraffic.latent.arma import MAX_ORDER, Arma
-from jtraffic.latent.lattice import lattice_chain
-from jtraffic.latent.linear import Linear, StateSpace
+from jtraffic.latent.linear import Linear, StateSpace, lattice_chain
 
 _DOUBLINGS = 32
 
@@ -135,15 +134,7 @@ class Mixed(StateSpace):
         gain = jnp.concatenate([einsum("ia,ij->iaj", plan.gain, plan.taps[0]).reshape(filters, noises), latest])
         readout = jnp.pad(block_diag(*(one.readout[0] for one in self.filters)), ((0, 0), (0, kept)))
         shocks = einsum("aj,bj->ab", gain, gain)
-
-        def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            """From the covariance that n steps of shocks leave, and the drift over them, to those of 2n steps."""
-            total, drift = carry
-            later = total + einsum("ab,bc->ac", drift, total)
-            total += later + einsum("ac,dc->ad", later, drift)
-            return (total, 2 * drift + einsum("ab,bc->ac", drift, drift)), None
-
-        return System(drift, shocks, readout, loops.scan(double, (shocks, drift), length=_DOUBLINGS)[0][0])
+        return System(drift, shocks, readout, _summed(shocks, drift, drift))
 
     def prepare(self, steps: int) -> _Plan:
         recurrences = jax.vmap(lambda *row: Arma(*row).prepare(steps))(self.angles, self.ladder)
@@ -228,15 +219,7 @@ class Mixed(StateSpace):
         angles, ladder = (jnp.pad(rows, ((0, 0), (0, order - rows.shape[1]))) for rows in (self.angles, self.ladder))
         drift, gain = jax.vmap(lambda row: lattice_chain(row, [order]))(angles)
         long_drift, long_gain = lattice_chain(angles.ravel(), [order] * self.width)
-
-        def double(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
-            total, short, long = carry
-            later = total + einsum("iab,ibc->iac", short, total)
-            total += later + einsum("iac,dc->iad", later, long)
-            short, long = 2 * short + einsum("iab,ibc->iac", short, short), 2 * long + einsum("ab,bc->ac", long, long)
-            return (total, short, long), None
-
-        (spread, _, _), _ = loops.scan(double, (gain[..., None] * long_gain, drift, long_drift), length=_DOUBLINGS)
+        spread = _summed(gain[..., None] * long_gain, drift, long_drift)
         return drift, gain, spread, _Chain(long_drift, long_gain, einsum("ia,iac->ic", ladder, spread)[:, None])
 
 
@@ -250,6 +233,20 @@ class _Chain(Linear):
 
     def summary(self) -> str:
         return "a chain of lattices"
+
+
+def _summed(shocks: Array, left: Array, right: Array) -> Array:
+    """The covariance that all past shocks leave between the states of two systems with these drifts."""
+
+    def double(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
+        """From the covariance that n steps of shocks leave, and the drifts over them, to those of 2n steps."""
+        total, left, right = carry
+        later = total + einsum("...ab,...bc->...ac", left, total)
+        total += later + einsum("...ac,dc->...ad", later, right)
+        left, right = (2 * drift + einsum("...ab,...bc->...ac", drift, drift) for drift in (left, right))
+        return (total, left, right), None
+
+    return loops.scan(double, (shocks, left, right), length=_DOUBLINGS)[0][0]
 
 
 @jax.jit

@@ -70,9 +70,6 @@ def _two_sided(target: ByLag) -> ByLag:
 
 def _share_within_reach(demand: float, reason: str) -> float:
     if demand > 1.001:
-        warnings.warn(
-            f"the mixing matrix reaches only {1 / demand:.0%} of the cross-correlations, as before the filters "
-            f"{reason}; the pole bank has no such limit",
-            stacklevel=4,
-        )
+        reached = f"the mixing matrix reaches only {1 / demand:.0%} of the cross-correlations"
+        warnings.warn(f"{reached}, as before the filters {reason}; the pole bank has no such limit", stacklevel=4)
     return 1 / max(demand, 1)

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jtraffic.engine.parameters import numbers, parameter, require
-from jtraffic.latent.lattice import lattice_chain
-from jtraffic.latent.linear import Linear
+from jtraffic.latent.linear import Linear, lattice_chain
 from jtraffic.messages import counted
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import parameter, require
-from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.process import Columns, safe_power, to_correlation, whole_lags
 from jtraffic.marginals.base import Marginal, expansions, variances
 from jtraffic.marginals.hermite import CENTRES
 from jtraffic.models.wrappers.base import Wrapper
@@ -47,9 +47,8 @@ class Batched(Wrapper):
         parts = jnp.round(lax.stop_gradient(share) * _WHOLE).astype(jnp.uint32)
         filled = (state[1] + jnp.cumsum(parts)) % _WHOLE
         gaussian, own = noise.fork(1).normal(steps)[:, 0], noise.fork(2)
-        gap = jnp.where(
-            filled < parts, self.between.sample(plan[2], gaussian, own), self.within.sample(plan[1], gaussian, own)
-        )
+        between = self.between.sample(plan[2], gaussian, own)
+        gap = jnp.where(filled < parts, between, self.within.sample(plan[1], gaussian, own))
         # An opening has no slope, so the gradient is that of the gap's expectation.
         gap += lax.stop_gradient(plan[3]) * (share - lax.stop_gradient(share))
         return (inner, filled[-1]), (*columns[:index], gap, *columns[index + 1 :])
@@ -77,7 +76,7 @@ class Batched(Wrapper):
     def _correlation(self, near: Array, inner: Array, lags: Array) -> Array:
         index, variance = self.channels.index("gap"), self.model.variance()
         within, between = expansions((self.within, self.between)).mean
-        spread = jnp.where(variance > 0, jnp.where(variance > 0, variance, 1) ** 0.5, 0).at[index].mul(between - within)
+        spread = safe_power(variance, 0.5).at[index].mul(between - within)
         rhythm = _rhythm(self.model.mean()[index], near[:, index, index] * variance[index])
         extra = jnp.where(abs(lags) <= _REACH, rhythm[jnp.clip(abs(lags), 1, _REACH) - 1], 0) * (between - within) ** 2
         return to_correlation((inner * spread[:, None] * spread).at[:, index, index].add(extra), self.variance(), lags)

@@ -2,16 +2,19 @@
 
 import abc
 import copy
+import html
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Float
 
-from jtraffic.engine.parameters import require
+from jtraffic.engine.parameters import is_traced, parts_of, require
 from jtraffic.engine.process import Process
 from jtraffic.filtering.events import Events
-from jtraffic.models import display
+from jtraffic.messages import escaped
 from jtraffic.models.origin import Origin
 from jtraffic.trace import Trace
 
@@ -95,10 +98,33 @@ class Model(Process):
         object.__setattr__(self, "_origin", origin)
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        """One line. A pytree that only looks like a model, such as a mask or a stack, shows its fields."""
+        if (summary := _sound_summary(self)) is None:
+            return eqx.tree_pformat(self)
+        return escaped(f"<jtraffic model of {', '.join(self.channels)}: {summary}>")
 
     def _repr_html_(self) -> str | None:
-        return display.as_html(self)
+        """The summary, and each channel's mean and standard deviation. None makes a notebook show the text."""
+        if (summary := _sound_summary(self)) is None:
+            return None
+        rows = ["<tr><th>channel</th><th>mean</th><th>standard deviation</th></tr>"]
+        for name, mean, variance in zip(self.channels, *np.asarray([self.mean(), self.variance()]), strict=True):
+            cells = f"<td>{mean:.4g}</td><td>{variance**0.5:.4g}</td>"
+            if names := self.labels.get(name):
+                cells = f'<td colspan="2">{html.escape(", ".join(names[:8]))}{", …" if len(names) > 8 else ""}</td>'
+            rows.append(f"<tr><th>{html.escape(name)}</th>{cells}</tr>")
+        return f"<p><b>jtraffic model</b>: {html.escape(summary)}</p><table>{''.join(rows)}</table>"
+
+
+def _sound_summary(model: Model) -> str | None:
+    if is_traced(model) or not all(map(eqx.is_inexact_array, jax.tree.leaves(model))):
+        return None
+    try:
+        for part in parts_of(model):
+            part.check()
+        return model.summary()
+    except Exception:  # fields that are missing or have another axis can fail in any way
+        return None
 
 
 def origin_of(model: Model) -> Origin:

@@ -58,11 +58,8 @@ class Rates(NamedTuple):
         timed, waiting = jnp.maximum(jnp.sum(timed * arrivals[None], axis=1), 0), waiting * arrivals
         laws, delays = PoissonLaw.of(jnp.append(timed, waiting)), np.arange(_SHORTEST)[:, None]
         levels = np.append(0, np.repeat(np.arange(len(_WIDTHS) - 1), BLOCK // _WIDTHS[1:])[::-1])
-        places = (
-            np.arange(_LONGEST)[:, None],
-            _LONGEST + _SHORTEST * levels + delays,
-            len(timed) + np.arange(len(waiting))[None],
-        )
+        wider = _LONGEST + _SHORTEST * levels + delays
+        places = np.arange(_LONGEST)[:, None], wider, len(timed) + np.arange(len(waiting))[None]
         return cls(timed, waiting, *(PoissonLaw._make(field[..., own[None]] for field in laws) for own in places))
 
 

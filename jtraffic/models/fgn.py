@@ -3,8 +3,7 @@
 from typing import Any
 
 from jtraffic.engine.promotion import standard_promotion
-from jtraffic.latent.fractional import FractionalNoise
-from jtraffic.latent.fractional_bank import fractional_bank
+from jtraffic.latent.fractional import FractionalNoise, fractional_bank
 from jtraffic.marginals.polynomial import Polynomial
 from jtraffic.models.transformed import TransformedGaussian
 

@@ -64,10 +64,8 @@ class Periodic(Model):
         kinds = lax.dynamic_slice_in_dim(repeated, state[1], steps)
         columns = []
         for channel, row in enumerate(self.marginals):
-            values, *others = (
-                marginal.sample(own, gaussians[column], noise.fork(channel + 1))
-                for marginal, own, column in zip(row, plan[1][channel], self.columns[channel], strict=True)
-            )
+            laws = zip(row, plan[1][channel], self.columns[channel], strict=True)
+            values, *others = (law.sample(own, gaussians[column], noise.fork(channel + 1)) for law, own, column in laws)
             for kind, other in enumerate(others, 1):
                 values = jnp.where(kinds == kind, other, values)
             columns.append(values)
@@ -91,9 +89,8 @@ class Periodic(Model):
         fading, places = 1 - 1 / (_PERIODS * period), np.arange(period)
         weights = events.is_real * fading ** jnp.maximum(events.count - 1 - steps, 0)
         folded = jax.ops.segment_sum(lax.stop_gradient(fits) * weights[:, None], steps % period, period)
-        evidence = belief[1] * fading**events.count + folded[places, pattern[(places[:, None] + places) % period]].sum(
-            1
-        )
+        at_each_place = folded[places, pattern[(places[:, None] + places) % period]].sum(1)
+        evidence = belief[1] * fading**events.count + at_each_place
         kinds = pattern[(evidence.argmax() + steps) % period]
 
         def own(of_kinds: Array) -> Array:

@@ -114,8 +114,7 @@ class SceneVideo(Model):
 
     def check(self) -> None:
         super().check()
-        shapes = self.means.shape, self.poles.shape, self.spreads.shape, self.change.shape
-        fits = shapes == ((3,), (2,), (4,), ())
+        fits = (self.means.shape, self.poles.shape, self.spreads.shape, self.change.shape) == ((3,), (2,), (4,), ())
         require(fits, "scene video needs 3 means, 2 poles, 4 spreads and 1 chance of change")
         require(self.spreads.max() < 43, "a standard deviation is over 1e18: give sizes in a larger unit")
 

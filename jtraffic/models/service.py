@@ -101,10 +101,8 @@ class GivenService(Service):
             busy, _ = scipy.optimize.nnls(basis, target, maxiter=10_000)
             if abs(basis @ busy - target).max() < _TOLERANCE:
                 return cls(chances[:size], (busy * basis[-1])[busy > 0], np.log(DECAYS[busy > 0]))
-        raise InputError(
-            f"the service law has a peak or an end beyond {_LONGEST_HEAD} slots, where only a smooth tail can be kept: "
-            "give it in wider slots"
-        )
+        fault = f"the service law has a peak or an end beyond {_LONGEST_HEAD} slots"
+        raise InputError(f"{fault}, where only a smooth tail can be kept: give it in wider slots")
 
     def mixture(self) -> Mixture:
         total = abs(self.head).sum() + abs(self.tail).sum()

@@ -81,10 +81,8 @@ class TransformedGaussian(Model):
         return state, (*columns[:gap], columns[gap] * jnp.where(jnp.arange(steps) == 0, left, 1), *columns[gap + 1 :])
 
     def _channels_from(self, plan: tuple[Any, ...], gaussians: Columns, noise: Noise) -> Columns:
-        return tuple(
-            marginal.sample(plan[1][channel], gaussians[channel], noise.fork(channel + 1))
-            for channel, marginal in enumerate(self.marginals)
-        )
+        laws = enumerate(self.marginals)
+        return tuple(each.sample(plan[1][at], gaussians[at], noise.fork(at + 1)) for at, each in laws)
 
     def why_no_filter(self, density: bool) -> str | None:
         return self.latent.why_no_filter(density) or why_no_density(self.marginals if density else ())

@@ -10,7 +10,7 @@ import jtraffic as jt
 from jtraffic.evaluation.dimension.fitted_trace import with_record
 from jtraffic.inference.forecast import continued
 from jtraffic.models.base import origin_of
-from jtraffic.models.queue_record import LOADS
+from jtraffic.models.origin import LOADS
 from jtraffic.sharing.disclosure import disclosures
 
 KEY, EVENTS = jax.random.key(0), 2000

@@ -7,8 +7,7 @@ import scipy.stats
 
 import jtraffic as jt
 from jtraffic.legacy.batched import Batched, Fill
-from jtraffic.legacy.lines import KNOTS
-from jtraffic.legacy.modulated import Modulated
+from jtraffic.legacy.modulated import KNOTS, Modulated
 from tests.zoo import ZOO
 
 KEY = jax.random.key(0)

@@ -73,7 +73,9 @@ def where_needed(
     return _visit_needed(step, needed, shared, carry, members, states)
 
 
-def _visit_needed(step: Step, needed: Array, shared: Any, carry: Any, members: Any, states: Any) -> tuple[Any, Any]:
+def _visit_needed(
+    step: Step, needed: Bool[Array, " members"], shared: Any, carry: Any, members: Any, states: Any
+) -> tuple[Any, Any]:
     """The other members cost nothing.
 
     A loop of unknown length cannot be differentiated in reverse, so a derivative visits them all.

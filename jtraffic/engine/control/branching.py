@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from jtraffic.engine import backend
 from jtraffic.engine.control.loops import varying_like
@@ -27,7 +27,9 @@ def if_needed(needed: Bool[Array, ""], step: Callable[[Tree], Tree], state: Tree
     return lax.cond(in_any_stream(needed), step, lambda state: state, varying_like(state, state, needed))
 
 
-def shortcut(index: Array, cases: Sequence[Callable[[Any], Tree]], general: Callable[[Any], Tree], given: Any) -> Tree:
+def shortcut(
+    index: Int[Array, ""], cases: Sequence[Callable[[Any], Tree]], general: Callable[[Any], Tree], given: Any
+) -> Tree:
     """`general(given)`, by the case of this index, which gives the same with less work."""
     return general(given) if backend.is_accelerated() else lax.switch(index, cases, given)
 

@@ -61,7 +61,9 @@ class Recurrence(NamedTuple):
         shape = (len(readout), -1, GRANULE)
         return cls(response.reshape(shape), decay.reshape(shape), impulse[::-1], tuple(levels))
 
-    def filter(self, state: Float[Array, "copies order"], shocks: Array) -> tuple[Array, Columns]:
+    def filter(
+        self, state: Float[Array, "copies order"], shocks: Float[Array, "steps copies"]
+    ) -> tuple[Float[Array, "copies order"], Columns]:
         shocks = shocks.reshape(-1, len(state), GRANULE)
         state, starts = _states(self.levels, state, einsum("gjt,ta->gja", shocks, self.push).swapaxes(0, 1))
         shocks, starts = shocks.reshape(len(shocks), -1), starts.swapaxes(0, 1).reshape(len(shocks), -1)
@@ -132,7 +134,9 @@ def totals_before(first: Int[Array, ""], changes: Int[Array, " steps"]) -> Int[A
     return loops.scan(lambda total, change: (total + change, total), first, changes)[1]
 
 
-def autoregression(drift: Array, first: Array, pushes: Float[Array, "steps ..."]) -> Float[Array, "steps ..."]:
+def autoregression(
+    drift: Float[Array, ""], first: Float[Array, ""], pushes: Float[Array, " steps"]
+) -> Float[Array, " steps"]:
     """The state after each step of s += drift·s + push, by an associative scan."""
 
     def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -45,7 +45,9 @@ def while_needed(
     return jax.tree.map(lambda leaf: leaf[0], loop(leaves, jax.tree.map(lambda leaf: leaf[None], state)))
 
 
-def _over_rows(needs: Callable[..., Any], step: Callable[..., Any], by_row: list[bool], kinship: Kinship | None) -> Any:
+def _over_rows(
+    needs: Callable[..., Any], step: Callable[..., Any], by_row: list[bool], kinship: Kinship | None
+) -> Callable[..., Any]:
     """The loop for states with a first axis of rows. `by_row` says which of the shared arrays have that axis too."""
 
     @custom_vmap

@@ -15,8 +15,7 @@ from jtraffic.evaluation.dimension.estimate import Estimate, rounded
 from jtraffic.evaluation.dimension.target import Needs, Target
 from jtraffic.evaluation.queue_figures import stream_figures, stride_for
 from jtraffic.models.base import Model, origin_of, with_origin
-from jtraffic.models.origin import Origin
-from jtraffic.models.queue_record import LOADS, QUANTILES, QueueRecord
+from jtraffic.models.origin import LOADS, QUANTILES, Origin, QueueRecord
 from jtraffic.models.wrappers.base import Continued, layers
 from jtraffic.naming.vocabulary import work_channel
 from jtraffic.trace import Trace

@@ -14,9 +14,9 @@ from jtraffic.engine.noise import Noise
 from jtraffic.latent.banked import poles
 from jtraffic.latent.banked.poles import WARM_UP
 from jtraffic.latent.textured.kernel.runs import RUN
+from jtraffic.latent.textured.process import measured_covariance
 from jtraffic.latent.textured.reference import BLOCK
-from jtraffic.marginals.grid import Grid
-from jtraffic.marginals.hermite import MASSES, Expansion, hermite
+from jtraffic.marginals.hermite import Expansion, hermite
 
 if TYPE_CHECKING:
     from jtraffic.latent.banked.process import BankTextured, Plan
@@ -36,11 +36,8 @@ def covariance(latent: "BankTextured", functions: Expansion, columns: tuple[int,
         return state.phase, *latent.blocks(plan, state, noise.fork(1), length)[1:]
 
     phases, scores, slow = jax.vmap(measured, out_axes=(0, 1, 1))(noises)
-    values = functions.profile / np.sqrt(MASSES).astype(functions.profile.dtype)[None]
-    series = [Grid.through(values[row])(scores[latent.columns[at], :, BLOCK:]) for row, at in enumerate(columns)]
     drivers = _drivers(latent, plan, phases + WARM_UP * BLOCK, slow[..., 1:], lags)
-    spread = jnp.sqrt(jnp.sum(functions.profile**2, axis=-1) + 1e-36)
-    return simulated.correlation(jnp.stack(series), lags, drivers) * (spread[:, None] * spread[None])[None]
+    return measured_covariance(functions, [scores[latent.columns[at], :, BLOCK:] for at in columns], lags, drivers)
 
 
 def _drivers(

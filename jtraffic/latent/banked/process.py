@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, einsum, is_traced, parameter, require
-from jtraffic.engine.process import whole_lags
+from jtraffic.engine.process import ByLag
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.fusion import stored
 from jtraffic.latent.banked import correlation, envelope, opening, poles
@@ -28,7 +28,7 @@ from jtraffic.latent.banked.season import Cycle, Season
 from jtraffic.latent.textured.kernel.runs import RUN, drawn_runs, gaussians
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.latent.textured.texture import Tables, Texture
-from jtraffic.marginals.hermite import CELLS, CENTRES, Expansion, expand
+from jtraffic.marginals.hermite import Expansion
 
 _NOTABLE_SHARE = 0.02  # of a total's variance, in the slow poles
 
@@ -173,13 +173,7 @@ class BankTextured(Filtered):
         moved = State(states[blocks], tangent, phase, state.offset, scores[:, -1], state.offset < 0)
         return moved, scores.reshape(channels, -1), jnp.concatenate([slow, levels.astype(slow.dtype) / STATE])
 
-    def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
-        scores = expand(jnp.broadcast_to(jnp.asarray(CENTRES, self.coupling.dtype), (self.width, CELLS)))
-        return self.covariance(scores, tuple(range(self.width)), whole_lags(lags))
-
-    def covariance(
-        self, functions: Expansion, columns: tuple[int, ...], lags: Any
-    ) -> Float[Array, "lags functions functions"]:
+    def covariance(self, functions: Expansion, columns: tuple[int, ...], lags: Any) -> ByLag:
         """Measured on streams of a fixed key, and scaled to the functions' exact variances."""
         return correlation.covariance(self, functions, columns, jnp.asarray(lags, jnp.int32))
 

@@ -57,14 +57,8 @@ class Envelope(Part):
             return read(field).astype(np.int32).ravel()
 
         roots = read(self.shares).astype(np.float32).reshape(-1, self.top_rates.shape[1]).T * (1 / EVEN)
-        return Splits(
-            indices(self.blocks)[0],
-            read(self.top_rates).astype(np.float32).T,
-            indices(self.top_splits),
-            roots * roots,
-            indices(self.next_splits),
-            indices(self.choices),
-        )
+        top = indices(self.blocks)[0], read(self.top_rates).astype(np.float32).T, indices(self.top_splits)
+        return Splits(*top, roots * roots, indices(self.next_splits), indices(self.choices))
 
     def check(self) -> None:
         require(type(self.depth) is int and 0 <= self.depth <= 8, "an envelope's depth must be from 0 to 8")

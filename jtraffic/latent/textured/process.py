@@ -14,13 +14,14 @@ from jtraffic.engine import simulated
 from jtraffic.engine.control.gradients import without_gradient
 from jtraffic.engine.noise import Noise, Words, threefry
 from jtraffic.engine.parameters import Constant, constant, einsum, is_traced, parameter, require
-from jtraffic.engine.process import whole_lags
+from jtraffic.engine.process import ByLag
+from jtraffic.engine.simulated import Drivers
 from jtraffic.latent.base import Latent
 from jtraffic.latent.textured.envelope import Envelope, Splits, block_rates
 from jtraffic.latent.textured.kernel.runs import RUN, drawn_runs, gaussians
 from jtraffic.latent.textured.texture import BLOCK, Tables, Texture
 from jtraffic.marginals.grid import Grid
-from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, Expansion, expand
+from jtraffic.marginals.hermite import MASSES, Expansion
 
 _TICKS = 4096  # a stream's progress through the envelope is counted in this many parts of a block
 _NO_GRADIENT = "burstiness has no gradient in a replica, or a default fit of release 0.3.0; fit the default again"
@@ -129,14 +130,8 @@ class Textured(Latent):
     def _season(self, plan: Plan, phases: Int[Array, " steps"]) -> Int[Array, "quantities steps"]:
         return plan.season[:, phases % plan.period * plan.season.shape[1] // plan.period]
 
-    def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
-        scores = expand(jnp.broadcast_to(jnp.asarray(CENTRES, self.emphasis.dtype), (self.width, CELLS)))
-        return self.covariance(scores, tuple(range(self.width)), whole_lags(lags))
-
-    def covariance(
-        self, functions: Expansion, columns: tuple[int, ...], lags: Any
-    ) -> Float[Array, "lags functions functions"]:
-        """Measured on streams of a fixed key, and scaled to the functions' exact variances."""
+    def covariance(self, functions: Expansion, columns: tuple[int, ...], lags: Any) -> ByLag:
+        """Measured on streams of a fixed key."""
         return self._covariance(functions, columns, jnp.asarray(lags, jnp.int32), simulated.needs_drivers(lags))
 
     @eqx.filter_jit
@@ -144,11 +139,8 @@ class Textured(Latent):
         plan, noise = self.prepare(simulated.LENGTH), simulated.noises(self.emphasis.dtype)
         places = jax.vmap(lambda noise: self._random_place(plan, noise.fork(0)))(noise)
         scores = jax.vmap(lambda place, noise: self._runs(plan, place, noise, simulated.LENGTH)[1])(places, noise)
-        values = functions.profile / np.sqrt(MASSES).astype(functions.profile.dtype)[None]
-        series = jnp.stack([Grid.through(values[row])(scores[:, self.columns[at]]) for row, at in enumerate(columns)])
-        correlation = simulated.correlation(series, lags, self._drivers(plan, places, lags) if distant else None)
-        spread = jnp.sqrt(jnp.sum(functions.profile**2, axis=-1) + 1e-36)
-        return correlation * (spread[:, None] * spread[None])[None]
+        seen = [scores[:, self.columns[at]] for at in columns]
+        return measured_covariance(functions, seen, lags, self._drivers(plan, places, lags) if distant else None)
 
     def _drivers(self, plan: Plan, places: Place, lags: Int[Array, " lags"]) -> simulated.Drivers:
         """Distant events share only the rates that envelope and season give them, which can be read at any lag."""
@@ -191,9 +183,16 @@ class Textured(Latent):
         require(known, "a column names a channel that the texture lacks")
         require(quantities == channels + len(self.texture.totals), "the envelope and the texture do not fit together")
         rows, period = self.season.shape[0], np.asarray(self.period)
-        require(
-            1 <= rows <= period <= 2**15 and np.min(self.season) >= 1, "a season needs positive factors and a period"
-        )
+        valid = 1 <= rows <= period <= 2**15 and np.min(self.season) >= 1
+        require(valid, "a season needs positive factors and a period")
+
+
+def measured_covariance(functions: Expansion, scores: list[Array], lags: Array, drivers: Drivers | None) -> ByLag:
+    """Of functions, each of its own streams of scores, and scaled to the functions' exact variances."""
+    values = functions.profile / np.sqrt(MASSES).astype(functions.profile.dtype)[None]
+    series = jnp.stack([Grid.through(values[row])(own) for row, own in enumerate(scores)])
+    spread = jnp.sqrt(jnp.sum(functions.profile**2, axis=-1) + 1e-36)
+    return simulated.correlation(series, lags, drivers) * (spread[:, None] * spread[None])[None]
 
 
 def _ahead(plan: Plan, place: Place, blocks: Int[Array, "..."]) -> tuple[Array, Array]:

@@ -19,6 +19,8 @@ from jaxtyping import Array, Float, Int, Key
 from jtraffic.engine.parameters import einsum
 
 AnyArray = Array | np.ndarray
+Scores = Float[Array, "channels batch"]
+Values = Float[Array, "totals cells"]
 
 BLOCK = 32
 """Events in a block of the envelope."""
@@ -71,7 +73,7 @@ class Network(NamedTuple):
     scaling: Scaling
     lags: Int[Array, " lags"]
     scores: Float[Array, "channels cells"]
-    values: Float[Array, "totals cells"]
+    values: Values
 
 
 class Context(NamedTuple):
@@ -137,7 +139,7 @@ class Mixture(NamedTuple):
     log_scales: Float[Array, "channels components batch"]
 
 
-def inputs(context: Context, values: Float[Array, "totals cells"]) -> Float[Array, "inputs batch"]:
+def inputs(context: Context, values: Values) -> Float[Array, "inputs batch"]:
     """What the network sees before an event. `values` has the value that each cell stands for."""
     totals = len(values)
 
@@ -173,7 +175,7 @@ def standardised(inputs: Any, scaling: Scaling) -> Any:
     return (inputs.clip(low, high) - centre) / spread
 
 
-def forward(layers: Layers, inputs: Float[Array, "inputs batch"], scores: Float[Array, "channels batch"]) -> Mixture:
+def forward(layers: Layers, inputs: Float[Array, "inputs batch"], scores: Scores) -> Mixture:
     """The law of each channel's score, given standardised inputs and the `scores` of the channels before it."""
     hidden, outputs = einsum("ui,ib->ub", layers.hidden, inputs) + layers.hidden_bias[:, None], []
     for output, given, score in zip(layers.output, layers.given, scores, strict=True):
@@ -183,9 +185,7 @@ def forward(layers: Layers, inputs: Float[Array, "inputs batch"], scores: Float[
     return Mixture(logits, means, jnp.clip(log_scales, *LOG_SCALES))
 
 
-def log_prob(
-    mixture: Mixture, low: Float[Array, "channels batch"], high: Float[Array, "channels batch"]
-) -> Float[Array, "channels batch"]:
+def log_prob(mixture: Mixture, low: Scores, high: Scores) -> Float[Array, "channels batch"]:
     """The log probability that each channel's score falls between `low` and `high`.
 
     A value that often repeats covers a whole interval of scores, so a density would not do. The probability is kept
@@ -197,11 +197,8 @@ def log_prob(
 
 
 def sample(
-    key: Key[Array, ""],
-    network: Network,
-    inputs: Float[Array, "inputs batch"],
-    ceilings: Float[Array, "channels batch"] | None = None,
-) -> Float[Array, "channels batch"]:
+    key: Key[Array, ""], network: Network, inputs: Float[Array, "inputs batch"], ceilings: Scores | None = None
+) -> Scores:
     """Draw one event's scores from standardised inputs. A draw over its ceiling is lowered to it."""
     (channels, cells), batch = network.scores.shape, inputs.shape[1]
     known, drawn = jnp.zeros((channels, batch), inputs.dtype), []
@@ -231,9 +228,7 @@ def cell_of(score: Float[Array, "..."], cells: int) -> Int[Array, "..."]:
     return jnp.clip(jnp.floor((score + REACH) * (cells / (2 * REACH))).astype(jnp.int32), 0, cells - 1)
 
 
-def cell_reaching(
-    values: Float[Array, "totals cells"], amounts: Float[AnyArray, "totals batch"]
-) -> Int[Array, "totals batch"]:
+def cell_reaching(values: Values, amounts: Float[AnyArray, "totals batch"]) -> Int[Array, "totals batch"]:
     """The first cell whose value reaches each amount, or else the first cell that has the largest value."""
     logs = linear_log2(jnp.maximum(values, 1))
     wanted = jnp.floor(linear_log2(jnp.maximum(amounts, 1)) * GRID_STEPS) / GRID_STEPS

@@ -15,9 +15,12 @@ from jax import lax
 from jaxtyping import Array, Float, Key
 
 from jtraffic.latent.textured import reference
-from jtraffic.latent.textured.reference import BLOCK, HIGH_SCORE, MEAN, REACH, TREND_EVENTS, Context, Network
+from jtraffic.latent.textured.reference import BLOCK, HIGH_SCORE, MEAN, REACH, TREND_EVENTS, Context, Network, Values
 
 _SHIFTS = 128  # the sizes of shift that matching tries
+
+Rows = Float[Array, "... rows batch"]
+Totals = Float[Array, "totals batch"]
 
 
 class Memory(NamedTuple):
@@ -94,11 +97,7 @@ def fill(
     return lax.scan(fill_block, (Memory.blank(channels, batch), jnp.zeros((count, batch))), jnp.arange(blocks))[1]
 
 
-def match_block_totals(
-    values: Float[Array, "totals cells"],
-    scores: Float[Array, "block totals batch"],
-    targets: Float[Array, "totals batch"],
-) -> Float[Array, "block totals batch"]:
+def match_block_totals(values: Values, scores: Rows, targets: Totals) -> Rows:
     """Shift a block's scores by as little as brings each total to within `MEAN` of its target, or else nearest to that.
 
     Steering leaves errors of a few per cent, which a queue near saturation would feel. A shift of scores, unlike a
@@ -111,13 +110,13 @@ def match_block_totals(
     return jnp.clip(scores + jnp.argmin(abs(reached - goal[None]), axis=0)[None] * step, -REACH, REACH)
 
 
-def looked_up(table: Float[Array, "rows cells"], drawn: Float[Array, "... rows batch"]) -> Array:
+def looked_up(table: Float[Array, "rows cells"], drawn: Rows) -> Rows:
     """What each drawn score stands for, by its own row of the table."""
     rows = jnp.broadcast_to(jnp.arange(len(table))[:, None], drawn.shape)
     return table[rows, reference.cell_of(drawn, table.shape[1])]
 
 
-def highest_scores(values: Float[Array, "totals cells"], room: Float[Array, "totals batch"]) -> Array:
+def highest_scores(values: Values, room: Totals) -> Totals:
     """The highest scores whose values about fit the room. A logistic tail would otherwise bring stray spikes."""
     cell, cells = reference.cell_reaching(values, room), values.shape[1]
     anything_fits = cell == reference.cell_reaching(values, 2 * values[:, -1:])

@@ -117,10 +117,8 @@ class SharedBank(Part):
         return -(squares + jnp.log(own).sum()) / 2 - jnp.log(jnp.diag(root)).sum()
 
     def check(self) -> None:
-        fits = self.lives.ndim == 1 and self.weights.shape == self.loadings.shape[:-1] == (
-            len(self.lives),
-            self.weights.shape[-1],
-        )
+        shape = len(self.lives), self.weights.shape[-1]
+        fits = self.lives.ndim == 1 and self.weights.shape == self.loadings.shape[:-1] == shape
         require(fits, "a shared bank needs a weight and loadings for each pole and source")
 
 
@@ -132,10 +130,8 @@ class BankStart(Start):
 
     @classmethod
     def of(cls, known: Known) -> "BankStart":
-        covariance = jnp.moveaxis(known.covariance, -1, 0)
-        return cls(
-            known.mean, jnp.linalg.cholesky(covariance + 1e-4 * jnp.eye(len(known.mean), dtype=known.mean.dtype)[None])
-        )
+        jitter = 1e-4 * jnp.eye(len(known.mean), dtype=known.mean.dtype)[None]
+        return cls(known.mean, jnp.linalg.cholesky(jnp.moveaxis(known.covariance, -1, 0) + jitter))
 
     def draw(self, state: tuple[States, Array], noise: Noise) -> tuple[States, Array]:
         return self.mean + einsum("spq,qs->ps", self.root, state[0]), state[1]

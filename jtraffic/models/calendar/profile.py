@@ -1,7 +1,6 @@
 """A factor on the load that follows the week, a trend and growth."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -79,9 +78,8 @@ class Calendar(Part):
     ) -> Self:
         """The calendar of a history that ends at `date`, in seconds since 1970."""
         slopes = np.zeros(np.shape(profile)[1:]) + slope
-        return cls(
-            np.asarray(profile), slopes, np.zeros(()), fade, phase, present=date / DAY, zone=zone, **_clock(date, zone)
-        )
+        clock = {"present": date / DAY, "zone": zone, **_clock(date, zone)}
+        return cls(np.asarray(profile), slopes, np.zeros(()), fade, phase, **clock)
 
     @property
     def date(self) -> float:
@@ -101,10 +99,8 @@ class Calendar(Part):
 
     def drifts(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times sources"]:
         """The logarithm of the trend and the growth at any seconds since 1970, in NumPy."""
-        slope, growth, fade, present = (
-            np.asarray(x, float) for x in (self.slope, self.growth, self.fade, self.present)
-        )
-        age = (np.asarray(times) / DAY - present)[:, None]
+        slope, growth, fade = (np.asarray(field, float) for field in (self.slope, self.growth, self.fade))
+        age = (np.asarray(times) / DAY - np.asarray(self.present, float))[:, None]
         return np.clip(slope * fade * np.tanh(age / fade) + growth * age, -_MOST_DRIFT, _MOST_DRIFT)
 
     def factors(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times sources"]:
@@ -138,18 +134,15 @@ def _clock(date: float, zone: str) -> dict[str, np.ndarray]:
 
 def calendar_of(model: Model) -> Calendar | None:
     """The first calendar in a model."""
-    return next((part for part in parts_of(model) if isinstance(part, Calendar)), None)
+    return next(parts_of(model, Calendar), None)
 
 
 def placed(model: Model, date: float) -> Model:
     """The model with streams that start at so many seconds since 1970."""
-    return _with_calendars(model, lambda calendar: calendar.at(date))
+    return with_origin(map_parts(lambda calendar: calendar.at(date), model, Calendar), origin_of(model))
 
 
 def grown(model: Model, growth: Any) -> Model:
     """The model with a load whose logarithm rises by so much more each day, from the end of its history on."""
-    return _with_calendars(model, lambda calendar: dataclasses.replace(calendar, growth=calendar.growth + growth))
-
-
-def _with_calendars(model: Model, change: Callable[[Calendar], Calendar]) -> Model:
-    return with_origin(map_parts(change, model, Calendar), origin_of(model))
+    changed = map_parts(lambda part: dataclasses.replace(part, growth=part.growth + growth), model, Calendar)
+    return with_origin(changed, origin_of(model))

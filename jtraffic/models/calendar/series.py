@@ -113,10 +113,8 @@ class CalendarSeries(Model):
         deviation = jnp.sqrt(jnp.exp(self.bank.weights).sum(axis=0, keepdims=True))
         at = jax.vmap(lambda node: self._loads(plan, place, jnp.broadcast_to(node * deviation, place.root.shape)))
         loads, weights = at(jnp.asarray(_NODES, dtype)), np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-        basis = (
-            np.polynomial.hermite_e.hermevander(_NODES, _TERMS).T
-            / np.sqrt(np.cumprod([1, *range(1, _TERMS + 1)]))[:, None]
-        )
+        norms = np.sqrt(np.cumprod([1, *range(1, _TERMS + 1)]))
+        basis = (np.polynomial.hermite_e.hermevander(_NODES, _TERMS) / norms).T
         means = einsum("n,nts->ts", weights.astype(dtype), loads)[None]
         variances = einsum("n,nts->ts", weights.astype(dtype), (loads - means) ** 2)[None]
         return jnp.vstack([variances, means, einsum("kn,nts->kts", (basis * weights)[1:].astype(dtype), loads - means)])

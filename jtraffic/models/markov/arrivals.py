@@ -24,9 +24,8 @@ from jtraffic.marginals.base import Marginal, expansions, variances, why_no_dens
 from jtraffic.models.base import Model
 from jtraffic.models.counting import with_slope_of
 from jtraffic.models.markov import sojourns
-from jtraffic.models.markov.chain import ArrivalChain, Walk
+from jtraffic.models.markov.chain import ArrivalChain, InChain, Walk
 from jtraffic.models.markov.counts import MarkovCounts
-from jtraffic.models.markov.forward import InChain, forward
 from jtraffic.models.stochastic_matrix import Square, draw_state
 from jtraffic.models.wrappers.base import Annotation, Continued, unwrap
 from jtraffic.models.wrappers.slotted import Slotted
@@ -93,7 +92,7 @@ class MarkovArrivals(Model):
         channels = list(zip(events.values.T, events.log_slopes.T, strict=True))
         gaps, log_slopes = channels.pop(self.channels.index("gap"))
         marks = sum(mark.scores(*seen).log_density() for mark, seen in zip(self.marks, channels, strict=True))
-        return forward(*self.matrices(), belief, gaps, events.is_real, log_slopes + marks)
+        return self.chain.forward(belief, gaps, events.is_real, log_slopes + marks)
 
     def given(self, belief: Array) -> Model:
         return Continued(self, InChain.of(belief))
@@ -120,7 +119,11 @@ class MarkovArrivals(Model):
         """The index of dispersion: the variance over the mean of the number of events in each of these seconds."""
         times = numbers("times", times)
         require(is_traced(times) or np.all(times > 0), f"times must be positive: {times}")
-        return _count_variances(self.chain, times) / (self.rate() * times)
+        return self._count_variances(times) / (self.rate() * times)
+
+    @jax.jit
+    def _count_variances(self, times: Array) -> Array:
+        return jax.vmap(lambda time: self.chain.count_covariance(time, np.zeros(1, np.int32))[0])(times)
 
     def counts(self, slot: float) -> Slotted:
         """The model of the number of events in each slot of this many seconds."""
@@ -288,8 +291,3 @@ def _move_by_move(walk: Walk, state: Array, noise: Noise) -> tuple[Array, Float[
     start = state, jnp.int32(0), jnp.uint32(0), jnp.zeros(_EVENTS, walk.holding.dtype)
     state, _, _, gaps = loops.while_loop(unfinished, batch, start)
     return state, gaps
-
-
-@jax.jit
-def _count_variances(chain: ArrivalChain, times: Array) -> Array:
-    return jax.vmap(lambda time: chain.count_covariance(time, np.zeros(1, np.int32))[0])(times)

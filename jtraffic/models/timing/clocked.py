@@ -19,9 +19,8 @@ from jtraffic.messages import duration
 from jtraffic.models.base import Model
 from jtraffic.models.calendar.profile import Calendar
 from jtraffic.models.calendar.zones import DAY, WEEK
-from jtraffic.models.timing.measured import Measured
-from jtraffic.models.wrappers.base import Reversible
-from jtraffic.models.wrappers.cyclic import spread_over_ticks, wrapped_sums
+from jtraffic.models.wrappers.base import Measured, Reversible
+from jtraffic.models.wrappers.cyclic import on_ticks, spread_over_ticks, wrapped_sums
 from jtraffic.trace import Trace
 
 HORIZON = 104 * WEEK
@@ -145,16 +144,14 @@ class Clocked(Measured, Reversible):
         for warp, before in zip(plan[1][0], state[1], strict=True):
             place, gaps = warp.apply(before, gaps)
             places.append(place)
-        ticks, shares, filled = wrapped_sums(gaps / jnp.where(tick > 0, tick, 1), state[2])
-        gaps = jnp.where(tick > 0, (ticks + (filled < shares).astype(gaps.dtype)) * tick, gaps)
+        gaps, filled = on_ticks(gaps, tick, state[2])
         usual = columns[index] / plan[3]  # the derivative is that of a gap at the mean rate
         gaps += usual - lax.stop_gradient(usual)
-        return (inner, places, filled[-1]), (*columns[:index], gaps, *columns[index + 1 :])
+        return (inner, places, filled), (*columns[:index], gaps, *columns[index + 1 :])
 
     def inputs_of(self, trace: Trace) -> np.ndarray | None:
         """Each event's day and second since 1970. Events without dates are taken to begin where streams do."""
-        is_dated = trace.start is not None and self.is_dated
-        return np.column_stack(np.divmod(trace.times, DAY)) if is_dated else None
+        return np.column_stack(np.divmod(trace.times, DAY)) if trace.start is not None and self.is_dated else None
 
     def prior(self) -> tuple[Any, Float[Array, "2"]]:
         return self.model.prior(), self.calendar.origin.value

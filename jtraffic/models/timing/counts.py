@@ -29,7 +29,7 @@ _PEAK = 16  # times the mean count, for which there must be room
 
 
 def _may_be_series(model: Model) -> bool:
-    is_timed = any(isinstance(part, Clocked | Requests | Scheduled) for part in parts_of(model))
+    is_timed = any(parts_of(model, Clocked | Requests | Scheduled))
     return "gap" in model.channels and len(model.channels) > 1 and not model.labels and not is_timed
 
 
@@ -95,22 +95,18 @@ def to_requests(
         >>> jt.generate_slots(events, jax.random.key(0), slots=3, seconds=60).ravel().tolist()
         [5.0, 5.0, 5.0]
     """
+    from jtraffic.models.markov.arrivals import poisson
+
     check_model(model)
-    return as_events(model, _or_poisson(like), holds, column)
-
-
-def _or_poisson(like: Model | None) -> Model:
-    from jtraffic.models.markov.arrivals import poisson  # which most commands never need
-
-    return poisson() if like is None else like
+    return as_events(model, poisson() if like is None else like, holds, column)
 
 
 def _requests(model: Model, step: float, factors: dict[str, float], like: Model | None) -> Model:
-    from jtraffic.models.markov.arrivals import is_poisson
+    from jtraffic.models.markov.arrivals import is_poisson, poisson  # which most commands never need
 
-    check_model(like := _or_poisson(like))
+    check_model(like := poisson() if like is None else like)
     require(model.endless, "a model that is made in one piece gives no requests; fit the default, or an endless one")
-    is_plain = like.endless and not any(isinstance(part, Requests | Scheduled) for part in parts_of(like))
+    is_plain = like.endless and not any(parts_of(like, Requests | Scheduled))
     lends = "gap" in like.channels and is_plain and not (calendar_of(like) and _may_be_series(like))
     require(lends, for_caller("--like takes a fit of single events with times, such as a log of requests"))
     like = with_origin(off_the_calendar(like), origin_of(like))
@@ -118,9 +114,8 @@ def _requests(model: Model, step: float, factors: dict[str, float], like: Model 
     count, most = float(events.mean_counts().sum()), CHUNK_EVENTS / model.granule / _PEAK
     advice = "fit shorter steps, or scale the model down"
     require(count <= most, f"a step of {duration(step)} holds {count:.3g} events, over {most:.3g}; {advice}")
-    origin = origin_of(model)
     require(count > 0, "the model's counts are all 0, so it has no events")
-    return with_origin(events, Origin(like.reading, seconds=origin.seconds, start=origin.start))
+    return with_origin(events, Origin(like.reading, seconds=origin_of(model).seconds, start=origin_of(model).start))
 
 
 def note_on(events: Model) -> list[str]:

@@ -20,7 +20,7 @@ from jtraffic.engine.xla.lookup import locate_among, take
 from jtraffic.messages import duration
 from jtraffic.models.base import Model
 from jtraffic.models.timing import steering
-from jtraffic.models.timing.measured import Measured
+from jtraffic.models.wrappers.base import Measured
 from jtraffic.trace import SOURCE
 
 CHUNK_EVENTS = 2**30
@@ -110,13 +110,12 @@ class Requests(Measured):
         own, opens, dtype = jnp.maximum(columns[index], 0), ranks == 0, columns[index].dtype
         to_come, recent = (counts - ranks).astype(dtype), place.recent
         if self.is_poisson:  # the sum is then minus the logarithm of the share that is left, as for sorted uniforms
-            sums, (before, rises) = steering.steered(place.sums, plan[4], own, 1 / to_come, 0 * own, opens)
+            sums, (before, rises) = steering.steered(place.sums, plan[4], own, (1 / to_come, 0 * own), opens)
             shares, left = -jnp.exp(-before) * jnp.expm1(-rises), jnp.exp(-before - rises)
         else:
             pace = steering.weights_and_renewals(counts.astype(dtype), to_come - 0.5, 1 - opens.astype(dtype) / 2)
-            sums, steered = steering.steered(place.sums, plan[4], own, *pace, opens)
-            cuts = (steering.hashed(numbers, place.seed).astype(dtype) + 0.5) / 2**16
-            recent, (before, rises) = steering.round_a_circle(recent, own, ranks, counts, cuts, steered)
+            sums, steered = steering.steered(place.sums, plan[4], own, pace, opens)
+            recent, (before, rises) = steering.round_a_circle(recent, own, ranks, counts, numbers, place.seed, steered)
             shares, left = rises / (1 + before) / (1 + before + rises), 1 / (1 + before + rises)
 
         empty = (jnp.diff(numbers, prepend=place.step) - 1).astype(dtype)

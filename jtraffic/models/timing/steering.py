@@ -32,6 +32,8 @@ _LEAST_LEVEL = 1e-3  # of the recent mean gap, as a share of the model's: a long
 _EVEN = 0.3  # gaps that vary by less than this share of their mean are steered evenly, however few
 
 Steps = Float[Array, " steps"]
+Numbers = Int[Array, " steps"]
+Pair = tuple[Steps, Steps]
 
 
 class Sums(NamedTuple):
@@ -40,15 +42,13 @@ class Sums(NamedTuple):
     level: Float[Array, ""]  # the recent mean gap
 
 
-def weights_and_renewals(count: Steps, to_come: Steps, step: Steps) -> tuple[Steps, Steps]:
-    """For `steered`. Each event lowers the count `to_come` by its `step`, which is under 1 if it opens a span."""
+def weights_and_renewals(count: Steps, to_come: Steps, step: Steps) -> Pair:
+    """The pace of `steered`. Each event lowers the count `to_come` by its `step`: under 1 if it opens a span."""
     return count * step / (to_come * (to_come + step)), 1 / jnp.clip(count, *_MEMORY)
 
 
-def steered(
-    sums: Sums, mean_gap: Array, gaps: Steps, weights: Steps, renewals: Steps, opens: Bool[Array, " steps"]
-) -> tuple[Sums, tuple[Steps, Steps]]:
-    """V before each event, and its rise."""
+def steered(sums: Sums, mean_gap: Array, gaps: Steps, pace: Pair, opens: Bool[Array, " steps"]) -> tuple[Sums, Pair]:
+    """V before each event, and its rise. `pace` has each event's weight, and its share in the recent mean."""
 
     def steer(sums: Sums, event: tuple[Array, ...]) -> tuple[Sums, tuple[Array, Array]]:
         gap, weight, renewal, opening = event
@@ -57,7 +57,7 @@ def steered(
         level = jnp.maximum(sums.level + (gap - sums.level) * renewal, _LEAST_LEVEL * mean_gap)
         return Sums(before + added, added - ((before + added) - before), level), (before, rise)
 
-    return in_one_kernel(functools.partial(loops.fine_scan, steer), sums, (gaps, weights, renewals, opens))
+    return in_one_kernel(functools.partial(loops.fine_scan, steer), sums, (gaps, *pace, opens))
 
 
 def no_gaps_yet(zero: Float[Array, ""]) -> Float[Array, " recent"]:
@@ -65,22 +65,18 @@ def no_gaps_yet(zero: Float[Array, ""]) -> Float[Array, " recent"]:
 
 
 def round_a_circle(
-    recent: Float[Array, " recent"],
-    gaps: Steps,
-    ranks: Int[Array, " steps"],
-    counts: Int[Array, " steps"],
-    cuts: Steps,
-    steering: tuple[Steps, Steps],
-) -> tuple[Float[Array, " recent"], tuple[Steps, Steps]]:
+    recent: Array, gaps: Steps, ranks: Numbers, counts: Numbers, spans: Numbers, seed: UInt32[Array, ""], steering: Pair
+) -> tuple[Float[Array, " recent"], Pair]:
     """The recent gaps, and what `steered` gave, with new values for the spans that hold `FEW` events or less.
 
-    Each event has its rank in its span, that span's count, and the point from 0 to 1 at which its circle is cut. Gaps
-    still to come are unknown, so the circle takes those of `FEW` events earlier.
+    Each event has its rank in its span, that span's count, and its number, which with the seed decides where the circle
+    is cut. Gaps still to come are unknown, so the circle takes those of `FEW` events earlier.
     """
+    cuts = (hashed(spans, seed).astype(gaps.dtype) + 0.5) / 2**16
     known = jnp.concatenate([jnp.where(recent < 0, jnp.tile(gaps[FEW - 1 :: -1], 2), recent), gaps])
     is_few, places = counts <= FEW, np.arange(FEW, dtype=np.int32)[None]
 
-    def lay(steering: tuple[Steps, Steps]) -> tuple[Steps, Steps]:
+    def lay(steering: Pair) -> Pair:
         firsts = FEW + lax.iota(jnp.int32, len(gaps)) - jnp.clip(ranks, 0, FEW - 1)
         window = lax.stop_gradient(take(known, firsts[:, None] + places))
         usual, is_own = window.mean(axis=1), places < counts[:, None]

@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import jax
 from jaxtyping import Array, Float
 
+from jtraffic.engine import simulated
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.process import Columns, Process
+from jtraffic.engine.process import Columns, Process, at_whole_lags
 from jtraffic.filtering.events import Events, Start
 from jtraffic.models.base import Model
 from jtraffic.trace import Trace
@@ -92,6 +94,18 @@ class Reversible(Wrapper):
 
 class Annotation(Reversible):
     """A wrapper that leaves the inner model's values as they are, and only says more about them."""
+
+
+class Measured(Wrapper):
+    """A wrapper whose variances and correlations have no closed form, and are measured on streams of a fixed key."""
+
+    @jax.jit
+    def variance(self) -> Float[Array, " channels"]:
+        return simulated.streams(self).var(axis=(1, 2))
+
+    @at_whole_lags
+    def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
+        return simulated.of_channels(simulated.streams(self), lags)
 
 
 class Continued(Wrapper):

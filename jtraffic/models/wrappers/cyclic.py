@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from jtraffic.engine import simulated
 from jtraffic.engine.control.gradients import without_gradient
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, require
-from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.process import Columns
 from jtraffic.engine.xla.lookup import take
 from jtraffic.filtering.events import Events, Start, slid
 from jtraffic.messages import duration
@@ -28,6 +27,8 @@ _PIECE = 2**24
 _PLACES, _PLACE = 2**11, np.uint32(2**21)  # at which a history's phase is sought, and the length of each
 _TRUST = 64  # events for which the model's mean rate counts there, which settles the phase of a short history
 _SPANS = 2**10, 2**14  # events, over which the growth in the variance of elapsed time is measured
+
+State = tuple[Any, Array, Array]  # the inner state, and the places in the cycle and in the tick
 
 
 class Cyclic(Reversible):
@@ -47,19 +48,15 @@ class Cyclic(Reversible):
         elapsed = jnp.cumsum(slowness) - slowness
         return self.model.prepare(steps), self.period.value, self.tick.value, slowness, elapsed
 
-    def start(self, plan: tuple[Any, ...], noise: Noise) -> tuple[Any, Array, Array]:
+    def start(self, plan: tuple[Any, ...], noise: Noise) -> State:
         in_cycle, in_tick = (noise.fork(use).below(_PIECE).astype(jnp.uint32) * PIECES for use in (1, 2))
         return self.model.start(plan[0], noise.fork(0)), in_cycle, in_tick
 
-    def advance(
-        self, plan: tuple[Any, ...], state: tuple[Any, Array, Array], noise: Noise, steps: int
-    ) -> tuple[Any, Columns]:
-        state, columns = self._advance_with_drivers(plan, state, noise, steps)
+    def advance(self, plan: tuple[Any, ...], state: State, noise: Noise, steps: int) -> tuple[State, Columns]:
+        state, columns = self._with_drivers(plan, state, noise, steps)
         return state, columns[: len(self.channels)]
 
-    def _advance_with_drivers(
-        self, plan: tuple[Any, ...], state: tuple[Any, Array, Array], noise: Noise, steps: int
-    ) -> tuple[Any, Columns]:
+    def _with_drivers(self, plan: tuple[Any, ...], state: State, noise: Noise, steps: int) -> tuple[State, Columns]:
         """The model's columns, then the inner model's, and last the clock's slowness at each event."""
         inner, columns = self.model.advance(plan[0], state[0], noise, steps)
         index, (period, tick, slowness, elapsed) = self.channels.index("gap"), plan[1:]
@@ -71,16 +68,10 @@ class Cyclic(Reversible):
         pieces = turns * PIECES + take(elapsed, last) - take(elapsed, first)
         across = (pieces + reached * take(slowness, last) - begun * take(slowness, first)) * (period / PIECES)
         gap = jnp.where((first == last) & (turns == 0), even * take(slowness, last), jnp.maximum(across, 0))
-        ticks, shares, filled = wrapped_sums(gap / jnp.where(tick > 0, tick, period), state[2])
-        gap = jnp.where(tick > 0, (ticks + (filled < shares).astype(gap.dtype)) * tick, gap)
+        gap, filled = on_ticks(gap, tick, state[2], period)
         gap += columns[index] - even  # on average a second of the inner clock is one of this
-        return (inner, ends[-1], filled[-1]), (
-            *columns[:index],
-            gap,
-            *columns[index + 1 :],
-            *columns,
-            take(slowness, last),
-        )
+        own = *columns[:index], gap, *columns[index + 1 :]
+        return (inner, ends[-1], filled), (*own, *columns, take(slowness, last))
 
     def prior(self) -> tuple[Any, "_Clock"]:
         places = jnp.zeros(_PLACES, self.period.value.dtype)
@@ -130,20 +121,15 @@ class Cyclic(Reversible):
         index = self.channels.index("gap")
         return self.model.variance().at[index].set(simulated.streams(self)[index].var())
 
-    def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        lags = whole_lags(lags)
-        return self._correlation(jnp.asarray(lags), simulated.needs_drivers(lags))
-
-    @eqx.filter_jit
-    def _correlation(self, lags: Array, distant: bool) -> Array:
+    @simulated.at_any_lags
+    def correlation(self, lags: Array, distant: bool) -> Float[Array, "lags channels channels"]:
         """The drivers of distant lags are the inner model's channels and the clock's slowness."""
-        width, drivers = len(self.channels), None
-        series, known = jnp.split(simulated.streams(self, self._advance_with_drivers), [width])
+        (series, known), drivers = jnp.split(simulated.streams(self, self._with_drivers), [len(self.channels)]), None
         if distant:
             between = jnp.pad(self.model.correlation(lags), ((0, 0), (0, 1), (0, 1)))
             of_cycle = self._slowness_correlation(known[self.channels.index("gap")], lags)
             drivers = simulated.Drivers(known, between.at[:, -1, -1].set(of_cycle))
-        return to_correlation(simulated.correlation(series, lags, drivers), jnp.ones(width, series.dtype), lags)
+        return simulated.of_channels(series, lags, drivers)
 
     def _slowness_correlation(self, gaps: Float[Array, "streams steps"], lags: Array) -> Float[Array, " lags"]:
         """The correlation of the clock's slowness, so many of the inner model's `gaps` apart.
@@ -168,16 +154,15 @@ class Cyclic(Reversible):
 
     def check(self) -> None:
         require("gap" in self.channels, "a cycle on the clock needs the channel gap")
-        require(
-            self.lengths.shape == (PIECES,) and np.min(self.lengths) > 0, f"a cycle needs {PIECES} positive lengths"
-        )
+        valid = self.lengths.shape == (PIECES,) and np.min(self.lengths) > 0
+        require(valid, f"a cycle needs {PIECES} positive lengths")
         require(np.asarray(self.period) > 0 and np.asarray(self.tick) >= 0, "a cycle needs a positive period")
 
 
 class CyclicFromInstant(Cyclic):
     """Its streams start at a random time of the cycle. No file holds one."""
 
-    def start(self, plan: tuple[Any, ...], noise: Noise) -> tuple[Any, Array, Array]:
+    def start(self, plan: tuple[Any, ...], noise: Noise) -> State:
         inner, in_cycle, in_tick = super().start(plan, noise)
         time = noise.fork(3).below(_PIECE).astype(plan[4].dtype) * (PIECES / _PIECE)
         return inner, jnp.sum(plan[4][1:] <= time, dtype=jnp.uint32) * _PIECE + in_cycle // PIECES, in_tick
@@ -200,7 +185,7 @@ class _InCycle(Start):
 
     place: Float[Array, ""]
 
-    def draw(self, state: tuple[Any, Array, Array], noise: Noise) -> tuple[Any, Array, Array]:
+    def draw(self, state: State, noise: Noise) -> State:
         return state[0], jnp.floor(self.place * _PIECE).astype(jnp.uint32) * PIECES, state[2]
 
 
@@ -210,6 +195,12 @@ def spread_over_ticks(gaps: Float[Array, " rows"], tick: Float[Array, ""], count
     draws = jnp.asarray(np.random.default_rng(0).random(len(gaps)), gaps.dtype)
     within = lax.sort((jnp.cumsum((gaps > tick / 2) | ~is_real), draws), num_keys=2)[1]
     return jnp.maximum(gaps + tick * jnp.diff(within, prepend=within[0]), 0) * is_real
+
+
+def on_ticks(gaps: Array, tick: Array, filled: UInt32[Array, ""], unit: Any = 1) -> tuple[Array, UInt32[Array, ""]]:
+    """The gaps between times that are rounded down to the tick, if any, and the place in it or else in the `unit`."""
+    ticks, shares, filled = wrapped_sums(gaps / jnp.where(tick > 0, tick, unit), filled)
+    return jnp.where(tick > 0, (ticks + (filled < shares).astype(gaps.dtype)) * tick, gaps), filled[-1]
 
 
 def wrapped_sums(amounts: Float[Array, " steps"], start: UInt32[Array, ""]) -> tuple[Array, Array, Array]:

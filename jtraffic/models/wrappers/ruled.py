@@ -1,6 +1,6 @@
-"""Rules between channels that every event keeps."""
+"""Rules between channels that every event keeps: caps, sums, and portions such as the cached tokens of a prompt."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -76,8 +76,7 @@ class Ruled(Reversible):
 
     def _covariance(self, lags: Any) -> Float[Array, "lags channels channels"]:
         spread = jnp.sqrt(self._inner_moments()[1] + 1e-36)
-        distant = simulated.needs_drivers(lags)
-        inner = self._capped_correlation(jnp.asarray(lags), distant) if self.caps else self.model.correlation(lags)
+        inner = self._capped_correlation(lags) if self.caps else self.model.correlation(lags)
         return einsum("oi,lij,pj->lop", self._adding * spread, inner, self._adding * spread)
 
     @jax.jit
@@ -90,7 +89,7 @@ class Ruled(Reversible):
         kept = (capped.var(axis=(1, 2)) + 1e-36) / (free.var(axis=(1, 2)) + 1e-36)
         return mean + (capped - free).mean(axis=(1, 2)), variance * kept
 
-    @eqx.filter_jit
+    @simulated.at_any_lags
     def _capped_correlation(self, lags: Array, distant: bool) -> Array:
         free, capped = self._simulated()
         drivers = simulated.Drivers(free, self.model.correlation(lags)) if distant else None
@@ -116,3 +115,64 @@ class Ruled(Reversible):
         used = {name for terms in self.terms for name in terms} | {name for cap in self.caps for name in cap[:2]}
         require(used <= set(self.model.channels) and all(self.terms), "a rule names a channel that the model lacks")
         require(all(cap[2] in (-1, 1) for cap in self.caps), "the sign of a cap must be 1 or -1")
+
+
+class Portion(Reversible):
+    """The inner model's channel `part` is a fraction from 0 to 1, which this multiplies by the channel `whole`.
+
+    If `tick` is not 0, the product is rounded to the nearest multiple of it that is not over the whole. The part's mean
+    and variance, and all correlations, are measured on streams of a fixed key.
+    """
+
+    tick: Constant = constant()
+    part: str = eqx.field(static=True)
+    whole: str = eqx.field(static=True)
+
+    def prepare(self, steps: int) -> tuple[Any, Array]:
+        return self.model.prepare(steps), self.tick.value
+
+    def start(self, plan: tuple[Any, Array], noise: Noise) -> Any:
+        return self.model.start(plan[0], noise)
+
+    def advance(self, plan: tuple[Any, Array], state: Any, noise: Noise, steps: int) -> tuple[Any, Columns]:
+        state, columns = self.model.advance(plan[0], state, noise, steps)
+        index = self.channels.index(self.part)
+        return state, (*columns[:index], self._part(plan[1], columns), *columns[index + 1 :])
+
+    def _part(self, tick: Array, columns: Sequence[Array] | Array) -> Array:
+        fraction, whole = (columns[self.channels.index(name)] for name in (self.part, self.whole))
+        exact, step = jnp.clip(fraction, 0, 1) * whole, jnp.where(tick > 0, tick, 1).astype(whole.dtype)
+        rounded = jnp.minimum(jnp.round(exact / step), jnp.floor(whole / step)) * step
+        # The second term is 0, and passes on the gradient that rounding would lose.
+        return jnp.where(tick > 0, jax.lax.stop_gradient(rounded) + (exact - jax.lax.stop_gradient(exact)), exact)
+
+    def undo(self, events: Events) -> Events:
+        index, whole = self.channels.index(self.part), events.values[:, self.channels.index(self.whole)]
+        whole = jnp.where(whole > 0, whole, 1)
+        shares = events.values[:, index] / whole
+        return events.with_channel(index, shares, jnp.where((shares > 0) & (shares < 1), -jnp.log(whole), 0))
+
+    @jax.jit
+    def mean(self) -> Float[Array, " channels"]:
+        part = self._part(self.tick.value, simulated.streams(self.model))
+        return self.model.mean().at[self.channels.index(self.part)].set(part.mean())
+
+    @jax.jit
+    def variance(self) -> Float[Array, " channels"]:
+        part = self._part(self.tick.value, simulated.streams(self.model))
+        return self.model.variance().at[self.channels.index(self.part)].set(part.var())
+
+    @simulated.at_any_lags
+    def correlation(self, lags: Array, distant: bool) -> Float[Array, "lags channels channels"]:
+        inner = simulated.streams(self.model)
+        drivers = simulated.Drivers(inner, self.model.correlation(lags)) if distant else None
+        series = inner.at[self.channels.index(self.part)].set(self._part(self.tick.value, inner))
+        return simulated.of_channels(series, lags, drivers)
+
+    def summary(self) -> str:
+        return f"{self.model.summary()}; {self.part} is a portion of {self.whole}"
+
+    def check(self) -> None:
+        known = self.part != self.whole and {self.part, self.whole} <= set(self.channels)
+        require(known, "a portion needs two different channels of the model")
+        require(self.tick.shape == () and np.asarray(self.tick) >= 0, "a portion's tick must be 0 or more")

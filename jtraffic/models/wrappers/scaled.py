@@ -6,15 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jtraffic.engine import simulated
 from jtraffic.engine.noise import Noise
-from jtraffic.engine.parameters import is_traced, parameter, require
+from jtraffic.engine.parameters import is_traced, map_parts, parameter, parts_of, require
 from jtraffic.engine.process import Columns
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.errors import InputError
 from jtraffic.filtering.events import Events
-from jtraffic.latent.banked.envelope import MOST_SPREAD
+from jtraffic.latent.banked.envelope import MOST_SPREAD, BankEnvelope
+from jtraffic.latent.banked.level import Level
 from jtraffic.latent.base import Latent, stretch
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.calendar.profile import calendar_of
@@ -22,8 +25,9 @@ from jtraffic.models.entities.keyed import with_more_objects, with_more_users
 from jtraffic.models.timing.growth import busier, keeps_time, with_growth
 from jtraffic.models.wrappers.base import Reversible
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.models.wrappers.spread import with_spread
 from jtraffic.naming.vocabulary import work_channel
+
+_MEASURED = 1024, 2048  # streams and events: many short ones, since the slow variation has one value in each
 
 
 class Scaled(Reversible):
@@ -51,6 +55,28 @@ class Scaled(Reversible):
 
     def check(self) -> None:
         require(self.factors.shape == (len(self.channels),), "a scaled model needs a factor for each channel")
+
+
+class Respread(Reversible):
+    """A model whose envelopes have another spread than was fitted.
+
+    Its means are still those of its tables, but its laws are not, so its variances are measured on streams of a fixed
+    key.
+    """
+
+    @jax.jit
+    def variance(self) -> Float[Array, " channels"]:
+        streams, length = _MEASURED
+        return simulated.streams(self.model, count=streams, length=length).var(axis=(1, 2))
+
+    def summary(self) -> str:
+        spread = float(np.asarray(next(parts_of(self, BankEnvelope)).spread))
+        return f"{self.model.summary()}; variation slower than the trace times {spread:.3g}"
+
+
+def has_spread(model: Model) -> bool:
+    """Whether the model's streams differ in their level, as other recordings of its source would."""
+    return any(parts_of(model, BankEnvelope))
 
 
 @standard_promotion
@@ -106,12 +132,14 @@ def scale(
     if (objects := _factor("objects", objects)) != 1:
         model = with_more_objects(model, objects)
     if is_traced(burstiness) or burstiness != 1:
-        parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Latent))
-        if not any(isinstance(part, Latent) for part in parts):
+        if not any(parts_of(model, Latent)):
             raise InputError(f"burstiness needs a latent process, and this model has none: {model.summary()}")
         model = stretch(model, burstiness)
     if is_traced(spread) or spread != 1:
-        model = with_spread(model, spread)
+        lacking = "spread needs a default fit of 600 events or more, which knows what is slower than its trace"
+        require(has_spread(model), f"{lacking}; for another model, burstiness changes the time scales")
+        model = map_parts(lambda part: part.with_spread(spread), model, BankEnvelope | Level)
+        model = model if isinstance(model, Respread) else Respread(model)
     if growth is not None:
         model, origin = with_growth(model, growth), origin.scaled(1.0, None)
     if (is_traced(rate) or rate != 1) and calendar_of(model):

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jtraffic import limits
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import Constant, constant, is_traced, numbers, parameter, parts_of, require
-from jtraffic.engine.process import Columns, Process, to_correlation, whole_lags
+from jtraffic.engine.process import Columns, Process, safe_power, to_correlation, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.compiling import closed_form
 from jtraffic.engine.xla.fusion import stored
@@ -124,14 +124,12 @@ class Scheduled(Wrapper):
         to_come = jnp.maximum(end.ahead_of(events), 1e-4)
         step = jnp.clip(-start.ahead_of(events), 0, 1)  # less than 1 for the event that opens a segment
         own, pace = jnp.maximum(columns[index], 0), steering.weights_and_renewals(count, to_come, step)
-        sums, (before, rises) = steering.steered(place.sums, plan.mean_gap, own, *pace, opens)
-        recent = state[2:]
-        if recent:
+        sums, rises = steering.steered(place.sums, plan.mean_gap, own, pace, opens)
+        if recent := state[2:]:
             ranks, counts = events - start.first_event(), jnp.maximum(end.first_event() - start.first_event(), 1)
-            cuts = (steering.hashed(segments, ~place.dither.seed).astype(own.dtype) + 0.5) / 2**16
-            *recent, (before, rises) = steering.round_a_circle(recent[0], own, ranks, counts, cuts, (before, rises))
-        gaps, left = _in_seconds(plan, table.locate(segments)[1], before, rises)
-        pauses = _delayed(left, place.left) + _between(plan, previous + 1, segments)
+            *recent, rises = steering.round_a_circle(recent[0], own, ranks, counts, segments, ~place.dither.seed, rises)
+        gaps, left = _in_seconds(plan, table.locate(segments)[1], *rises)
+        pauses = jnp.concatenate([place.left[None], left[:-1]]) + _between(plan, previous + 1, segments)
         clearance = take(plan.clearance, table.locate(segments)[1])
         marks = (segments - previous).astype(gaps.dtype), gaps + clearance
         gaps += jnp.where(opens, pauses + clearance, 0)
@@ -156,8 +154,7 @@ class Scheduled(Wrapper):
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
         index, (mean, square, spread) = self.channels.index("gap"), self._paces()
         lags, variance = whole_lags(lags), self.model.variance()
-        deviations = jnp.where(variance > 0, jnp.where(variance > 0, variance, 1) ** 0.5, 0)
-        inner, scales = self.model.correlation(lags), deviations.at[index].mul(mean)
+        inner, scales = self.model.correlation(lags), safe_power(variance, 0.5).at[index].mul(mean)
         own = inner[:, index, index] * variance[index] * square + spread * self.model.mean()[index] ** 2
         covariance = (inner * jnp.outer(scales, scales)[None]).at[:, index, index].set(own)
         return to_correlation(covariance, self.variance(), lags)
@@ -259,21 +256,10 @@ def schedule(
         kept = np.diff(times, prepend=0) > 0
         times = np.append(0, times[kept])
         coarse = times.astype(np.float32)
-        kind = Sparse if _is_sparse(np.diff(times), ends[kept]) else Scheduled
-        return kind(model, np.stack([coarse, times - coarse]), ends[kept], bool(exact))
+        counts = np.diff(times) * xp.mean(ends[kept], axis=1)  # which cannot tell while JAX traces them
+        is_sparse = not is_traced(ends) and counts[counts <= steering.FEW].sum() > _SPARSE_SHARE * counts.sum()
+        return (Sparse if is_sparse else Scheduled)(model, np.stack([coarse, times - coarse]), ends[kept], bool(exact))
     return Scheduled(model, jnp.pad(times[None], ((0, 1), (1, 0))), ends, bool(exact))
-
-
-def _is_sparse(spans: np.ndarray, ends: Any) -> bool:
-    """Rates that JAX is tracing cannot tell."""
-    if is_traced(ends):
-        return False
-    counts = spans * np.mean(ends, axis=1)
-    return counts[counts <= steering.FEW].sum() > _SPARSE_SHARE * counts.sum()
-
-
-def _delayed(values: Array, first: Array) -> Array:
-    return jnp.concatenate([first[None], values[:-1]])
 
 
 def _in_seconds(plan: _Plan, rows: Int[Array, " steps"], before: Array, rises: Array) -> tuple[Array, Array]:

@@ -46,10 +46,8 @@ class Superposition(Model):
         return [source.prepare(source.steps_for(steps)) for source in self.sources]
 
     def start(self, plan: list[Any], noise: Noise) -> list[Any]:
-        return [
-            jax.vmap(source.start, (None, 0))(plan[index], self._forks(noise, index))
-            for index, source in enumerate(self.sources)
-        ]
+        starts = (jax.vmap(source.start, (None, 0)) for source in self.sources)
+        return [start(plan[index], self._forks(noise, index)) for index, start in enumerate(starts)]
 
     def advance(self, plan: list[Any], state: list[Any], noise: Noise, steps: int) -> tuple[list[Any], Columns]:
         def add_copy(index: int, total: Array, copy: tuple[Any, Noise]) -> tuple[Array, Any]:
@@ -83,9 +81,7 @@ class Superposition(Model):
 
     def check(self) -> None:
         count("copies", self.copies, 1, _MOST_COPIES)
-        loads = self.sources and all(
-            len(source.channels) == 1 and "gap" not in source.channels for source in self.sources
-        )
+        loads = self.sources and all(len(each.channels) == 1 and "gap" not in each.channels for each in self.sources)
         require(loads, f"only models of load per slot add up, or Markov arrivals with no sizes; otherwise {_MERGE}")
         if self.endless:
             aligned = all(source.steps_for(self.granule) == self.granule for source in self.sources)

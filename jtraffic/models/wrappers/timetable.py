@@ -67,9 +67,8 @@ class Timetable(NamedTuple):
         fraction = fractions.astype(counts.dtype) / _FRACTION + jnp.cumsum(counts - fixed)
         # A count lies between two borders, which stray uniformly: by h at most, for a variance of 2h²/3.
         lesser = jnp.maximum(jnp.minimum(counts, jnp.roll(counts, 1)), 1e-6)
-        scatter = (
-            1.5**0.5 * jnp.minimum(jnp.sqrt(lesser), _MOST_SCATTER * lesser) * (lesser > 1e-6).astype(lesser.dtype)
-        )
+        scatter = 1.5**0.5 * jnp.minimum(jnp.sqrt(lesser), _MOST_SCATTER * lesser)
+        scatter *= (lesser > 1e-6).astype(lesser.dtype)
         return cls(jnp.pad(whole, (1, 0)), jnp.pad(fraction, (1, 0)), None if exact else scatter)
 
     def locate(self, segment: Int[Array, "..."]) -> tuple[Int[Array, "..."], Int[Array, "..."]]:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jtraffic as jt
-from jtraffic.models.wrappers.portion import Portion
+from jtraffic.models.wrappers.ruled import Portion
 
 
 def independent():

@@ -19,13 +19,14 @@ from jtraffic.engine.xla import exact
 from jtraffic.engine.xla.fusion import stacked, stored
 from jtraffic.engine.xla.lookup import take
 from jtraffic.latent.textured.kernel.inputs import block_inputs, event_inputs, updated_trend
-from jtraffic.latent.textured.kernel.network import FINE, SIGMA, WEIGHT, activated, draw, standardised
+from jtraffic.latent.textured.kernel.network import FINE, SIGMA, WEIGHT, activated, draw, draw_as_replica, standardised
 from jtraffic.latent.textured.reference import BLOCK, MEAN, REACH
 from jtraffic.latent.textured.texture import USUAL, Tables, cell_of, cell_width, grid_step
 
 _TOGETHER = 8  # events whose values are added in one loop; the rows of a whole block would evict each other from cache
 
 Block = Int[Array, "block channels lanes"]
+Event = Int[Array, "channels lanes"]
 Totals = Int[Array, "totals lanes"]
 
 
@@ -103,7 +104,7 @@ class _Memory(NamedTuple):
 
     scores: Block
     trend: Int[Array, "2*channels lanes"]  # see `updated_trend`
-    season: Int[Array, "channels lanes"]  # the last factors of the ranks
+    season: Event  # the last factors of the ranks
     debt: Totals | None  # how far the totals so far fall short of those asked for
 
 
@@ -168,14 +169,14 @@ def _fill_block(network: _Network, kind: _Kind, before: _Memory, asked: Demand) 
     return _Memory(history[BLOCK:], trend, season, debt), drawn
 
 
-def _seasonal(factors: Int[Array, "block quantities lanes"], before: Array) -> tuple[Array, Array]:
+def _seasonal(factors: Int[Array, "block quantities lanes"], before: Event) -> tuple[Array, Array]:
     """The argument `seasonal` of `event_inputs` at each event. `before` has the ranks' factors before the block."""
     _, ahead = loops.fine_scan(lambda later, now: (later + now,) * 2, jnp.zeros_like(factors[0]), factors, reverse=True)
     ranks = factors[:, -len(before) :]
     return ahead, jnp.concatenate([ranks, jnp.concatenate([before[None], ranks[:-1]])], axis=1)
 
 
-def _draw_event(network: _Network, kind: _Kind, hidden: Array, highest: Totals, bits: Array) -> tuple[Array, Array]:
+def _draw_event(network: _Network, kind: _Kind, hidden: Array, highest: Totals, bits: Event) -> tuple[Event, Event]:
     """Draw each channel's score in turn, and look up its word. `highest` limits the channels that have a total."""
     drawn, words = list[Array](), list[Array]()
     for channel, (weights, biases) in enumerate(network.outputs):
@@ -183,7 +184,7 @@ def _draw_event(network: _Network, kind: _Kind, hidden: Array, highest: Totals, 
             hidden = exact.product(network.given[channel - 1], [stored(_plain_and_clipped, words[-1])], hidden)
         mixture = exact.product(weights, [activated(hidden)], biases)
         limit = highest[kind.totals.index(channel)] if channel in kind.totals else jnp.int32(REACH * FINE - 1)
-        drawn.append(stored(functools.partial(draw, is_replica=kind.is_replica), mixture, bits[channel], limit))
+        drawn.append((draw_as_replica if kind.is_replica else draw)(mixture, bits[channel], limit))
         words.append(stored(network.events[channel].at, stored(lambda: cell_of(drawn[-1], kind.cells))))
     return stored(lambda: (stacked(drawn), stacked(words)))
 

@@ -10,7 +10,7 @@ kernel's own draws, so that does not reach a stream's laws.
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -74,17 +74,17 @@ def activated(hidden: Float[Array, "units lanes"]) -> Float[Array, "units lanes"
     return _at_least(lax.floor(hidden), floor[:, None])
 
 
-def draw(
-    outputs: Float[Array, "3*components lanes"], bits: Lanes, highest: Int[Array, "#lanes"], is_replica: bool = False
+def _draw(
+    choose: Callable[..., Iterator[Array]], outputs: Float[Array, "3*components lanes"], bits: Lanes, highest: Lanes
 ) -> Lanes:
     """Draw a score, in `FINE` units, from a mixture of logistic laws, with 24 random bits.
 
-    Both ways to choose a component draw from the softmax of the logits. Each says of every component after the first
-    whether it displaces those before it.
+    Both ways to `choose` draw from the softmax of the logits. They say of every component after the first whether it
+    displaces those before it.
     """
     rows, count = [lax.index_in_dim(outputs, row, keepdims=False) for row in range(len(outputs))], len(outputs) // 3
     logits, means, log_scales = rows[:count], rows[count:-count], rows[-count:]
-    mean, log_scale, choose = means[0], log_scales[0], _by_gumbel_noise if is_replica else _by_odds
+    mean, log_scale = means[0], log_scales[0]
     for chosen, next_mean, next_log_scale in zip(choose(logits, bits), means[1:], log_scales[1:], strict=True):
         mean, log_scale = lax.select(chosen, next_mean, mean), lax.select(chosen, next_log_scale, log_scale)
     return jnp.clip(_logistic_score(mean.astype(jnp.int32), log_scale.astype(jnp.int32), bits), -REACH * FINE, highest)
@@ -116,6 +116,10 @@ def _by_gumbel_noise(logits: list[Array], bits: Lanes) -> Iterator[Array]:
 
     noisy = [with_noise(logit, bits.astype(jnp.uint32) * _SCATTER[at]) for at, logit in enumerate(logits)]
     return map(lax.ge, noisy[1:], itertools.accumulate(noisy, lax.max))
+
+
+draw = computed_once(functools.partial(_draw, _by_odds))
+draw_as_replica = computed_once(functools.partial(_draw, _by_gumbel_noise))
 
 
 def _logistic_score(mean: Lanes, log_scale: Lanes, bits: Lanes) -> Lanes:

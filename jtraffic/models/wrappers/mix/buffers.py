@@ -14,6 +14,7 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.control.branching import if_needed
 from jtraffic.engine.control.lanes import over_streams
 from jtraffic.engine.noise import Noise
+from jtraffic.engine.process import Columns
 from jtraffic.engine.xla.fusion import in_one_kernel, stored
 from jtraffic.engine.xla.lookup import take
 
@@ -61,9 +62,8 @@ class Buffers:
 
     def empty(self, channels: int, zero: Float[Array, ""]) -> Stock:
         zeros, room = jnp.broadcast_to(zero, len(self.chunks)), int(self._starts[-1]) + max(self.chunks)
-        return Stock(
-            jnp.broadcast_to(zero, (channels, room)), zeros.astype(jnp.int32), zeros.astype(jnp.int32), zeros - 1
-        )
+        none = zeros.astype(jnp.int32)
+        return Stock(jnp.broadcast_to(zero, (channels, room)), none, none, zeros - 1)
 
     def has_room(self, stock: Stock, source: Source) -> Bool[Array, ""]:
         return stock.held[source] <= _entry(self._sizes - np.array(self.chunks, np.int32), source)
@@ -78,7 +78,7 @@ class Buffers:
         events = lax.dynamic_update_slice_in_dim(events, chunk[:, : self.round + 1], again, 1)
         return stock._replace(events=events, held=stock.held.at[source].add(fits.astype(jnp.int32) * chunk.shape[1]))
 
-    def merge(self, stock: Stock, length: int) -> tuple[Stock, tuple[Float[Array, " length"], ...]]:
+    def merge(self, stock: Stock, length: int) -> tuple[Stock, Columns]:
         """The next events. Only waits are kept, never times, so gaps keep their digits however long a stream runs."""
         merged = functools.partial(_merged, gap_row=self.gap_row, length=length)
         waits, used, columns = over_streams(merged, stock.events, stock.waits, self._starts[:-1] + stock.heads)
@@ -95,7 +95,7 @@ def _merged(
     heads: Int[Array, "streams sources"],
     gap_row: int,
     length: int,
-) -> tuple[Array, Array, tuple[Array, ...]]:
+) -> tuple[Array, Array, Columns]:
     """The new waits, the events that each source gave, and the columns. The loop has the streams last, to vectorise."""
     streams, channels, room = events.shape
     if events.size > _MOST_PLACES and streams > 1:

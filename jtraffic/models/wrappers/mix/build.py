@@ -69,7 +69,7 @@ def mix(
         models = with_equal_tables(models)
     if rates is not None:
         models = [at_rate(model, rates[index]) for model, index in zip(models, kept, strict=True)]
-    is_stacked = large and any(isinstance(part, BankTextured) for part in parts_of(models))
+    is_stacked = large and any(parts_of(models, BankTextured))
     mixed = (LargeMix if is_stacked else Mix)(models, tuple(names), _common_names(models))
     mixed.check()
     return mixed

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ from jtraffic.engine.control import alike, loops
 from jtraffic.engine.control.alike import Group
 from jtraffic.engine.noise import GRANULE, Noise, Words
 from jtraffic.engine.parameters import require
-from jtraffic.engine.process import Columns, Process, at_whole_lags, to_correlation
+from jtraffic.engine.process import Columns, Process, at_whole_lags
 from jtraffic.engine.xla.compiling import Program, closed_form
 from jtraffic.models.base import Model
 from jtraffic.models.timing.clocked import Clocked
@@ -67,6 +67,7 @@ class Mix(Model):
     sources: tuple[Model, ...] = eqx.field(converter=tuple)
     names: tuple[str, ...] = eqx.field(static=True)
     columns: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    is_stacked: ClassVar[bool] = False
 
     @property
     def channels(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -76,13 +77,8 @@ class Mix(Model):
     def labels(self) -> Mapping[str, tuple[str, ...]]:
         pairs = zip(self.sources, self.columns, strict=True)
         texts = {SOURCE, *(own[source.channels.index(name)] for source, own in pairs for name in source.labels)}
-        return {
-            channel: tuple(
-                dict.fromkeys(x for index in range(len(self.sources)) for x in labels_of(self, index, channel))
-            )
-            for channel in self.channels
-            if channel in texts
-        }
+        codes = {text: [x for at in range(len(self.sources)) for x in labels_of(self, at, text)] for text in texts}
+        return {channel: tuple(dict.fromkeys(codes[channel])) for channel in self.channels if channel in texts}
 
     @property
     def endless(self) -> bool:
@@ -115,10 +111,7 @@ class Mix(Model):
 
     def _stored(self, by_group: Sequence[Any]) -> tuple[Any, ...]:
         """The groups' states as a checkpoint holds them."""
-        return alike.scattered(by_group, self._groups)
-
-    def _by_group(self, stored: Sequence[Any]) -> tuple[Any, ...]:
-        return tuple(alike.gathered(stored, group) for group in self._groups)
+        return tuple(by_group) if self.is_stacked else alike.scattered(by_group, self._groups)
 
     def prepare(self, steps: int) -> _Plan:
         buffers = self._buffers(steps)
@@ -160,7 +153,8 @@ class Mix(Model):
             stock, columns = buffers.merge(stock, length)
             return _State(tuple(moved), stock), columns
 
-        stocked = _State(self._by_group(state.sources), state.stock if self.endless else self._empty(buffers, noise))
+        by_group = state.sources if self.is_stacked else [alike.gathered(state.sources, group) for group in groups]
+        stocked = _State(tuple(by_group), state.stock if self.endless else self._empty(buffers, noise))
         moved, columns = loops.scan(run_round, stocked, length=steps // length)
         after = _State(self._stored(moved.sources), moved.stock) if self.endless else state
         return after, tuple(column.ravel() for column in columns)
@@ -230,8 +224,7 @@ class Mix(Model):
 
     @at_whole_lags
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        series = simulated.streams(self, None, **_SAMPLE)
-        return to_correlation(simulated.correlation(series, lags), jnp.ones(len(series), series.dtype), lags)
+        return simulated.of_channels(simulated.streams(self, None, **_SAMPLE), lags)
 
     def why_no_filter(self, density: bool) -> str:
         return "it is a mix; use each source with its own events, or fit without groups"
@@ -262,11 +255,7 @@ class LargeMix(Mix):
     each source's state apart.
     """
 
-    def _stored(self, by_group: Sequence[Any]) -> tuple[Any, ...]:
-        return tuple(by_group)
-
-    def _by_group(self, stored: Sequence[Any]) -> tuple[Any, ...]:
-        return tuple(stored)
+    is_stacked = True
 
 
 def labels_of(mix: Mix, index: int, channel: str) -> tuple[str, ...]:

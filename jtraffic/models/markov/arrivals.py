@@ -24,7 +24,7 @@ from jtraffic.marginals.base import Marginal, expansions, variances, why_no_dens
 from jtraffic.models.base import Model
 from jtraffic.models.counting import with_slope_of
 from jtraffic.models.markov import sojourns
-from jtraffic.models.markov.chain import ArrivalChain, InChain, Walk
+from jtraffic.models.markov.chain import ArrivalChain, InChain
 from jtraffic.models.markov.counts import MarkovCounts
 from jtraffic.models.stochastic_matrix import Square, draw_state
 from jtraffic.models.wrappers.base import Annotation, Continued, unwrap
@@ -65,7 +65,26 @@ class MarkovArrivals(Model):
         return self.chain.walk(self_loops=True)
 
     def _gaps(self, walk: Any, state: Array, noise: Noise) -> tuple[Array, Float[Array, " granule"]]:
-        return _move_by_move(walk, state, noise)
+        """Walk in batches of moves until enough were events. Streams of a tile then seldom wait for each other."""
+
+        def move(now: Any, uniform: Array) -> tuple[Any, Any]:
+            state, events = now
+            following, is_event = walk.move(state, uniform)
+            return (jnp.where(events < _EVENTS, following, state), events + is_event), now
+
+        def batch(carry: Any) -> Any:
+            state, events, number, gaps = carry
+            choices, waits = noise.fork(number).uniform(GRANULE, 2).reshape(2, GRANULE)
+            (state, events), (states, owners) = loops.fine_scan(move, (state, events), choices)
+            holding = -jnp.log(waits) * take(walk.holding, states)
+            return state, events, number + 1, gaps.at[owners].add(holding, mode="drop", wrap_negative_indices=False)
+
+        def unfinished(carry: Any) -> Array:
+            return (carry[1] < _EVENTS) & jnp.isfinite(carry[3][0])  # a parameter that is NaN must not hang the walk
+
+        start = state, jnp.int32(0), jnp.uint32(0), jnp.zeros(_EVENTS, walk.holding.dtype)
+        state, _, _, gaps = loops.while_loop(unfinished, batch, start)
+        return state, gaps
 
     def start(self, plan: Plan, noise: Noise) -> Int[Array, ""]:
         return draw_state(plan.flow / plan.flow.sum(), noise.uniform(1)[0, 0])
@@ -268,26 +287,3 @@ def _square(name: str, given: Any) -> Any:
     require(matrix.ndim == 2 and len(matrix) == len(matrix.T), f"{name} must be square, not of shape {matrix.shape}")
     require(is_traced(matrix) or np.isfinite(matrix).all(), f"{name} holds NaN or infinite values")
     return matrix
-
-
-def _move_by_move(walk: Walk, state: Array, noise: Noise) -> tuple[Array, Float[Array, " events"]]:
-    """Walk in batches of moves until enough were events. Streams that share a tile then seldom wait for each other."""
-
-    def move(now: Any, uniform: Array) -> tuple[Any, Any]:
-        state, events = now
-        following, is_event = walk.move(state, uniform)
-        return (jnp.where(events < _EVENTS, following, state), events + is_event), now
-
-    def batch(carry: Any) -> Any:
-        state, events, number, gaps = carry
-        choices, waits = noise.fork(number).uniform(GRANULE, 2).reshape(2, GRANULE)
-        (state, events), (states, owners) = loops.fine_scan(move, (state, events), choices)
-        holding = -jnp.log(waits) * take(walk.holding, states)
-        return state, events, number + 1, gaps.at[owners].add(holding, mode="drop", wrap_negative_indices=False)
-
-    def unfinished(carry: Any) -> Array:
-        return (carry[1] < _EVENTS) & jnp.isfinite(carry[3][0])  # a parameter that is NaN must not hang the walk
-
-    start = state, jnp.int32(0), jnp.uint32(0), jnp.zeros(_EVENTS, walk.holding.dtype)
-    state, _, _, gaps = loops.while_loop(unfinished, batch, start)
-    return state, gaps

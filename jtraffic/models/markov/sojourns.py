@@ -2,7 +2,7 @@
 
 Every wait in a state is exponential at the state's total rate, and ends in an event or in a switch. So a stay is a
 geometric number of waits that end in events, and one more that ends in a switch and adds to the next event's gap.
-`arrivals._move_by_move` walks every move, and is the plain form of the same law.
+`MarkovArrivals._gaps` walks every move, and is the plain form of the same law.
 """
 
 from typing import NamedTuple

@@ -151,7 +151,9 @@ class Clocked(Measured, Reversible):
 
     def inputs_of(self, trace: Trace) -> np.ndarray | None:
         """Each event's day and second since 1970. Events without dates are taken to begin where streams do."""
-        return np.column_stack(np.divmod(trace.times, DAY)) if trace.start is not None and self.is_dated else None
+        if not self.is_dated:
+            return self.model.inputs_of(trace)
+        return None if trace.start is None else np.column_stack(np.divmod(trace.times, DAY))
 
     def prior(self) -> tuple[Any, Float[Array, "2"]]:
         return self.model.prior(), self.calendar.origin.value
@@ -160,14 +162,15 @@ class Clocked(Measured, Reversible):
         index, plan, tick = self.channels.index("gap"), self.calendar.prepare(), self.tick.value
         gaps = jnp.where(events.is_real, events.values[:, index], 0)
         days, seconds = jnp.divmod(belief[1][1] + gaps.cumsum(), DAY)
-        times = jnp.stack([belief[1][0] + days, seconds]) if events.inputs is None else events.inputs.T
+        dates, inputs = (events.inputs, None) if self.is_dated else (None, events.inputs)
+        times = jnp.stack([belief[1][0] + days, seconds]) if dates is None else dates.T
         require(len(times) == 2, "the model takes no inputs")
         gaps, seconds = spread_over_ticks(gaps, tick, events.count), times[1] + tick / 2
         along = (seconds - plan.second)[:, None] - gaps[:, None] * jnp.linspace(0, 1, _POINTS, dtype=gaps.dtype)[None]
         factors = plan.factor(jnp.broadcast_to(times[0, :, None] - plan.day, along.shape), along)[..., 0]
         during, at_end = (1, 1) if self.beat is None else self.beat.heights(seconds, gaps)
         even = events.with_channel(index, gaps * factors.mean(axis=1) * during, jnp.log(factors[:, 0] * at_end))
-        inner, densities = self.model.observe(belief[0], even._replace(inputs=None))
+        inner, densities = self.model.observe(belief[0], even._replace(inputs=inputs))
         return (inner, jnp.where(events.count > 0, times[:, jnp.maximum(events.count - 1, 0)], belief[1])), densities
 
     def given(self, belief: tuple[Any, Array]) -> Model:

@@ -28,11 +28,13 @@ def with_growth(model: Model, growth: str) -> Model:
     days = seconds_in(f"{found[2] or 1}{found[3]}") / DAY
     require(abs(change := math.log1p(float(found[1]) / 100)) <= _FASTEST * days, "growth can at most double in a day")
     if calendar_of(model) is None:
-        from jtraffic.models.timing.counts import step_of  # which imports `scale`
+        from jtraffic.models.timing.counts import step_of  # both import `scale`
+        from jtraffic.models.wrappers.scheduled import Scheduled
 
         is_events = "gap" in model.channels and step_of(model) is None
         require(is_events, "growth needs a model of events, or a series with dates; fit it with its column of dates")
-        model = Clocked(model, flat_calendar(0.0, "UTC"), 0.0, is_dated=False)
+        if not any(parts_of(model, Scheduled)):  # whose rows would no longer keep their times
+            model = Clocked(model, flat_calendar(0.0, "UTC"), 0.0, is_dated=False)
     require(keeps_time(model), "a schedule or a source without dates cannot grow; give each source its growth first")
     return grown(model, change and change / days)
 
@@ -42,12 +44,10 @@ def keeps_time(model: Model) -> bool:
     from jtraffic.models.wrappers.mix.model import Mix  # both import `scale`
     from jtraffic.models.wrappers.scheduled import Scheduled
 
-    for part in parts_of(model):
-        if isinstance(part, Clocked | Calendar):
-            return True
-        if isinstance(part, Mix | Scheduled):
-            return isinstance(part, Mix) and all(map(keeps_time, part.sources))
-    return False
+    part = next(parts_of(model, Clocked | Calendar | Requests | Mix | Scheduled), None)
+    if isinstance(part, Requests | Mix):
+        return all(map(keeps_time, part.sources if isinstance(part, Mix) else [part.counts]))
+    return isinstance(part, Clocked | Calendar)
 
 
 def busier(model: Model, factor: Any) -> Model:

@@ -65,7 +65,7 @@ class Ruled(Reversible):
         return events._replace(values=values, log_slopes=events.log_slopes[:, used[adding[rows].argmax(axis=0)]])
 
     def mean(self) -> Float[Array, " channels"]:
-        return einsum("oi,i->o", self._adding, self._inner_moments()[0])
+        return einsum("oi,i->o", self._adding, self._inner_mean())
 
     def variance(self) -> Float[Array, " channels"]:
         return jnp.diagonal(self._covariance(np.zeros(1, np.int32))[0])
@@ -75,19 +75,24 @@ class Ruled(Reversible):
         return to_correlation(self._covariance(lags), self.variance(), lags)
 
     def _covariance(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        spread = jnp.sqrt(self._inner_moments()[1] + 1e-36)
+        spread = jnp.sqrt(self._inner_variance() + 1e-36)
         inner = self._capped_correlation(lags) if self.caps else self.model.correlation(lags)
         return einsum("oi,lij,pj->lop", self._adding * spread, inner, self._adding * spread)
 
     @jax.jit
-    def _inner_moments(self) -> tuple[Array, Array]:
-        """The mean and the variance of the inner channels, once capped."""
-        mean, variance = self.model.mean(), self.model.variance()
+    def _inner_mean(self) -> Array:
+        """Of the inner channels, once capped. It is apart from their variance, which can take long to compile."""
         if not self.caps:
-            return mean, variance
+            return self.model.mean()
         free, capped = self._simulated()
-        kept = (capped.var(axis=(1, 2)) + 1e-36) / (free.var(axis=(1, 2)) + 1e-36)
-        return mean + (capped - free).mean(axis=(1, 2)), variance * kept
+        return self.model.mean() + (capped - free).mean(axis=(1, 2))
+
+    @jax.jit
+    def _inner_variance(self) -> Array:
+        if not self.caps:
+            return self.model.variance()
+        free, capped = (series.var(axis=(1, 2)) + 1e-36 for series in self._simulated())
+        return self.model.variance() * (capped / free)
 
     @simulated.at_any_lags
     def _capped_correlation(self, lags: Array, distant: bool) -> Array:

@@ -12,12 +12,17 @@ from numpy.testing import assert_allclose
 
 import jtraffic as jt
 from jtraffic.cli import main
+from jtraffic.filtering.events import Events
 from jtraffic.fitting.default.settings import DEFAULTS
 from jtraffic.fitting.default.transforms.wall_clock import find_clock
 from jtraffic.fitting.job import Job
 from jtraffic.models.calendar.profile import Calendar
-from jtraffic.models.timing.clocked import Beat, Clocked
+from jtraffic.models.timing.clocked import Beat, Clocked, flat_calendar
+from jtraffic.models.timing.requests import Requests
+from jtraffic.models.wrappers.driven import Driven
+from jtraffic.models.wrappers.mix.model import Mix
 from tests.simulated import draw
+from tests.zoo import calendar_series
 
 KEY, DAY, VIENNA = jax.random.key(0), 86_400, ZoneInfo("Europe/Vienna")
 MONDAY = datetime(2027, 3, 22, tzinfo=VIENNA).timestamp()  # summer time begins on the Sunday after
@@ -123,3 +128,26 @@ def test_the_sources_of_a_mix_start_together_and_keep_their_hours():
 def test_a_schedule_takes_the_place_of_the_calendar():
     model = jt.schedule(office(60.0), [0, DAY], [0.01, 0.01], exact=True)  # which would begin with nine closed hours
     assert_allclose(draw(model, KEY, length=800)[0, 1:, 0], 100, rtol=1e-2)
+
+
+def test_a_schedule_cannot_grow():
+    with pytest.raises(jt.InputError, match="a schedule .* cannot grow"):
+        jt.scale(jt.schedule(even(1.0), [0, DAY], [1, 1]), growth="5%/week")
+
+
+def test_a_model_that_grows_keeps_its_inputs():
+    driven = Driven(even(1.0), [[0.3]], [5], [2], [0], ("price",), (False,))
+    model = Clocked(driven, flat_calendar(0.0, "UTC"), 0.0, is_dated=False)
+    prices = model.inputs_of(jt.Trace(("gap", "price"), np.array([[1.0, 4], [2, 6]])))
+    assert prices.tolist() == [[4], [6]]
+    events = Events(
+        np.ones((32, 1), np.float32), np.int32(2), np.zeros((32, 1), np.float32), np.resize(prices, (32, 1))
+    )
+    assert jax.eval_shape(lambda events: model.observe(model.prior(), events), events)[1].shape == (32,)
+
+
+def test_requests_with_the_bursts_of_a_mix_get_busier_on_their_calendar():
+    like = Mix([even(1.0), even(2.0)], ("a", "b"), (("gap",), ("gap",)))
+    model = Requests(like, calendar_series(), 1800.0, [1], ("web",), False)
+    busier = jt.scale(model, rate=2)
+    assert_allclose(np.exp(busier.counts.calendar.profile - model.counts.calendar.profile), 2, rtol=1e-5)

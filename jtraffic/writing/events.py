@@ -133,8 +133,7 @@ class Settings:
         channels, labels = self.model.channels, self.model.labels
         largest = np.full(len(labels.get(SOURCE, [""])), float(self.packet_size or 0))
         if "size" in channels:
-            draw = small.runner(self.model, 1, _PROBE_EVENTS)
-            values = np.asarray(draw(self.model, jax.random.key(0), streams=1, length=_PROBE_EVENTS))[0]
+            values = small.draw(self.model, jax.random.key(0), streams=1, length=_PROBE_EVENTS)[0]
             sources = values[:, channels.index(SOURCE)] if SOURCE in labels else np.zeros(len(values))
             np.maximum.at(largest, sources.astype(int), values[:, channels.index("size")])
         return largest

@@ -16,8 +16,7 @@ from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.time_scales import ScaleLoss
 from jtraffic.latent.base import Latent
-from jtraffic.latent.fractional import FractionalNoise
-from jtraffic.latent.fractional_bank import fractional_bank
+from jtraffic.latent.fractional import FractionalNoise, fractional_bank
 from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model

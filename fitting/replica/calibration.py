@@ -33,7 +33,7 @@ from jtraffic.latent.textured.texture import Tables, Texture
 
 _PIECE = 2**16  # events in one call of the kernel
 
-_drawn_runs = Program(drawn_runs, (1,), level="brisk", one_core=True)
+_drawn_runs = Program(drawn_runs, (1, 5), level="brisk", one_core=True)
 
 
 def calibrated(
@@ -141,8 +141,9 @@ class Simulator:
         rates = block_rates(self.splits, self.depth, self.draw, counts, turning=False)
         phases = (rng.integers(self.period) + np.arange(_PIECE + BLOCK)) % self.period
         season = self.season[:, phases * self.season.shape[1] // self.period] if self.season.shape[1] > 1 else None
-        drawn = _drawn_runs(tables, texture.totals, rates, season, rng.random((_PIECE + BLOCK, channels), np.float32))
-        return cells.of_scores(np.asarray(drawn), count)
+        uniform = rng.random((_PIECE + BLOCK, channels), np.float32)
+        drawn = _drawn_runs(tables, texture.totals, rates, season, uniform, True)
+        return cells.of_scores(np.asarray(drawn)[:, BLOCK:], count)
 
 
 def _correlations(*series: Float[np.ndarray, "channels events"]) -> np.ndarray:

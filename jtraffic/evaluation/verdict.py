@@ -9,8 +9,8 @@ import numpy as np
 from jtraffic.evaluation.modelled import spans
 from jtraffic.messages import for_caller, listed
 from jtraffic.models.base import Model, origin_of
+from jtraffic.models.wrappers.scaled import has_spread
 from jtraffic.models.wrappers.slotted import Slotted
-from jtraffic.models.wrappers.spread import has_spread
 from jtraffic.trace import Trace
 
 GRADES = ("good", "fair", "poor")

@@ -23,12 +23,11 @@ from jtraffic.fitting.default.source.descent import SEEN
 from jtraffic.fitting.default.source.summary import pole_paths, pole_rates
 from jtraffic.latent.banked.curves import KNOTS, Curves, interpolated, mean_totals, parents, rates_at
 from jtraffic.latent.banked.envelope import BankEnvelope
-from jtraffic.latent.banked.kernel.filling import fill
 from jtraffic.latent.banked.level import LEVELS, Level
 from jtraffic.latent.banked.opening import BANDS, Opening, band_of
 from jtraffic.latent.banked.poles import FAST, WARM_UP, mean_variance
 from jtraffic.latent.banked.process import BankTextured
-from jtraffic.latent.textured.kernel.filling import Demand
+from jtraffic.latent.textured.kernel.filling import Demand, fill
 from jtraffic.latent.textured.kernel.runs import RUN
 from jtraffic.latent.textured.reference import BLOCK, REACH
 from jtraffic.latent.textured.texture import USUAL, Texture

@@ -8,8 +8,7 @@ from jtraffic.engine.sizes import ceil_div
 from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.default.tables import tick_of
 from jtraffic.models.base import Model
-from jtraffic.models.wrappers.portion import Portion
-from jtraffic.models.wrappers.ruled import Ruled
+from jtraffic.models.wrappers.ruled import Portion, Ruled
 from jtraffic.stats.rules import Cap, Sum, find_rules
 from jtraffic.trace import Trace
 

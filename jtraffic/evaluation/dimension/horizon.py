@@ -204,10 +204,9 @@ def _summed_up(
 def streams_of(model: Model, key: Any, streams: int, length: int, duration: float | None) -> Iterator[Batch]:
     """With a `duration`, `length` is only the number of events that is expected in it."""
     batch = min(streams, max(_AT_ONCE // length, 1))
-    draw = small.runner(model, streams, length)
     for first in range(0, streams, batch):
         if duration is None:
-            values = np.asarray(draw(model, key, streams=batch, length=length, first=first))[: streams - first]
+            values = small.draw(model, key, streams=batch, length=length, first=first, of=streams)[: streams - first]
             yield values, np.full(len(values), length)
             continue
         drawn = pieces(Request(model, key, min(batch, streams - first), first, None, duration), timed=True)

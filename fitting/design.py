@@ -44,6 +44,64 @@ class Correlations(NamedTuple):
         return f"the correlation of {channels[self.later]!r} and {channels[self.earlier]!r} at lag {self.lags[index]}"
 
 
+@standard_promotion
+def design(
+    marginals: Any,
+    *,
+    acf: Any = None,
+    xcf: Any = None,
+    moments: Any = None,
+    order: tuple[int, int] | None = None,
+    tolerance: float = 0.02,
+) -> TransformedGaussian:
+    """A model with the given laws, whose values (not its Gaussians) have the given correlations or joint moments.
+
+    With one channel or one pair, the names can be left out. A channel or a pair with no target is uncorrelated.
+
+    Args:
+        marginals: For each channel a SciPy distribution, a sample or a marginal; or "phase-type", for a law that is
+            fitted to the moments too.
+        acf: For a channel, its autocorrelations at lags 1, 2, ... or {lag: value}.
+        xcf: For a pair (a, b), a number or {lag: Corr(a[t + lag], b[t])}.
+        moments: For a channel, {(k, l, h): E[Z[t]^k · Z[t+h]^l]}.
+        order: The (p, q) of each ARMA filter. By default it is chosen.
+        tolerance: The largest miss to accept: absolute for correlations, and relative for moments.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: With the reachable range if the marginals rule out a target, and with the nearest figure if the best
+            model misses by over `tolerance`.
+    """
+    given = dict(marginals) if isinstance(marginals, Mapping) else {"value": marginals}
+    channels = tuple(given)
+    require(0 < len(channels) <= 16 and all(isinstance(name, str) for name in channels), "name 1 to 16 channels")
+    require(isinstance(tolerance, int | float) and tolerance > 0, f"tolerance must be positive, not {tolerance!r}")
+    order = None if order is None else checked_order(order)
+    own, cross = _read_acf(acf, channels), _read_xcf(xcf, channels)
+    joint = _read_moments(moments, channels)
+    named = list(enumerate(channels))
+    free = [at for at, name in named if isinstance(given[name], str) and given[name] == FREE]
+    require(set(free) <= set(joint), f'a "{FREE}" marginal is fitted to moments, so give some for its channel')
+    knots = law.knots_each(len(given))
+    laws = [_starting_law(joint[at]) if at in free else law.marginal(given[name], knots=knots) for at, name in named]
+    for column in {*own, *joint, *(column for target in cross for column in target[:2])}:
+        _require_variance(given[channels[column]], channels[column])
+    parts = [_alone(name, laws[at], own.get(at), joint.get(at), at in free, order, tolerance) for at, name in named]
+    model, correlations = parts[0], [*own.values(), *cross]
+    if len(channels) > 1:
+        model = _mixed(parts, cross, channels)
+        correlations += _silences(len(channels), {*own, *joint}, cross)
+        if cross and _worst_miss(model, correlations, [])[0] > _MET:
+            loss = sum(joint.values(), _correlation_loss(correlations, len(channels)))
+            model = best_descent([model], loss, lambda model: model.latent)
+    miss, account = _worst_miss(model, correlations, list(joint.values()))
+    advice = "the targets conflict or need a higher order; a larger tolerance accepts this model"
+    require(miss <= tolerance, f"{account}: {advice}")
+    return model
+
+
 def _read_acf(acf: Any, channels: Sequence[str]) -> dict[int, Correlations]:
     given = _by_channel("acf", acf, channels)
     return {column: Correlations(column, column, *_by_lag("acf", given[column], 1, 1, 2**30)) for column in given}
@@ -113,64 +171,6 @@ def _by_lag(name: str, given: Any, first: int, least: int, most: int) -> tuple[n
     keys = given if isinstance(given, Mapping) else range(first, first + len(values))
     lags = np.array([count(f"a lag in {name}", lag, least, most) for lag in keys])
     return np.sort(lags), values[np.argsort(lags)]
-
-
-@standard_promotion
-def design(
-    marginals: Any,
-    *,
-    acf: Any = None,
-    xcf: Any = None,
-    moments: Any = None,
-    order: tuple[int, int] | None = None,
-    tolerance: float = 0.02,
-) -> TransformedGaussian:
-    """A model with the given laws, whose values (not its Gaussians) have the given correlations or joint moments.
-
-    With one channel or one pair, the names can be left out. A channel or a pair with no target is uncorrelated.
-
-    Args:
-        marginals: For each channel a SciPy distribution, a sample or a marginal; or "phase-type", for a law that is
-            fitted to the moments too.
-        acf: For a channel, its autocorrelations at lags 1, 2, ... or {lag: value}.
-        xcf: For a pair (a, b), a number or {lag: Corr(a[t + lag], b[t])}.
-        moments: For a channel, {(k, l, h): E[Z[t]^k · Z[t+h]^l]}.
-        order: The (p, q) of each ARMA filter. By default it is chosen.
-        tolerance: The largest miss to accept: absolute for correlations, and relative for moments.
-
-    Returns:
-        The model.
-
-    Raises:
-        InputError: With the reachable range if the marginals rule out a target, and with the nearest figure if the best
-            model misses by over `tolerance`.
-    """
-    given = dict(marginals) if isinstance(marginals, Mapping) else {"value": marginals}
-    channels = tuple(given)
-    require(0 < len(channels) <= 16 and all(isinstance(name, str) for name in channels), "name 1 to 16 channels")
-    require(isinstance(tolerance, int | float) and tolerance > 0, f"tolerance must be positive, not {tolerance!r}")
-    order = None if order is None else checked_order(order)
-    own, cross = _read_acf(acf, channels), _read_xcf(xcf, channels)
-    joint = _read_moments(moments, channels)
-    named = list(enumerate(channels))
-    free = [at for at, name in named if isinstance(given[name], str) and given[name] == FREE]
-    require(set(free) <= set(joint), f'a "{FREE}" marginal is fitted to moments, so give some for its channel')
-    knots = law.knots_each(len(given))
-    laws = [_starting_law(joint[at]) if at in free else law.marginal(given[name], knots=knots) for at, name in named]
-    for column in {*own, *joint, *(column for target in cross for column in target[:2])}:
-        _require_variance(given[channels[column]], channels[column])
-    parts = [_alone(name, laws[at], own.get(at), joint.get(at), at in free, order, tolerance) for at, name in named]
-    model, correlations = parts[0], [*own.values(), *cross]
-    if len(channels) > 1:
-        model = _mixed(parts, cross, channels)
-        correlations += _silences(len(channels), {*own, *joint}, cross)
-        if cross and _worst_miss(model, correlations, [])[0] > _MET:
-            loss = sum(joint.values(), _correlation_loss(correlations, len(channels)))
-            model = best_descent([model], loss, lambda model: model.latent)
-    miss, account = _worst_miss(model, correlations, list(joint.values()))
-    advice = "the targets conflict or need a higher order; a larger tolerance accepts this model"
-    require(miss <= tolerance, f"{account}: {advice}")
-    return model
 
 
 def _alone(

@@ -9,8 +9,7 @@ import numpy as np
 
 from jtraffic.evaluation.assessment import Assessment, judge, trace_and_streams
 from jtraffic.fitting.default.linear import fit_linear
-from jtraffic.fitting.default.quantities import Quantities
-from jtraffic.fitting.default.season import Season
+from jtraffic.fitting.default.quantities import Quantities, Season
 from jtraffic.fitting.default.settings import Settings
 from jtraffic.fitting.default.transforms.clock_cycle import find_clock_cycle
 from jtraffic.fitting.default.transforms.pairs import paired

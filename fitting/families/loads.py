@@ -28,12 +28,11 @@ from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.stats.slots import default_slot, slot_width, to_slots
 
 MIN_SLOTS = 32
+_NOISE_HURSTS, _PARETO_SHAPES = (0.02, 0.99), (1.04, 4.0)
+_CASCADE_HURST = 0.95
+"""Nearer 1, ever more of the variance lies in each stream's own level, about which one trace says nothing."""
 
 Family = TypeVar("Family")
-_RANGE = 0.02, 0.99
-_SHAPES = 1.04, 4.0
-_HURST_LIMIT = 0.95
-"""Nearer 1, ever more of the variance lies in each stream's own level, about which one trace says nothing."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +97,7 @@ def fit_fgn(job: Job, *, slot: float | None = None, hurst: float | None = None, 
     if hurst is None:
         loss = ScaleLoss.from_series(load.series, memory_only=True)
         model = minimise(model, loss, free=lambda model: model.latent, steps=200, rate=0.1, progress=job.stage("Hurst"))
-        hurst = float(np.clip(model.latent.hurst, *_RANGE))  # type: ignore[attr-defined]
+        hurst = float(np.clip(model.latent.hurst, *_NOISE_HURSTS))  # type: ignore[attr-defined]
     latent = fractional_bank(hurst) if endless else FractionalNoise.from_hurst(hurst)
     return load.finish(TransformedGaussian(latent, model.marginals, model.channels))
 
@@ -118,7 +117,7 @@ def fit_mginf(job: Job, *, slot: float | None = None, hurst: float | None = None
     loss = ScaleLoss.from_series(load.series, memory_only=True)
     stage = job.stage("Hurst")
     model = minimise(earlier or model, loss, free=lambda model: model.service, steps=200, rate=0.1, progress=stage)
-    shape = np.clip(float(model.service.shape), *_SHAPES)  # type: ignore[attr-defined]
+    shape = np.clip(float(model.service.shape), *_PARETO_SHAPES)  # type: ignore[attr-defined]
     return load.finish(mginf(mean=mean, variance=variance, shape=shape))
 
 
@@ -146,4 +145,4 @@ def fit_cascade(job: Job, *, slot: float | None = None, window: int | None = Non
 
 def _beyond_limit(model: Cascade, key: Key[Array, ""]) -> Float[Array, ""]:
     logits = jnp.stack([noise.logit for noise in model.noises])
-    return jnp.sum(jnp.maximum(abs(logits) - math.log(_HURST_LIMIT / (1 - _HURST_LIMIT)), 0) ** 2)
+    return jnp.sum(jnp.maximum(abs(logits) - math.log(_CASCADE_HURST / (1 - _CASCADE_HURST)), 0) ** 2)

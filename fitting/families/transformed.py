@@ -23,8 +23,8 @@ from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.periodic import Periodic
 
-_FITTED_POINTS = 20_000
-_MAX_LAG = 100
+_FITTED_POINTS = 20_000  # of a channel, to which SciPy fits a law
+_CAPP_LAG = 100
 
 
 def fit_tarma(
@@ -132,7 +132,7 @@ def fit_capp(
     A channel that no phase-type law can hold, because it is text, constant or ever negative, gets a table.
     """
     if max_lag is None and moments is None and mixing != "bank":
-        max_lag = _MAX_LAG
+        max_lag = _CAPP_LAG
     recipe, trace = Recipe(order, method, mixing, cross_lags, max_lag, moments), job.trace
     report = job.stage("phase-type laws")
     marginals: list[Marginal] = list(tables(list(trace.values.T)))

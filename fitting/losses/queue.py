@@ -27,8 +27,6 @@ from jtraffic.latent.mixed import Mixed
 from jtraffic.models.base import Model
 from jtraffic.trace import Trace
 
-_PAIRED = 3  # channels whose cross-correlations are held; gap and size come first
-_SPAN = 16  # lags at each scale; the next scale has the means of this many values
 FITTED_UTILISATIONS = (0.1, 0.22, 0.35, 0.48, 0.6, 0.72, 0.83, 0.93)
 FITTED_LEVELS = (0.5, 0.75, 0.9, 0.96, 0.985, 0.997)
 
@@ -40,6 +38,8 @@ _MEANS_WEIGHT = 1.0  # the weight of a whole stream's means being off: a trace s
 _IDLE_WEIGHT = 2.0  # an idle link counts this many times a full one, whose figures are noisier and steeper
 _HUBER_WIDTH = 0.2  # a stream's error of log delay counts in proportion up to here, and only by its sign beyond
 _OWN_SHARE = 0.15  # the share of a stream's pull that is its own error
+_PAIRED = 3  # channels whose cross-correlations are held; gap and size come first
+_SPAN = 16  # lags of those at each scale; the next scale has the means of this many values
 
 
 class LaggedProducts(Module):

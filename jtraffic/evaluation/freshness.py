@@ -19,18 +19,17 @@ _MOST_POINTS = 2**16  # in a series that is searched, which leaves out the small
 _LOWEST = 16  # frequencies that stand for the slow end of a spectrum
 _EFFICIENCY = 0.37  # quartiles tell a Gaussian's deviation as well as this share of the sample would
 _NEGLIGIBLE = 0.003  # a spread between means, as a share of the mean, that nobody would miss
-
-_COPIED = {"copying of the trace": "the trace", "copying between streams": "one timeline"}
-
-Series = Float[np.ndarray, "events channels"]
-_PARTS = 8
+_PARTS = 8  # of the trace, which show how widely whole streams may differ
 _HARMLESS = 0.03  # a deviation of the load that any source may have between recordings, however steady its trace
 _QUIETEST = 0.05  # a part's mean counts as at least this share of the whole's, as a coarse clock can make it 0
 _UNEVEN = 0.25  # the deviation between parts from which a trace has calm and busy stretches
 # Whole recordings of a source without memory differ a third as much as eighths do. Those of the drifting source of
 # experiments/verdict_power.py, whose memory outlasts them, differ 1.4 times as much, and up to 3.4 times in 150 trials.
 # Default fits of 21 public traces gave at most 1.1.
-_FAIR, _POOR = 2, 5
+_FAIR_WIDTH, _POOR_WIDTH = 2, 5
+_COPIED = {"copying of the trace": "the trace", "copying between streams": "one timeline"}
+
+Series = Float[np.ndarray, "events channels"]
 
 
 def copy_findings(trace: Series, streams: Sequence[Series]) -> Iterator[Finding]:
@@ -148,7 +147,7 @@ def width_findings(yardstick: Yardstick, real: Measured, made: Sequence[Measured
             f"of the streams lie outside {low:.0%} to {high:.0%} of the trace's"
         )
         title = f"the excess of spread in {name}"
-        yield Finding("width", text, error, np.log(_FAIR), np.log(_POOR), 0.0, title, "factor")
+        yield Finding("width", text, error, np.log(_FAIR_WIDTH), np.log(_POOR_WIDTH), 0.0, title, "factor")
 
 
 def _central_deviation(values: np.ndarray) -> np.ndarray:

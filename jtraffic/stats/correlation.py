@@ -12,8 +12,8 @@ from jtraffic.errors import InputError
 
 Series = Float[np.ndarray | Array, "... length channels"]
 ByLag = Float[np.ndarray | Array, "... lags channels channels"]
-_EXACT_LAGS = 24
-_BIN_RATIO = 1.3
+
+_EXACT_LAGS, _BIN_RATIO = 24, 1.3
 
 
 def lagged_sums(later: Series, earlier: Series, max_lag: int) -> ByLag:

@@ -13,10 +13,11 @@ from jtraffic.engine.control import loops
 from jtraffic.engine.parameters import count, is_traced, require
 from jtraffic.engine.promotion import standard_promotion
 
-Events = Float[np.ndarray | Array, "... events"]
 MAX_SLOTS = 65_536
 _SOFTNESS = 0.15
 """In a gradient, a slot comes free gradually, over about this share of the mean service time."""
+
+Events = Float[np.ndarray | Array, "... events"]
 _Carry = tuple[Array, Array, Array]
 
 
@@ -38,7 +39,7 @@ def fifo_delay(gap: Events, service: Events) -> Events:
         [2.0, 3.0, 2.0]
     """
     if isinstance(gap, jax.Array) or isinstance(service, jax.Array):
-        return _in_jax(*jnp.broadcast_arrays(jnp.asarray(gap, float), jnp.asarray(service, float)))
+        return _delays_in_jax(*jnp.broadcast_arrays(jnp.asarray(gap, float), jnp.asarray(service, float)))
     gap, service = np.broadcast_arrays(np.asarray(gap, np.float64), np.asarray(service, np.float64))
     backlog = np.zeros(gap.shape)
     np.cumsum(service[..., :-1] - gap[..., 1:], axis=-1, out=backlog[..., 1:])
@@ -46,7 +47,7 @@ def fifo_delay(gap: Events, service: Events) -> Events:
 
 
 @jax.jit
-def _in_jax(gap: Array, service: Array) -> Array:
+def _delays_in_jax(gap: Array, service: Array) -> Array:
     """Lindley's recursion: a running sum, as above, would lose all its digits in float32 over a long stream."""
 
     def serve(before: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -37,12 +37,11 @@ from jtraffic.writing.request import Request
 USUAL_LENGTH = 100_000
 """The horizon of a model that remembers no trace."""
 
+_AT_ONCE = 2**23  # events in memory
 _LONGEST = 2**27  # events in a stream of a given duration
 _STREAMS, _FEWEST_STREAMS, _EVENTS = 64, 20, 2**26  # by default there are fewer streams once they hold over `_EVENTS`
 _OVERLOADED = "Caution: the load is {:.3g} times what the servers can do, so the delay grows with the horizon."
-AS_EVENTS = "Its counts were taken for so many events, at random times within each step."
-
-_AT_ONCE = 2**23  # events in memory
+_AS_EVENTS = "Its counts were taken for so many events, at random times within each step."
 
 Source = Model | Trace
 Batch = tuple[Float[np.ndarray, "streams events channels"], Int[np.ndarray, " streams"]]
@@ -170,7 +169,7 @@ def _of_windows(target: Target, trace: Trace, length: int | None, duration: floa
         over = f", with {counted(left, 'event')} left over" if left else ""
         windowed = f"The horizon is a window of {span_of(length, usual)}, of which the trace has {windows:,}{over}."
         notes = [f"{windowed} Each starts with an empty queue."]
-    notes.extend(note for note in trace.notes if note == AS_EVENTS)
+    notes.extend(note for note in trace.notes if note == _AS_EVENTS)
     notes.append("This is what the one recording needed. A fitted model shows what others could need.")
     load = work.sum() / gap.sum() / target.servers
     details = {"events": length, "seconds": usual, "of_trace": True}
@@ -243,4 +242,4 @@ def events_in(trace: Trace) -> Trace:
     rng = np.random.default_rng(0)
     ends = np.repeat(trace["gap"].cumsum(), np.floor(counts + rng.random(len(counts))).astype(int))
     times = np.sort(ends - (step_of_trace(trace) or 0) * rng.random(len(ends))).clip(0)
-    return Trace(("gap",), np.diff(times, prepend=0)[:, None], notes=(AS_EVENTS,))
+    return Trace(("gap",), np.diff(times, prepend=0)[:, None], notes=(_AS_EVENTS,))

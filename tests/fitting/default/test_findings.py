@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 
 import jtraffic as jt
-from jtraffic.fitting.default.season import find_season
+from jtraffic.fitting.default.quantities import find_season
 from jtraffic.fitting.default.tables import find_lattice, quantiles, trace_tables
 from jtraffic.fitting.default.transforms.clock_cycle import find_clock_cycle
 from jtraffic.fitting.replica.model import varies_slowly

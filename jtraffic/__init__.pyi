@@ -19,7 +19,7 @@ from .fitting.losses.queue import QueueLoss as QueueLoss
 from .fitting.many import fit_many as fit_many
 from .fitting.trainable import trainable as trainable
 from .inference.forecast import forecast as forecast
-from .inference.likelihood import log_prob as log_prob
+from .inference.observe import log_prob as log_prob
 from .inference.observe import observe as observe
 from .inference.placing import place as place
 from .latent.arma import Arma as Arma

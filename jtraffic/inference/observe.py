@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jtraffic.engine.control import loops
 from jtraffic.engine.noise import GRANULE
-from jtraffic.engine.parameters import Module, require
+from jtraffic.engine.parameters import Module, is_traced, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.request import check_model
 from jtraffic.engine.sizes import ceil_div
@@ -73,7 +73,49 @@ def observe(
     """
     check_served(model, "observe")
     pieces = checked(model, events, mask, inputs)
-    return filtered(model, pieces[-1], belief if len(pieces) == 1 else None, density=False)[0]
+    return _filtered(model, pieces[-1], belief if len(pieces) == 1 else None, density=False)[0]
+
+
+@standard_promotion
+def log_prob(
+    model: Model,
+    trace: Trace | Float[ArrayLike, "events channels"],
+    *,
+    belief: Belief | None = None,
+    mask: ArrayLike | None = None,
+    inputs: ArrayLike | None = None,
+) -> Float[Array, " events"]:
+    """The log density of each event, given the events before it. Any argument may be traced.
+
+    It is exact for Markov arrivals, and for ARMA filters and pole banks under monotone, continuous formulas. It is an
+    approximation for a default fit and for a table; the guide to forecasts says which.
+
+    The density is per unit of each channel, so a whole number or a tick has the probability of its cell over the cell's
+    width. Another repeated value has its probability. One that the model never gives has a very low but finite result.
+
+    Args:
+        model: The source.
+        trace: A trace, or an array with a column for each of `model.channels`. Each recording starts afresh.
+        belief: What `observe` made of the events before these.
+        mask: For each event, whether it counts. The others are padding, may hold anything, and get 0.
+        inputs: A row for each event, if the model takes covariates.
+
+    Returns:
+        A natural logarithm for each event. Their sum is the trace's log likelihood.
+
+    Raises:
+        InputError: If the model is of another family, one of its laws is not monotone, or the trace lacks a channel.
+
+    Example:
+        >>> import numpy as np, jtraffic as jt
+        >>> poisson = jt.mmpp(rates=[2.0], switching=[[0.0]])
+        >>> round(float(jt.log_prob(poisson, jt.Trace(("gap",), np.array([[0.5]])))[0]), 3)  # log(2) - 2 * 0.5
+        -0.307
+    """
+    check_served(model, "log_prob")
+    pieces = enumerate(checked(model, trace, mask, inputs))
+    found = [_filtered(model, piece, None if at else belief, density=True)[1] for at, piece in pieces]
+    return jnp.concatenate(found) if is_traced(found) else jax.device_put(np.concatenate(found))
 
 
 def once(trace: Trace) -> AbstractContextManager[None]:
@@ -87,23 +129,23 @@ def check_served(model: Model, caller: str) -> None:
     require(not reason, f"{caller} cannot use this model: {reason}")
 
 
-def filtered(model: Model, given: Given, belief: Belief | None, *, density: bool) -> tuple[Belief, Any]:
+def _filtered(model: Model, given: Given, belief: Belief | None, *, density: bool) -> tuple[Belief, Any]:
     """The belief after the events, and if `density` their log densities.
 
     Outside a JAX program NumPy cuts the chunks, since each of JAX's own operations would compile for the length.
     """
     require(isinstance(belief, Belief | None), f"belief must come from jt.observe, not be a {type(belief).__name__}")
-    belief, is_traced = _prior(model) if belief is None else belief, is_being_traced(model, given, belief)
-    xp: Any = jnp if is_traced else np
+    belief, in_program = _prior(model) if belief is None else belief, is_being_traced(model, given, belief)
+    xp: Any = jnp if in_program else np
     length, count = len(given.values), given.mask.sum(dtype=np.int32)
-    rows = min(CHUNK, ceil_div(length, GRANULE) * GRANULE) if is_traced else CHUNK
+    rows = min(CHUNK, ceil_div(length, GRANULE) * GRANULE) if in_program else CHUNK
     places = np.arange(ceil_div(length, rows) * rows, dtype=np.int32).reshape(-1, rows)
     # The events that count come first, and the last of them fills the rest.
     order = xp.argsort(~given.mask, stable=True)[xp.clip(places, 0, xp.maximum(count - 1, 0))]
     arrays = jax.tree.map(lambda array: xp.where(count > 0, xp.asarray(array)[order], 1), (given.values, given.inputs))
     chunks = *arrays, xp.clip(count - places[:, 0], 0, rows)
 
-    if is_traced:
+    if in_program:
         belief, found = loops.scan(jax.checkpoint(lambda *both: _step(model, *both, density)), belief, chunks)
     else:
         found = []

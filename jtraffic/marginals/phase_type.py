@@ -16,9 +16,9 @@ from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import count, numbers, parameter, require
 from jtraffic.engine.xla.lookup import locate_among, take
 from jtraffic.errors import InputError
-from jtraffic.marginals import steps
+from jtraffic.marginals import erlang, phase_fits
 from jtraffic.marginals.base import Marginal
-from jtraffic.marginals.phases import erlang, phase_fits
+from jtraffic.marginals.discrete import feeling_steps, step_means, within_cells
 
 
 class _Plan(NamedTuple):
@@ -150,16 +150,16 @@ class PhaseType(Marginal):
                 row = take(plan.rows[stage], series)
                 time = erlang.invert(plan.quantiles, row, noise.fork(stage).normal(len(gaussian))[:, 0])
             total += time * take(plan.scales[stage], series)
-        return steps.feeling_steps(total, plan.edges, plan.means, gaussian)
+        return feeling_steps(total, plan.edges, plan.means, gaussian)
 
     def cell_means(self, power: int = 1) -> Float[Array, " cells"]:
         order, edges = self._ranking()
-        return steps.cell_means(edges, self._moments(power)[order])
+        return step_means(edges, self._moments(power)[order])
 
     def scatter(self) -> Float[Array, ""]:
         order, edges = self._ranking()
         within_series = jnp.sum(jax.nn.softmax(self.logits) * self._power_sums(2))
-        return within_series + steps.within_cells(edges, self._moments(1)[order])
+        return within_series + within_cells(edges, self._moments(1)[order])
 
     def check(self) -> None:
         phases = np.array(self.phases)

@@ -1,4 +1,6 @@
-"""A quantile table whose values lie on a lattice, such as the ticks of a clock or the sectors of a disk."""
+"""Quantile tables whose values lie on a lattice, such as the ticks of a clock or the sectors of a disk."""
+
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,7 +9,11 @@ from jax import lax
 from jaxtyping import Array
 
 from jtraffic.engine.parameters import Constant, require
-from jtraffic.marginals.table import Table
+from jtraffic.marginals.hermite import CELLS
+from jtraffic.marginals.table import Table, padding
+
+KNOTS = 384
+"""Tables are padded to a multiple of so many knots, so that those of different traces stack and share programs."""
 
 
 class TickedTable(Table):
@@ -27,3 +33,36 @@ class TickedTable(Table):
     def check(self) -> None:
         super().check()
         require(self.lattice.shape == (2,) and np.asarray(self.lattice)[1] > 0, "a lattice needs a positive tick")
+
+
+class PaddedTable(TickedTable):
+    """The default's table, in which all that differs between traces is data. A tick of 0 means no rounding.
+
+    Its padding repeats the last value beyond the Gaussian's grid, and is not saved.
+    """
+
+    def __init__(
+        self,
+        cells: Any,
+        values: Any,
+        whole: bool = False,
+        signed: bool = True,
+        log_gains: Any = (0.0,) * 9,
+        *,
+        lattice: Any,
+    ) -> None:
+        if not isinstance(cells, Constant) and np.ndim(cells) == 1:
+            cells, values = padding(cells, values, -len(cells) % KNOTS)
+        self.cells, self.values, self.log_gains, self.lattice = cells, values, log_gains, lattice
+        self.whole, self.signed = whole, signed
+
+    def saved_fields(self) -> dict[str, Any]:
+        fields = super().saved_fields()
+        if fields["cells"].ndim > 1:
+            return fields
+        kept = fields["cells"] < CELLS
+        return fields | {name: np.asarray(fields[name])[kept] for name in ("cells", "values")}
+
+    def check(self) -> None:
+        Table.check(self)
+        require(self.lattice.shape == (2,) and np.asarray(self.lattice)[1] >= 0, "a lattice's tick cannot be negative")

@@ -10,8 +10,7 @@ from jtraffic.engine.parameters import require
 from jtraffic.evaluation.assessment import Assessment
 from jtraffic.evaluation.calendar.series import assess_series, grid_for
 from jtraffic.evaluation.modelled import joined
-from jtraffic.inference.likelihood import log_prob
-from jtraffic.inference.observe import once
+from jtraffic.inference.observe import log_prob, once
 from jtraffic.models.base import Model
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.slotted import Slotted

@@ -12,7 +12,7 @@ from jtraffic.engine import request, simulated
 from jtraffic.engine.generate import generate
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import count
-from jtraffic.engine.process import Columns, to_correlation, whole_lags
+from jtraffic.engine.process import Columns, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.models.base import Model
 from jtraffic.naming.spans import Span
@@ -85,9 +85,7 @@ class Binned(Model):
         return simulated.streams(self, length=_MEASURED).var(axis=(1, 2))
 
     def correlation(self, lags: Any) -> Float[Array, "lags channels channels"]:
-        lags = jnp.asarray(whole_lags(lags))
-        measured = simulated.correlation(simulated.streams(self, length=_MEASURED), lags)
-        return to_correlation(measured, jnp.ones(len(self.channels)), lags)
+        return simulated.of_channels(simulated.streams(self, length=_MEASURED), jnp.asarray(whole_lags(lags)))
 
     def summary(self) -> str:
         return f"load per slot of {self.seconds:.4g} s: {self.source.summary()}"

@@ -39,7 +39,7 @@ KINDS = {
     "objects": "models.entities.objects.Objects",
     "opening": "latent.banked.opening.Opening",
     "openings": "models.entities.users.parts.Openings",
-    "padded_table": "marginals.padded.PaddedTable",
+    "padded_table": "marginals.ticked.PaddedTable",
     "paired": "models.paired.Paired",
     "pareto_mginf": "models.mginf.ParetoMGInfinity",
     "pareto_service": "models.service.ParetoService",

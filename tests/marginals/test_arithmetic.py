@@ -8,7 +8,7 @@ import jtraffic as jt
 from jtraffic.engine.parameters import Constant
 from jtraffic.engine.request import check_model
 from jtraffic.marginals.hermite import CELLS, MASSES
-from jtraffic.marginals.padded import PaddedTable
+from jtraffic.marginals.ticked import PaddedTable
 
 
 def mixed(first, second, weight=0.5):

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.stats as st
 
 import jtraffic as jt
-from jtraffic.marginals.phases import erlang
+from jtraffic.marginals import erlang
 
 PI, D0 = np.array([0.6, 0.3, 0.0]), np.array([[-2, 1, 0.5], [0, -2, 2], [0, 0, -0.5]])
 TIMES = np.array([0.0, 0.2, 1.0, 5.0, 40.0])

@@ -14,9 +14,8 @@ from jtraffic.latent.banked.curves import KNOTS
 from jtraffic.latent.banked.level import MIDDLES, Level, balanced
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.marginals.hermite import CELLS, CENTRES, MASSES, REACH, WIDTH
-from jtraffic.marginals.padded import PaddedTable
 from jtraffic.marginals.table import Table
-from jtraffic.marginals.ticked import TickedTable
+from jtraffic.marginals.ticked import PaddedTable, TickedTable
 from jtraffic.trace import Trace
 
 Quantiles = Float[np.ndarray, " cells"]

@@ -17,14 +17,18 @@ from jtraffic.engine.parameters import Constant, constant, einsum, is_traced, pa
 from jtraffic.engine.process import ByLag
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.xla.fusion import stored
+from jtraffic.filtering.scores import Scores
 from jtraffic.latent.banked import correlation, envelope, opening, poles
 from jtraffic.latent.banked.curves import KNOTS, SCORE
 from jtraffic.latent.banked.envelope import STRETCHES, BankEnvelope, block_rates
-from jtraffic.latent.banked.filter.methods import Filtered
+from jtraffic.latent.banked.filter.density import filtered
+from jtraffic.latent.banked.filter.resumed import Resumed
+from jtraffic.latent.banked.filter.tracking import Tracked, Tracker
 from jtraffic.latent.banked.level import LEVELS, Level, level_numbers
 from jtraffic.latent.banked.opening import Opening
 from jtraffic.latent.banked.poles import FAST, NORMAL, STATE, WARM_UP
 from jtraffic.latent.banked.season import Cycle, Season
+from jtraffic.latent.base import Latent
 from jtraffic.latent.textured.kernel.runs import RUN, drawn_runs, gaussians
 from jtraffic.latent.textured.reference import BLOCK
 from jtraffic.latent.textured.texture import Tables, Texture
@@ -56,7 +60,7 @@ class State(NamedTuple):
     is_new: Bool[Array, ""]  # if so, the warm-up supplies the block in hand
 
 
-class BankTextured(Filtered):
+class BankTextured(Latent):
     """An envelope sets the totals of each block of events, and a texture fills the block.
 
     `columns` names, for each column of the process, the texture's channel. The network does not train after the fit,
@@ -176,6 +180,19 @@ class BankTextured(Filtered):
     def covariance(self, functions: Expansion, columns: tuple[int, ...], lags: Any) -> ByLag:
         """Measured on streams of a fixed key, and scaled to the functions' exact variances."""
         return correlation.covariance(self, functions, columns, jnp.asarray(lags, jnp.int32))
+
+    def why_no_filter(self, density: bool) -> None:
+        return None
+
+    def prior(self) -> Tracked:
+        return Tracker.of(self).prior()
+
+    def filter(self, belief: Tracked, seen: Scores, count: Int[Array, ""]) -> tuple[Any, Float[Array, " rows"]]:
+        seen = jax.tree.map(lambda leaf: leaf.T[np.argsort(self.columns)], seen)
+        return filtered(Tracker.of(self), belief, seen, count)
+
+    def given(self, belief: Tracked) -> tuple[Latent, None]:
+        return Resumed.of(self, belief), None
 
     def stretched(self, factor: Any) -> "BankTextured":
         stretch = self.envelope.stretch * factor

@@ -79,10 +79,14 @@ def assess_series(model: Model, grid: Grid, seed: int) -> SeriesAssessment:
     real, hours, means = _measured(loads, grid)
 
     findings, figures = list(cycle_findings(hours, [each[1] for each in made], step)), list[Any]()
+    # A figure may be 0, and a signed series' mean anything, so differences are taken over no less than this.
+    least = 1e-3 * abs(means).sum() + (np.nanmin(loads) < 0) * np.nanstd(filled(loads).sum(axis=1)) + 1e-9
     for name, own in real.items():
         values, (aspect, fair, poor) = np.array([each[0][name] for each in made]), _LIMITS[name]
         figures.append((name, own, *np.quantile(values, [0.5, 0.05, 0.95]).tolist()))
-        error, *others = np.log((abs(np.median(values)) + 1e-30) / (abs(np.append(own, values)) + 1e-30))
+        usual, each = np.median(values), np.append(own, values)
+        smaller = np.maximum(np.minimum(abs(usual), abs(each)), 1e-3 if aspect == "together" else least)
+        error, *others = np.sign(usual - each) * np.log1p(abs(usual - each) / smaller)
         text = f"the {name} is {factor(abs(error))} times too {'high' if error > 0 else 'low'}"
         limits = np.log(fair), np.log(poor), by_chance(np.abs(others))
         findings.append(Finding(aspect, text, abs(error), *limits, name, "factor", near=np.log(poor)))

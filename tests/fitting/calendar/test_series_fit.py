@@ -165,3 +165,12 @@ def test_many_sources_with_their_own_holes_become_channels(form, sources):
     np.testing.assert_array_equal(trace[5:].known(names), loads[6:])
     if form == "prometheus":
         assert jt.read_trace(io.StringIO(text), by="job")["web"].tolist() == np.nansum(loads[1:], axis=1).tolist()
+
+
+def test_a_constant_source_stays_so_and_a_mean_near_zero_is_no_fault():
+    rng = np.random.default_rng(0)
+    signed = rng.normal(size=(len(DATES), 2)) + np.sin(np.arange(len(DATES)) * np.pi / 12)[:, None] - [0, 5]
+    trace = as_trace(np.c_[signed, np.full(len(DATES), 5)])
+    model = jt.fit(trace)
+    assert np.all(np.asarray(jt.forecast(model, trace, KEY, streams=200, length=WEEK))[..., 3] == 5)
+    assert all(finding.error < np.log(1.1) for finding in jt.assess(model, trace).findings if "mean" in finding.text)

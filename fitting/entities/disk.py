@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jtraffic.models.entities.disk import Disk, ZonedDisk
+from jtraffic.models.entities.objects import Disk, ZonedDisk
 from jtraffic.models.entities.population import Population
 from jtraffic.stats.reuse import sequential_lags
 

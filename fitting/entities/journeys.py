@@ -130,7 +130,7 @@ class Journeys:
         """
         places = users.machine.states.places
         for number in range(_ROUNDS):
-            scripts, pool = Scripts(users, np.random.default_rng(number), steps=_ROUND_STEPS), users.pool
+            scripts, pool = Scripts(users, np.random.default_rng(number), 1.0, _ROUND_STEPS), users.pool
             assert pool is not None
             # Each script stands for a share of its class's sessions.
             weights = np.repeat(scripts.sessions / scripts.choices, scripts.choices * scripts.lengths) / users.steps

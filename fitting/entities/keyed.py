@@ -38,10 +38,8 @@ def with_entities(model: Model, recordings: Sequence[Trace], seed: int, progress
     entities, prompts = _joined(recordings), _prompts(model, recordings)
     if entities is None and prompts is None:
         return model
-    require(
-        not any(isinstance(layer, Slotted) for layer in layers(model)),
-        for_caller("a model of load per slot has no single requests, so it takes no --object, --address or --session"),
-    )
+    refusal = "a model of load per slot has no single requests, so it takes no --object, --address or --session"
+    require(not any(isinstance(layer, Slotted) for layer in layers(model)), for_caller(refusal))
     report = progress or (lambda stage, share: None)
     report("keys", 0.0)
     channels, samples = in_one_history(recordings, model), _samples(model, sum(map(len, recordings)), seed)

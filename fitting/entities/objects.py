@@ -6,12 +6,11 @@ import numpy as np
 
 from jtraffic.fitting.entities.cohorts import calibrated, fit_population
 from jtraffic.fitting.entities.disk import fit_disk, with_sequential_share, with_zones
-from jtraffic.fitting.entities.lanes import fit_lanes
-from jtraffic.fitting.entities.lives import fit_lives, kept_numbers
+from jtraffic.fitting.entities.lives import fit_lives, kept_numbers, stays
 from jtraffic.fitting.entities.steps import Channels, leaders_of
-from jtraffic.models.entities.disk import Disk
-from jtraffic.models.entities.objects import LivingObjects, ObjectCatalogue, ObjectStream
+from jtraffic.models.entities.objects import Disk, LivingObjects, ObjectCatalogue, ObjectStream
 from jtraffic.models.entities.population import Population
+from jtraffic.models.entities.routing import MOST_LABEL_CHANNELS, Routing, cells_of
 from jtraffic.models.entities.rows import Rows
 from jtraffic.stats import reuse
 from jtraffic.stats.reuse import History
@@ -19,6 +18,8 @@ from jtraffic.stats.reuse import History
 _BANDS = 48, 16, 5, 1
 _TRIAL_EVENTS = 2**17  # of a longer trace, on which the bands are chosen
 _CLOSE = 0.01, 0.015, 0.025  # errors of the hit rate, the sequential share and the share of unchanged sizes
+_MOST_LANES, _MOST_CELLS, _MOST_ROUTES = 96, 256, 64  # these bound the size of the model file
+_OWN_SIZE_SHARE = 0.4  # of an object's requests, below which it has no size of its own
 
 
 def fit_objects(
@@ -68,7 +69,7 @@ class _Fitter:
             leaders = leaders_of(np.arange(len(lags)) - lags)
             runs = np.bincount(leaders)[leaders]
             eligible = (history.counts > 1) & (2 * np.bincount(history.keys, runs > 1) >= history.counts)
-        routing, lanes, sizes = fit_lanes(history, self.channels, self.texts, bands, eligible, disk is not None)
+        routing, lanes, sizes = self._lanes(bands, eligible)
         if disk and self.sizes is None:
             sizes = np.full(len(sizes), disk.alignment * disk.unit)
         kept = kept_numbers(history, self.channels, self.texts)
@@ -89,6 +90,35 @@ class _Fitter:
             disk = with_zones(disk, self.keys[starts], lanes[history.keys[starts]], population)
             population = with_sequential_share(population, lags, sequential) if lags.any() else population
         return objects(calibrated(population, reuse.stack_distances(history.previous), distances, rounds))
+
+    def _lanes(self, bands: int, eligible: np.ndarray) -> tuple[Routing, np.ndarray, np.ndarray]:
+        """The routing with about this many bands of sizes, and each object's lane and usual size.
+
+        Objects whose size varies share a lane, as do those of rare labels. Only the `eligible` may have a size of
+        their own. On a disk every label counts, as writes may have zones of their own even if reads follow them there.
+        """
+        history, channels, keys, counts = self.history, self.channels, self.history.keys, self.history.counts
+        labelled = tuple(x for x in self.texts if self.disk or stays(channels[x], history))[:MOST_LABEL_CHANNELS]
+        usual = {name: history.usual(channels[name]) for name in (*labelled, "size") if name in channels}
+        returns, repeated, edges = history.returns, np.zeros(len(keys), bool), tuple[float, ...]()
+        if (sizes := channels.get("size")) is not None:
+            same, repeated = returns[sizes[returns] == sizes[history.previous[returns]]], sizes == usual["size"][keys]
+            repeated[same] = repeated[history.previous[same]] = True
+            edges = _band_edges(sizes, bands)
+        cells, homes = cells_of(channels, edges, labelled, len(keys)), cells_of(usual, edges, labelled, len(counts))
+        sized = repeated & (cells == homes[keys])
+        kept = np.bincount(keys, sized)
+        varies = (kept < _OWN_SIZE_SHARE * counts) | (kept < np.minimum(counts, 2)) | ~eligible
+        homes = np.where(varies, -2 - cells_of(usual, (), labelled, len(counts)), homes)
+        homes = np.where(np.isin(homes, _commonest(homes, counts, _MOST_LANES)), homes, -1)
+        lanes, known = np.unique(homes, return_inverse=True)[1], _commonest(cells, None, _MOST_CELLS)
+        routes, width = 2 * lanes[keys] + (sized & (homes >= 0)[keys]), 2 * lanes.max() + 2
+        rows = np.where(np.isin(cells, known), np.searchsorted(known, cells), len(known))
+        weights = np.bincount(rows * width + routes, minlength=(len(known) + 1) * width).reshape(-1, width)
+        if not weights[-1].any():
+            weights[-1, ::2] = np.bincount(lanes, counts)
+        routing = Routing(edges, labelled, tuple(known.tolist()), tuple(map(_routes, weights)))
+        return routing, lanes, usual.get("size", np.zeros(len(counts)))
 
     def error(self, objects: LivingObjects) -> float:
         """The worst of the streams' errors, in units of what is close enough."""
@@ -118,3 +148,23 @@ class _Fitter:
             own = keys["address"] if self.disk else keys["object_generation"] * len(catalogue) + keys["object_slot"]
             streams.append((own, channels.get("size")))
         return streams
+
+
+def _band_edges(sizes: np.ndarray, bands: int) -> tuple[float, ...]:
+    """Bands that are about equal in requests and bytes together. A size that fills a band has it alone."""
+    known, times = np.unique(sizes, return_counts=True)
+    mass = (times / times.sum() + times * known / max((times * known).sum(), 1e-300)) / 2
+    middles = np.floor((np.cumsum(mass) - mass / 2) * bands)
+    cuts = np.flatnonzero((np.diff(middles) > 0) | (np.maximum(mass[1:], mass[:-1]) * bands > 1))
+    return tuple(sorted({float(f"{edge:.7g}") for edge in (known[cuts] + known[cuts + 1]) / 2}))
+
+
+def _commonest(codes: np.ndarray, weights: np.ndarray | None, most: int) -> np.ndarray:
+    known, numbers = np.unique(codes, return_inverse=True)
+    return np.sort(known[np.argsort(-np.bincount(numbers, weights), kind="stable")[:most]])
+
+
+def _routes(weights: np.ndarray) -> tuple[tuple[int, int, int], ...]:
+    """The heaviest routes of a cell, from the number of its requests that took each."""
+    order = np.argsort(-weights, kind="stable")[: min(np.count_nonzero(weights), _MOST_ROUTES)]
+    return tuple((route // 2, route % 2, int(weights[route])) for route in order.tolist())

@@ -27,6 +27,7 @@ _RETURN_SHARES = 0.01, 0.25, 0.6, 0.9, 0.98  # which divide sessions by how much
 # this share of the requests and add it to the sessions. On a log of downloads, delays went from 1.8 times off to 1.3.
 _BANDS, _BULKY_WORK, _BULKY_FEW = 3, 0.25, 0.05
 _LINKED = 0.05  # two sources share a clock if this share of one's events are in the other's sessions
+_FLOW_COLUMNS = "protocol", "port", "client", "server"
 _LONGEST_HANDSHAKE = 0.5  # seconds between two of its packets. A flow that began before the capture may show any.
 _HORIZONS = 1 / 16, 1 / 256, 1 / 4096  # as shares of the trace's time
 _PATIENCE, _PATIENT_GAPS = 1 / 256, 64  # a pause is long if it is over this share of the time, and so many mean gaps
@@ -48,22 +49,19 @@ def fit_users(
     of_objects = {name for name in texts if objects and stays(channels[name], objects)}
     traits = tuple(name for name in texts if name not in of_objects and stays(channels[name], sessions, _CONSTANT))
     labelled, journeys = tuple(name for name in texts if name not in traits), None
-    edges, bands = tuple[float, ...](), np.zeros(len(sessions), np.int64)
+    edges = tuple[float, ...]()
     if named and objects and has_journeys(steps, objects.keys):
         lives = fit_lives(objects, channels, labelled)
         labelled = tuple(name for name in labelled if not (lives and name in lives.labelled))
         if "size" in channels and not lives and (edges := _bulky_edges(sessions, channels["size"])):
-            bands = np.searchsorted(edges, channels["size"])
-            sessions = History(sessions.keys * (len(edges) + 1) + bands)
+            sessions = History(sessions.keys * (len(edges) + 1) + np.searchsorted(edges, channels["size"]))
             steps = Steps.of(np.arange(len(sessions)), sessions.keys).sampled()
         own = {name: values for name, values in channels.items() if name in labelled or name not in labels}
         journeys = Journeys(named.columns["object"], objects, sessions.keys, own, labelled)
     settled = "gap", *labels, *(("size", *journeys.kept) if journeys else ())
     numbers = {name: values[steps.rows] for name, values in channels.items() if name not in settled}
     flow = _flow_traits(sessions, named.frame, channels) if named and has_flows else None
-    sources = len(labels.get(SOURCE, [""]))
-    cells = bands * sources + (channels[SOURCE].astype(int) if SOURCE in labels else 0)
-    clocks, own_clocks = _clocks(sessions, cells, (len(edges) + 1) * sources)
+    clocks, own_clocks = _clocks(sessions, channels, edges, len(labels.get(SOURCE, [""])))
     rows, kinds = _kinds(sessions, own_clocks, journeys, [sessions.usual(channels[name]) for name in traits], flow)
 
     own_kinds, later, pauses = kinds[steps.owners], steps.numbers > 0, None
@@ -95,7 +93,7 @@ def fit_users(
     pause_laws = None if pauses is None else fit_laws(np.maximum(pauses - waits, 0)[later], by_pace)
     column, laws = named.columns["session"] if named else "session_id", fit_laws(distances[later], by_pace)
     users = Users(column, rows, traits, machine, laws, pause_laws, tuple(amounts), pool, None, has_flows, edges)
-    users = dataclasses.replace(users, clocks=as_rows(clocks.reshape(-1, sources)), grouped=grouped)
+    users = dataclasses.replace(users, clocks=as_rows(clocks), grouped=grouped)
     return journeys.calibrated(users) if journeys else users
 
 
@@ -115,17 +113,19 @@ def _bulky_edges(sessions: History, sizes: np.ndarray) -> tuple[float, ...]:
     return ()
 
 
-def _clocks(sessions: History, cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The clock of each cell, which is a band and a source, and of each session.
+def _clocks(sessions: History, channels: Channels, edges: tuple[float, ...], sources: int) -> tuple[np.ndarray, ...]:
+    """The clock of each band's sources, and of each session.
 
-    Cells share a clock if sessions move between them, and the smallest do if they are many.
+    Sources share a clock if sessions move between them, and the smallest do if they are many.
     """
-    homes, together, clocks = sessions.usual(cells), np.zeros((count, count)), np.zeros(count, np.int64)
-    np.add.at(together, (cells, homes[sessions.keys]), 1)
+    cells = sources * np.searchsorted(edges, channels["size"]) if edges else np.zeros(len(sessions), np.int64)
+    cells += channels[SOURCE].astype(int) if sources > 1 else 0
+    count, homes = sources * (len(edges) + 1), sessions.usual(cells)
+    together = np.bincount(cells * count + homes[sessions.keys], minlength=count**2).reshape(count, count)
     is_linked = together > _LINKED * together.sum(axis=1, keepdims=True)
-    groups = scipy.sparse.csgraph.connected_components(is_linked, directed=False)[1]
+    groups, clocks = scipy.sparse.csgraph.connected_components(is_linked, directed=False)[1], np.zeros(count, np.int64)
     clocks[groups[homes]] = np.minimum(numbered([groups[homes]], len(homes))[1], _TRAIT_CLASSES - 1)
-    return clocks[groups], clocks[groups[homes]]
+    return clocks[groups].reshape(-1, sources), clocks[groups[homes]]
 
 
 def _kinds(
@@ -155,19 +155,14 @@ def _kinds(
 
 
 def _flow_traits(flows: History, packets: pl.DataFrame, channels: Channels) -> Flow:
-    protocol, port, client, server = (
-        packets[name].to_numpy()[flows.firsts] for name in ("protocol", "port", "client", "server")
-    )
+    protocol, port, client, server = (packets[name].to_numpy()[flows.firsts] for name in _FLOW_COLUMNS)
     reply, small = packets["reply"].to_numpy(), channels.get("size", np.full(len(flows), np.inf)) < SMALL_PACKET
     replies = np.bincount(flows.keys, reply)
-    small_replies, large_replies = (
-        np.rint(100 * np.bincount(flows.keys, reply & own) / np.maximum(np.bincount(flows.keys, own), 1))
-        for own in (small, ~small)
-    )
+    shares = [np.bincount(flows.keys, reply & x) / np.maximum(np.bincount(flows.keys, x), 1) for x in (small, ~small)]
     two_way, hosts = (replies > 0) & (replies < flows.counts), numbered([np.append(client, server)], 2 * len(client))[1]
     sources, sent = np.zeros((2, len(client)), np.int64), reply & two_way[flows.keys]
     sources[sent.astype(int), flows.keys] = channels.get(SOURCE, 0)
-    return Flow(protocol, two_way, port, small_replies, large_replies, *np.split(hosts % 2**16, 2), *sources)
+    return Flow(protocol, two_way, port, *np.rint(np.multiply(100, shares)), *np.split(hosts % 2**16, 2), *sources)
 
 
 def with_horizon(users: Users, seconds: float, queue_error: Callable[[Users], float]) -> Users:

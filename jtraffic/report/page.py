@@ -36,7 +36,7 @@ _SECTIONS: list[tuple[str, str, list[panels.Plot]]] = [
         "Who asks for what",
         "The hit rate is that of a cache that starts empty and drops the least recently used object. Where the model "
         "lies above the trace, a test would send too little load past the cache. A pause is the time between two "
-        "events of one session.",
+        "events of one session, and a move is its step from one object or label to the next.",
         [keys],
     ),
     (

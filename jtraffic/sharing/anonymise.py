@@ -18,8 +18,7 @@ from jtraffic.marginals.table import Table
 from jtraffic.messages import for_caller
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.calendar.series import CalendarSeries
-from jtraffic.models.entities.disk import Disk
-from jtraffic.models.entities.objects import Objects
+from jtraffic.models.entities.objects import Disk, Objects
 from jtraffic.models.entities.users.laws import Laws
 from jtraffic.models.entities.users.machine import Machine
 from jtraffic.models.entities.users.parts import Amount, Pool
@@ -158,7 +157,7 @@ def _rebuilt(value: Any, change: Callable[[Part], Part]) -> Any:
 
 
 def _two_digits(value: Any, rounding: Callable[[float], int] = round) -> Any:
-    """A whole number stays one."""
+    """A whole number stays whole, and None stays None."""
     if not value:
         return value
     power = math.floor(math.log10(abs(value))) - 1

@@ -13,7 +13,7 @@ from jtraffic.models.base import Model, origin_of
 from jtraffic.models.calendar.profile import Calendar
 from jtraffic.models.entities.keyed import PlainSessions
 from jtraffic.models.entities.objects import Objects
-from jtraffic.models.entities.placement import key_columns
+from jtraffic.models.entities.source import key_columns
 from jtraffic.models.entities.users.flows import Flow
 from jtraffic.models.entities.users.machine import Machine
 from jtraffic.models.entities.users.parts import Openings, Pool, Users

@@ -14,7 +14,7 @@ KINDS = {
     "clocked": "models.timing.clocked.Clocked",
     "cyclic": "models.wrappers.cyclic.Cyclic",
     "discrete": "marginals.discrete.Discrete",
-    "disk": "models.entities.disk.Disk",
+    "disk": "models.entities.objects.Disk",
     "driven": "models.wrappers.driven.Driven",
     "envelope": "latent.textured.envelope.Envelope",
     "fill": "legacy.batched.Fill",
@@ -71,5 +71,5 @@ KINDS = {
     "ticked_table": "marginals.ticked.TickedTable",
     "transformed_gaussian": "models.transformed.TransformedGaussian",
     "users": "models.entities.users.parts.Users",
-    "zoned_disk": "models.entities.disk.ZonedDisk",
+    "zoned_disk": "models.entities.objects.ZonedDisk",
 }

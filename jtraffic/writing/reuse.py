@@ -117,9 +117,8 @@ class PromptHistory:
         lags, common = np.arange(count - low, count - high, -1), np.minimum(given, shared)
         cost = abs(np.log(lags / wish.lag)) + _WRONG_KIND * unlike
         cost += _WRONG_SHAPE * (abs(np.log(spare)) + abs(np.log(inherited)))
-        by_block = _MISSED_BLOCKS * abs(shared - wish.shared) + _WRONG_COMMON * abs(common - wish.common) * bool(
-            self._examples
-        )
+        by_block = _MISSED_BLOCKS * abs(shared - wish.shared)
+        by_block += _WRONG_COMMON * abs(common - wish.common) * bool(self._examples)
         if self._recency.any():
             behind = (self._due - self._reused.cumsum()) * (self._requests / self._blocks / _LAG_PATIENCE)
             prices = -behind[::-1].cumsum()[::-1]

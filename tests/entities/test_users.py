@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -12,8 +13,9 @@ from scipy.stats import ks_2samp
 
 import jtraffic as jt
 from jtraffic.cli import main
-from jtraffic.evaluation.keys import with_keys_laid
+from jtraffic.evaluation.keys import KeyCheck, with_keys_laid
 from jtraffic.models.entities.source import KeySource, KeyStream
+from jtraffic.plots.keys import keys as key_panels
 from tests import keyed
 
 KEY = jax.random.key(2)
@@ -130,6 +132,16 @@ def test_the_verdict_finds_sessions_without_journeys(site, site_trace):
     assert faults(site) == set() and "moves that several sessions make" in faults(aimless)
 
 
+def test_the_picture_of_journeys_has_the_share_of_moves_that_many_make(site, site_trace):
+    """Three moves in four go on within a page, as about 100 sessions do, and most others are made by under 50."""
+    check = KeyCheck(site, site_trace, 0)
+    list(check.laid_over([np.float32(site_trace.values)[None]]))
+    found = SimpleNamespace(assessment=SimpleNamespace(keys=check.figures()))
+    (panel,) = (each for each in key_panels(found) if each.title.startswith("Journeys"))
+    for shares in (panel.trace, panel.streams[0]):
+        assert np.interp([1, 60, 200], panel.at, shares) == pytest.approx([1, 0.75, 0], abs=0.02)
+
+
 def test_anonymise_leaves_no_exact_size_of_a_file(site, tmp_path):
     jt.save(jt.anonymise(site), tmp_path / "safe.json")
     numbers = set((tmp_path / "safe.json").read_text().replace("[", ",").replace("]", ",").split(","))
@@ -138,11 +150,12 @@ def test_anonymise_leaves_no_exact_size_of_a_file(site, tmp_path):
 
 def test_the_cache_that_dimension_finds_reaches_the_hit_rate(site, site_trace, tmp_path):
     jt.save(site, path := tmp_path / "model.json")
-    need = json.loads(CliRunner().invoke(main, ["dimension", str(path), "--hit-rate", "0.6", "--json"]).stdout)
+    words = ["dimension", str(path), "--streams=6", "--hit-rate"]
+    need = json.loads(CliRunner().invoke(main, [*words, "0.6", "--json"]).stdout)
     paths = site_trace.entities.frame["object"].to_list()
     assert need["low"] <= need["median"] <= need["high"]
     assert keyed.hit_rate(paths, 0.8 * need["median"]) < 0.6 < keyed.hit_rate(paths, 1.2 * need["median"])
-    assert "unbounded" in CliRunner().invoke(main, ["dimension", str(path), "--hit-rate", "0.9999"]).stdout
+    assert "unbounded" in CliRunner().invoke(main, [*words, "0.9999"]).stdout
 
 
 def test_names_bring_queries_and_agents_and_keep_a_mix_apart(site, site_trace, tmp_path):

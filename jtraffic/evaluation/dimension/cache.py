@@ -9,8 +9,8 @@ from jtraffic.engine.parameters import count, require
 from jtraffic.evaluation.dimension.estimate import Estimate, Range, Unit, rounded, span_of
 from jtraffic.messages import for_caller
 from jtraffic.models.base import Model, origin_of
-from jtraffic.models.entities.placement import key_columns
 from jtraffic.models.entities.rows import NO_KEY
+from jtraffic.models.entities.source import key_columns
 from jtraffic.stats import reuse
 from jtraffic.trace import Trace
 from jtraffic.writing.keyed.arrays import generate_keyed

@@ -11,8 +11,7 @@ import numpy as np
 from jtraffic.engine.parameters import Part, map_parts, parts_of, require
 from jtraffic.messages import counted
 from jtraffic.models.base import Model
-from jtraffic.models.entities.disk import Disk
-from jtraffic.models.entities.objects import LivingObjects, Objects
+from jtraffic.models.entities.objects import Disk, LivingObjects, Objects
 from jtraffic.models.entities.population import Population
 from jtraffic.models.entities.users.parts import AS_MANY_AS_NEEDED, Pool, Users
 from jtraffic.models.wrappers.base import Annotation

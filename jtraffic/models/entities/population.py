@@ -88,11 +88,8 @@ class Population(Part):
         traits = np.array([trait for cohort in self.cohorts for trait in cohort.traits], float)
         require(traits.ndim == 2 and (traits >= 0).all(), "the traits of keys must be rows of numbers, 0 or more")
         require(0 <= self.spacing <= MOST_REQUESTS and self.factor > 0, "a population's spacing or factor is not valid")
-        require(
-            self.requests <= MOST_REQUESTS,
-            f"{self.keys:,} keys would take an epoch of {self.requests:,} requests, over the limit of "
-            f"{MOST_REQUESTS:,}; ask for fewer objects",
-        )
+        needs = f"{self.keys:,} keys would take an epoch of {self.requests:,} requests"
+        require(self.requests <= MOST_REQUESTS, f"{needs}, over the limit of {MOST_REQUESTS:,}; ask for fewer objects")
 
 
 def to_codes(distances: np.ndarray) -> tuple[int, ...]:

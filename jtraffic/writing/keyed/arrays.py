@@ -109,10 +109,8 @@ def stream_keyed(
         inner = [(x[0] for x in small.stream(bare, key, first=number, length=None)) for number in numbers]
     else:
         whole = None if source.retimed else length
-        shared = itertools.tee(
-            map(np.asarray, stream(bare, key, streams=streams, block=block, first=first, length=whole)), streams
-        )
-        inner = [map(operator.itemgetter(row), own) for row, own in enumerate(shared)]
+        batches = map(np.asarray, stream(bare, key, streams=streams, block=block, first=first, length=whole))
+        inner = [map(operator.itemgetter(row), own) for row, own in enumerate(itertools.tee(batches, streams))]
     blocks = [KeyStream(source, number).blocks(own, block, length) for number, own in zip(numbers, inner, strict=True)]
     return (
         _named(source, np.concatenate([x for x, _ in rows]), joined([keys for _, keys in rows]), streams, int32)

@@ -11,8 +11,7 @@ from jtraffic.errors import InputError
 from jtraffic.messages import counted, for_caller, warn
 from jtraffic.models.base import Model
 from jtraffic.models.entities.keyed import Keyed
-from jtraffic.models.entities.placement import keyed_parts
-from jtraffic.models.entities.source import KeySource, seed_of
+from jtraffic.models.entities.source import KeySource, keyed_parts, seed_of
 from jtraffic.reading.read import read_with_details
 from jtraffic.trace import SOURCE, Trace
 from jtraffic.writing.formats.table import FORMATS

@@ -18,7 +18,7 @@ from jtraffic.models.entities.rows import ranges, sorted_rows, starts_of, sums_w
 from jtraffic.models.entities.users.laws import Tables
 from jtraffic.models.entities.users.machine import Walker
 from jtraffic.models.entities.users.parts import AS_MANY_AS_NEEDED, Users
-from jtraffic.models.entities.users.scripts import STEPS, Scripts
+from jtraffic.models.entities.users.scripts import Scripts
 
 _MOST_COPIED = 2**22  # steps in an epoch of more users. Past that, the epoch is shorter in time than the trace.
 _LASTING, _FAR = 8, 12  # horizons in a session's life, and events in one of its pauses
@@ -52,14 +52,12 @@ class Epochs:
 
     size_factor = 1.0  # sessions see their channels as they were before any scale
 
-    def __init__(
-        self, users: Users, seed: Sequence[int], speed: float = 1.0, pacing: str = "", library: int = STEPS
-    ) -> None:
+    def __init__(self, users: Users, seed: Sequence[int], speed: float, pacing: str) -> None:
         """`speed` is the factor on the trace's rate, and `pacing` is "scheduled" or "exact" under a schedule."""
         self.users, self.seed = users, tuple(seed)
         self._crowd = speed if users.crowd == AS_MANY_AS_NEEDED else users.crowd
         pause_factor = self._crowd / speed
-        self.scripts = Scripts(users, np.random.default_rng([*seed, 0]), pause_factor, library)
+        self.scripts = Scripts(users, np.random.default_rng([*seed, 0]), pause_factor)
         # A schedule that changes the users' pace changes it all the time, so that no step can keep its own.
         is_paced = pacing == "exact" or (pacing and users.crowd != AS_MANY_AS_NEEDED)
         self.horizon = 0 if is_paced else round(users.horizon * pause_factor * 1e9)

@@ -8,7 +8,7 @@ from jtraffic.models.entities.users.laws import Tables
 from jtraffic.models.entities.users.machine import PACES, Walker, return_contexts
 from jtraffic.models.entities.users.parts import APART, NEXT, PROMPT, REPEAT, RETURN, SAME, Amount, Pool, Users
 
-STEPS = 2**18  # in a library: a short trace's sessions are walked many times over, and a long one's share scripts
+_STEPS = 2**18  # in a library: a short trace's sessions are walked many times over, and a long one's share scripts
 _MOST_SETS = 32
 _CANDIDATES = 8  # among which a return chooses its moment, and its object
 
@@ -37,9 +37,7 @@ class Scripts:
         prompt: Whether it must follow the last step by its own pause.
     """
 
-    def __init__(
-        self, users: Users, random: np.random.Generator, pause_factor: float = 1.0, steps: int = STEPS
-    ) -> None:
+    def __init__(self, users: Users, random: np.random.Generator, pause_factor: float, steps: int = _STEPS) -> None:
         self._random, walker = random, Walker(users.machine, [kind.clock for kind in users.kinds])
         classes = [(*pair, number) for number, kind in enumerate(users.kinds) for pair in kind.lengths]
         self.lengths, self.sessions, self.kinds = np.array(classes, np.int64).T

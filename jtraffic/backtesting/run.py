@@ -12,7 +12,6 @@ import numpy as np
 
 from jtraffic.backtesting.result import Backtest, Case
 from jtraffic.engine.parameters import count, require
-from jtraffic.errors import InputError
 from jtraffic.evaluation.calendar.series import filled
 from jtraffic.evaluation.dimension.estimate import Estimate, Unit
 from jtraffic.evaluation.dimension.horizon import estimate, events_in, streams_of
@@ -143,8 +142,7 @@ class _Trial(NamedTuple):
         length, end, cases = max(round(span / grid.step), 1), trace.times[-1] + grid.step / 2, []
         most = int((grid.seconds + grid.step - max(first, MIN_EVENTS * grid.step)) // span)
         folds = max(min(_FOLDS, most), 1) if self.folds is None else count("folds", self.folds)
-        if folds > most:
-            raise InputError(f"the series has room to predict {max(most, 0)} {name}s, not {folds}; give a longer one")
+        require(folds <= most, f"the series has room to predict {max(most, 0)} {name}s, not {folds}; give a longer one")
         for back in range(folds, 0, -1):
             part = int(np.ceil((grid.seconds - grid.step) / span)) - back + 1
             before, begins, ends = np.searchsorted(trace.times, end - span * np.array([back + 1, back, back - 1]))

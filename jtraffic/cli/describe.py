@@ -12,8 +12,7 @@ import click
 import jtraffic as jt
 from jtraffic.cli import say
 from jtraffic.cli.files import load_model, load_trace
-from jtraffic.cli.options import json_option
-from jtraffic.cli.options.trace import trace_options
+from jtraffic.cli.options import json_option, trace_options
 from jtraffic.cli.output import echo_json, finite
 from jtraffic.errors import InputError
 from jtraffic.messages import aligned

@@ -20,9 +20,9 @@ from jtraffic.cli.options import (
     take,
     take_target,
     target_options,
+    trace_options,
 )
 from jtraffic.cli.options.device import device_option, use_the_cache
-from jtraffic.cli.options.trace import trace_options
 from jtraffic.cli.output import echo_json, passing_progress, show
 from jtraffic.errors import InputError, require
 from jtraffic.messages import aligned, flag_of

@@ -12,10 +12,17 @@ from click import option
 import jtraffic as jt
 from jtraffic.cli import say
 from jtraffic.cli.files import check_output, load_model, load_trace, load_traces
-from jtraffic.cli.options import holds_options, json_option, seed_option, take, take_target, target_options
+from jtraffic.cli.options import (
+    holds_options,
+    json_option,
+    seed_option,
+    take,
+    take_target,
+    target_options,
+    trace_options,
+)
 from jtraffic.cli.options.device import device_option, use_the_cache
 from jtraffic.cli.options.family import family_options, model_option, take_family
-from jtraffic.cli.options.trace import trace_options
 from jtraffic.cli.output import echo_json, fitting_progress, passing_progress, show
 
 

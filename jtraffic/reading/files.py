@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from jtraffic.errors import InputError, require
 from jtraffic.naming import vocabulary
-from jtraffic.reading.arrays import frames, numpy_files, workbook
+from jtraffic.reading.arrays import frames, workbook
 from jtraffic.reading.capture.flows import read_capture
 from jtraffic.reading.capture.pcap import kind_of_capture
 from jtraffic.reading.logs import binary, containers, tables
@@ -28,8 +28,8 @@ from jtraffic.reading.text.json_lines import read_json_lines
 _Binary = tuple[str, Callable[[IO[bytes], int | None], RawTable]]
 _BINARY_FORMATS: dict[bytes, _Binary] = {
     b"PAR1": ("Parquet", lambda file, stream: frames.read_parquet(seekable(file), stream)),
-    b"\x93NUMPY": ("a NumPy array", lambda file, _: numpy_files.read_npy(file)),
-    rb"PK\x03\x04|PK\x05\x06": ("NumPy arrays", numpy_files.read_npz),
+    b"\x93NUMPY": ("a NumPy array", lambda file, _: frames.read_npy(file)),
+    rb"PK\x03\x04|PK\x05\x06": ("NumPy arrays", frames.read_npz),
     binary.GATLING_MAGIC: ("Gatling's simulation.log", lambda file, _: binary.read_gatling(file)),
 }
 
@@ -77,11 +77,13 @@ def _read_file(source: Source, options: Options) -> RawTable:
         _refuse_selectors(options)
         return workbook.read_workbook(source.stream, source.member, options)
     _refuse_member(source.member)
-    if capture or not found:
-        return read_capture(source.stream, str(capture), options)
+    if capture:
+        return read_capture(source.stream, capture, options)
     _refuse_selectors(options)
-    table = found[1](source.stream, options.stream)
-    table.notes.insert(0, found[0])
+    assert found is not None
+    title, read = found
+    table = read(source.stream, options.stream)
+    table.notes.insert(0, title)
     return table
 
 

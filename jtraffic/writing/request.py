@@ -14,14 +14,15 @@ from jtraffic.errors import InputError, require
 from jtraffic.models.base import Model
 from jtraffic.models.entities.source import KeySource
 from jtraffic.models.wrappers.base import Annotation, unwrap
-from jtraffic.models.wrappers.scheduled import Marked
+from jtraffic.models.wrappers.scheduled import DRIFT, Marked, Scheduled
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.slots.instant import from_instant
-from jtraffic.writing.anchors import Anchors, Rows
 from jtraffic.writing.keyed.names import Names
 
 TOO_LONG = f"a stream lasts over {limits.OUTPUT_SECONDS:,} s, which is the limit; ask for fewer events"
 _ROUNDING = 2**-22  # of a float32 gap that has been scaled
+# Room for drift may leave so much of a segment empty at each end. Past that, the events are spread over it again.
+_MOST_EMPTY = 0.02
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,12 @@ class Request:
         return scheduled_duration(self.model) is not None
 
     @functools.cached_property
-    def anchored_rows(self) -> Rows | None:
+    def anchored_rows(self) -> "Rows | None":
         """The rows of the model's schedule, if its times need them."""
-        if (whole := scheduled_duration(self.model)) is None or self.retimed:
+        if not isinstance(self.model, Scheduled) or self.retimed:
             return None
-        return Rows.needing_anchors(self.model, self.duration or max(whole, self.expected_length * self.mean_gap))
+        rows, whole = Rows(self.model), scheduled_duration(self.model) or 0
+        return rows if rows.need_anchors(self.duration or max(whole, self.expected_length * self.mean_gap)) else None
 
     @functools.cached_property
     def drawn_model(self) -> Model:
@@ -147,3 +149,67 @@ class Clock:
         np.add(times, np.rint(ticks, out=ticks), out=times, dtype=np.int64, casting="unsafe")
         self._whole, self._fraction = int(times[0, -1]), last - round(last)
         return times
+
+
+class Rows:
+    """A schedule's segments in float64 seconds."""
+
+    def __init__(self, model: Scheduled) -> None:
+        times = np.asarray(model.times, np.float64).sum(axis=0)
+        self.starts, self.spans, self.duration = times[:-1], np.diff(times), times[-1]
+        self.counts = self.spans * abs(np.asarray(model.rates, np.float64)).mean(axis=1)
+        self.clearances = model.clearances(self.spans, self.counts, times[1:])
+        needed = model.clearances(self.spans, self.counts, 0)
+        # A sparse segment has no events to speak of in that room.
+        crowded = (self.clearances - needed) * np.minimum(self.counts, 1 / _MOST_EMPTY) > self.spans
+        self.wanted_clearances = np.where(crowded, needed, self.clearances)
+
+    def need_anchors(self, seconds: float) -> bool:
+        """Whether plain sums could go astray within so many seconds."""
+        # The event after a stream's last must stay beyond its end too.
+        latest = self.starts + self.spans if seconds < self.duration else seconds
+        exposed = (self.clearances < DRIFT * latest) | (self.wanted_clearances < self.clearances)
+        return bool((exposed & (self.counts > 0)).any())
+
+
+class Anchors:
+    """Holds the events of some streams of a `Marked` model between their rows, block after block.
+
+    A sum of float32 gaps drifts by up to two parts in ten million, which is half a second in a month. A schedule keeps
+    its events that far from each row, but it cannot where rows are close together, or once it has started again. There
+    the time of each segment's first event is taken from the schedule itself, and the gaps are added up from that event
+    on. Where the plain sum is good enough, it is left as it is.
+    """
+
+    def __init__(self, rows: Rows, gap_column: int) -> None:
+        self._rows, self._gap_column = rows, gap_column
+        self._segment: np.ndarray | int = -1  # of each stream's latest event
+        self._drift: np.ndarray | int = 0  # the nanoseconds that were taken off that event's time
+
+    def correct(
+        self, marked: Float[np.ndarray, "streams length marked"], sums: Int[np.ndarray, "streams length"]
+    ) -> tuple[Float[np.ndarray, "streams length channels"], Int[np.ndarray, "streams length"]]:
+        """The values without their marks, and the times in nanoseconds, given the plain `sums` of the gaps."""
+        rows, values, begun = self._rows, marked[..., :-2].copy(), marked[..., -2].astype(np.int64)
+        segments = self._segment + begun.cumsum(axis=1)
+        laps, row = np.divmod(segments, len(rows.spans))
+        starts, spans = _nanoseconds(laps * rows.duration + rows.starts[row]), _nanoseconds(rows.spans)[row]
+        clear, wanted = _nanoseconds(rows.clearances)[row], _nanoseconds(rows.wanted_clearances)[row]
+
+        found = sums - starts - _nanoseconds(marked[..., -1])
+        found[(abs(found) < clear - _nanoseconds(DRIFT * rows.spans)[row]) & (wanted == clear)] = 0
+        opener = np.maximum.accumulate(np.where(begun > 0, np.arange(begun.shape[1]), -1), axis=1)
+        drift = np.where(opener < 0, self._drift, np.take_along_axis(found, opener, axis=1))
+        before = np.broadcast_to(self._drift, (len(drift), 1))
+        gaps = values[..., self._gap_column] - np.diff(drift, axis=1, prepend=before) / 1e9
+        values[..., self._gap_column] = np.maximum(gaps, 0)
+        self._segment, self._drift = segments[:, -1:], drift[:, -1:]
+
+        within = sums - drift - starts
+        spread = wanted + np.rint((within - clear) * ((spans - 2 * wanted) / np.maximum(spans - 2 * clear, 1)))
+        within = np.where(wanted < clear, spread.astype(np.int64), within)
+        return values, starts + np.clip(within, 1, np.maximum(spans - 1, 1))
+
+
+def _nanoseconds(seconds: np.ndarray) -> np.ndarray:
+    return np.rint(np.minimum(seconds.astype(np.float64), 2 * limits.OUTPUT_SECONDS) * 1e9).astype(np.int64)

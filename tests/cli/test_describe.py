@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import jtraffic as jt
 from jtraffic.cli import main
-from jtraffic.cli.options.trace import trace_options
+from jtraffic.cli.options import trace_options
 
 VIDEO = "gap,type,size\n" + "0.5,I,1500\n0.5,P,100\n" * 200
 

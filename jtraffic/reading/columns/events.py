@@ -9,21 +9,22 @@ import polars as pl
 from jtraffic import limits
 from jtraffic.errors import InputError, require
 from jtraffic.limits import MAHIMAHI_BYTES
-from jtraffic.messages import plural, warn
+from jtraffic.messages import counted, duration, plural, warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import arrivals, gaps, identities, units
 from jtraffic.reading.columns.clock import Clock, read_clock
 from jtraffic.reading.columns.joins import join_times
 from jtraffic.reading.columns.roles import Roles, assign_roles, find_column
 from jtraffic.reading.columns.rows import drop_total, expand_repeats, good_rows, select_rows
-from jtraffic.reading.columns.series import as_series
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import NO_ROWS, RawTable, is_countable, is_whole, numbers
-from jtraffic.reading.text.quantities import is_quantity, read_quantities
-from jtraffic.trace import SOURCE, Trace
+from jtraffic.reading.text.cells import is_quantity, read_quantities
+from jtraffic.trace import OTHER, SERIES_SECONDS, SOURCE, Trace, even_step
 
 _FRAME_TYPES = {"I", "P", "B", "IDR"}
 _LONGEST_PERIOD = 600
+_FEWEST = 32  # values of a source
+_BLANKS = {"na", "n/a", "#n/a", "nan", "null", "none", "-"}
 
 
 def to_trace(table: RawTable, options: Options) -> Trace:
@@ -49,7 +50,7 @@ def to_trace(table: RawTable, options: Options) -> Trace:
         clock = read_clock(table, roles.clock, roles.clock_kind, _known_layout(table, roles), options)
     _find_arrivals(table, clock, options)
     select_rows(table, roles, clock, options)
-    if (metrics := as_series(table, roles, clock, options)) is not None:
+    if (metrics := _as_series(table, roles, clock, options)) is not None:
         return metrics
     trace = _events(table, roles, clock, addresses, options)
     if not (clock and clock.spread):
@@ -204,3 +205,58 @@ def _codes(column: pl.Series, title: str) -> tuple[np.ndarray, tuple[str, ...]]:
     column = _as_numbers(column) if is_countable(column) else column.cast(pl.String)
     labels = tuple(label if isinstance(label, str) else f"{label:.15g}" for label in column.unique().sort())
     return column.rank("dense").to_numpy() - 1.0, labels
+
+
+def _as_series(table: RawTable, roles: Roles, clock: Clock | None, options: Options) -> Trace | None:
+    """Metrics of many sources, each as a channel, and with a hole for a blank. None if neither is needed or fits."""
+    known = table.schema.by if table.schema else None
+    by = known or options.by
+    names = [name for name in table.frame.columns if name in (roles.size, *roles.others)]
+    names = [name for name in names if table.frame[name].dtype.is_numeric()]
+    if clock is None or not names or roles.groups or options.keys or options.split_at or options.by_packets:
+        return None
+    is_damaged = any(table.faults[name][1].casefold() not in _BLANKS for name in names if name in table.faults)
+    frame = table.frame.select(pl.col(names).cast(pl.Float64).fill_nan(None))
+    if not (by or any(frame.null_count().row(0))) or (is_damaged and not options.skip_bad_rows):
+        return None
+    if clock.column.has_nulls() or (start := clock.start(clock.column.is_not_null())) is None:
+        return None
+    times, codes, labels = clock.elapsed(), np.zeros(len(frame), int), pl.Series([""])
+    if by:
+        sources = table.frame[find_column(table, by, "--by")].cast(pl.String).fill_null(OTHER)
+        labels = sources.unique(maintain_order=True)
+        codes = sources.replace_strict(labels, pl.int_range(len(labels), eager=True)).to_numpy()
+    order = np.lexsort((times, codes))
+    step = even_step(np.diff(times[order])[np.diff(codes[order]) == 0])
+    if step is None or (times.max() < SERIES_SECONDS and not known):
+        return None
+    if len(labels) * len(names) > limits.COLUMNS:
+        raise InputError(f"there are over {limits.COLUMNS:,} series, which is the limit; pick some with --where")
+
+    _, first, rows = np.unique(np.rint(times / step), return_index=True, return_inverse=True)
+    values = np.full((len(first), len(labels), len(names)), np.nan)
+    values[rows, codes] = frame.to_numpy()
+    if by:
+        channels = [label if len(names) == 1 else f"{label} {name}" for label in labels for name in names]
+    else:
+        channels = ["size" if name == roles.size else name for name in names]
+    values = values.reshape(len(first), -1)[1:]
+    kept = np.isfinite(values).sum(axis=0) >= min(_FEWEST, np.isfinite(values).sum(axis=0).max())
+    if not kept.all():
+        warn(f"left out {counted(int((~kept).sum()), 'source')} with few values, such as {channels[kept.argmin()]}")
+    channels = [name + "_column" * (name == "gap") for name in np.array(channels)[kept].tolist()]
+    missing = ~np.isfinite(values := values[:, kept])
+    if missing.all():
+        return None
+    filled = np.where(missing, np.nanmedian(np.where(missing, np.nan, values), axis=0), values)
+    note = f"{counted(len(channels), 'source')} in steps of {duration(step)}"
+    if missing.any():
+        note += f", with {counted(int(missing.sum()), 'blank value')}"
+    return Trace(
+        ("gap", *channels),
+        np.column_stack([np.diff(times[first]), filled]),
+        notes=(*table.notes, note, *(f"left out {table.title(name)}: {why}" for name, why in roles.left_out.items())),
+        start=start + times[first[0]],
+        zone=clock.zone,
+        missing=np.pad(missing, ((0, 0), (1, 0))) if missing.any() else None,
+    )

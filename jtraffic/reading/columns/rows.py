@@ -114,8 +114,7 @@ def good_rows(table: RawTable, used: dict[str, pl.Series], roles: Roles, options
         if name in amounts:
             flaws[name] |= (column.to_physical() < 0).fill_null(False)
     _leave_out_sparse(table, flaws, roles, options)
-    bad = _any(table, list(flaws.values()))
-    if bad.any():
+    if (bad := _any(table, list(flaws.values()))).any():
         name = next(name for name, flaw in flaws.items() if flaw[int(bad.arg_true()[0])])
         _skip_or_refuse(table, bad, name, roles, options)
     needed = 2 if roles.clock is not None and roles.clock_kind != "gap" else 1

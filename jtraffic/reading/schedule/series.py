@@ -42,8 +42,7 @@ def find_columns(sheet: Sheet, column: str | int | None, *, stages: bool) -> Col
     if is_locust(sheet):  # its Requests/s is a mean over the last ten seconds, which lags
         return Columns(chosen or table.first_of(LOCUST_COUNTER) or "Requests/s", "Timestamp")
     names = [name for name in table.frame.columns if name not in table.unusable]
-    if len(names) < 2:
-        raise InputError(f"{table.place(0)} has no two values; give a time and a rate on each line")
+    require(len(names) >= 2, f"{table.place(0)} has no two values; give a time and a rate on each line")
     if len(names) > 2:
         names = [name for name in names if name == chosen or not _is_numbering(name, named=table.named)] or names
     free = [name for name in names if name != chosen]

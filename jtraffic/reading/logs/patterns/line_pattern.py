@@ -21,33 +21,19 @@ QUOTED = r'(?:[^"\\]|\\.)*'  # what stands between quotation marks, which may ho
 
 @dataclass(frozen=True, kw_only=True)
 class LinePattern:
-    """A format in which each event has one line that matches `line`. Patterns are in the syntax of Rust's regex crate.
-
-    Attributes:
-        line: The pattern of an event's line.
-        sign: A quick test, in Python's syntax, that the start of every such log passes.
-        schema: What the columns mean. With none, all groups are kept and judged as in any table.
-        record: What to call an event in messages.
-        ignored: The lines that are no events and deserve no warning.
-        above: Patterns of earlier lines, whose latest groups go with each event.
-        opens: The pattern of a record's first line. Only the first match of `line` after it counts.
-        below: A pattern of the next line, whose groups go with the event too.
-        derived: Further columns of text or numbers, from the groups.
-        needs: The columns that `finish` reads. Other columns are made only if the schema or an option names them.
-        finish: A last step on the whole table.
-    """
+    """A format in which each event has one line that matches `line`. Patterns have the syntax of Rust's regex crate."""
 
     line: str
-    sign: str = ""
-    schema: Schema | None = None
-    record: str = "request"
-    ignored: str = r"^\s*(#|$)"
-    above: tuple[str, ...] = ()
-    opens: str | None = None
-    below: str = ""
-    derived: Mapping[str, pl.Expr] = field(default_factory=dict)
-    needs: tuple[str, ...] = ()
-    finish: Callable[[RawTable, Options], None] | None = None
+    sign: str = ""  # a quick test, in Python's syntax, that the start of every such log passes
+    schema: Schema | None = None  # with none, all groups are kept and judged as in any table
+    record: str = "request"  # what to call an event in messages
+    ignored: str = r"^\s*(#|$)"  # the lines that are no events and deserve no warning
+    above: tuple[str, ...] = ()  # earlier lines, whose latest groups go with each event
+    opens: str | None = None  # a record's first line, after which only the first match of `line` counts
+    below: str = ""  # the next line, whose groups go with the event too
+    derived: Mapping[str, pl.Expr] = field(default_factory=dict)  # further columns of text or numbers, from the groups
+    needs: tuple[str, ...] = ()  # the columns that `finish` reads; others are made only if something names them
+    finish: Callable[[RawTable, Options], None] | None = None  # a last step on the whole table
 
     @property
     def groups(self) -> list[str]:

@@ -11,7 +11,7 @@ import click
 
 import jtraffic as jt
 from jtraffic.cli import say
-from jtraffic.cli.files import load_model, load_trace
+from jtraffic.cli.files import load_model, load_trace, say_disclosures
 from jtraffic.cli.options import json_option, trace_options
 from jtraffic.cli.output import echo_json, finite
 from jtraffic.errors import InputError
@@ -63,15 +63,6 @@ def _is_model(source: str) -> bool:
         return False
     with open(source, "rb") as file:
         return re.match(rb'\s*\{\s*"format":\s*"jtraffic model"', file.read(256)) is not None
-
-
-def say_disclosures(heading: str, model: "jt.Model") -> None:
-    from jtraffic.sharing.disclosure import disclosures
-
-    say(heading)
-    wrapper = textwrap.TextWrapper(100, "  ", "    ", break_long_words=False, break_on_hyphens=False)
-    for title, text in disclosures(model).items():
-        say(wrapper.fill(f"{title}: {text}"))
 
 
 def _summarise(trace: "jt.Trace") -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The traces and models that a command is given, and the file that it is to write."""
 
 import os
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -64,3 +65,12 @@ def check_output(output: str, inputs: Sequence[str]) -> None:
         raise InputError(f"the output {output} is one of the inputs; name another file")
     if os.path.isdir(output) or not os.path.isdir(os.path.dirname(os.path.realpath(output))):
         raise InputError(f"cannot write {output}: name a file in a folder that exists")
+
+
+def say_disclosures(heading: str, model: "jt.Model") -> None:
+    from jtraffic.sharing.disclosure import disclosures
+
+    say(heading)
+    wrapper = textwrap.TextWrapper(100, "  ", "    ", break_long_words=False, break_on_hyphens=False)
+    for title, text in disclosures(model).items():
+        say(wrapper.fill(f"{title}: {text}"))

@@ -10,8 +10,7 @@ from click import option
 import jtraffic as jt
 from jtraffic import limits
 from jtraffic.cli import say
-from jtraffic.cli.describe import say_disclosures
-from jtraffic.cli.files import check_output, load_model
+from jtraffic.cli.files import check_output, load_model, say_disclosures
 from jtraffic.cli.options.device import use_the_cache
 from jtraffic.data import SUFFIX
 from jtraffic.errors import InputError

@@ -17,7 +17,7 @@ from jtraffic.reading.columns.joins import join_times
 from jtraffic.reading.columns.roles import Roles, assign_roles, find_column
 from jtraffic.reading.columns.rows import drop_total, expand_repeats, good_rows, select_rows
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import NO_ROWS, RawTable, is_countable, is_whole, numbers
+from jtraffic.reading.table import HASHES, NO_ROWS, RawTable, is_countable, is_whole, numbers
 from jtraffic.reading.text.cells import is_quantity, read_quantities
 from jtraffic.trace import OTHER, SERIES_SECONDS, SOURCE, Trace, even_step
 
@@ -68,7 +68,9 @@ def _events(table: RawTable, roles: Roles, clock: Clock | None, addresses: list[
     good = good_rows(table, used | ({clock.column.name: clock.column} if clock else {}), roles, options)
 
     seconds, rows = clock.gaps(table, good) if clock else (None, slice(None))
-    events = table.frame.filter(good)[rows]
+    identified = options.by is not None or options.keys or HASHES in table.frame.columns
+    unread = [] if identified else [name for name in roles.left_out if name != roles.index]
+    events = table.frame.drop(unread, strict=False).filter(good)[rows]
     if clock is None and roles.index is not None and not events[roles.index].is_sorted():
         events = events[events[roles.index].arg_sort()]
         table.notes.append(f"sorted by {table.title(roles.index)}")

@@ -41,7 +41,7 @@ def words_to_offsets(column: pl.Series) -> pl.Series:
     if spread_sample(stamps).str.contains(_ZONE).any():
         return stamps.fill_null(column)
     # Only differences reach the gaps, so all that matters of the name is whether it says summer time.
-    names = zones.drop_nulls().unique()
+    names = zones.drop_nulls().unique(maintain_order=True)
     if len(names) > 1 and (len(names) > 2 or names.str.contains(_SUMMER).sum() != 1):
         raise InputError(f"the stamps name the zones {names[0]!r} and {names[1]!r}; write offsets such as +02:00")
     summer = zones.str.contains(_SUMMER).cast(pl.Int8)

@@ -116,7 +116,7 @@ def read_json_records(chunks: Iterator[str], member: str | None, options: Option
     # What the enclosing objects say is the same for many rows, so it is no channel unless it is asked for.
     own = {key for _, record in found[path][:1_000] for key in _flat(record)}
     shared = {key for around, _ in found[path] for key in around} - own
-    table.unusable |= {key: "shared by many records" for key in shared if not options.mentions(key)}
+    table.unusable |= {key: "shared by many records" for key in sorted(shared) if not options.mentions(key)}
     others = f"; --member picks from {', '.join(map(repr, list(found)[:10]))}" if len(found) > 1 else ""
     table.notes.insert(0, f"JSON: the records {f'under {path!r}' if path else 'at the top'}{others}")
     return table

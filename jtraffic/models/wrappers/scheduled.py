@@ -256,7 +256,8 @@ def schedule(
         kept = np.diff(times, prepend=0) > 0
         times = np.append(0, times[kept])
         coarse = times.astype(np.float32)
-        counts = np.diff(times) * xp.mean(ends[kept], axis=1)  # which cannot tell while JAX traces them
+        counts = np.diff(times) * xp.mean(ends[kept], axis=1)
+        # Rates that JAX is tracing cannot tell.
         is_sparse = not is_traced(ends) and counts[counts <= steering.FEW].sum() > _SPARSE_SHARE * counts.sum()
         return (Sparse if is_sparse else Scheduled)(model, np.stack([coarse, times - coarse]), ends[kept], bool(exact))
     return Scheduled(model, jnp.pad(times[None], ((0, 1), (1, 0))), ends, bool(exact))

@@ -10,15 +10,14 @@ kernel's own draws, so that does not reach a stream's laws.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jtraffic.engine.xla.fusion import computed_once
+from jtraffic.engine.xla.fusion import computed_once, stored
 from jtraffic.latent.textured.reference import LINEAR_UNITS, LOG_SCALES, REACH
 
 SIGMA = 64
@@ -74,27 +73,19 @@ def activated(hidden: Float[Array, "units lanes"]) -> Float[Array, "units lanes"
     return _at_least(lax.floor(hidden), floor[:, None])
 
 
-def _draw(
-    choose: Callable[..., Iterator[Array]], outputs: Float[Array, "3*components lanes"], bits: Lanes, highest: Lanes
-) -> Lanes:
-    """Draw a score, in `FINE` units, from a mixture of logistic laws, with 24 random bits.
-
-    Both ways to `choose` draw from the softmax of the logits. They say of every component after the first whether it
-    displaces those before it.
-    """
+@computed_once
+def draw(outputs: Float[Array, "3*components lanes"], bits: Lanes, highest: Int[Array, "#lanes"]) -> Lanes:
+    """Draw a score, in `FINE` units, from a mixture of logistic laws, with 24 random bits."""
     rows, count = [lax.index_in_dim(outputs, row, keepdims=False) for row in range(len(outputs))], len(outputs) // 3
     logits, means, log_scales = rows[:count], rows[count:-count], rows[-count:]
-    mean, log_scale = means[0], log_scales[0]
-    for chosen, next_mean, next_log_scale in zip(choose(logits, bits), means[1:], log_scales[1:], strict=True):
-        mean, log_scale = lax.select(chosen, next_mean, mean), lax.select(chosen, next_log_scale, log_scale)
-    return jnp.clip(_logistic_score(mean.astype(jnp.int32), log_scale.astype(jnp.int32), bits), -REACH * FINE, highest)
-
-
-def _by_odds(logits: list[Array], bits: Lanes) -> Iterator[Array]:
     largest = functools.reduce(_at_least, logits)
     bounds = list(itertools.accumulate(_odds(logit - largest) for logit in logits))
     place = bounds[-1] * (bits.astype(jnp.uint32) * _SCATTER[0] >> 8).astype(jnp.int32).astype(jnp.float32)
-    return (place > bound * 2.0**24 for bound in bounds[:-1])
+    mean, log_scale = means[0], log_scales[0]
+    for bound, next_mean, next_log_scale in zip(bounds, means[1:], log_scales[1:], strict=False):
+        passed = place > bound * 2.0**24
+        mean, log_scale = lax.select(passed, next_mean, mean), lax.select(passed, next_log_scale, log_scale)
+    return jnp.clip(_logistic_score(mean.astype(jnp.int32), log_scale.astype(jnp.int32), bits), -REACH * FINE, highest)
 
 
 def _odds(logit: Float[Array, " lanes"]) -> Float[Array, " lanes"]:
@@ -104,22 +95,26 @@ def _odds(logit: Float[Array, " lanes"]) -> Float[Array, " lanes"]:
     return lax.floor(exp2(octaves - (part * (OCTAVE - part) * 11 >> 15)))  # bends the straight lines
 
 
-def _by_gumbel_noise(logits: list[Array], bits: Lanes) -> Iterator[Array]:
+def draw_as_replica(outputs: Float[Array, "3*components lanes"], bits: Lanes, highest: Int[Array, "#lanes"]) -> Lanes:
+    """`draw`, by the component whose logit is largest under Gumbel noise, which is a draw from the softmax too."""
+    logits, means, log_scales = jnp.split(outputs.astype(jnp.int32), 3)
+    best = stored(lambda noisy: noisy.max(axis=0) & 7, _with_gumbel_noise(logits, bits))
+    chosen = np.arange(len(logits), dtype=np.int32)[:, None] == best[None]
+    mean, log_scale = (jnp.where(chosen, part, 0).sum(axis=0, dtype=jnp.int32) for part in (means, log_scales))
+    return stored(lambda: jnp.clip(_logistic_score(mean, log_scale, bits), -REACH * FINE, highest))
+
+
+@computed_once
+def _with_gumbel_noise(logits: Int[Array, "components lanes"], bits: Lanes) -> Int[Array, "components lanes"]:
+    """Each logit plus Gumbel noise, with the component's number in the last three bits."""
+
     def curved_log2(whole: Array) -> Array:  # in 2^-16, within 0.01
         straight = lax.bitcast_convert_type(whole.astype(jnp.float32), jnp.int32) >> 7
         return straight - (127 << 16) + (((straight & 65535) * (~straight & 65535) >> 16) * 89 >> 8)
 
-    @jax.jit  # so that it is traced once
-    def with_noise(logit: Array, word: Array) -> Array:
-        exponential = jnp.maximum((16 << 16) - curved_log2((word >> 16).astype(jnp.int32) | 1), 1)
-        return _in_octaves(logit.astype(jnp.int32)) + (-curved_log2(exponential) >> 6)
-
-    noisy = [with_noise(logit, bits.astype(jnp.uint32) * _SCATTER[at]) for at, logit in enumerate(logits)]
-    return map(lax.ge, noisy[1:], itertools.accumulate(noisy, lax.max))
-
-
-draw = computed_once(functools.partial(_draw, _by_odds))
-draw_as_replica = computed_once(functools.partial(_draw, _by_gumbel_noise))
+    uniform = (bits[None].astype(jnp.uint32) * _SCATTER[: len(logits), None] >> 16).astype(jnp.int32) | 1
+    gumbel = -curved_log2(jnp.maximum((16 << 16) - curved_log2(uniform), 1)) >> 6
+    return (_in_octaves(logits) + gumbel << 3) + np.arange(len(logits), dtype=np.int32)[:, None]
 
 
 def _logistic_score(mean: Lanes, log_scale: Lanes, bits: Lanes) -> Lanes:

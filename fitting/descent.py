@@ -4,7 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, Literal, NamedTuple, TypedDict, TypeVar, Unpack, overload
+from typing import Any, Literal, TypedDict, TypeVar, Unpack, overload
 
 import equinox as eqx
 import jax
@@ -29,11 +29,6 @@ _WARM_UP = optax.linear_schedule(0.0, 1.0, transition_steps=10)
 _DECAY = optax.cosine_decay_schedule(1.0, decay_steps=1, alpha=0.01)  # of the share of the steps that is done
 
 
-class _Norms(NamedTuple):
-    first: Array
-    usual: Array
-
-
 def _clip_spikes() -> optax.GradientTransformation:
     """Give gradients in units of the first, and none over three times the usual size.
 
@@ -41,17 +36,18 @@ def _clip_spikes() -> optax.GradientTransformation:
     gradient that would freeze Adam for a hundred steps.
     """
 
-    def update(slope: Any, norms: _Norms, params: Any = None) -> tuple[Any, _Norms]:
+    def update(slope: Any, norms: tuple[Array, Array], params: Any = None) -> tuple[Any, tuple[Array, Array]]:
         largest = optax.tree.norm([jnp.max(abs(leaf), initial=1e-30) for leaf in jax.tree.leaves(slope)], ord="inf")
         slope = optax.tree.scale(1 / largest, slope)  # whose squares then neither overflow nor vanish
         norm = (largest * optax.tree.norm(slope)).astype(jnp.float32)
-        begun = norms.usual > 0
-        allowed = jnp.where(begun, jnp.minimum(norm, 3 * norms.usual), norm)
-        norms = _Norms(jnp.where(begun, norms.first, norm), jnp.where(begun, 0.9 * norms.usual + 0.1 * allowed, norm))
-        factor = jnp.where(norm > 0, (allowed / norms.first) * (largest / norm), 0)
-        return jax.tree.map(lambda leaf: (leaf * factor).astype(leaf.dtype), slope), norms
+        first, usual = norms
+        begun = usual > 0
+        allowed = jnp.where(begun, jnp.minimum(norm, 3 * usual), norm)
+        first, usual = jnp.where(begun, first, norm), jnp.where(begun, 0.9 * usual + 0.1 * allowed, norm)
+        factor = jnp.where(norm > 0, (allowed / first) * (largest / norm), 0)
+        return jax.tree.map(lambda leaf: (leaf * factor).astype(leaf.dtype), slope), (first, usual)
 
-    return optax.GradientTransformation(lambda _: _Norms(*jnp.zeros(2, jnp.float32)), update)
+    return optax.GradientTransformation(lambda _: tuple(jnp.zeros(2, jnp.float32)), update)
 
 
 _ADAM = optax.chain(_clip_spikes(), optax.scale_by_adam(b2=0.99, eps=1e-12))
@@ -125,14 +121,13 @@ def minimise(
     key, state, losses = jax.random.key(seed), _OPTIMISER.init(moving), list[Any]()
     nested = is_being_traced(model, loss)
     intervals = [] if nested else renewal_intervals(loss)
-    descend = _descend_nested if nested else _descend_at_top()
     share, room = (steps, steps) if nested else (min(ceil_div(steps, _CALLS), _MOST_STEPS_A_CALL, *intervals), None)
     for first in range(0, steps, share):
         if intervals:
             loss = renew(loss, eqx.combine(moving, frozen), jax.random.fold_in(key, steps + first))
         last = min(first + share, steps)
         span = np.array([first, last, steps], np.int32)
-        moving, state, seen = descend(moving, state, frozen, loss, key, span, np.float32(rate), room)
+        moving, state, seen = _compiled(nested)(moving, state, frozen, loss, key, span, np.float32(rate), room)
         if history:
             losses.append(seen[: last - first])
         jax.block_until_ready(seen)
@@ -186,10 +181,7 @@ def _descend(
     return loops.fori_loop(span[0], span[1], take_step, (moving, state, jnp.zeros(room or _MOST_STEPS_A_CALL)))
 
 
-_descend_nested = eqx.filter_jit(_descend)
-
-
 @functools.cache
-def _descend_at_top() -> Callable[..., tuple[Any, Any, Array]]:
-    """`_descend` compiled with options, which JAX allows only on the outermost compiled call."""
-    return eqx.filter_jit(_descend, compiler_options=cpu_options("quick"))  # type: ignore[call-overload]
+def _compiled(nested: bool) -> Callable[..., tuple[Any, Any, Array]]:
+    """JAX allows options of the compiler only on the outermost compiled call."""
+    return eqx.filter_jit(_descend, compiler_options=None if nested else cpu_options("quick"))  # type: ignore[call-overload]

@@ -13,8 +13,7 @@ from jtraffic.errors import InputError
 from jtraffic.fitting.arma import classical
 from jtraffic.fitting.arma.correlation_map import CorrelationMap
 from jtraffic.fitting.arma.filters import ORDER, best_descent, checked_order
-from jtraffic.fitting.losses.correlation import CorrelationLoss
-from jtraffic.fitting.losses.moments import JointMomentLoss
+from jtraffic.fitting.losses.closed_forms import CorrelationLoss, JointMomentLoss
 from jtraffic.latent.arma import Arma
 from jtraffic.latent.mixed import Mixed
 from jtraffic.marginals import law, scipy_laws
@@ -79,9 +78,10 @@ def design(
     require(0 < len(channels) <= 16 and all(isinstance(name, str) for name in channels), "name 1 to 16 channels")
     require(isinstance(tolerance, int | float) and tolerance > 0, f"tolerance must be positive, not {tolerance!r}")
     order = None if order is None else checked_order(order)
-    own, cross = _read_acf(acf, channels), _read_xcf(xcf, channels)
-    joint = _read_moments(moments, channels)
-    named = list(enumerate(channels))
+    acf, moments = _by_channel("acf", acf, channels), _by_channel("moments", moments, channels)
+    own = {at: Correlations(at, at, *_by_lag("acf", targets, 1, 1, 2**30)) for at, targets in acf.items()}
+    joint = {at: JointMomentLoss.from_targets(targets, channel=channels[at]) for at, targets in moments.items()}
+    cross, named = _read_xcf(xcf, channels), list(enumerate(channels))
     free = [at for at, name in named if isinstance(given[name], str) and given[name] == FREE]
     require(set(free) <= set(joint), f'a "{FREE}" marginal is fitted to moments, so give some for its channel')
     knots = law.knots_each(len(given))
@@ -102,11 +102,6 @@ def design(
     return model
 
 
-def _read_acf(acf: Any, channels: Sequence[str]) -> dict[int, Correlations]:
-    given = _by_channel("acf", acf, channels)
-    return {column: Correlations(column, column, *_by_lag("acf", given[column], 1, 1, 2**30)) for column in given}
-
-
 def _read_xcf(xcf: Any, channels: Sequence[str]) -> list[Correlations]:
     if xcf is None:
         return []
@@ -119,11 +114,6 @@ def _read_xcf(xcf: Any, channels: Sequence[str]) -> list[Correlations]:
         require(pair[::-1] not in xcf, f"xcf names {pair!r} both ways round; use negative lags for the other way")
     by_lag = {pair: _by_lag("xcf", given, 0, -MAX_CROSS_LAG, MAX_CROSS_LAG) for pair, given in xcf.items()}
     return [Correlations(channels.index(pair[0]), channels.index(pair[1]), *by_lag[pair]) for pair in xcf]
-
-
-def _read_moments(moments: Any, channels: Sequence[str]) -> dict[int, JointMomentLoss]:
-    given = _by_channel("moments", moments, channels)
-    return {column: JointMomentLoss.from_targets(given[column], channel=channels[column]) for column in given}
 
 
 def _latent_correlations(target: Correlations, marginals: Sequence[Marginal], channels: Sequence[str]) -> np.ndarray:

@@ -71,16 +71,12 @@ def with_long_memory(p: int, q: int, reach: float) -> Arma:
 
 def minimum_phase(arma: Arma) -> Arma:
     """The filter with the same autocorrelations that responds soonest, or this one if float64 cannot find it."""
-    with np.errstate(all="ignore"):
-        ar, ma = arma.coefficients()
-    if not np.isfinite(ma).all():
-        return arma
-    try:
-        found = _filter(ar, ma)
-    except InputError:
-        return arma
-    lags = 4 ** np.arange(9)
-    return found if np.allclose(found.correlation(lags), arma.correlation(lags), atol=1e-3) else arma
+    with np.errstate(all="ignore"), contextlib.suppress(InputError):
+        (ar, ma), lags = arma.coefficients(), 4 ** np.arange(9)
+        found = _filter(ar, ma) if np.isfinite(ma).all() else arma
+        if np.allclose(found.correlation(lags), arma.correlation(lags), atol=1e-3):
+            return found
+    return arma
 
 
 def _regress(acf: np.ndarray, p: int, q: int) -> Coefficients:

@@ -16,8 +16,7 @@ from jtraffic.fitting.arma.bank import fit_bank, starting_model
 from jtraffic.fitting.arma.correlation_map import CorrelationMap, Mapped
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.job import Job
-from jtraffic.fitting.losses.correlation import CorrelationLoss
-from jtraffic.fitting.losses.moments import JointMomentLoss
+from jtraffic.fitting.losses.closed_forms import CorrelationLoss, JointMomentLoss
 from jtraffic.latent import mixing
 from jtraffic.latent.arma import MAX_ORDER, Arma
 from jtraffic.latent.mixed import Mixed

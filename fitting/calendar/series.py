@@ -52,9 +52,8 @@ def fit_series(job: Job, grid: Grid, settings: Settings = DEFAULTS) -> CalendarS
     job.stage("the laws")
     place = Place.of(np.asarray(calendar.profile, float), beat, logs, np.zeros((1, 1)))
     # Whole numbers are spread over their cells, but for a single event, which smoothing would then round down to none.
-    loads += np.random.default_rng(job.seed).uniform(-0.5, 0.5, loads.shape) * (
-        whole & (loads > 1) & (highest > lowest)
-    )
+    is_spread = whole & (loads > 1) & (highest > lowest)
+    loads += np.random.default_rng(job.seed).uniform(-0.5, 0.5, loads.shape) * is_spread
     residuals, is_idle = np.sqrt(loads / trend / place.unit) - place.root, loads == 0
     roots = np.linspace(*Place.ends(np.asarray(calendar.profile, float), beat), settings.levels)[:, 0].T
     sources = zip(residuals.T, is_idle.T, place.level.T, roots, strict=True)

@@ -12,12 +12,12 @@ from jtraffic.fitting.default.periods import Spectrum, whole_periods
 from jtraffic.fitting.default.repetition import find_repetition, periodic_outline
 from jtraffic.fitting.default.settings import DEFAULTS, Settings
 from jtraffic.fitting.job import Job
-from jtraffic.fitting.losses.correlation import CorrelationLoss
+from jtraffic.fitting.losses.closed_forms import CorrelationLoss
 from jtraffic.latent.pole_bank import PoleBank
 from jtraffic.marginals.table import Table
 from jtraffic.models.base import Model
 from jtraffic.models.transformed import TransformedGaussian
-from jtraffic.stats.correlation import in_bins, lag_bins, normal_scores, pooled_correlation
+from jtraffic.stats.correlation import in_bins, lag_bins, middle_ranks, normal_scores, pooled_correlation
 
 
 def fit_linear(job: Job, tables: tuple[Table, ...], settings: Settings) -> Model:
@@ -56,10 +56,8 @@ def _fit_short(job: Job, laws: tuple[Table, ...], settings: Settings) -> Transfo
     A few hundred events show correlations of 0.1 by chance, and one outlier can make any ordinary correlation at all.
     So the fit works on ranks, and takes two channels as unrelated unless a test says otherwise.
     """
-    import scipy.stats  # slow to import, and most fits never come here
-
     trace, channels = job.trace, len(job.trace.channels)
-    ranks = scipy.stats.rankdata(trace.values, axis=0) / len(trace)
+    ranks = (middle_ranks(trace.values) + 0.5) / len(trace)
     recordings = np.split(ranks, np.cumsum(job.lengths)[:-1])
     edges = lag_bins(max(job.lengths))
     correlation = _beyond_chance(pooled_correlation(recordings, edges[-1] - 1), len(trace), settings)

@@ -12,7 +12,7 @@ from jtraffic.fitting.arma.bank import starting_bank, tables
 from jtraffic.fitting.default.periods import Spectrum, find_phase, folded, whole_periods
 from jtraffic.fitting.default.settings import DEFAULTS, LinearSettings, Settings
 from jtraffic.fitting.job import Job
-from jtraffic.fitting.losses.correlation import CorrelationLoss
+from jtraffic.fitting.losses.closed_forms import CorrelationLoss
 from jtraffic.models.periodic import Periodic
 from jtraffic.stats.correlation import lag_bins, lagged_sums
 from jtraffic.trace import Trace

@@ -1,9 +1,8 @@
 """Fit the load per slot by its variance at every time scale: fractional noise, M/G/∞ and the cascade."""
 
 import dataclasses
-import functools
 import math
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from jtraffic.errors import InputError
 from jtraffic.evaluation.modelled import load_channel
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.job import Job
-from jtraffic.fitting.losses.time_scales import ScaleLoss
+from jtraffic.fitting.losses.closed_forms import ScaleLoss
 from jtraffic.latent.base import Latent
 from jtraffic.latent.fractional import FractionalNoise, fractional_bank
 from jtraffic.latent.pole_bank import PoleBank
@@ -35,11 +34,11 @@ _CASCADE_HURST = 0.95
 Family = TypeVar("Family")
 
 
-@dataclasses.dataclass(frozen=True)
-class SlotLoad:
+class SlotLoad(NamedTuple):
     """Each recording's load per slot. A trace without times is taken to hold one slot a row."""
 
     series: tuple[Float[np.ndarray, " _"], ...]
+    values: Float[np.ndarray, " slots"]  # the series end to end
     slot: float | None
     channel: str
     init: Model | None
@@ -56,16 +55,11 @@ class SlotLoad:
         else:
             channel = load_channel(trace)
             series = [recording[channel] for recording in job.recordings]
-        load = cls(tuple(series), slot, channel, init)
-        most = max(map(len, series))
+        load, most = cls(tuple(series), np.concatenate(series), slot, channel, init), max(map(len, series))
         require(most >= MIN_SLOTS, f"the trace fills {most} slots and a fit needs {MIN_SLOTS}: choose a smaller --slot")
         require(np.ptp(load.values) > 0, f"the load is {load.values[0]:g} in every slot, so there is nothing to fit")
         require(slot is None or not load.signed, f"{channel} has negative values, so it is no load: leave out --slot")
         return load
-
-    @functools.cached_property
-    def values(self) -> Float[np.ndarray, " slots"]:
-        return np.concatenate(self.series)
 
     @property
     def signed(self) -> bool:
@@ -114,8 +108,7 @@ def fit_mginf(job: Job, *, slot: float | None = None, hurst: float | None = None
         return load.finish(model)
     if earlier:
         require(isinstance(earlier.service, ParetoService), "a fit of mginf starts only from Pareto service")
-    loss = ScaleLoss.from_series(load.series, memory_only=True)
-    stage = job.stage("Hurst")
+    loss, stage = ScaleLoss.from_series(load.series, memory_only=True), job.stage("Hurst")
     model = minimise(earlier or model, loss, free=lambda model: model.service, steps=200, rate=0.1, progress=stage)
     shape = np.clip(float(model.service.shape), *_PARETO_SHAPES)  # type: ignore[attr-defined]
     return load.finish(mginf(mean=mean, variance=variance, shape=shape))

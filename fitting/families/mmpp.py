@@ -15,7 +15,7 @@ from jtraffic.fitting.arma.filters import least_loss
 from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.base import Loss
-from jtraffic.fitting.losses.time_scales import ScaleLoss
+from jtraffic.fitting.losses.closed_forms import ScaleLoss
 from jtraffic.models.base import Model
 from jtraffic.models.markov.arrivals import MarkovArrivals, arrivals_of
 from jtraffic.models.markov.chain import ArrivalChain

@@ -43,10 +43,7 @@ _PLAIN_TARMA = {TransformedGaussian, Periodic, PoleBank, Table, TickedTable, Con
 def family_of(model: Model) -> str:
     kinds = {type(part) for part in parts_of(model)}
     require(not kinds & {Respread, Scaled}, "init is a scaled model: start from the one that it was scaled from")
-    otherwise = "tarma" if kinds <= _PLAIN_TARMA and _has_one_background(model) else "auto"
+    # The default gives each kind of event a column of its own, and TARMA gives one to each channel.
+    has_one_background = not isinstance(model, Periodic) or model.latent.width <= len(model.channels)
+    otherwise = "tarma" if kinds <= _PLAIN_TARMA and has_one_background else "auto"
     return next((family for kind, family in _FAMILY_BY_PART.items() if kind in kinds), otherwise)
-
-
-def _has_one_background(model: Model) -> bool:
-    """The default gives each kind of event a column of its own, and TARMA gives one to each channel."""
-    return not isinstance(model, Periodic) or model.latent.width <= len(model.channels)

@@ -8,7 +8,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
-import scipy.stats
+import scipy.special
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Key
 
@@ -17,12 +17,12 @@ from jtraffic.fitting.descent import minimise
 from jtraffic.fitting.families.loads import SlotLoad
 from jtraffic.fitting.job import Job
 from jtraffic.fitting.losses.base import Loss
-from jtraffic.fitting.losses.time_scales import ScaleLoss
+from jtraffic.fitting.losses.closed_forms import ScaleLoss
 from jtraffic.models.base import Model
 from jtraffic.models.scene import SceneVideo, scene_video
 from jtraffic.stats.correlation import pooled_correlation
 
-_LEVELS = scipy.stats.norm.cdf(np.linspace(-2.5, 3.3, 120))
+_LEVELS = scipy.special.ndtr(np.linspace(-2.5, 3.3, 120))
 _JUMP = 4.0  # robust standard deviations above the frames around it that mark a frame as a change of scene
 
 

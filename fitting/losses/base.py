@@ -1,11 +1,13 @@
 """Losses that add and scale."""
 
 import abc
+import functools
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
@@ -44,51 +46,37 @@ class Loss(Module):
         return self if _needs_renewal(self) else renew(self, model, key)
 
     def __add__(self, other: Term | float) -> "Loss":
-        return _Sum(self, _term(other))
+        return _Sum((self, _term(other)), (1, 1))
 
     def __sub__(self, other: Term | float) -> "Loss":
-        return _Sum(self, _Scaled(_term(other), -1))
+        return _Sum((self, _term(other)), (1, -1))
 
     def __rsub__(self, other: Term | float) -> "Loss":
         return -self + other
 
     def __mul__(self, weight: float) -> "Loss":
         require(_is_number(weight), f"a loss can be multiplied by one finite number, not by {weight!r:.80}")
-        return _Scaled(self, weight)
+        return _Sum((self,), (weight,))
 
     def __truediv__(self, divisor: float) -> "Loss":
         valid = _is_number(divisor) and (is_traced(divisor) or divisor != 0)
         require(valid, f"a loss can be divided by one finite number other than 0, not by {divisor!r:.80}")
-        return _Scaled(self, 1 / divisor)
+        return self * (1 / divisor)
 
     def __neg__(self) -> "Loss":
-        return _Scaled(self, -1)
+        return self * -1
 
     __radd__ = __add__
     __rmul__ = __mul__
 
 
 class _Sum(Loss):
-    first: Term
-    second: Term
+    terms: tuple[Term | Array, ...]
+    weights: Float[Array, " terms"] = parameter()
 
     def __call__(self, model: Any, key: Any = None) -> Float[Array, ""]:
-        return self.first(model, key) + self.second(model, key)
-
-
-class _Scaled(Loss):
-    term: Term
-    weight: Float[Array, ""] = parameter()
-
-    def __call__(self, model: Any, key: Any = None) -> Float[Array, ""]:
-        return self.weight * self.term(model, key)
-
-
-class _Number(Loss):
-    value: Float[Array, ""] = parameter()
-
-    def __call__(self, model: Any, key: Any = None) -> Float[Array, ""]:
-        return self.value
+        values = (term(model, key) if callable(term) else term for term in self.terms)
+        return functools.reduce(jnp.add, map(jnp.multiply, self.weights, values))
 
 
 def renewal_intervals(loss: Term) -> list[int]:
@@ -104,10 +92,10 @@ def _needs_renewal(term: Any) -> bool:
     return isinstance(term, Loss) and term.renewal_interval is not None
 
 
-def _term(given: Any) -> Term:
+def _term(given: Any) -> Term | Array:
     valid = callable(given) or _is_number(given)
     require(valid, f"a loss adds to a loss, a function of (model, key) or a number, not to {given!r:.80}")
-    return given if callable(given) else _Number(given)
+    return given if callable(given) else jnp.asarray(given, float)
 
 
 def _is_number(given: Any) -> bool:

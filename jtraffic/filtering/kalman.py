@@ -96,36 +96,33 @@ class System(NamedTuple):
             scores, rows, is_real = now
 
             def taken(before: tuple[Gaussian, Array]) -> tuple[Gaussian, Array]:
-                law, found = updated(
-                    self.moved(before[0]), self.readout if rows is None else self.readout[rows], scores
-                )
-                return jax.tree.map(lambda *pair: jnp.where(is_real, *pair), (law, found.log_densities.sum()), before)
+                readout = self.readout if rows is None else self.readout[rows]
+                law, (densities, _) = updated(self.moved(before[0]), readout, scores)
+                return jax.tree.map(lambda *pair: jnp.where(is_real, *pair), (law, densities.sum()), before)
 
             return if_needed(is_real, taken, (law, jnp.zeros_like(law.mean[0])))
 
         return loops.scan(step, law, (seen, columns, jnp.arange(len(seen.low)) < count))
 
 
-class Surprise(NamedTuple):
-    """Of each score, given those before it. `errors` are in deviations."""
+def updated(law: Gaussian, rows: Float[Array, "channels states"], seen: Scores) -> tuple[Gaussian, tuple[Array, Array]]:
+    """The law given one step's scores; then each one's log density and its error in deviations, given those before it.
 
-    log_densities: Float[Array, " channels"]
-    errors: Float[Array, " channels"]
-
-
-def updated(law: Gaussian, rows: Float[Array, "channels states"], seen: Scores) -> tuple[Gaussian, Surprise]:
-    """The law given one step's scores. Channels are taken in turn, so no matrix is inverted."""
+    Channels are taken in turn, so no matrix is inverted.
+    """
     return loops.scan(_updated, law, (rows, seen))
 
 
-def _updated(law: Gaussian, observation: tuple[Float[Array, " states"], Scores]) -> tuple[Gaussian, Surprise]:
+def _updated(
+    law: Gaussian, observation: tuple[Float[Array, " states"], Scores]
+) -> tuple[Gaussian, tuple[Array, Array]]:
     row, seen = observation
     towards, mean = jnp.sum(law.covariance * row, axis=1), jnp.sum(row * law.mean)
     deviation = jnp.sqrt(jnp.maximum(jnp.sum(row * towards), 8 * jnp.finfo(row.dtype).eps) + seen.noise)
     shift, learned = _within((seen.low - mean) / deviation, (seen.high - mean) / deviation)
     gain = towards / deviation
     after = Gaussian(law.mean + shift * gain, law.covariance - learned * jnp.outer(gain, gain))
-    return after, Surprise(seen.log_density(mean, deviation), shift)
+    return after, (seen.log_density(mean, deviation), shift)
 
 
 def _within(low: Array, high: Array) -> tuple[Array, Array]:

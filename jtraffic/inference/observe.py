@@ -1,9 +1,9 @@
-"""Run a model's filter over events, a chunk at a time, so that one compiled program serves every length."""
+"""Run a model's filter over a user's events, a chunk at a time, so that one compiled program serves every length."""
 
 import functools
 import math
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,20 @@ from jtraffic.engine.promotion import standard_promotion
 from jtraffic.engine.request import check_model
 from jtraffic.engine.sizes import ceil_div
 from jtraffic.engine.xla.compiling import Program, closed_form, is_being_traced, one_off
+from jtraffic.errors import InputError
 from jtraffic.filtering.events import CHUNK, Events
-from jtraffic.inference.given import Given, checked
 from jtraffic.models.base import Model
 from jtraffic.trace import Trace
 
 _EVENT_COST = 64  # in generated events: on `ethernet-3`, optimising a filter pays from about 50,000 events on
+
+
+class _Given(NamedTuple):
+    """One recording, with a row for each event. The arrays are NumPy's unless JAX is tracing them."""
+
+    values: Any
+    mask: Any
+    inputs: Any
 
 
 class Belief(Module):
@@ -72,7 +80,7 @@ def observe(
         1.8
     """
     check_served(model, "observe")
-    pieces = checked(model, events, mask, inputs)
+    pieces = _checked(model, events, mask, inputs)
     return _filtered(model, pieces[-1], belief if len(pieces) == 1 else None, density=False)[0]
 
 
@@ -113,7 +121,7 @@ def log_prob(
         -0.307
     """
     check_served(model, "log_prob")
-    pieces = enumerate(checked(model, trace, mask, inputs))
+    pieces = enumerate(_checked(model, trace, mask, inputs))
     found = [_filtered(model, piece, None if at else belief, density=True)[1] for at, piece in pieces]
     return jnp.concatenate(found) if is_traced(found) else jax.device_put(np.concatenate(found))
 
@@ -129,7 +137,7 @@ def check_served(model: Model, caller: str) -> None:
     require(not reason, f"{caller} cannot use this model: {reason}")
 
 
-def _filtered(model: Model, given: Given, belief: Belief | None, *, density: bool) -> tuple[Belief, Any]:
+def _filtered(model: Model, given: _Given, belief: Belief | None, *, density: bool) -> tuple[Belief, Any]:
     """The belief after the events, and if `density` their log densities.
 
     Outside a JAX program NumPy cuts the chunks, since each of JAX's own operations would compile for the length.
@@ -172,3 +180,50 @@ def _step(model: Model, belief: Belief, chunk: tuple[Array, Array | None, Array]
     (values, inputs, count), before = chunk, belief.state_for(model)
     state, found = working(model).observe(before, Events(values, count, jnp.zeros_like(values), inputs))
     return Belief(jax.tree.map(lambda new, old: new.astype(old.dtype), state, before)), found if density else None
+
+
+def _checked(model: Model, events: Any, mask: Any, inputs: Any) -> list[_Given]:
+    lengths = []
+    if isinstance(events, Trace):
+        require(inputs is None or events.start is None, "a dated trace brings its inputs as channels, not as inputs=")
+        lengths = [len(piece) for piece in events.pieces[:-1]]
+        events, inputs = _values_for(model, events), model.inputs_of(events) if inputs is None else inputs
+    values, names = _array("the events", events, float), ", ".join(model.channels)
+    fits = values.ndim == 2 and values.shape[1] == len(model.channels)
+    advice = "; map over a batch with jax.vmap" if values.ndim > 2 else ""
+    require(fits, f"expected a trace, or an array with a column for each of {names}, not {values.shape}{advice}")
+    require(len(values), "there are no events")
+    mask = np.ones(len(values), bool) if mask is None else _array("mask", mask, bool)
+    require(mask.shape == values.shape[:1], f"mask needs the shape ({len(values)},), and has {mask.shape}")
+    if inputs is not None:
+        inputs = _array("inputs", inputs, float)
+        fits = inputs.ndim == 2 and len(inputs) == len(values)
+        require(fits, f"inputs need a row for each event, not {inputs.shape}")
+    if not is_traced((values, mask)):
+        require(np.isfinite(values[mask]).all(), "an event is NaN or infinite; leave it out with mask=")
+    edges = np.cumsum([0, *lengths]).tolist()
+    rows = map(slice, edges, [*edges[1:], None])
+    return [_Given(values[own], mask[own], None if inputs is None else inputs[own]) for own in rows]
+
+
+def _array(name: str, given: Any, kind: type) -> Any:
+    try:
+        return jnp.asarray(given, kind) if is_traced(given) else np.asarray(given, jnp.result_type(kind))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, not {given!r:.60}; jt.read_trace reads a file or a table") from None
+
+
+def _values_for(model: Model, trace: Trace) -> np.ndarray:
+    """The model's channels in its order, with labels numbered as it does. One that it does not know is -1."""
+    missing = ", ".join(name for name in model.channels if name not in trace.channels)
+    advice = "read it as the model's own trace was, with jt.read_trace(path, like=model)"
+    require(not missing, f"the trace lacks the model's channel {missing}; it has {', '.join(trace.channels)}: {advice}")
+
+    def column(name: str) -> np.ndarray:
+        if name not in model.labels or name not in trace.labels:
+            require(name not in trace.labels, f"the channel {name} holds text in the trace, and numbers in the model")
+            return trace[name]
+        codes = {label: code for code, label in enumerate(model.labels[name])}
+        return np.array([codes.get(label, -1) for label in trace.labels[name]])[trace[name].astype(int)]
+
+    return np.column_stack([column(name) for name in model.channels])

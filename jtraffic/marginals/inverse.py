@@ -141,10 +141,8 @@ def of_curve(curve: Callable[[Array], Array], bounds: tuple[Any, Any], given: Ar
     for bound, side in ((floor, -1), (ceiling, 1)):
         if bound is not None:
             is_cut = side * (values - bound) >= -SLACK * abs(bound)
-            low, high = (
-                jnp.where(is_cut & (side * sign < 0), -FAR, low),
-                jnp.where(is_cut & (side * sign > 0), FAR, high),
-            )
+            low = jnp.where(is_cut & (side * sign < 0), -FAR, low)
+            high = jnp.where(is_cut & (side * sign > 0), FAR, high)
     log_factor = jnp.where(high > low, 0, log_slopes - jnp.log(abs(slope_at(root))))
     steps = jnp.diff(jnp.clip(grid, floor, ceiling))
     log_factor *= jnp.where(turns(steps), jnp.nan, 1)  # a traced law cannot be refused

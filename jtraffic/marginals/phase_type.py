@@ -1,5 +1,6 @@
 """An acyclic phase-type law, whose elementary series the Gaussian chooses among."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,11 +15,15 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtraffic.engine.noise import Noise
 from jtraffic.engine.parameters import count, numbers, parameter, require
-from jtraffic.engine.xla.lookup import locate_among, take
+from jtraffic.engine.xla.lookup import locate_among, locate_on_grid, take
 from jtraffic.errors import InputError
-from jtraffic.marginals import erlang, phase_fits
+from jtraffic.marginals import phase_fits
 from jtraffic.marginals.base import Marginal
 from jtraffic.marginals.discrete import feeling_steps, step_means, within_cells
+from jtraffic.marginals.hermite import CELLS, EDGES, WIDTH
+
+MAX_PHASES = 4096
+_ROW = CELLS + 1
 
 
 class _Plan(NamedTuple):
@@ -66,7 +71,7 @@ class PhaseType(Marginal):
         """
         sample = np.asarray(numbers("the sample", sample))
         require(len(sample) and sample.min() >= 0, "a phase-type law needs a sample with no negative value")
-        limits = count("series", series, 1, 64), count("phases", phases, 1, erlang.MAX_PHASES)
+        limits = count("series", series, 1, 64), count("phases", phases, 1, MAX_PHASES)
         return cls._of(phase_fits.by_em(sample, *limits))
 
     @classmethod
@@ -81,7 +86,7 @@ class PhaseType(Marginal):
         """
         moments = np.asarray(numbers("moments", moments))
         require(1 <= len(moments) <= 7 and moments.min() > 0, f"give 1 to 7 positive moments, not {moments.tolist()}")
-        return cls._of(phase_fits.by_moments(moments, erlang.MAX_PHASES))
+        return cls._of(phase_fits.by_moments(moments, MAX_PHASES))
 
     @classmethod
     def from_matrix(cls, pi: Any, d0: Any) -> "PhaseType":
@@ -99,7 +104,7 @@ class PhaseType(Marginal):
             d0 = np.asarray(d0, np.float64)
         except (TypeError, ValueError):
             raise InputError(f"D0 must be a square matrix of numbers, not {d0!r}") from None
-        fits = 0 < len(pi) <= erlang.MAX_PHASES and d0.shape == (len(pi),) * 2 and np.isfinite(d0).all()
+        fits = 0 < len(pi) <= MAX_PHASES and d0.shape == (len(pi),) * 2 and np.isfinite(d0).all()
         require(fits, f"pi has {len(pi)} entries, so D0 must be finite and {len(pi)} by {len(pi)}, not {d0.shape}")
         return cls._of(phase_fits.by_paths(pi, d0))
 
@@ -137,7 +142,7 @@ class PhaseType(Marginal):
         order, edges = self._ranking()
         phases = np.array(self.phases)
         distinct, place = np.unique(np.maximum(phases, 1), return_inverse=True)
-        quantiles = jnp.asarray(erlang.quantile_rows(distinct.tolist()), self.logits.dtype)
+        quantiles = jnp.asarray(erlang_quantiles(distinct.tolist()), self.logits.dtype)
         scales, rows = jnp.exp(self.log_scales) * (phases > 0), jnp.asarray(place.reshape(phases.shape), jnp.int32)
         return _Plan(edges, self._moments(1)[order], scales[order].T, rows[order].T, quantiles)
 
@@ -148,7 +153,7 @@ class PhaseType(Marginal):
                 time = -jnp.log(noise.fork(stage).uniform(len(gaussian))[:, 0])
             else:
                 row = take(plan.rows[stage], series)
-                time = erlang.invert(plan.quantiles, row, noise.fork(stage).normal(len(gaussian))[:, 0])
+                time = inverted(plan.quantiles, row, noise.fork(stage).normal(len(gaussian))[:, 0])
             total += time * take(plan.scales[stage], series)
         return feeling_steps(total, plan.edges, plan.means, gaussian)
 
@@ -165,8 +170,8 @@ class PhaseType(Marginal):
         phases = np.array(self.phases)
         fits = phases.ndim == 2 and phases.shape == self.log_scales.shape and self.logits.shape == phases.shape[:1]
         require(fits and phases.size, "a phase-type law needs a logit for each series and a scale for each stage")
-        valid = phases.dtype.kind == "i" and phases.min() >= 0 and phases.max() <= erlang.MAX_PHASES
-        require(valid, f"a stage has a whole number of phases, from 0 to {erlang.MAX_PHASES}")
+        valid = phases.dtype.kind == "i" and phases.min() >= 0 and phases.max() <= MAX_PHASES
+        require(valid, f"a stage has a whole number of phases, from 0 to {MAX_PHASES}")
         small = max(*phases.shape, len(np.unique(phases))) <= phase_fits.MAX_SERIES + 1
         require(small, f"a phase-type law has at most {phase_fits.MAX_SERIES} series, and as many stages in each")
 
@@ -214,3 +219,24 @@ def _occupied(rates: Float[np.ndarray, " phases"], times: Float[np.ndarray, " n"
         return scipy.linalg.expm(times[..., None] * _generator(rates))[:, 0]
     passed, mean = np.arange(len(rates)), times * rates[0]
     return np.exp(scipy.special.xlogy(passed, mean) - mean - scipy.special.gammaln(passed + 1))
+
+
+@functools.lru_cache(maxsize=256)
+def _row(phases: int) -> Float[np.ndarray, " row"]:
+    tails = scipy.special.ndtr(-abs(EDGES))
+    return np.where(EDGES < 0, scipy.special.gammaincinv(phases, tails), scipy.special.gammainccinv(phases, tails))
+
+
+def erlang_quantiles(phases: list[int]) -> Float[np.ndarray, " rows*row"]:
+    """End to end, the quantiles of each Erlang law of rate 1 at the edges of the Gaussian's grid."""
+    return np.concatenate([_row(count) for count in phases])
+
+
+def inverted(rows: Float[Array, " rows*row"], row: Int[Array, "..."], gaussian: Float[Array, "..."]) -> Array:
+    """Erlang variates, at one random number each, however many phases they have.
+
+    They lie on straight lines between the quantiles, which are so close that the law is right to about 1e-7.
+    """
+    cell, beyond = locate_on_grid(gaussian, WIDTH, -CELLS / 2, CELLS / 2 - 1)
+    below, above = take(rows, row * _ROW + cell), take(rows, row * _ROW + cell + 1)
+    return below + (above - below) * beyond

@@ -97,11 +97,7 @@ class Polynomial(Marginal):
         return self(jnp.asarray(CENTRES, self.coefficients.dtype)) ** power
 
     def why_no_density(self) -> str | None:
-        if is_traced(self):
-            return None
-        values = polynomial.polyval(CENTRES, np.asarray(self.coefficients, np.float64))
-        is_turning = inverse.turns(np.diff(np.clip(values, self.low, self.high)))
-        return "its polynomial is not monotone" if is_turning else None
+        return "its polynomial is not monotone" if not is_traced(self) and inverse.turns(self._steps()) else None
 
     def scores(self, values: Float[Array, " events"], log_slopes: Float[Array, " events"]) -> Scores:
         curve = dataclasses.replace(self, low=None, high=None)
@@ -118,9 +114,9 @@ class Polynomial(Marginal):
     def pdf(self, value: ArrayLike) -> Float[np.ndarray, "..."]:
         """The sum of `φ(y) / |p'(y)|` over the roots of p(y) = value. Clipping adds atoms, which only `cdf` shows."""
         at, slope = np.asarray(value, np.float64), polynomial.polyder(np.asarray(self.coefficients, np.float64))
-        density = np.zeros(at.shape)
+        density, is_unclipped = np.zeros(at.shape), np.clip(at, self.low, self.high) == at
         for lowest, root, highest in self._roots(at):
-            inside = (abs(root - lowest) > 1e-12) & (abs(root - highest) > 1e-12) & (self._clipped(at) == at)
+            inside = (abs(root - lowest) > 1e-12) & (abs(root - highest) > 1e-12) & is_unclipped
             steepness = np.maximum(abs(polynomial.polyval(root, slope)), 1e-300)
             density += np.where(inside, np.exp(-(root**2) / 2) / np.sqrt(2 * np.pi) / steepness, 0)
         return np.where(np.isnan(at), np.nan, density)
@@ -130,9 +126,6 @@ class Polynomial(Marginal):
         odd = np.maximum(2.0 * np.arange(len(self.coefficients)) - 1, 1)
         sizes = jnp.asarray(np.sqrt(np.cumprod(odd)), self.coefficients.dtype)
         return jnp.max(abs(self.coefficients) * sizes) / sizes
-
-    def _clipped(self, value: np.ndarray) -> np.ndarray:
-        return np.clip(value, self.low, self.high)
 
     def _probability(self, value: np.ndarray, *, below: bool) -> np.ndarray:
         total = np.zeros(value.shape)
@@ -160,9 +153,12 @@ class Polynomial(Marginal):
                 under, over = np.where(passed, under, middle), np.where(passed, middle, over)
             yield lowest, under, highest
 
+    def _steps(self) -> Float[np.ndarray, " cells-1"]:
+        """From each cell of the Gaussian's grid to the next."""
+        return np.diff(polynomial.polyval(CENTRES, np.asarray(self.coefficients, np.float64)).clip(self.low, self.high))
+
     def _warn_if_falling(self) -> None:
-        values = self._clipped(polynomial.polyval(CENTRES, np.asarray(self.coefficients, np.float64)))
-        falling = np.flatnonzero(np.diff(values) < 0)
+        falling = np.flatnonzero(self._steps() < 0)
         if MASSES[falling].sum() > 1e-6:
             runs = np.split(CENTRES[falling], np.flatnonzero(np.diff(falling) > 1) + 1)
             warnings.warn(

@@ -30,9 +30,8 @@ def check_law(law: Any) -> None:
 
 def is_discrete(law: Any) -> bool:
     """By class name: SciPy does not export the new style's base, and `pmf` never returns for its transformed laws."""
-    return any(
-        base.__name__ in ("rv_discrete", "DiscreteDistribution") for base in type(getattr(law, "dist", law)).mro()
-    )
+    bases = type(getattr(law, "dist", law)).mro()
+    return any(base.__name__ in ("rv_discrete", "DiscreteDistribution") for base in bases)
 
 
 def quantiles(law: Any, scores: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:

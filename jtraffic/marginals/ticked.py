@@ -41,20 +41,10 @@ class PaddedTable(TickedTable):
     Its padding repeats the last value beyond the Gaussian's grid, and is not saved.
     """
 
-    def __init__(
-        self,
-        cells: Any,
-        values: Any,
-        whole: bool = False,
-        signed: bool = True,
-        log_gains: Any = (0.0,) * 9,
-        *,
-        lattice: Any,
-    ) -> None:
+    def __init__(self, cells: Any, values: Any, *fields: Any, **named: Any) -> None:
         if not isinstance(cells, Constant) and np.ndim(cells) == 1:
             cells, values = padding(cells, values, -len(cells) % KNOTS)
-        self.cells, self.values, self.log_gains, self.lattice = cells, values, log_gains, lattice
-        self.whole, self.signed = whole, signed
+        super().__init__(cells, values, *fields, **named)
 
     def saved_fields(self) -> dict[str, Any]:
         fields = super().saved_fields()

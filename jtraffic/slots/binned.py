@@ -16,16 +16,7 @@ from jtraffic.engine.process import Columns, whole_lags
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.models.base import Model
 from jtraffic.naming.spans import Span
-from jtraffic.slots.clock import (
-    Clock,
-    Hand,
-    amounts,
-    checked_seconds,
-    chunk_for,
-    events_per_slot,
-    load_channels,
-    load_names,
-)
+from jtraffic.slots.clock import Clock, Hand, checked_seconds, chunk_for, events_per_slot, load_channels, load_names
 from jtraffic.slots.instant import from_instant
 
 _EVENTS_A_TURN, _STREAMS_A_TURN = 2**16, 32  # a few streams draw long chunks, which keeps the texture's lanes full
@@ -69,7 +60,7 @@ class Binned(Model):
     def advance(self, plan: Clock, state: Hand, noise: Noise, steps: int) -> tuple[Hand, Columns]:
         def add(clock: Clock, loads: Array, hand: Hand) -> Array:
             rows = jnp.minimum(hand.slots - hand.now, steps).astype(jnp.int32)
-            return loads.at[rows].add(jnp.concatenate(amounts(clock.model, hand, self.by_label)).T, mode="drop")
+            return loads.at[rows].add(jnp.concatenate(clock.amounts(hand, self.by_label)).T, mode="drop")
 
         state, loads = plan.deal(state, noise, steps, add, jnp.zeros((steps, len(self.channels) - 1), noise.dtype))
         return state, (jnp.full_like(loads[:, 0], self.seconds), *loads.T)

@@ -104,6 +104,19 @@ class Clock(eqx.Module):
         slots, time = _numbered(passed, fractions, hand.now), (passed[-1], fractions[-1])
         return Hand(state, noise.after(self.chunk).position, events, slots, slots[-1], time, hand.now)
 
+    def amounts(self, hand: Hand, by_label: bool = False) -> list[Float[Array, "_ chunk"]]:
+        """What each event adds to a load: 1 to the count, and its value in each channel but the gap.
+
+        With `by_label`, a text channel has a count for each label in place of a sum of their indices.
+        """
+        model, rows = self.model, [jnp.ones_like(hand.events[:1])]
+        for name, values in zip(model.channels, hand.events[:, None], strict=True):
+            if by_label and name in model.labels:
+                rows.append((values == np.arange(len(model.labels[name]))[:, None]).astype(values.dtype))
+            elif name != "gap":
+                rows.append(values)
+        return rows
+
     def hurried(self, hand: Hand, rate: Float[Array, ""]) -> Hand:
         """The hand with `rate` slots' worth of the stream in its next slot. All later events move up to follow them."""
         whole, part = rate.astype(jnp.uint32), (rate % 1 * _UNIT).astype(jnp.uint32)
@@ -168,20 +181,6 @@ def events_per_slot(model: Model, seconds: float) -> float | None:
         return None
     with jax.core.eval_context():  # a caller's `jit` would otherwise trace the mean
         return seconds / mean_gap(model)
-
-
-def amounts(model: Model, hand: Hand, by_label: bool = False) -> list[Float[Array, "_ chunk"]]:
-    """What each event adds to a load: 1 to the count, and its value in each channel but the gap.
-
-    With `by_label`, a text channel has a count for each label in place of a sum of their indices.
-    """
-    rows = [jnp.ones_like(hand.events[:1])]
-    for name, values in zip(model.channels, hand.events[:, None], strict=True):
-        if by_label and name in model.labels:
-            rows.append((values == np.arange(len(model.labels[name]))[:, None]).astype(values.dtype))
-        elif name != "gap":
-            rows.append(values)
-    return rows
 
 
 def load_channels(model: Model, by_label: bool) -> dict[str, int | None]:

@@ -21,16 +21,7 @@ from jtraffic.latent.banked.level import Level
 from jtraffic.models.base import Model
 from jtraffic.models.calendar.profile import calendar_of
 from jtraffic.naming.spans import Span
-from jtraffic.slots.clock import (
-    MOST_EVENTS,
-    MOST_RATE,
-    Clock,
-    Hand,
-    amounts,
-    checked_seconds,
-    chunk_for,
-    load_names,
-)
+from jtraffic.slots.clock import MOST_EVENTS, MOST_RATE, Clock, Hand, checked_seconds, chunk_for, load_names
 from jtraffic.slots.instant import from_instant
 
 
@@ -157,7 +148,7 @@ def _checked(rate: Any) -> Any:
 
 def _added(clock: Clock, load: Array, hand: Hand) -> Array:
     inside = (hand.slots == hand.now)[None]
-    return load + jnp.concatenate([jnp.where(inside, rows, 0).sum(axis=1) for rows in amounts(clock.model, hand)])
+    return load + jnp.concatenate([jnp.where(inside, rows, 0).sum(axis=1) for rows in clock.amounts(hand)])
 
 
 @jax.jit

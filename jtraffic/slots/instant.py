@@ -18,15 +18,11 @@ def from_instant(model: Model) -> Model:
     def changed(part: Any) -> Any:
         if isinstance(part, Opening):
             return dataclasses.replace(part, is_used=1)
-        if isinstance(part, Cyclic) and _has_opening(part):
+        if isinstance(part, Cyclic) and any(parts_of(part, Opening)):
             return CyclicFromInstant(from_instant(part.model), part.period, part.lengths, part.tick)
         return part
 
-    if not _has_opening(model):
+    if not any(parts_of(model, Opening)):
         return model
     found = jax.tree.map(changed, model, is_leaf=lambda part: isinstance(part, Opening | Cyclic | Scheduled))
     return with_origin(found, origin_of(model))
-
-
-def _has_opening(model: Model) -> bool:
-    return any(isinstance(part, Opening) for part in parts_of(model))

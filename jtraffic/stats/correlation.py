@@ -50,7 +50,7 @@ def correlation(values: Series, max_lag: int) -> ByLag:
         raise InputError("values must be an array of shape (..., length, channels); use x[:, None] for one channel")
     if not 0 <= max_lag < values.shape[-2]:
         raise InputError(f"max_lag is {max_lag}, but it must be from 0 to {values.shape[-2] - 1}, the length less one")
-    xp = values.__array_namespace__()
+    xp, values = values.__array_namespace__(), values * 1.0  # differences of unsigned integers wrap round
     shifted = values - values[..., :1, :]  # exactly zero for a constant
     centred = shifted - xp.mean(shifted, axis=-2, keepdims=True)
     energy = xp.sum(centred**2, axis=-2, keepdims=True)
@@ -97,10 +97,12 @@ def pooled_correlation(series: Sequence[Float[np.ndarray, "_ channels"]], max_la
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
-    return scipy.special.ndtri(np.apply_along_axis(_middle_ranks, 0, values) / len(values))
+    return scipy.special.ndtri(middle_ranks(values) / len(values))
 
 
-def _middle_ranks(column: np.ndarray) -> np.ndarray:
-    """From 0.5 on, and shared by ties. `scipy.stats` has this too, but takes a second to import."""
-    _, kinds, counts = np.unique(column, return_inverse=True, return_counts=True)
+def middle_ranks(values: np.ndarray) -> np.ndarray:
+    """Down each column, from 0.5 on, and shared by ties. `scipy.stats` has this too, but takes a second to import."""
+    if values.ndim > 1:
+        return np.apply_along_axis(middle_ranks, 0, values)
+    _, kinds, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(counts) - counts / 2)[kinds]

@@ -49,10 +49,9 @@ def estimate_hurst(series: Any, method: str = "wavelet", *, scales: Scales | Non
     if scales is not None and (np.shape(scales) != (2,) or not 0 < scales[0] < scales[1]):
         raise InputError(f"scales must be a shortest and a longest number of samples, not {scales!r}")
     values = scaling.centred(series)
-    if values.shape[-1] < MIN_LENGTH:
-        raise InputError(f"a Hurst estimate needs {MIN_LENGTH} values or more, not {values.shape[-1]}")
-    measure, read = _METHODS[method]
-    return _estimate(read, measure(values), values.shape[-1], scales)
+    (measure, read), length = _METHODS[method], values.shape[-1]
+    require(length >= MIN_LENGTH, f"a Hurst estimate needs {MIN_LENGTH} values or more, not {length}")
+    return _estimate(read, measure(values), length, scales)
 
 
 def summarise(series: Any) -> dict[str, Any]:

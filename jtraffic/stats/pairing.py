@@ -78,7 +78,8 @@ def _bands(values: np.ndarray, codes: np.ndarray, most_pairs: int) -> _Bands:
 
     def consider(low: int, high: int) -> None:
         if cut := _best_cut(codes[low:high], apart[low : high - 1]):
-            heapq.heappush(waiting, (-cut.gain, low, low + cut.rows, high, cut.new_pairs))
+            rows, gain, new_pairs = cut
+            heapq.heappush(waiting, (-gain, low, low + rows, high, new_pairs))
 
     consider(0, len(codes))
     information, pairs, cuts = 0.0, len(np.unique(codes)), []
@@ -92,14 +93,8 @@ def _bands(values: np.ndarray, codes: np.ndarray, most_pairs: int) -> _Bands:
     return _Bands(information, pairs, np.sort(cuts))
 
 
-class _Cut(NamedTuple):
-    rows: int  # below it
-    gain: float  # nats, over all rows
-    new_pairs: int
-
-
-def _best_cut(codes: np.ndarray, allowed: np.ndarray) -> _Cut | None:
-    """None unless it saves more than it costs to describe.
+def _best_cut(codes: np.ndarray, allowed: np.ndarray) -> tuple[int, float, int] | None:
+    """The rows below it, its gain in nats and the pairs that it adds. None unless it saves more than its own cost.
 
     Fayyad and Irani, "Multi-Interval Discretization of Continuous-Valued Attributes for Classification Learning".
     """
@@ -113,7 +108,7 @@ def _best_cut(codes: np.ndarray, allowed: np.ndarray) -> _Cut | None:
     whole_less_parts = np.array([1, -1, -1])
     gain = float(whole_less_parts @ entropies)
     cost = np.log((rows[0] - 1) * (3.0 ** kinds[0] - 2)) - whole_less_parts @ (kinds * entropies / rows)
-    return _Cut(at + 1, gain, -int(whole_less_parts @ kinds)) if gain > max(cost, 1e-6) else None
+    return (at + 1, gain, -int(whole_less_parts @ kinds)) if gain > max(cost, 1e-6) else None
 
 
 def _running_entropy(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -102,8 +102,8 @@ def buffer_loss(
         require(valid, f"{name} must be positive, not {value!r}")
     rate = jnp.asarray(rate, gap.dtype)
     if slots is None:
-        return _in_buffer(gap, size, rate, jnp.asarray(buffer, gap.dtype))
-    return _in_slots(gap, size, rate, count("slots", slots, 1, MAX_SLOTS))
+        return _dropped(None, gap, size, rate, jnp.asarray(buffer, gap.dtype))
+    return _dropped(count("slots", slots, 1, MAX_SLOTS), gap, size, rate)
 
 
 def _events(**given: Any) -> list[Float[Array, "... events"]]:
@@ -127,52 +127,46 @@ def _admit(remaining: Float[Array, "slots ..."], service: Float[Array, "..."]) -
     return jnp.where(newest, jnp.maximum(remaining[0], 0) + service, jnp.roll(remaining, 1, axis=0))
 
 
-@jax.jit
-def _in_buffer(gap: Array, size: Array, rate: Array, buffer: Array) -> Dropped:
-    def run(smooth: bool, gap: Array, size: Array, rate: Array, buffer: Array) -> Dropped:
-        def arrive(backlog: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
-            backlog, size = jnp.maximum(backlog - rate * event[0], 0), event[1]
-            excess = jnp.maximum(backlog + size - buffer, 0)
-            lost = excess / jnp.where(size > 0, size, 1) if smooth else (excess > 0).astype(size.dtype)
-            return backlog + size * (1 - lost), lost
-
-        batch = jnp.broadcast_shapes(gap.shape[:-1], rate.shape, buffer.shape)
-        return _tally(arrive, jnp.zeros(batch, gap.dtype), gap, size)
-
-    return _smoothed(run)(gap, size, rate, buffer)
+@functools.partial(jax.jit, static_argnums=0)
+def _dropped(slots: int | None, *arrays: Array) -> Dropped:
+    """The value of the true queue with the gradient of the smooth one, which runs only if that is asked for."""
+    run: Callable[..., Dropped] = _in_buffer if slots is None else functools.partial(_in_slots, slots)
+    exact = jax.custom_jvp(standard_promotion(lambda *arrays: run(False, *arrays)))
+    smooth = standard_promotion(functools.partial(run, True))
+    exact.defjvp(lambda primals, tangents: (exact(*primals), jax.jvp(smooth, primals, tangents)[1]))
+    return exact(*arrays)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _in_slots(gap: Array, size: Array, rate: Array, slots: int) -> Dropped:
-    def run(smooth: bool, gap: Array, size: Array, rate: Array) -> Dropped:
-        ramp = _SOFTNESS * size.mean(axis=-1) / rate + 1e-30
+def _in_buffer(smooth: bool, gap: Array, size: Array, rate: Array, buffer: Array) -> Dropped:
+    def arrive(backlog: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
+        backlog, size = jnp.maximum(backlog - rate * event[0], 0), event[1]
+        excess = jnp.maximum(backlog + size - buffer, 0)
+        lost = excess / jnp.where(size > 0, size, 1) if smooth else (excess > 0).astype(size.dtype)
+        return backlog + size * (1 - lost), lost
 
-        def arrive(remaining: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
-            remaining = remaining - event[0]
-            joined = _admit(remaining, event[1] / rate)
-            if not smooth:
-                full = remaining[-1] > 0
-                return jnp.where(full, remaining, joined), full.astype(gap.dtype)
-            lost = jax.nn.sigmoid(jnp.clip(remaining[-1] / ramp, -50, 50))
-            return joined + lost * (remaining - joined), lost
+    batch = jnp.broadcast_shapes(gap.shape[:-1], rate.shape, buffer.shape)
+    return _tally(arrive, jnp.zeros(batch, gap.dtype), gap, size)
 
-        return _tally(arrive, jnp.zeros((slots, *ramp.shape), gap.dtype) - 20 * ramp, gap, size)
 
-    return _smoothed(run)(gap, size, rate)
+def _in_slots(slots: int, smooth: bool, gap: Array, size: Array, rate: Array) -> Dropped:
+    ramp = _SOFTNESS * size.mean(axis=-1) / rate + 1e-30
+
+    def arrive(remaining: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
+        remaining = remaining - event[0]
+        joined = _admit(remaining, event[1] / rate)
+        if not smooth:
+            full = remaining[-1] > 0
+            return jnp.where(full, remaining, joined), full.astype(gap.dtype)
+        lost = jax.nn.sigmoid(jnp.clip(remaining[-1] / ramp, -50, 50))
+        return joined + lost * (remaining - joined), lost
+
+    return _tally(arrive, jnp.zeros((slots, *ramp.shape), gap.dtype) - 20 * ramp, gap, size)
 
 
 def _tally(arrive: Callable[..., tuple[Array, Array]], empty: Array, gap: Array, size: Array) -> Dropped:
     _, lost = loops.scan(arrive, empty, (jnp.moveaxis(gap, -1, 0), jnp.moveaxis(size, -1, 0)))
     lost, offered = jnp.moveaxis(lost, 0, -1), size.sum(axis=-1)
     return Dropped(lost.mean(axis=-1), jnp.sum(lost * size, axis=-1) / jnp.where(offered > 0, offered, 1))
-
-
-def _smoothed(run: Callable[..., Dropped]) -> Callable[..., Dropped]:
-    """The value of `run(False, ...)` with the gradient of `run(True, ...)`, which runs only if that is asked for."""
-    function = jax.custom_jvp(standard_promotion(lambda *arguments: run(False, *arguments)))
-    smooth = standard_promotion(functools.partial(run, True))
-    function.defjvp(lambda primals, tangents: (function(*primals), jax.jvp(smooth, primals, tangents)[1]))
-    return function
 
 
 @standard_promotion

@@ -19,7 +19,7 @@ from jtraffic.engine.promotion import standard_promotion
 from jtraffic.errors import InputError
 from jtraffic.models.base import Model, origin_of, with_origin
 from jtraffic.models.origin import Origin
-from jtraffic.models.stacking.stack import members, stack
+from jtraffic.models.stacking import members, stack
 from jtraffic.storage.kinds import KINDS
 from jtraffic.writing.disk import replacing
 

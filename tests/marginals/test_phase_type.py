@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.stats as st
 
 import jtraffic as jt
-from jtraffic.marginals import erlang
+from jtraffic.marginals.phase_type import erlang_quantiles, inverted
 
 PI, D0 = np.array([0.6, 0.3, 0.0]), np.array([[-2, 1, 0.5], [0, -2, 2], [0, 0, -0.5]])
 TIMES = np.array([0.0, 0.2, 1.0, 5.0, 40.0])
@@ -51,7 +51,7 @@ def test_joint_moments_agree_with_the_bivariate_normal(rho):
 @pytest.mark.parametrize("phases", [2, 700])
 def test_an_erlang_series_is_inverted_to_rounding(phases):
     scores = np.float32(np.linspace(-7, 7, 1001))
-    found = erlang.invert(jax.numpy.asarray(erlang.quantile_rows([phases]), "float32"), 0, scores)
+    found = inverted(jax.numpy.asarray(erlang_quantiles([phases]), "float32"), 0, scores)
     tails, law = st.norm.sf(abs(np.float64(scores))), st.gamma(phases)
     np.testing.assert_allclose(found, np.where(scores < 0, law.ppf(tails), law.isf(tails)), rtol=1e-5)
 

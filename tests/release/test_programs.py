@@ -7,7 +7,7 @@ import pytest
 
 import jtraffic as jt
 from jtraffic.engine.xla.compiling import cpu_options
-from jtraffic.models.stacking.stack import members
+from jtraffic.models.stacking import members
 from jtraffic.models.wrappers.labelled import with_labels
 from tests.release.built import BUILT
 from tests.release.pins import assert_as_then

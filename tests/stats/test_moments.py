@@ -20,3 +20,9 @@ def test_estimators_agree_with_sums_written_out_and_with_statsmodels(run):
 def test_bad_orders_are_refused(orders):
     with pytest.raises(jt.InputError):
         jt.stats.joint_moments([1.0, 2.0, 3.0], orders)
+
+
+@pytest.mark.parametrize("kind", [np.uint16, np.int8, bool])
+def test_correlation_takes_whole_numbers_of_any_type(kind):
+    values = np.random.default_rng(0).integers(-120, 120, (200, 2)).clip(0 if kind != np.int8 else None).astype(kind)
+    np.testing.assert_allclose(jt.stats.correlation(values, 0)[0], np.corrcoef(values.T))

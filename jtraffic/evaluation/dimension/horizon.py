@@ -105,8 +105,11 @@ def _of_streams(
     parts, compared, recorded_work, done = [], list[np.ndarray](), 0.0, 0
     for values, counts in streams_of(model, key, streams, length, duration):
         gap, work = target.traffic(model, values, counts)
-        if target.finds == "servers" and length < 10 * (busy := int(np.median(_most_busy(target, gap, work, counts)))):
-            raise TooShort(f"up to {busy:,} servers are busy: make length ten times that or more")
+        if target.finds == "servers":
+            shortest = max(counts.min(), 1)
+            busy = int(np.median(most_at_once(gap[:, :shortest], work[:, :shortest] / (target.rate or 1))))
+            if length < 10 * busy:
+                raise TooShort(f"up to {busy:,} servers are busy: make length ten times that or more")
         needs = np.atleast_2d(target.needs(gap, work, counts))
         parts.append([*needs, counts, gap.sum(axis=1, dtype=float), work.sum(axis=1, dtype=float)])
         record = record if counts.all() else None  # an empty stream has no delays to set beside its need
@@ -132,11 +135,6 @@ def _of_streams(
         return found
     own = fitted_trace.trace_need(target, record, compared, needs, brought.sum() / recorded_work)
     return fitted_trace.with_caution(found, own, origin_of(model))
-
-
-def _most_busy(target: Target, gap: Events, work: Events, counts: np.ndarray) -> np.ndarray:
-    shortest = max(counts.min(), 1)
-    return most_at_once(gap[:, :shortest], work[:, :shortest] / (target.rate or 1))
 
 
 def _covers(model: Model, streams: int) -> str:

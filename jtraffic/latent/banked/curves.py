@@ -94,9 +94,8 @@ def rates_at(
 ) -> Float[Any, "quantities ..."]:
     """Every quantity's rate, for arrays of NumPy or JAX. Both kinds of score have a variance of 1."""
     xp: Any = np if isinstance(scores, np.ndarray) else jnp
-    body, excess, centre, scale, residual = _each_curve(
-        interpolated, xp.concatenate(curves), totals, scores, fast_scores
-    )
+    rows = xp.concatenate(curves)
+    body, excess, centre, scale, residual = _each_curve(interpolated, rows, totals, scores, fast_scores)
     return xp.concatenate([from_logarithm(body + excess), (centre + scale * residual / SCORE).clip(0, MOST_RANK)])
 
 

@@ -118,14 +118,8 @@ def block_rates(
     """Each block's rates, and its scores in `SCORE` units."""
     rounded = stored(coarse, states.reshape(len(states), -1))
     weights, split = plan.weights.transpose(1, 0, 2).reshape(states.shape[2], 1, -1), FAST * states.shape[2]
-    fast, slow = (
-        stored(
-            lambda weights, states: jnp.sum(weights * states[None], axis=2, dtype=jnp.int32),
-            weights[..., part],
-            rounded[:, part],
-        )
-        for part in (slice(split), slice(split, None))
-    )
+    parts = slice(split), slice(split, None)
+    fast, slow = (stored(_weighted_sums, weights[..., part], rounded[:, part]) for part in parts)
     slow = jnp.round(_divided(slow, plan.norms).astype(jnp.float32) * plan.spread).astype(jnp.int32)
     scores = _divided(fast, plan.norms) + slow
     return exact_rates(plan.table, plan.gains, totals, scores, _divided(fast, plan.fast_norms)), scores
@@ -134,6 +128,10 @@ def block_rates(
 def coarse(states: Int[Array, "..."]) -> Int[Array, "..."]:
     """Round states to `SCORE` units."""
     return jnp.clip(states + STATE // SCORE // 2 >> (STATE // SCORE).bit_length() - 1, -7 * SCORE, 7 * SCORE)
+
+
+def _weighted_sums(weights: Array, states: Array) -> Int[Array, "quantities blocks"]:
+    return jnp.sum(weights * states[None], axis=2, dtype=jnp.int32)
 
 
 def _divided(sums: Int[Array, "quantities blocks"], norms: Int[Array, " quantities"]) -> Array:

@@ -63,11 +63,8 @@ class Opening(Part):
         return Plan(is_used, jnp.cumsum(chances.ravel()), jnp.cumsum(whole, axis=1))
 
     def check(self) -> None:
-        valid = self.chances.shape == (BANDS, LEVELS) and self.is_used.shape == ()
-        require(
-            valid and np.all((np.asarray(self.chances) >= 0) & (np.asarray(self.chances) <= 2**20)),
-            "an opening is misshapen",
-        )
+        chances, valid = np.asarray(self.chances), self.chances.shape == (BANDS, LEVELS) and self.is_used.shape == ()
+        require(valid and np.all((chances >= 0) & (chances <= 2**20)), "an opening is misshapen")
 
 
 def band_of(totals: Any) -> Any:

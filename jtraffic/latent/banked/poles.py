@@ -68,9 +68,8 @@ def steps(
 def holding(rates: Float[Array, " poles"], state: Int[Array, "poles quantities"]) -> Int[Array, "poles quantities"]:
     """The innovations with which a step leaves the state as it is."""
     rates = shortened(lax.stop_gradient(rates))
-    return _rounded_product(
-        state, shortened(rates * exact.quotient(1, exact.root(_variances(rates))))[:, None] * (NORMAL / STATE)
-    )
+    gains = shortened(rates * exact.quotient(1, exact.root(_variances(rates))))
+    return _rounded_product(state, gains[:, None] * (NORMAL / STATE))
 
 
 def float_steps(

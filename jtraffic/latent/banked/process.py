@@ -147,9 +147,8 @@ class BankTextured(Latent):
         blocks, channels = steps // BLOCK, len(plan.slopes)
         shocks = poles.innovations(noise.fork(0), blocks + WARM_UP, state.poles.shape[1])
         if plan.opening is not None:  # the state that `start` drew is that of the first block that is handed out
-            shocks = shocks.at[0].set(
-                jnp.where(opens(plan, state), poles.holding(plan.envelope.rates, state.poles), shocks[0])
-            )
+            is_first, holding = opens(plan, state), poles.holding(plan.envelope.rates, state.poles)
+            shocks = shocks.at[0].set(jnp.where(is_first, holding, shocks[0]))
         states = poles.steps(plan.envelope.rates, state.poles, shocks)
         rates, slow = block_rates(plan.envelope, self.texture.totals, states)
 

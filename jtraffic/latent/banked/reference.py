@@ -40,14 +40,11 @@ def generate(
     factors = None
     if latent.season is not None:
         season = latent.season.prepare()
-        phases = jnp.arange(drawn_blocks * BLOCK)[:, None] + jax.random.randint(
-            of_season, (1, streams), 0, season.period
-        )
+        first = jax.random.randint(of_season, (1, streams), 0, season.period)
+        phases = jnp.arange(drawn_blocks * BLOCK)[:, None] + first
         factors = jnp.moveaxis(season.at(phases.reshape(-1, BLOCK, streams)), 0, 2) / USUAL
-    network = float_network(texture)
-    drawn = reference_blocks.fill(
-        of_texture, network, texture.totals, rates.swapaxes(0, 1), factors, carries_debt=False
-    )
+    network, by_block = float_network(texture), rates.swapaxes(0, 1)
+    drawn = reference_blocks.fill(of_texture, network, texture.totals, by_block, factors, carries_debt=False)
     cell = cell_of(drawn[WARM_UP:], cells)
 
     # Each draw becomes a Gaussian between the edges that its cell has at the stream's level.

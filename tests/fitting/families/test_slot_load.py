@@ -3,7 +3,7 @@ import pytest
 import scipy.signal
 
 import jtraffic as jt
-from jtraffic.fitting.losses.time_scales import ScaleLoss
+from jtraffic.fitting.losses.closed_forms import ScaleLoss
 
 RNG = np.random.default_rng(0)
 PACKETS = jt.Trace(("gap", "size"), np.stack([RNG.exponential(0.01, 5000), RNG.integers(1, 1500, 5000)], axis=1))

@@ -53,9 +53,8 @@ def log_ratios(
     `seen` has the block before, and then this one's first events.
     """
     plan, rates, middle = reader.plan, reader.rates(draws), seen.middle
-    wide = seen._replace(
-        low=jnp.minimum(seen.low, middle - _HALF_WIDTH), high=jnp.maximum(seen.high, middle + _HALF_WIDTH)
-    )
+    low, high = jnp.minimum(seen.low, middle - _HALF_WIDTH), jnp.maximum(seen.high, middle + _HALF_WIDTH)
+    wide = seen._replace(low=low, high=high)
     median = reader.at_median(wide, level)
     block, centres = reader.block(median, phase), median.middle[:, BLOCK:]
 

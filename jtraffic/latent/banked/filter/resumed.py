@@ -93,9 +93,8 @@ class Resumed(Latent):
         """The last pole stands still, and adds its states to the scores as they are."""
         plan = self._at_median.prepare(steps)
         rates, weights, norms, _, spread = plan.envelope[:5]
-        weights = (
-            weights.at[FAST:].set(jnp.round(weights[FAST:] * spread).astype(jnp.int32)).at[-1].set(jnp.diag(norms))
-        )
+        slow = jnp.round(weights[FAST:] * spread).astype(jnp.int32)
+        weights = weights.at[FAST:].set(slow).at[-1].set(jnp.diag(norms))
         envelope = plan.envelope._replace(rates=rates.at[-1].set(1e-7), weights=weights, spread=jnp.ones_like(spread))
         loadings = plan.loadings.at[-1].set(jnp.eye(len(norms), dtype=plan.loadings.dtype))
         return plan._replace(envelope=envelope, loadings=loadings), Reader.of(self.latent)
@@ -126,9 +125,6 @@ class Resumed(Latent):
         later = shifted(plan[1].to_pooled, jnp.stack(columns), level)
         values = lax.dynamic_slice_in_dim(jnp.hstack([in_hand, later]), seen, steps, axis=1)
         return (inner, later[:, -BLOCK:], seen, level), tuple(values[channel] for channel in self.latent.columns)
-
-    def correlation(self, lags: Any) -> Float[Array, "lags columns columns"]:
-        return self.latent.correlation(lags)
 
     def covariance(self, functions: Expansion, columns: tuple[int, ...], lags: Any) -> Array:
         return self.latent.covariance(functions, columns, lags)

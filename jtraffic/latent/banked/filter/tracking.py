@@ -116,9 +116,7 @@ class Tracker(NamedTuple):
         ends = (jnp.arange(GROUP, rows + 1, GROUP) - belief.since).reshape(-1, LANES)
         lanes, later = loops.scan(jax.checkpoint(jax.vmap(in_lane)), belief.lanes, ends)
         in_hand = self.outlook(jax.tree.map(lambda leaf: leaf[-1], belief.lanes))
-        outlooks = jax.tree.map(
-            lambda one, rest: jnp.concatenate([one[None], lax.collapse(rest, 0, 2)]), in_hand, later
-        )
+        outlooks = jax.tree.map(lambda a, b: jnp.concatenate([a[None], lax.collapse(b, 0, 2)]), in_hand, later)
         groups, since = jnp.divmod(belief.since + count, GROUP)
         lanes = jax.tree.map(lambda leaf: leaf[(groups + np.arange(LANES)) % LANES], lanes)
         latest, known = window(events, count + jnp.arange(-KEPT, 0)), jnp.minimum(belief.known + count, KEPT)
@@ -168,17 +166,16 @@ class Tracker(NamedTuple):
         found = _scores_of_rates(reader, (amounts.sum(axis=1) / reader.factors(phases).sum(axis=1))[:, None])
         low, high = (einsum("qc,c->q", readout[:, -channels:], level) + end[:, 0] for end in found[:2])
         found = Scores(jnp.where(is_whole, low, -FAR), jnp.where(is_whole, high, FAR), 0 * low, found.noise[:, 0])
-        law, surprise = updated(lane.law, readout, found)
+        law, (_, errors) = updated(lane.law, readout, found)
 
         slopes = _slopes(reader)
         sizes = jnp.sum(slopes**2, axis=1)
-        errors = einsum("cq,q->c", slopes, surprise.errors) * lax.rsqrt(sizes + 1e-6)
+        errors = einsum("cq,q->c", slopes, errors) * lax.rsqrt(sizes + 1e-6)
         errors = _FADING * lane.errors + (1 - _FADING**2) ** 0.5 * errors
         added = sizes * (_GAIN * jnp.maximum(errors**2 - _BY_CHANCE, 0) + _DRIFT)
         law = self.system.moved(law)
-        return Lane(
-            Gaussian(law.mean, law.covariance + jnp.diag(jnp.pad(added, (len(law.mean) - channels, 0)))), errors
-        )
+        covariance = law.covariance + jnp.diag(jnp.pad(added, (len(law.mean) - channels, 0)))
+        return Lane(Gaussian(law.mean, covariance), errors)
 
 
 def window(events: Scores, steps: Int[Array, " n"]) -> Scores:

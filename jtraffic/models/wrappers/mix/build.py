@@ -9,7 +9,7 @@ from jtraffic.engine.parameters import is_traced, numbers, parts_of, require
 from jtraffic.engine.promotion import standard_promotion
 from jtraffic.latent.banked.process import BankTextured
 from jtraffic.models.base import Model
-from jtraffic.models.stacking.stack import with_equal_tables
+from jtraffic.models.stacking import with_equal_tables
 from jtraffic.models.timing.dates import in_step
 from jtraffic.models.wrappers.mix.model import LargeMix, Mix, check_count
 from jtraffic.models.wrappers.scaled import at_rate

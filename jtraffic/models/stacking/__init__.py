@@ -1,1 +1,0 @@
-"""Many models as one pytree, for `jax.vmap`."""

@@ -39,7 +39,7 @@ from .models.markov.arrivals import mmpp as mmpp
 from .models.markov.arrivals import poisson as poisson
 from .models.mginf import mginf as mginf
 from .models.scene import scene_video as scene_video
-from .models.stacking.stack import stack as stack
+from .models.stacking import stack as stack
 from .models.timing.counts import to_requests as to_requests
 from .models.transformed import TransformedGaussian as TransformedGaussian
 from .models.transformed import arta as arta

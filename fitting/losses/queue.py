@@ -17,7 +17,7 @@ from jtraffic.engine.generate import generate
 from jtraffic.engine.parallel.threads import in_parallel
 from jtraffic.engine.parameters import Module, parameter, parts_of, require
 from jtraffic.engine.request import key_words
-from jtraffic.evaluation.arrivals import batch_size, gap_and_work, long_streams
+from jtraffic.evaluation.arrivals import batch_size, gap_and_work
 from jtraffic.evaluation.queue_figures import smooth_figures, stream_figures, stride_for, trace_figures
 from jtraffic.fitting.losses.base import Loss
 from jtraffic.latent.arma import Arma
@@ -172,7 +172,14 @@ class QueueLoss(Loss):
 
     def renewed(self, model: Model, key: Key[Array, ""]) -> "QueueLoss":
         streams = np.asarray(generate(model, key, streams=batch_size(self.events), length=self.events))
-        return dataclasses.replace(self, recent=jnp.asarray(self._errors(model, streams), float))
+        loads, levels, units = np.array(self.utilisations), np.array(self.levels), np.asarray(self.units)
+
+        def figures(stream: int) -> np.ndarray:
+            gap, work = gap_and_work(model.channels, streams[stream].T)
+            return stream_figures(gap / units[0], work / units[1], loads, levels, _stride(self.events))
+
+        recent = np.array(in_parallel(figures, range(len(streams)))) - np.asarray(self.target)
+        return dataclasses.replace(self, recent=jnp.asarray(recent, float))
 
     def __call__(self, model: Model, key: Key[Array, ""]) -> Float[Array, ""]:
         # Low quantiles leap when a long busy period starts to cover them, and would drag the tail after them.
@@ -203,11 +210,6 @@ class QueueLoss(Loss):
         held = hold * self.anchor.error(model.channels, columns) + _MEANS_WEIGHT * whole * of_means
         return jnp.sum((each * weights).mean(axis=(0, 1))) + held
 
-    def misses(self, model: Model, key: Key[Array, ""]) -> Float[np.ndarray, "utilisations 1+levels"]:
-        """Log ratios of the median stream's figures to the target, from many streams as long as the trace."""
-        errors = [self._errors(model, batch) for batch in long_streams(model, key, self.events, 2**24)]
-        return np.median(np.concatenate(errors), axis=0)
-
     def _measured(self, model: Model, columns: Sequence[Array]) -> tuple[Array, Array, Array]:
         """The streams' gaps and work in the trace's units, and their figures."""
         gap, work = gap_and_work(model.channels, columns)
@@ -223,15 +225,6 @@ class QueueLoss(Loss):
             return self._measured(model, jnp.unstack(values, axis=2))[2][0]
 
         return lax.map(measure, jnp.arange(min(batch_size(self.events), 8), dtype=jnp.uint32)) - self.target[None]
-
-    def _errors(self, model: Model, streams: Float[np.ndarray, "streams events channels"]) -> np.ndarray:
-        loads, levels, units = np.array(self.utilisations), np.array(self.levels), np.asarray(self.units)
-
-        def measure(stream: int) -> np.ndarray:
-            gap, work = gap_and_work(model.channels, streams[stream].T)
-            return stream_figures(gap / units[0], work / units[1], loads, levels, _stride(self.events))
-
-        return np.array(in_parallel(measure, range(len(streams)))) - np.asarray(self.target)
 
 
 def _can_speed_up(model: Model) -> bool:

@@ -45,12 +45,12 @@ def gap_and_work(channels: Sequence[str], columns: Sequence[np.ndarray | Array] 
     return gap, work if name in (None, "size") else work.clip(0)  # only `size` is known never to be negative
 
 
-def long_streams(model: Model, key: Key[Array, ""], events: int, budget: int = _BUDGET) -> Iterator[Batch]:
-    """Enough streams for a median, a few at a time, and about `budget` events in all if they are long.
+def long_streams(model: Model, key: Key[Array, ""], events: int) -> Iterator[Batch]:
+    """Enough streams for a median, a few at a time, and about `_BUDGET` events in all if they are long.
 
     Annotations are unwrapped, since they leave the streams as they are, and would make the model compile again.
     """
-    streams, batch, model = _stream_count(events, budget), batch_size(events), unwrap(model, Annotation)
+    streams, batch, model = _stream_count(events), batch_size(events), unwrap(model, Annotation)
     for first in range(0, streams, batch):
         report_progress("comparing", first / streams)
         with one_off(streams=streams, events=streams * events):
@@ -62,7 +62,7 @@ def foresee_long_streams(model: Model, events: int) -> None:
     """Compile for `long_streams` in the background, from a draft that has the shapes of the model to come."""
 
     def compile_for_draft() -> None:
-        streams, draft = _stream_count(events, _BUDGET), unwrap(model, Annotation)
+        streams, draft = _stream_count(events), unwrap(model, Annotation)
         # After an interrupt no more threads may start. Any other fault comes again when the streams are made.
         with suppress(Exception), one_off(streams=streams, events=streams * events):
             if small.suits(draft, streams, events):
@@ -73,8 +73,8 @@ def foresee_long_streams(model: Model, events: int) -> None:
     threading.Thread(target=contextvars.copy_context().run, args=[compile_for_draft], name="jtraffic-compile").start()
 
 
-def _stream_count(events: int, budget: int) -> int:
-    return int(np.clip(budget // events, 6, 64))
+def _stream_count(events: int) -> int:
+    return int(np.clip(_BUDGET // events, 6, 64))
 
 
 def batch_size(events: int) -> int:

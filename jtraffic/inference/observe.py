@@ -3,7 +3,7 @@
 import functools
 import math
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +23,6 @@ from jtraffic.models.base import Model
 from jtraffic.trace import Trace
 
 _EVENT_COST = 64  # in generated events: on `ethernet-3`, optimising a filter pays from about 50,000 events on
-
-
-class _Given(NamedTuple):
-    """One recording, with a row for each event. The arrays are NumPy's unless JAX is tracing them."""
-
-    values: Any
-    mask: Any
-    inputs: Any
 
 
 class Belief(Module):
@@ -81,7 +73,7 @@ def observe(
     """
     check_served(model, "observe")
     pieces = _checked(model, events, mask, inputs)
-    return _filtered(model, pieces[-1], belief if len(pieces) == 1 else None, density=False)[0]
+    return _filtered(model, belief if len(pieces) == 1 else None, *pieces[-1], density=False)[0]
 
 
 @standard_promotion
@@ -122,7 +114,7 @@ def log_prob(
     """
     check_served(model, "log_prob")
     pieces = enumerate(_checked(model, trace, mask, inputs))
-    found = [_filtered(model, piece, None if at else belief, density=True)[1] for at, piece in pieces]
+    found = [_filtered(model, None if at else belief, *piece, density=True)[1] for at, piece in pieces]
     return jnp.concatenate(found) if is_traced(found) else jax.device_put(np.concatenate(found))
 
 
@@ -137,20 +129,25 @@ def check_served(model: Model, caller: str) -> None:
     require(not reason, f"{caller} cannot use this model: {reason}")
 
 
-def _filtered(model: Model, given: _Given, belief: Belief | None, *, density: bool) -> tuple[Belief, Any]:
+def _filtered(
+    model: Model, belief: Belief | None, values: Any, mask: Any, inputs: Any, *, density: bool
+) -> tuple[Belief, Any]:
     """The belief after the events, and if `density` their log densities.
 
     Outside a JAX program NumPy cuts the chunks, since each of JAX's own operations would compile for the length.
     """
     require(isinstance(belief, Belief | None), f"belief must come from jt.observe, not be a {type(belief).__name__}")
-    belief, in_program = _prior(model) if belief is None else belief, is_being_traced(model, given, belief)
+    belief, in_program = (
+        _prior(model) if belief is None else belief,
+        is_being_traced(model, values, mask, inputs, belief),
+    )
     xp: Any = jnp if in_program else np
-    length, count = len(given.values), given.mask.sum(dtype=np.int32)
+    length, count = len(values), mask.sum(dtype=np.int32)
     rows = min(CHUNK, ceil_div(length, GRANULE) * GRANULE) if in_program else CHUNK
     places = np.arange(ceil_div(length, rows) * rows, dtype=np.int32).reshape(-1, rows)
     # The events that count come first, and the last of them fills the rest.
-    order = xp.argsort(~given.mask, stable=True)[xp.clip(places, 0, xp.maximum(count - 1, 0))]
-    arrays = jax.tree.map(lambda array: xp.where(count > 0, xp.asarray(array)[order], 1), (given.values, given.inputs))
+    order = xp.argsort(~mask, stable=True)[xp.clip(places, 0, xp.maximum(count - 1, 0))]
+    arrays = jax.tree.map(lambda array: xp.where(count > 0, xp.asarray(array)[order], 1), (values, inputs))
     chunks = *arrays, xp.clip(count - places[:, 0], 0, rows)
 
     if in_program:
@@ -162,7 +159,7 @@ def _filtered(model: Model, given: _Given, belief: Belief | None, *, density: bo
             found.append(own)
     if not density:
         return belief, None
-    return belief, xp.where(given.mask, xp.asarray(found).ravel()[xp.cumsum(given.mask) - 1], 0)
+    return belief, xp.where(mask, xp.asarray(found).ravel()[xp.cumsum(mask) - 1], 0)
 
 
 def working(model: Model) -> Model:
@@ -182,7 +179,8 @@ def _step(model: Model, belief: Belief, chunk: tuple[Array, Array | None, Array]
     return Belief(jax.tree.map(lambda new, old: new.astype(old.dtype), state, before)), found if density else None
 
 
-def _checked(model: Model, events: Any, mask: Any, inputs: Any) -> list[_Given]:
+def _checked(model: Model, events: Any, mask: Any, inputs: Any) -> list[tuple[Any, Any, Any]]:
+    """Each recording's values, mask and inputs. The arrays are NumPy's unless JAX is tracing them."""
     lengths = []
     if isinstance(events, Trace):
         require(inputs is None or events.start is None, "a dated trace brings its inputs as channels, not as inputs=")
@@ -203,7 +201,7 @@ def _checked(model: Model, events: Any, mask: Any, inputs: Any) -> list[_Given]:
         require(np.isfinite(values[mask]).all(), "an event is NaN or infinite; leave it out with mask=")
     edges = np.cumsum([0, *lengths]).tolist()
     rows = map(slice, edges, [*edges[1:], None])
-    return [_Given(values[own], mask[own], None if inputs is None else inputs[own]) for own in rows]
+    return [(values[own], mask[own], None if inputs is None else inputs[own]) for own in rows]
 
 
 def _array(name: str, given: Any, kind: type) -> Any:

@@ -63,17 +63,14 @@ class Link(NamedTuple):
     rest: Float[Array, "... 2"]  # what the series misses at correlations 1 and -1
 
     @classmethod
-    def between(cls, first: Expansion, second: Expansion) -> "Link":
+    def among(cls, functions: Expansion) -> "Link":
+        """For each pair of the functions along the first axis."""
+        first, second = Expansion(*(part[:, None] for part in functions)), functions
         series = first.coefficients * second.coefficients
         alike = jnp.sum(first.profile * second.profile, axis=-1) - series.sum(axis=-1)
         opposed = jnp.sum(first.profile * second.profile[..., ::-1], axis=-1)
         opposed -= series[..., 1::2].sum(axis=-1) - series[..., ::2].sum(axis=-1)
         return cls(series, jnp.stack([alike, opposed], axis=-1))
-
-    @classmethod
-    def among(cls, functions: Expansion) -> "Link":
-        """For each pair of the functions along the first axis."""
-        return cls.between(Expansion(*(part[:, None] for part in functions)), functions)
 
     def covariance(self, correlation: Float[Array, "..."]) -> Float[Array, "..."]:
         series = jnp.sum(self.series * powers(correlation, np.arange(1, TERMS + 1)), axis=-1)

@@ -48,8 +48,8 @@ class CorrelationLoss(Loss):
         return cls.from_series([recording.values for recording in recordings])
 
     @classmethod
-    def from_series(cls, series: Sequence[Float[np.ndarray, "_ channels"]]) -> Self:
-        edges = lag_bins(max(map(len, series)))
+    def from_series(cls, series: Sequence[Float[np.ndarray, "_ channels"]], edges: np.ndarray | None = None) -> Self:
+        edges = lag_bins(max(map(len, series))) if edges is None else edges
         return cls.from_bins(edges, in_bins(pooled_correlation(series, edges[-1] - 1), edges))
 
     @classmethod

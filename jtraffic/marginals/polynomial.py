@@ -155,7 +155,8 @@ class Polynomial(Marginal):
 
     def _steps(self) -> Float[np.ndarray, " cells-1"]:
         """From each cell of the Gaussian's grid to the next."""
-        return np.diff(polynomial.polyval(CENTRES, np.asarray(self.coefficients, np.float64)).clip(self.low, self.high))
+        values = polynomial.polyval(CENTRES, np.asarray(self.coefficients, np.float64))
+        return np.diff(np.clip(values, self.low, self.high))
 
     def _warn_if_falling(self) -> None:
         falling = np.flatnonzero(self._steps() < 0)

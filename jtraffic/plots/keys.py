@@ -15,7 +15,7 @@ def keys(found: Comparison) -> list[Panel]:
         panels.append(Panel("curve", "Hit rate of an LRU cache", x, y, measured.rooms, *hits))
     if (moves := measured.figures.get("moves")) and (shown := moves.trace + moves.model > 0)[1]:
         shown[shown.argmin()] = True  # where the curves reach 0
-        x, y = Axis("sessions that make the same move", "log"), Axis("share of moves, at least")
+        x, y = Axis("sessions that make a move, or more", "log"), Axis("share of moves")
         title = "Journeys: shared moves"
         panels.append(Panel("curve", title, x, y, AUDIENCES[shown], moves.trace[shown], moves.streams[:, shown]))
     for name, label in (("lengths", "events in a session"), ("pauses", "pause within a session (s)")):

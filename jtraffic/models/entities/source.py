@@ -183,8 +183,12 @@ class KeyStream:
         made: list[Rows] = []
         while left:
             wanted = int(min(block, left))
-            while sum(len(rows.times) for rows in made) < wanted:
-                values, keys = self.add(next(inner))
+            while (missing := wanted - sum(len(rows.times) for rows in made)) > 0:
+                taken = []
+                while missing > 0:  # one long call costs less than many short ones
+                    taken.append(next(inner))
+                    missing -= len(taken[-1])
+                values, keys = self.add(np.concatenate(taken))
                 made.append(Rows(np.empty(len(values), bool), {"": values}, keys, 0))
             rows = joined_rows(made)
             ready, made, left = rows.take(slice(wanted)), [rows.take(slice(wanted, None))], left - wanted

@@ -7,4 +7,4 @@ from jtraffic.engine.parallel import forks as _forks  # noqa: F401 (it must be t
 # The stub beside this file lists the public names. Each loads on first use, so reading a trace imports no JAX.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"

@@ -62,7 +62,7 @@ def as_events(model: Model, like: Model | None = None, holds: str | None = None,
                 return _requests(model, step, factors, like)
     for flag, given in (("--holds", holds), ("--column", column)):
         require(given is None, for_caller(f"{flag} is for --schedule or a model of counts, and this has single events"))
-    require(like is None, for_caller("--like is for a model of counts in even steps, and this has single events"))
+    require(like is None, "only a model of counts in even steps becomes requests, and this has single events")
     return model
 
 

@@ -63,7 +63,7 @@ def fit_many(traces: Sequence[Trace], *, seed: int = 0, mesh: Mesh | None = None
     for index, trace in enumerate(traces):
         require(isinstance(trace, Trace), f"trace {index} is a {type(trace).__name__}; jt.read_trace makes a trace")
         with _named(index), warnings.catch_warnings(action="ignore"):  # the fit itself warns
-            checked_recordings(trace)
+            checked_recordings(trace, is_wide=True)
 
     def fit_one(index: int) -> Model:
         with _named(index):

@@ -1,4 +1,4 @@
-"""`fit_many` names the trace that it cannot fit. tests/engine/test_devices.py checks its models."""
+"""`fit_many` names the trace that it cannot fit. default/source/test_model.py checks its models."""
 
 import numpy as np
 import pytest
@@ -14,6 +14,14 @@ def test_an_error_names_the_trace_and_the_channel():
         jt.fit_many([good, jt.Trace(good.channels, good.values * [1, 1e19])])
     with pytest.raises(jt.InputError, match="trace 2: a trace of 5 events is too short"):
         jt.fit_many([good, good, good[:5]])
+
+
+def test_it_is_for_the_fit_to_say_how_many_channels_it_takes(monkeypatch):
+    wide = jt.Trace(("gap", *"abcdefghijklmnopq"), np.ones((40, 18)))
+    with pytest.raises(jt.InputError, match="trace 0: the trace has 18 channels"):
+        jt.fit_many([wide])
+    monkeypatch.setattr(many, "fit", lambda trace, seed: "a model on the calendar")
+    assert jt.fit_many([wide]) == ["a model on the calendar"]
 
 
 def test_a_fit_that_fails_ends_those_that_wait_for_their_descent():

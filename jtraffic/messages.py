@@ -53,11 +53,6 @@ def escaped(text: str, kept: str = "") -> str:
     return "".join(c if c.isprintable() or c in kept else repr(c)[1:-1] for c in text)
 
 
-def first_line(error: BaseException) -> str:
-    """A library's message without its advice, which is about that library's own options."""
-    return str(error).strip().partition("\n")[0][:200]
-
-
 def for_caller(message: str) -> str:
     """A message that names flags, as its reader would type them: in Python, `--time-unit ms` is `time_unit='ms'`."""
 

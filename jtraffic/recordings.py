@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jtraffic.engine.parameters import require
+from jtraffic.errors import require
 from jtraffic.messages import counted, for_caller, warn
 from jtraffic.trace import OTHER, Trace
 

@@ -1,7 +1,6 @@
 """`jtraffic describe`: how a trace was understood, and its statistics."""
 
 import os
-import re
 import textwrap
 from contextlib import suppress
 from importlib import resources
@@ -11,9 +10,9 @@ import click
 
 import jtraffic as jt
 from jtraffic.cli import say
-from jtraffic.cli.files import load_model, load_trace, say_disclosures
+from jtraffic.cli.files import is_model_file, load_model, load_trace, with_disclosures
 from jtraffic.cli.options import json_option, trace_options
-from jtraffic.cli.output import echo_json, finite
+from jtraffic.cli.output import finite, json_text
 from jtraffic.errors import InputError
 from jtraffic.messages import aligned
 
@@ -39,30 +38,20 @@ def describe(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
 
     For a MODEL, it lists what someone who is given the file can learn from it.
     """
-    if len(sources) == 1 and _is_model(sources[0]):
+    if len(sources) == 1 and (is_model_file(sources[0]) or _is_ready_model(sources[0])):
         from jtraffic.sharing.disclosure import disclosures
 
         model = load_model(sources[0])
         if as_json:
-            echo_json({"model": model.summary(), "reveals": disclosures(model)})
-        else:
-            say_disclosures(f"model: {model.summary()}\nthe file reveals:", model)
-        return
+            return say(json_text({"model": model.summary(), "reveals": disclosures(model)}))
+        return say(with_disclosures(f"model: {model.summary()}\nthe file reveals:", model))
     summary = _summarise(load_trace(list(sources) if len(sources) > 1 else sources[0], **options))
-    if as_json:
-        echo_json(summary)
-    else:
-        say(_as_text(summary))
+    return say(json_text(summary) if as_json else _as_text(summary))
 
 
-def _is_model(source: str) -> bool:
-    """Whether it is a model file or a ready model's name. A pipe is never looked into, as that would use it up."""
-    if not os.path.exists(source):
-        return source.replace("-", "").isalnum() and (resources.files("jtraffic.data") / f"{source}.json").is_file()
-    if not (os.path.isfile(source) and os.access(source, os.R_OK)):
-        return False
-    with open(source, "rb") as file:
-        return re.match(rb'\s*\{\s*"format":\s*"jtraffic model"', file.read(256)) is not None
+def _is_ready_model(source: str) -> bool:
+    is_name = source.replace("-", "").isalnum() and not os.path.exists(source)
+    return is_name and (resources.files("jtraffic.data") / f"{source}.json").is_file()
 
 
 def _summarise(trace: "jt.Trace") -> dict[str, Any]:

@@ -6,24 +6,14 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import click
-from click import option
 
 import jtraffic as jt
+from jtraffic.cli import options as shared
 from jtraffic.cli import say
-from jtraffic.cli.files import beginning, load_model, load_trace, with_events
-from jtraffic.cli.options import (
-    SPAN,
-    after_option,
-    holds_options,
-    json_option,
-    like_option,
-    take,
-    take_target,
-    target_options,
-    trace_options,
-)
+from jtraffic.cli.files import beginning, is_model_file, load_model, load_trace, with_events
+from jtraffic.cli.options import SPAN, option, take, take_target
 from jtraffic.cli.options.device import device_option, use_the_cache
-from jtraffic.cli.output import echo_json, passing_progress, show
+from jtraffic.cli.output import json_text, passing_progress
 from jtraffic.errors import InputError, require
 from jtraffic.messages import aligned, flag_of
 
@@ -36,17 +26,17 @@ _WINDOWS, _SHORTEST_WINDOW = 8, 100  # by default
 
 @click.command()
 @click.argument("source", metavar="MODEL_OR_TRACE")
-@target_options
-@option("--length", type=int, metavar="T", help="The horizon: events in each stream, or in each window of a trace.")
-@option("--duration", type=SPAN, help="The horizon in time, such as 30d. For a model, --start DATE places it.")
-@option("--hit-rate", type=float, metavar="SHARE", help="Target: share of requests that hit. Finds the cache.")
-@option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="K", help="Seed of the streams.")
-@after_option
-@like_option
-@holds_options
+@shared.target_options
+@option("--length T", "The horizon: events in each stream, or in each window of a trace.", type=int)
+@option("--duration", "The horizon in time, such as 30d. For a model, --start DATE places it.", type=SPAN)
+@option("--hit-rate SHARE", "Target: share of requests that hit. Finds the cache.", type=float)
+@option("--seed K", "Seed of the streams.", type=click.IntRange(0, 2**32 - 1), default=0)
+@shared.after_option
+@shared.like_option
+@shared.holds_options
 @device_option
-@json_option
-@trace_options
+@shared.json_option
+@shared.trace_options
 def dimension(source: str, streams: int | None, length: int | None, seed: int, as_json: bool, **options: Any) -> None:
     """Find the link rate, buffer, number of servers or cache that meets a target.
 
@@ -67,17 +57,20 @@ def dimension(source: str, streams: int | None, length: int | None, seed: int, a
 
     asked, told = take_target(options), take(options, "holds", "column")
     duration, like, after, hit_rate = take(options, "duration", "like", "after", "hit_rate").values()
+    # Whatever is no plain file, such as the name of a ready model, is taken for a model.
+    is_trace = source == "-" or (os.path.isfile(source) and not is_model_file(source))
     use_the_cache()
     if hit_rate is not None:
         others = [value for name, value in asked.items() if name != "quantile"] + [duration, like, after]
         if any(value is not None for value in others):
             raise InputError("--hit-rate takes no other target, and its horizon is --length; drop the other flags")
-        requests = load_trace(source, **options) if _is_trace(source) else load_model(source)
-        return show(cache_size(requests, jax.random.key(seed), hit_rate, streams, length), as_json)
+        requests = load_trace(source, **options) if is_trace else load_model(source)
+        size = cache_size(requests, jax.random.key(seed), hit_rate, streams, length)
+        return say(json_text(size.as_json()) if as_json else size)
     has_target = any(asked[name] is not None for name in ("delay", "loss", "buffer"))
     has_servers = asked["servers"] is not None and (asked["service"], asked["rate"]) != (None, None)
     target = Target("delay", **asked) if has_servers and not has_target else Target.implied_by(**asked)
-    if _is_trace(source):
+    if is_trace:
         require(after is None, f"--after needs a model to go on with, but {source} is a trace; fit it first")
         require(like is None, f"--like needs a model of counts, but {source} is a trace; fit it first")
         trace = as_told(load_trace(source, **options), **told)
@@ -92,17 +85,7 @@ def dimension(source: str, streams: int | None, length: int | None, seed: int, a
         model = with_events(model, like, **told)
     with passing_progress():
         need = estimate(target, model, jax.random.key(seed), streams, length, duration)
-    return show(need, as_json)
-
-
-def _is_trace(source: str) -> bool:
-    """Whatever is no plain file, such as the name of a ready model, is taken for a model."""
-    from jtraffic.storage.model_file import FORMAT, MAX_BYTES
-
-    if not os.path.isfile(source):
-        return source == "-"
-    with open(source, "rb") as file:
-        return f'"{FORMAT}"'.encode() not in file.read(MAX_BYTES)
+    return say(json_text(need.as_json()) if as_json else need)
 
 
 def _show_trace(
@@ -117,7 +100,7 @@ def _show_trace(
         with suppress(TooShort):
             windows = estimate(target, trace, None, None, len(trace) // count)
     if as_json:
-        echo_json(whole.as_json() | {"windows": windows and windows.as_json()})
+        say(json_text(whole.as_json() | {"windows": windows and windows.as_json()}))
     else:
         say(whole if windows is None else f"{whole}\n\n{_by_window(windows, trace, duration)}")
 

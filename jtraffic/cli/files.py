@@ -1,6 +1,7 @@
 """The traces and models that a command is given, and the file that it is to write."""
 
 import os
+import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ from jtraffic.messages import counted
 
 def load_traces(sources: Sequence[str], **options: Any) -> list["jt.Trace"]:
     """Read each source as a recording. The rotated files of one log are one."""
-    from jtraffic.reading.rotation import recordings
+    from jtraffic.reading.files import recordings
 
     return [load_trace(source, **options) for source in recordings(sources)]
 
@@ -67,10 +68,16 @@ def check_output(output: str, inputs: Sequence[str]) -> None:
         raise InputError(f"cannot write {output}: name a file in a folder that exists")
 
 
-def say_disclosures(heading: str, model: "jt.Model") -> None:
+def with_disclosures(heading: str, model: "jt.Model") -> str:
     from jtraffic.sharing.disclosure import disclosures
 
-    say(heading)
     wrapper = textwrap.TextWrapper(100, "  ", "    ", break_long_words=False, break_on_hyphens=False)
-    for title, text in disclosures(model).items():
-        say(wrapper.fill(f"{title}: {text}"))
+    return "\n".join([heading, *(wrapper.fill(f"{title}: {text}") for title, text in disclosures(model).items())])
+
+
+def is_model_file(path: str) -> bool:
+    """Its keys may be in any order, and it is under 16 MiB. A pipe is never looked into, as that would use it up."""
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return False
+    with open(path, "rb") as file:
+        return re.search(rb'"format"\s*:\s*"jtraffic model"', file.read(2**24)) is not None

@@ -7,45 +7,36 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click import option
 
 import jtraffic as jt
+from jtraffic.cli import options as shared
 from jtraffic.cli import say
 from jtraffic.cli.files import check_output, load_model, load_trace, load_traces
-from jtraffic.cli.options import (
-    holds_options,
-    json_option,
-    seed_option,
-    take,
-    take_target,
-    target_options,
-    trace_options,
-)
+from jtraffic.cli.options import option, take, take_target
 from jtraffic.cli.options.device import device_option, use_the_cache
 from jtraffic.cli.options.family import family_options, model_option, take_family
-from jtraffic.cli.output import echo_json, fitting_progress, passing_progress, show
+from jtraffic.cli.output import fitting_progress, json_text, passing_progress
 
 
 @family_options
 @click.command()
 @click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
-@option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
+@option("-o --output MODEL.json", "Model file to write.", required=True)
 @model_option(
     help="auto models the source, and replica repeats this very recording. The others are classical families."
 )
-@option("--init", metavar="MODEL", help="An earlier model to start from, which is quicker.")
+@option("--init MODEL", "An earlier model to start from, which is quicker.")
 @option(
-    "--memory",
+    "--memory EVENTS",
+    "With --init: how many events the earlier model counts as. By default none, unless the new trace is short.",
     type=int,
-    metavar="EVENTS",
-    help="With --init: how many events the earlier model counts as. By default none, unless the new trace is short.",
 )
-@seed_option(help="The same seed gives the same model.")
-@option("--by", metavar="COL", help="Fit each client of this column on its own. Captures: flow or direction.")
-@option("--groups", type=int, metavar="N", help="With --by: how many of the largest get a model; by default 6.")
+@shared.seed_option(help="The same seed gives the same model.")
+@option("--by COL", "Fit each client of this column on its own. Captures: flow or direction.")
+@option("--groups N", "With --by: how many of the largest get a model; by default 6.", type=int)
 @device_option
-@json_option
-@trace_options
+@shared.json_option
+@shared.trace_options
 def fit(sources: tuple[str, ...], output: str, family: str, init: str | None, as_json: bool, **options: Any) -> None:
     """Fit a model to a trace, and compare the two.
 
@@ -77,22 +68,19 @@ def fit_and_show(traces: list["jt.Trace"], output: str, *, as_json: bool = False
             return model
     with passing_progress():
         found = jt.assess(model, traces)
-    if as_json:
-        written = {"output": output, "bytes": size, "seconds": seconds, "model": model.summary()}
-        echo_json(written | summary.as_json(found))
-    else:
-        say(summary.as_text(found))
+    written = {"output": output, "bytes": size, "seconds": seconds, "model": model.summary()}
+    say(json_text(written | summary.as_json(found)) if as_json else summary.as_text(found))
     return model
 
 
 @click.command()
 @click.argument("model", metavar="MODEL")
 @click.argument("sources", metavar="TRACE...", nargs=-1, required=True)
-@option("-o", "--output", default="report.html", show_default=True, metavar="REPORT.html", help="Page to write.")
-@seed_option(default=1, help="The same seed gives the same page.")
+@option("-o --output REPORT.html", "Page to write.", default="report.html", show_default=True)
+@shared.seed_option(default=1, help="The same seed gives the same page.")
 @device_option
-@json_option
-@trace_options
+@shared.json_option
+@shared.trace_options
 def report(model: str, sources: tuple[str, ...], output: str, seed: int, as_json: bool, **options: Any) -> None:
     """Write a page that compares a model with a trace.
 
@@ -108,25 +96,23 @@ def report(model: str, sources: tuple[str, ...], output: str, seed: int, as_json
     traces = load_traces(sources, like=fitted, **options)
     with passing_progress():
         found = jt.write_report(fitted, traces, output, title=f"{os.path.basename(model)} against {names}", seed=seed)
-    if as_json:
-        echo_json({"output": output, "model": fitted.summary()} | summary.as_json(found))
-    else:
-        say(f"{found}\nwrote {output}")
+    written = {"output": output, "model": fitted.summary()}
+    say(json_text(written | summary.as_json(found)) if as_json else f"{found}\nwrote {output}")
 
 
 @family_options
 @click.command()
 @click.argument("source", metavar="TRACE")
 @model_option(help="The family to fit to each part, as in `jtraffic fit`.")
-@option("--folds", type=int, metavar="N", help="How many parts to predict: 4, or fewer in a short trace.")
-@option("--report", is_flag=False, flag_value="backtest.html", metavar="[PAGE.html]", help="Draw the result on a page.")
-@option("--by", metavar="COL", help="The column that names the sources of a long table of metrics.")
-@target_options
-@holds_options
-@seed_option(help="Seed of the fits and the streams.")
+@option("--folds N", "How many parts to predict: 4, or fewer in a short trace.", type=int)
+@option("--report [PAGE.html]", "Draw the result on a page.", is_flag=False, flag_value="backtest.html")
+@option("--by COL", "The column that names the sources of a long table of metrics.")
+@shared.target_options
+@shared.holds_options
+@shared.seed_option(help="Seed of the fits and the streams.")
 @device_option
-@json_option
-@trace_options
+@shared.json_option
+@shared.trace_options
 def backtest(source: str, family: str, report: str | None, as_json: bool, **options: Any) -> None:
     """Fit earlier parts of a trace, and score their ranges on later ones.
 
@@ -144,7 +130,7 @@ def backtest(source: str, family: str, report: str | None, as_json: bool, **opti
     use_the_cache()
     with fitting_progress() as progress:
         found = jt.backtest(as_told(trace, **told), family, progress=progress, **own)
-    show(found, as_json)
+    say(json_text(found.as_json()) if as_json else found)
     if report is not None:
         from jtraffic.backtesting.page import write_page
 
@@ -157,7 +143,7 @@ def _name(source: str) -> str:
 
 
 @click.command()
-@option("-o", "--output", default="jtraffic-demo", show_default=True, metavar="FOLDER", help="Where files go.")
+@option("-o --output FOLDER", "Where files go.", default="jtraffic-demo", show_default=True)
 @device_option
 def demo(output: str) -> None:
     """Fit, generate and compare, on a bundled capture.

@@ -6,13 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click import option
 
 import jtraffic as jt
 from jtraffic import limits
 from jtraffic.cli import say
 from jtraffic.cli.files import beginning, is_same_file, load_model, with_events
-from jtraffic.cli.options import SPAN, after_option, holds_options, like_option, seed_option, take
+from jtraffic.cli.options import SPAN, after_option, holds_options, like_option, option, seed_option, take
 from jtraffic.cli.options.device import LONGEST_ON_A_GPU, plain_device_option, spare_the_gpu, use_device, use_the_cache
 from jtraffic.cli.output import passing_progress
 from jtraffic.errors import InputError, require
@@ -25,51 +24,38 @@ _ONE_EXTENT = "give either --length, in slots, or --duration, in seconds"
 
 @click.command()
 @click.argument("source", metavar="MODEL")
-@option("-o", "--output", required=True, metavar="OUT", help="File to write; its extension gives the format.")
-@option("--streams", type=int, default=1, show_default=True, metavar="N", help="Number of independent streams.")
-@option("--length", type=int, metavar="T", help="Events in each stream.")
-@option("--duration", type=SPAN, help="Time in each stream, as 90 (seconds), 2h or 30d, in place of --length.")
-@option("--slot", type=SPAN, help="Write a row of totals for each slot of time. --length counts slots.")
-@option("--start", metavar="DATE", help="When streams begin, as 2027-03-01T00:00. Tables get a column of dates.")
+@option("-o --output OUT", "File to write; its extension gives the format.", required=True)
+@option("--streams N", "Number of independent streams.", type=int, default=1, show_default=True)
+@option("--length T", "Events in each stream.", type=int)
+@option("--duration", "Time in each stream, as 90 (seconds), 2h or 30d, in place of --length.", type=SPAN)
+@option("--slot", "Write a row of totals for each slot of time. --length counts slots.", type=SPAN)
+@option("--start DATE", "When streams begin, as 2027-03-01T00:00. Tables get a column of dates.")
 @after_option
-@option("--rate", type=float, metavar="R", help="Events a second. With --schedule, scales it to this mean.")
-@option("--schedule", metavar="FILE", help="CSV of times or durations, and rates, counts or a counter.")
-@option("--more-users", is_flag=True, help="Reach --rate or --schedule by more sessions, not shorter pauses.")
-@option("--exact", is_flag=True, help="Give every stream the count of --rate or --schedule, to one event.")
+@option("--rate R", "Events a second. With --schedule, scales it to this mean.", type=float)
+@option("--schedule FILE", "CSV of times or durations, and rates, counts or a counter.")
+@option("--more-users", "Reach --rate or --schedule by more sessions, not shorter pauses.", is_flag=True)
+@option("--exact", "Give every stream the count of --rate or --schedule, to one event.", is_flag=True)
 @like_option
 @holds_options
-@option("--where", multiple=True, metavar="COLUMN=VALUE", help="The schedule's rows of one series.")
-@option("--stages", type=click.Choice(["hold", "ramp"]), help="Each stage keeps its rate, or ramps to it.")
-@option("--time-unit", metavar="UNIT", help="Unit of the schedule's bare times and durations, such as min.")
-@option("--time-format", metavar="FORMAT", help="Layout of the schedule's date-times, such as '%d/%m/%Y %H:%M'.")
-@option("--time-zone", metavar="ZONE", help="Zone of the schedule's date-times, such as Europe/Vienna.")
-@option("--decimal", type=click.Choice([".", ","]), help="Decimal mark of the schedule, where it is unclear.")
+@option("--where COLUMN=VALUE", "The schedule's rows of one series.", multiple=True)
+@option("--stages", "Each stage keeps its rate, or ramps to it.", type=click.Choice(["hold", "ramp"]))
+@option("--time-unit UNIT", "Unit of the schedule's bare times and durations, such as min.")
+@option("--time-format FORMAT", "Layout of the schedule's date-times, such as '%d/%m/%Y %H:%M'.")
+@option("--time-zone ZONE", "Zone of the schedule's date-times, such as Europe/Vienna.")
+@option("--decimal", "Decimal mark of the schedule, where it is unclear.", type=click.Choice([".", ","]))
 @seed_option(help="The same seed gives the same streams.")
-@option("--first", type=int, default=0, metavar="N", help="Number of the first stream, to write a set in parts.")
-@option("--part", type=(int, int), metavar="I N", help="This is process I, from 1, of N that share the streams.")
-@option("--coordinator", metavar="HOST:PORT", help="With --part: where process 1 listens for the others.")
-@option("--format", metavar="NAME", help=f"{', '.join(FORMATS)}.")
-@option(
-    "--mtu",
-    type=int,
-    metavar="BYTES",
-    help="pcap, MGEN: largest IP packet. 1500, but pcap keeps a model's frames whole.",
-)
-@option(
-    "--destination",
-    default="127.0.0.1:5000",
-    show_default=True,
-    metavar="ADDR:PORT",
-    help="pcap, MGEN: where packets go.",
-)
-@option("--packet-size", type=int, metavar="BYTES", help="Size of every packet, for a model without sizes.")
-@option("--max-tokens", type=int, metavar="N", help="Context window: cut input + output tokens to fit it.")
-@option(
-    "--prefix-reuse", type=float, metavar="SHARE", help="mooncake, guidellm: share of blocks seen in an earlier prompt."
-)
-@option("--shared-objects", is_flag=True, help="All streams ask for the same objects or addresses.")
-@option("--names", multiple=True, metavar="TRACE", help="Give objects its names. For a mix, one for each source.")
-@option("--cache-bust", is_flag=True, help="With --names: objects beyond the trace's get a query, so caches miss.")
+@option("--first N", "Number of the first stream, to write a set in parts.", type=int, default=0)
+@option("--part I N", "This is process I, from 1, of N that share the streams.", type=(int, int))
+@option("--coordinator HOST:PORT", "With --part: where process 1 listens for the others.")
+@option("--format NAME", f"{', '.join(FORMATS)}.")
+@option("--mtu BYTES", "pcap, MGEN: largest IP packet. 1500, but pcap keeps a model's frames whole.", type=int)
+@option("--destination ADDR:PORT", "pcap, MGEN: where packets go.", default="127.0.0.1:5000", show_default=True)
+@option("--packet-size BYTES", "Size of every packet, for a model without sizes.", type=int)
+@option("--max-tokens N", "Context window: cut input + output tokens to fit it.", type=int)
+@option("--prefix-reuse SHARE", "mooncake, guidellm: share of blocks seen in an earlier prompt.", type=float)
+@option("--shared-objects", "All streams ask for the same objects or addresses.", is_flag=True)
+@option("--names TRACE", "Give objects its names. For a mix, one for each source.", multiple=True)
+@option("--cache-bust", "With --names: objects beyond the trace's get a query, so caches miss.", is_flag=True)
 @plain_device_option()
 def generate(source: str, output: str, seed: int, part: tuple[int, int] | None, **options: Any) -> None:
     """Write streams drawn from a model.

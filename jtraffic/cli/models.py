@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click import option
 
 import jtraffic as jt
 from jtraffic import limits
 from jtraffic.cli import say
-from jtraffic.cli.files import check_output, load_model, say_disclosures
+from jtraffic.cli.files import check_output, load_model, with_disclosures
+from jtraffic.cli.options import option
 from jtraffic.cli.options.device import use_the_cache
 from jtraffic.data import SUFFIX
-from jtraffic.errors import InputError
+from jtraffic.errors import InputError, refusing
 
 # What each holds, and whose data it was fitted to.
 READY = {
@@ -37,7 +37,7 @@ READY = {
     ),
 }
 _MEANINGFUL = {"get", "post", "read", "write", "r", "w", "i", "p"}  # labels that change what a writer does
-_factor = functools.partial(option, type=float, default=1.0, metavar="X")
+_factor = functools.partial(option, type=float, default=1.0)
 
 
 @click.command()
@@ -53,28 +53,23 @@ def models() -> None:
 
 @click.command()
 @click.argument("sources", metavar="MODEL...", nargs=-1, required=True)
-@option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
+@option("-o --output MODEL.json", "Model file to write.", required=True)
 @option(
-    "--source-rates",
-    "--rates",
-    "--rate",
-    "rates",
+    "--source-rates --rates --rate R1,R2",
+    "Events a second for each model; by default their own.",
+    name="rates",
     multiple=True,
-    metavar="R1,R2",
-    help="Events a second for each model; by default their own.",
 )
-@option("--names", metavar="A,B", help="Labels of the sources; by default the names of the files.")
+@option("--names A,B", "Labels of the sources; by default the names of the files.")
 def mix(sources: tuple[str, ...], output: str, rates: tuple[str, ...], names: str | None) -> None:
     """Combine models as independent clients.
 
     The streams of the result are in order of time, and their column `source` says whose each event is:
     jtraffic mix llm-4 llm-batched-4 --source-rates 15,5 -o both.json
     """
-    try:
+    advice = "give a number for each model, as in --source-rates 15,5"
+    with refusing(ValueError, f"the rates are {','.join(rates)!r}; {advice}"):
         given = [float(rate) for listed in rates for rate in listed.split(",")] or None
-    except ValueError:
-        advice = "give a number for each model, as in --source-rates 15,5"
-        raise InputError(f"the rates are {','.join(rates)!r}; {advice}") from None
     if len(sources) > limits.LABELS and (given is None or sum(rate > 0 for rate in given) > limits.LABELS):
         raise InputError(f"a mix takes at most {limits.LABELS} sources, and these are {len(sources):,}; give fewer")
     for noun, flag, listed in ("rates", "--source-rates", given), ("names", "--names", names and names.split(",")):
@@ -95,14 +90,14 @@ def mix(sources: tuple[str, ...], output: str, rates: tuple[str, ...], names: st
 
 @click.command()
 @click.argument("source", metavar="MODEL")
-@option("-o", "--output", required=True, metavar="MODEL.json", help="Model file to write.")
-@_factor("--rate-factor", "--rate", "rate", help="X times the events a second.")
-@_factor("--size", help="X times the size of each event.")
-@_factor("--burstiness", help="Busy and quiet spells X times as long.")
-@_factor("--spread", help="X times the variation slower than the trace; 0 removes it.")
-@_factor("--objects", help="X times the objects or addresses.")
-@_factor("--users", help="X times the sessions, each with its own pauses.")
-@option("--growth", metavar="5%/month", help="A compound trend in the load, per any span of time.")
+@option("-o --output MODEL.json", "Model file to write.", required=True)
+@_factor("--rate-factor --rate X", "X times the events a second.", name="rate")
+@_factor("--size X", "X times the size of each event.")
+@_factor("--burstiness X", "Busy and quiet spells X times as long.")
+@_factor("--spread X", "X times the variation slower than the trace; 0 removes it.")
+@_factor("--objects X", "X times the objects or addresses.")
+@_factor("--users X", "X times the sessions, each with its own pauses.")
+@option("--growth 5%/month", "A compound trend in the load, per any span of time.")
 def scale(source: str, output: str, **factors: Any) -> None:
     """Change a model's rate, size, burstiness, spread, objects or users, or add growth."""
     model = jt.scale(load_model(source), **factors)
@@ -112,8 +107,8 @@ def scale(source: str, output: str, **factors: Any) -> None:
 
 @click.command()
 @click.argument("source", metavar="MODEL")
-@option("-o", "--output", required=True, metavar="OUT.json", help="Model file to write.")
-@option("--keep", multiple=True, metavar="CHANNEL", help="Keep these labels, such as HTTP methods. Repeatable.")
+@option("-o --output OUT.json", "Model file to write.", required=True)
+@option("--keep CHANNEL", "Keep these labels, such as HTTP methods. Repeatable.", multiple=True)
 def anonymise(source: str, output: str, keep: tuple[str, ...]) -> None:
     """Take the names out of a model, to hand it over.
 
@@ -124,7 +119,7 @@ def anonymise(source: str, output: str, keep: tuple[str, ...]) -> None:
     original = load_model(source)
     model = jt.anonymise(original, keep=keep)
     jt.save(model, output)
-    say_disclosures(f"wrote {output}, which still reveals:", model)
+    say(with_disclosures(f"wrote {output}, which still reveals:", model))
     for channel, labels in original.labels.items():
         if channel not in keep and {label.casefold() for label in labels} & _MEANINGFUL:
             note = f"the labels of {channel} are gone, so writers cannot act on them; --keep {channel} keeps them"

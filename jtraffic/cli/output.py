@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jtraffic.cli import say
 from jtraffic.messages import PROGRESS
 
 if TYPE_CHECKING:
@@ -97,16 +96,8 @@ def _showing_compilation(bars: "Progress") -> Iterator[None]:
         bars.update(task, visible=False)
 
 
-def show(result: Any, as_json: bool) -> None:
-    """A result that has both a text and `as_json`."""
-    if as_json:
-        echo_json(result.as_json())
-    else:
-        say(result)
-
-
-def echo_json(result: dict[str, Any]) -> None:
-    click.echo(json.dumps(finite(result), indent=2, allow_nan=False))
+def json_text(result: dict[str, Any]) -> str:
+    return json.dumps(finite(result), indent=2, allow_nan=False)
 
 
 def finite(value: Any) -> Any:

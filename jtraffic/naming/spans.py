@@ -35,8 +35,7 @@ def seconds_in(span: Any) -> Any:
         return float(span)
     except ValueError:
         seconds = duration(re.sub(r"^\.", "0.", " ".join(span.split())), TYPED)
-    if seconds is None or re.fullmatch(
-        r"(.*[yY])?[\d., ]+M\s*", span
-    ):  # which is a month to some, and a minute to others
+    is_doubtful = re.fullmatch(r"(.*[yY])?[\d., ]+M\s*", span)  # M is a month to some, and a minute to others
+    if seconds is None or is_doubtful:
         raise InputError(f"{span!r} is no span of time; give seconds, or a unit as in 250ms, 5min, 2h, 30d, 6w or 1mo")
     return seconds

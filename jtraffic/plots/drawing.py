@@ -12,8 +12,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jtraffic.engine.parameters import require
 from jtraffic.engine.sizes import ceil_div
+from jtraffic.errors import require
 from jtraffic.plots import panels
 from jtraffic.plots.comparison import Comparison
 from jtraffic.plots.panels import Panel

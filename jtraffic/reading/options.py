@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from jtraffic import limits
-from jtraffic.errors import InputError, require
+from jtraffic.errors import InputError, refusing, require
 from jtraffic.messages import flag_of
 from jtraffic.naming import vocabulary
 
@@ -101,10 +101,8 @@ class Options:
         if self.mark is not None and not re.fullmatch(r"[\t\x1f !$&*,/:;=@\\^|~]", self.mark):
             raise InputError(f"--separator is {self.separator!r}; give one mark such as ',' or ';', or tab or space")
         require(self.decimal in (None, ".", ","), f"--decimal is {self.decimal!r}; choose '.' or ','")
-        try:
+        with refusing((LookupError, ValueError), f"--encoding {self.encoding!r} is unknown; try utf-16 or cp1252"):
             "".encode("utf-8" if self.encoding is None else self.encoding)
-        except (LookupError, ValueError):
-            raise InputError(f"--encoding {self.encoding!r} is unknown; try utf-8, utf-16 or cp1252") from None
         if self.time_zone is not None and self.time_zone not in {"UTC", *zoneinfo.available_timezones()}:
             raise InputError(f"--time-zone {self.time_zone!r} is unknown; give a name such as Europe/Vienna or UTC")
         _ = self.conditions

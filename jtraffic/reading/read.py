@@ -12,7 +12,7 @@ import numpy as np
 from jtraffic.errors import InputError, require
 from jtraffic.messages import flag_of, for_caller, warn
 from jtraffic.naming.spans import Span, seconds_in
-from jtraffic.reading import files, rotation
+from jtraffic.reading import files
 from jtraffic.reading.columns.events import to_trace
 from jtraffic.reading.logs import tables
 from jtraffic.reading.options import LAYOUT, SELECTORS, UNSTAMPED, Column, Options
@@ -132,10 +132,9 @@ def read_trace(
     keywords |= {name: str(keywords[name]) for name in ("start", "end") if hasattr(keywords[name], "isoformat")}
     keywords |= {name: seconds_in(keywords[name]) for name in ("interval", "split_at")}
     try:
-        if like is not None and not hasattr(like, "reading"):
-            raise InputError(f"like must be a model, not {type(like).__name__}")
+        require(like is None or hasattr(like, "reading"), f"like must be a model, not {type(like).__name__}")
         options = Options(**keywords, modelled=() if like is None else like.channels)
-        trace = _read_like(rotation.files_of(source) or source, options, {} if like is None else like.reading)
+        trace = _read_like(files.files_of(source) or source, options, {} if like is None else like.reading)
     except InputError as error:
         error.args = (for_caller(str(error)),)
         raise
@@ -144,7 +143,7 @@ def read_trace(
 
 def read_with_details(source: Any, channels: tuple[str, ...], reading: Mapping[str, Any]) -> Trace:
     """As a model with these channels read its trace, and with the queries and the agents of its requests."""
-    source = rotation.files_of(source) or source
+    source = files.files_of(source) or source
     if LAYOUT not in reading:
         return _read(source, Options(**reading, details=True))
     return _read_like(source, Options(details=True, modelled=channels), reading)

@@ -18,7 +18,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
 from jtraffic import limits
-from jtraffic.errors import InputError, require
+from jtraffic.errors import InputError, refusing, require
 from jtraffic.reading.capture.pcap import kind_of_capture
 
 if sys.version_info >= (3, 14):
@@ -37,6 +37,7 @@ _COMPRESSIONS: list[tuple[bytes, str, Any]] = [
     (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", "zstd", zstd.open),  # the second is a frame of metadata
 ]
 DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, gzip.BadGzipFile)
+_ZIP_ERRORS = (*DAMAGE, RuntimeError, ValueError, OverflowError)
 
 
 class Source(NamedTuple):
@@ -207,18 +208,14 @@ def _open_tar(stream: IO[bytes], member: str | None) -> Iterator[tuple[str, _Lay
 
 
 def open_zip(file: IO[bytes]) -> zipfile.ZipFile:
-    try:
+    with refusing(_ZIP_ERRORS, "the zip archive is damaged or cut off ({reason}); copy the file again"):
         return zipfile.ZipFile(file)
-    except (*DAMAGE, NotImplementedError, ValueError) as error:
-        raise InputError(f"the zip archive is damaged or cut off ({error}); copy the file again") from None
 
 
 def open_member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> IO[bytes]:
-    try:
+    reason = "it is encrypted" if entry.flag_bits & 1 else "{reason}"
+    with refusing((*_ZIP_ERRORS, OSError), f"cannot unpack {entry.filename!r} ({reason}); unpack it with another tool"):
         return archive.open(entry)
-    except (*DAMAGE, RuntimeError, ValueError, OverflowError, OSError) as error:
-        reason = "it is encrypted" if entry.flag_bits & 1 else error
-        raise InputError(f"cannot unpack {entry.filename!r} ({reason}); unpack it with another tool") from None
 
 
 def _is_archive(zipped: zipfile.ZipFile) -> bool:

@@ -151,3 +151,9 @@ def is_text(column: pl.Series) -> bool:
 
 def is_countable(column: pl.Series) -> bool:
     return column.dtype.is_numeric() or column.dtype == pl.Duration
+
+
+def some_values(column: pl.Series) -> str:
+    """The first few different ones, for a message."""
+    cells = column.drop_nulls().head(10_000).cast(pl.String).unique(maintain_order=True).head(8)
+    return ", ".join((cell.removesuffix(".0") if column.dtype.is_float() else cell)[:80] for cell in cells)

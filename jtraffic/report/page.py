@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from jtraffic.engine.parameters import require
+from jtraffic.errors import require
 from jtraffic.evaluation.assessment import Assessment
 from jtraffic.evaluation.calendar.series import assess_series, grid_for
 from jtraffic.evaluation.modelled import joined
@@ -17,7 +17,6 @@ from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.plots import panels
 from jtraffic.plots.comparison import MAX_PAIRS, Comparison, compare
 from jtraffic.plots.drawing import BAND, MODEL, TRACE
-from jtraffic.plots.fans import fans
 from jtraffic.plots.keys import keys
 from jtraffic.plots.panels import Axis, Panel
 from jtraffic.report import markup, summary
@@ -116,7 +115,7 @@ def write_report(
         if (grid := grid_for(model, trace)) is not None:
             found: Assessment = assess_series(model, grid, seed)
             last = trace if isinstance(trace, Trace) else max(trace, key=lambda part: part.times[-1])
-            body = _series_body(model, last, found, fans(model, last, grid, seed))
+            body = _series_body(model, last, found, panels.fans(model, last, grid, seed))
         else:
             comparison = compare(model, trace, seed=seed)
             found, body = comparison.assessment, _body(model, joined(trace), comparison)
@@ -199,8 +198,6 @@ def unlikely_section(model: Model, trace: Trace) -> str:
         when = "" if times is None else f"from {times[first]:,.6g} s to {times[last - 1]:,.6g} s"
         rows.append((f"events {first + 1:,} to {last:,}", f"{mean:.2f}", when))
     rows.append(("the median stretch", f"{np.median(means):.2f}", ""))
-    guide = _UNLIKELY_GUIDE + (
-        f" Only the first {_MOST_EVENTS:,} events are scored." if len(trace) > _MOST_EVENTS else ""
-    )
+    part = f" Only the first {_MOST_EVENTS:,} events are scored." if len(trace) > _MOST_EVENTS else ""
     table = markup.table("Least likely", ("", "mean log density", ""), rows)
-    return f'{_UNLIKELY}\n<p>{guide}</p>\n<div class="plots">\n{markup.image(panel)}\n{table}\n</div>'
+    return f'{_UNLIKELY}\n<p>{_UNLIKELY_GUIDE}{part}</p>\n<div class="plots">\n{markup.image(panel)}\n{table}\n</div>'

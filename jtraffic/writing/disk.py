@@ -27,20 +27,20 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """
     target = Path(os.path.realpath(path))  # a symbolic link stays a link
     check_replaceable(target)
-    with replacing_several(target.parent) as staging:
-        yield staged(staging, target.name)
+    with replacing_several(target.parent) as staged:
+        yield staged(target.name)
 
 
 @contextmanager
-def replacing_several(folder: Path) -> Iterator[Path]:
-    """Yield a hidden folder. Files written to `staged(hidden, name)` move to `folder` once all of them are complete."""
+def replacing_several(folder: Path) -> Iterator[Callable[[str], Path]]:
+    """Yield a function from a name to a temporary path. The files move to `folder` once all of them are complete."""
     require(folder.is_dir(), f"cannot write to {folder}: there is no such folder; create it first")
     try:
         staging = Path(tempfile.mkdtemp(prefix=".jtraffic-", suffix=".partial", dir=folder))
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(folder)) from None
     try:
-        yield staging
+        yield lambda name: staging / f"{name}.partial"
         moves = [(file, folder / file.stem) for file in staging.glob("*.partial")]
         for file, target in moves:
             check_replaceable(target)
@@ -52,10 +52,6 @@ def replacing_several(folder: Path) -> Iterator[Path]:
             file.replace(target)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
-
-
-def staged(staging: Path, name: str) -> Path:
-    return staging / f"{name}.partial"
 
 
 def check_replaceable(target: Path) -> None:

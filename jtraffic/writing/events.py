@@ -16,7 +16,7 @@ import polars as pl
 from jtraffic import limits
 from jtraffic.engine import small
 from jtraffic.engine.request import key_words
-from jtraffic.errors import InputError, require
+from jtraffic.errors import InputError, refusing, require
 from jtraffic.naming import tokens
 from jtraffic.trace import SOURCE
 from jtraffic.writing.disk import from_polars
@@ -70,10 +70,8 @@ def write_lines(file: IO[bytes], separator: str = " ", **columns: np.ndarray | p
 
 
 def whole_number(name: str, value: int, low: int, high: int) -> int:
-    try:
+    with refusing(TypeError, f"{name} is {value!r}; give a whole number"):
         number = operator.index(value)
-    except TypeError:
-        raise InputError(f"{name} is {value!r}; give a whole number") from None
     require(low <= number <= high, f"{name} is {number:,}; give a number from {low:,} to {high:,}")
     return number
 
@@ -90,11 +88,8 @@ class Settings:
         if packet_size is not None and "size" in self.model.channels:
             raise InputError("--packet-size is for a model without sizes, but this one has them; leave it out")
         address, _, port = destination.partition(":")
-        try:
+        with refusing(ValueError, f"--destination is {destination!r}; give an IPv4 ADDRESS:PORT, as in 127.0.0.1:5000"):
             self.address, self.port = ipaddress.IPv4Address(address), int(port)
-        except ValueError:
-            advice = "give an IPv4 ADDRESS:PORT, as in 127.0.0.1:5000"
-            raise InputError(f"--destination is {destination!r}; {advice}") from None
         whole_number("the port of --destination", self.port, 1, 65_535)
         if not (prefix_reuse is None or (isinstance(prefix_reuse, numbers.Real) and 0 <= prefix_reuse < 1)):
             raise InputError(f"--prefix-reuse is {prefix_reuse!r}; give a share of the blocks, from 0 to under 1")

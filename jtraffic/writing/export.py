@@ -26,7 +26,7 @@ from jtraffic.models.timing.counts import as_events
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.naming import tokens
 from jtraffic.naming.spans import Span, seconds_in
-from jtraffic.writing.disk import check_replaceable, replacing, replacing_several, staged, syncing
+from jtraffic.writing.disk import check_replaceable, replacing, replacing_several, syncing
 from jtraffic.writing.events import Settings, events_of, whole_number
 from jtraffic.writing.formats.table import DATA_SUFFIX, FORMATS, PLACEHOLDER, Format, format_of, function, is_packed
 from jtraffic.writing.keyed.options import Named, notes_on_names, with_keys
@@ -250,11 +250,11 @@ def _write(request: Request, path: Path, format: Format, settings: Settings, rea
     paths = [script.with_name(script.stem + DATA_SUFFIX) for script in scripts] or paths
     for target in (*scripts, *paths):
         check_replaceable(target)
-    with replacing_several(path.parent) as staging:
+    with replacing_several(path.parent) as staged:
         for target, (_, batches) in zip(paths, groupby(events_of(request), lambda events: events.stream), strict=True):
-            with _opened(staged(staging, target.name), path) as file:
+            with _opened(staged(target.name), path) as file:
                 write(file, batches, settings)
         for script, data in zip(scripts, paths, strict=False):
-            staged(staging, script.name).write_text(function(str(format.script))(data.name), encoding="utf-8")
+            staged(script.name).write_text(function(str(format.script))(data.name), encoding="utf-8")
         ready(scripts + paths)
     return scripts + paths

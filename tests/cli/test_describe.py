@@ -102,3 +102,10 @@ def test_a_span_takes_units_and_a_doubtful_one_is_refused():
     assert "28 events, 1,209,600 s" in describe(rows, "--interval", ".5d", "--end", "2wk").stdout
     for flag, span in [("--interval", "1M"), ("--interval", "1y6M"), ("--interval", "3 parsecs"), ("--end", "1M")]:
         assert "is no span of time" in describe(rows, "--interval", "1", flag, span).output
+
+
+def test_a_model_is_known_whatever_the_order_of_its_keys(tmp_path):
+    path = tmp_path / "sorted.json"
+    jt.save(jt.load("poisson"), path)
+    path.write_text(json.dumps(dict(reversed(json.loads(path.read_text()).items()))))
+    assert "the file reveals:" in CliRunner().invoke(main, ["describe", str(path)]).stdout

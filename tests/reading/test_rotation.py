@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 import jtraffic as jt
 from jtraffic.cli import main
-from jtraffic.reading.rotation import recordings
+from jtraffic.reading.files import recordings
 from tests.reading.logs.samples import COMMON, EVENTS, rows
 
 pytestmark = pytest.mark.filterwarnings("error")

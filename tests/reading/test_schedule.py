@@ -183,3 +183,7 @@ def test_whole_values_beside_dates_are_counts_but_not_in_silence():
 def test_a_bad_schedule_names_its_line(text, complaint):
     with pytest.raises(jt.InputError, match=complaint):
         read(text)
+
+
+def test_where_ignores_capitals_as_it_does_for_a_trace():
+    assert read(TWO_SERIES, where="service!=API").rates.tolist() == [1, 2]

@@ -15,8 +15,8 @@ import numpy as np
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.errors import InputError, require
-from jtraffic.messages import first_line, warn
+from jtraffic.errors import InputError, refusing, require
+from jtraffic.messages import warn
 from jtraffic.reading.source import DAMAGE, check_unpacked, open_member, open_zip
 from jtraffic.reading.table import NO_ROWS, RawTable, check_length, check_width, column_names
 from jtraffic.reading.text.cells import typed_frame
@@ -24,10 +24,12 @@ from jtraffic.trace import Trace
 
 _Header = tuple[tuple[int, ...], bool, np.dtype]
 _Members = dict[str, IO[bytes]]
+_PARQUET_ERRORS = pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError
+_HEADER_ERRORS = ValueError, TypeError, SyntaxError, RecursionError, tokenize.TokenError
 
 
 def read_parquet(file: IO[bytes], stream: int | None) -> RawTable:
-    try:
+    with refusing(_PARQUET_ERRORS, "the Parquet file is damaged or cut off ({reason}); write it again"):
         scan = pl.scan_parquet(file)
         schema = scan.collect_schema()
         check_width(len(schema))
@@ -38,8 +40,6 @@ def read_parquet(file: IO[bytes], stream: int | None) -> RawTable:
         check_length(rows)
         check_unpacked(8 * rows * len(schema))
         frame = scan.collect()
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        raise InputError(f"the Parquet file is damaged or cut off ({first_line(error)}); write it again") from None
     return _from_columns(frame.get_columns())
 
 
@@ -61,10 +61,8 @@ def from_object(source: Any) -> RawTable:
 
 
 def _array(values: Any, title: str) -> np.ndarray:
-    try:
+    with refusing((TypeError, ValueError), title + " is no regular array: {reason}"):
         array = np.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{title} is no regular array: {first_line(error)}") from None
     require(array.ndim, f"{title} is a single {type(values).__name__}; give a path, an array or a data frame")
     return array
 
@@ -150,26 +148,18 @@ def read_npy(file: IO[bytes]) -> RawTable:
 
 
 def read_npz(file: IO[bytes], stream: int | None) -> RawTable:
-    with open_zip(file) as archive:
-        entries = archive.infolist()
-        check_width(len(entries))
-        members = {entry.filename.removesuffix(".npy"): open_member(archive, entry) for entry in entries}
-        try:
-            headers = {name: _read_header(member) for name, member in members.items()}
-            shapes = {shape for shape, _, _ in headers.values()}
-            shape = max(shapes, key=len)
-            # A lone tall array is a table. A lone wide one, or several of one shape, are streams.
-            if len(shapes) == 1 and len(shape) == 2 and (len(members) > 1 or shape[0] < shape[1] or archive.comment):
-                return _read_stream(members, headers, stream, archive.comment)
-            require(stream is None, "--stream picks from (streams, length) arrays, but this file holds none")
-            return _read_columns(members, headers)
-        except (*DAMAGE, OSError) as error:
-            raise InputError(f"the .npz file is damaged ({first_line(error)}); write it again") from None
-
-
-def _read_columns(members: _Members, headers: dict[str, _Header]) -> RawTable:
-    check_unpacked(sum(math.prod(shape) * dtype.itemsize for shape, _, dtype in headers.values()))
-    arrays = {name: _read_array(members[name], header) for name, header in headers.items() if header[0]}
+    with open_zip(file) as archive, refusing((*DAMAGE, OSError), "the .npz file is damaged ({reason}); write it again"):
+        check_width(len(archive.infolist()))
+        members = {entry.filename.removesuffix(".npy"): open_member(archive, entry) for entry in archive.infolist()}
+        headers = {name: _read_header(member) for name, member in members.items()}
+        shapes = {shape for shape, _, _ in headers.values()}
+        shape = max(shapes, key=len)
+        # A lone tall array is a table. A lone wide one, or several of one shape, are streams.
+        if len(shapes) == 1 and len(shape) == 2 and (len(members) > 1 or shape[0] < shape[1] or archive.comment):
+            return _read_stream(members, headers, stream, archive.comment)
+        require(stream is None, "--stream picks from (streams, length) arrays, but this file holds none")
+        check_unpacked(sum(math.prod(shape) * dtype.itemsize for shape, _, dtype in headers.values()))
+        arrays = {name: _read_array(members[name], header) for name, header in headers.items() if header[0]}
     if len(arrays) == 1:
         ((name, array),) = arrays.items()
         if array.ndim > 1 or array.dtype.names or name == "arr_0":
@@ -215,12 +205,10 @@ def _read_comment(comment: bytes) -> tuple[int, dict[str, list[str]]]:
 
 
 def _read_header(file: IO[bytes]) -> _Header:
-    try:
+    with refusing(_HEADER_ERRORS, "the NumPy file is damaged ({reason}); write it again"):
         major, _ = np.lib.format.read_magic(file)
         read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
         shape, by_column, dtype = read(file)
-    except (ValueError, TypeError, SyntaxError, RecursionError, tokenize.TokenError) as error:
-        raise InputError(f"the NumPy file is damaged ({first_line(error)}); write it again") from None
     if dtype.hasobject:
         raise InputError("the NumPy file holds pickled objects, which could run code; save arrays of numbers instead")
     if min(shape, default=0) < 0 or not dtype.itemsize or dtype.shape or len(shape) > limits.NESTING // 2:

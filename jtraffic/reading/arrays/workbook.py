@@ -12,8 +12,8 @@ from typing import IO, Any
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.errors import InputError
-from jtraffic.messages import first_line, warn
+from jtraffic.errors import InputError, first_line, require
+from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.options import Options
 from jtraffic.reading.source import check_unpacked
@@ -58,8 +58,7 @@ def _sheet(file: IO[bytes], member: str | None) -> tuple[list[str], list[list[An
         raise InputError(f"--member {member!r} names no sheet; give one of {titles}")
     sheets = [book[member]] if member is not None else [s for s in book.worksheets if s.sheet_state == "visible"]
     counts = {sheet: min(sum(map(_has_value, islice(_rows(sheet), 1_000))), _ENOUGH_ROWS) for sheet in sheets}
-    if not (most := max(counts.values(), default=0)):
-        raise InputError("the workbook has no sheet with rows of data")
+    require(most := max(counts.values(), default=0), "the workbook has no sheet with rows of data")
     sheets = sorted((sheet for sheet in sheets if counts[sheet] >= min(most, 2)), key=lambda sheet: -counts[sheet])
     return [sheet.title for sheet in sheets], list(_rows(sheets[0]))
 

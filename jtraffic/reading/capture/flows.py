@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-from jtraffic.errors import InputError, require
+from jtraffic.errors import InputError, refusing, require
 from jtraffic.messages import counted, warn
 from jtraffic.reading.capture.pcap import NO_TIME, Packets, gather, read_packets
 from jtraffic.reading.options import FLOW_FIELDS, SELECTORS, Options
@@ -114,11 +114,9 @@ def _endpoint(side: str, text: str, flag: str) -> pl.Expr:
     match = re.fullmatch(r"(\[.*\]|[^:]*):([0-9]{1,9})", text)
     address, tests = (match[1], [_port(side, int(match[2]), flag)]) if match else (text, [])
     if address or not match:
-        try:
+        advice = "write 192.0.2.1, 192.0.2.0/24, 192.0.2.1:80, [2001:db8::1]:80 or :80"
+        with refusing(ValueError, f"{flag} {text!r} is no address; {advice}"):
             network = ipaddress.ip_network(address.strip("[]"), strict=False)
-        except ValueError:
-            advice = "write 192.0.2.1, 192.0.2.0/24, 192.0.2.1:80, [2001:db8::1]:80 or :80"
-            raise InputError(f"{flag} {text!r} is no address; {advice}") from None
         tests.append(pl.col("version") == network.version)
         masks, wanted = _halves(int(network.netmask)), _halves(int(network.network_address))
         for half, mask, value in zip(("high", "low"), masks, wanted, strict=True):
@@ -179,8 +177,7 @@ def read_capture(stream: IO[bytes], kind: str, options: Options) -> RawTable:
     wanted, flags = selection(options), " and ".join(options.given(*SELECTORS))
     parts, tallies, total, selected = [], [], 0, 0
     for packets in read_packets(stream, kind):
-        one = pl.lit(1, pl.Int64)
-        frame = decode(packets).with_columns(time=packets.times, size=packets.lengths, packets=one)
+        frame = decode(packets).with_columns(time=packets.times, size=packets.lengths, packets=pl.lit(1, pl.Int64))
         kept = frame.filter(wanted)
         fields = [_field(kept, name) for name in FLOW_FIELDS if options.mentions(name)]
         parts.append(kept.select("time", pl.col("size").cast(pl.UInt32), *fields))

@@ -1,12 +1,13 @@
 """Read date-times and times of day, in whatever zone, as nanoseconds."""
 
 import re
+from contextlib import suppress
 from typing import Literal
 
 import polars as pl
 
-from jtraffic.errors import InputError
-from jtraffic.messages import first_line, warn
+from jtraffic.errors import InputError, refusing
+from jtraffic.messages import warn
 from jtraffic.reading.columns import zones
 from jtraffic.reading.columns.zones import DAY, HOUR, spread_sample
 from jtraffic.reading.options import Options
@@ -84,7 +85,7 @@ def moment(text: str, flag: str, stamps: pl.Series, origin: int, options: Option
     shift = 0 if east is None else east[0] or 0
     zone = getattr(stamps.dtype, "time_zone", None) or options.time_zone
     local = Options(time_zone=zone if east is None else None)
-    try:
+    with suppress(InputError):
         if cell.str.contains(_TIME_ALONE).all():
             since_midnight = _times_alone(cell, [], minutes=False)[0]
             midnight = (origin + shift) // DAY * DAY
@@ -97,8 +98,6 @@ def moment(text: str, flag: str, stamps: pl.Series, origin: int, options: Option
             if (either := re.match(_EITHER_FIRST, cell[0] or "")) and either[1] != either[2]:
                 warn(f"{flag}: took {text!r} as day, month and year; write it as in 2024-03-05 to leave no doubt")
             return zones.from_local(_parse(cell), local, [])[0] - shift
-    except InputError:
-        pass
     raise InputError(f"{flag}: {text!r} is no time on the trace's clock; write 2024-03-05 10:00:00, or 10:00:00")
 
 
@@ -187,12 +186,10 @@ def _as_told(column: pl.Series, options: Options, notes: list[str]) -> pl.Series
 
 
 def _parsed_as_told(column: pl.Series, layout: str, options: Options) -> pl.Series:
-    try:
+    with refusing(pl.exceptions.PolarsError, f"cannot use --time-format {options.time_format!r}: {{reason}}"):
         moments = _read(column, layout)
         if not moments.count():
             moments = _read(_tidy(column), layout)
-    except pl.exceptions.PolarsError as error:
-        raise InputError(f"cannot use --time-format {options.time_format!r}: {first_line(error)}") from None
     if not moments.count():
         cell = re.sub("^(1970-01-01 |2000 (01 )?)", "", str(spread_sample(column).first()))
         raise InputError(f"--time-format {options.time_format!r} does not match {cell!r}")

@@ -15,7 +15,7 @@ from jtraffic.reading.columns import arrivals, dates, units
 from jtraffic.reading.columns.clock import Clock
 from jtraffic.reading.columns.roles import Roles, find_column
 from jtraffic.reading.options import Condition, Options
-from jtraffic.reading.table import RawTable, check_length, is_countable, is_text
+from jtraffic.reading.table import RawTable, check_length, is_countable, is_text, some_values
 
 _ORDERS: dict[str, Any] = {"=": operator.eq, "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _FEW_ROWS = 3
@@ -27,7 +27,7 @@ def select_rows(table: RawTable, roles: Roles, clock: Clock | None, options: Opt
         return
     wanted = pl.repeat(True, table.frame.height, eager=True)
     for condition in options.conditions:
-        wanted &= _meets(table, roles, condition, options)
+        wanted &= meets(table, condition, options, {"size": roles.size, "type": next(iter(roles.groups), None)})
     require(wanted.any(), "no row meets all the conditions of --where at once")
     if options.given("start", "end"):
         wanted &= _in_window(table, clock, wanted, options)
@@ -35,9 +35,9 @@ def select_rows(table: RawTable, roles: Roles, clock: Clock | None, options: Opt
     table.keep(wanted if clock is None else clock.keep(wanted))
 
 
-def _meets(table: RawTable, roles: Roles, condition: Condition, options: Options) -> pl.Series:
-    name, sign, text = condition
-    alias = {"size": roles.size, "type": next(iter(roles.groups), None)}.get(name)
+def meets(table: RawTable, condition: Condition, options: Options, aliases: dict[str, str | None]) -> pl.Series:
+    """The rows that meet a `--where`, which some must. `aliases` are further names for columns."""
+    (name, sign, text), alias = condition, aliases.get(condition.column)
     name = alias if alias and name not in table.frame.columns else find_column(table, name, "--where")
     column, shown = table.frame[name], f"--where '{condition.column}{sign}{text}'"
     compare = _ORDERS[sign.replace("!", "")]
@@ -60,8 +60,7 @@ def _meets(table: RawTable, roles: Roles, condition: Condition, options: Options
         raise InputError(f"{shown} compares numbers or times, but {table.title(name)} holds text; use = or !=")
     met = ~met.fill_null(False) if sign == "!=" else met.fill_null(False)
     if not met.any():
-        cells = column.drop_nulls().head(10_000).cast(pl.String).unique(maintain_order=True).head(8)
-        raise InputError(f"no row meets {shown}; {table.title(name)} holds {', '.join(cell[:40] for cell in cells)}")
+        raise InputError(f"no row meets {shown}; {table.title(name)} holds {some_values(column)}")
     return met
 
 

@@ -4,6 +4,7 @@ import re
 
 import polars as pl
 
+from jtraffic.reading.logs.patterns.line_pattern import QUOTED
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import Ends, RawTable, log_schema
 from jtraffic.reading.text.decoding import Text
@@ -12,20 +13,19 @@ from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, spl
 _STAMP = r"(?:[0-9]{1,2}/[A-Za-z]{3}/[0-9]{4}[: ]|[0-9]{4}-[0-9]{2}-[0-9]{2}[T ])[0-9]{2}:[0-9]{2}[^\]]*"
 _AFTER = r"(?P<status>[0-9]{3}|-)\"? +\"?(?P<bytes>[0-9]{1,18}|-)\"?(?:[ \t]|$)"
 # Servers escape a quotation mark in a request, but old ones did not, and some logs have no quotation marks at all.
-_STRICT = rf'^[^\[]*\[(?P<time>{_STAMP})\] "(?P<request>(?:[^"\\]|\\.)*)" {_AFTER}'
+_STRICT = rf'^[^\[]*\[(?P<time>{_STAMP})\] "(?P<request>{QUOTED})" {_AFTER}'
 _LOOSE = [
     rf'\[(?P<time>{_STAMP})\][^"]*"+(?P<request>.*?)"+[ \t]+{_AFTER}',
     rf"\[(?P<time>{_STAMP})\] (?P<request>.*?) {_AFTER}",
 ]
-_QUOTED = r'"((?:[^"\\]|\\.)*)'
 # These cost time or memory, so they are made only when an option names them.
 _ON_DEMAND = {
     "client": LINE.str.extract(r'^"?(?:\S+ )*?(\S+) \S+ \S+ \[').fill_null(LINE.str.extract(r"^([^\s\[]+)")),
     "method": pl.col("request").str.extract(r"^([A-Z]+) ").fill_null("-"),
     "path": pl.col("request").str.extract(r"^[A-Z]+ +([^ ?]*)").fill_null("-"),
     "query": pl.col("request").str.extract(r"^[A-Z]+ +[^ ?]*\?([^ ]*)"),
-    "referer": LINE.str.extract(rf'" [0-9]{{3}} \S+ {_QUOTED}'),
-    "agent": LINE.str.extract(rf'" [0-9]{{3}} \S+ "(?:[^"\\]|\\.)*" {_QUOTED}'),
+    "referer": LINE.str.extract(rf'" [0-9]{{3}} \S+ "({QUOTED})'),
+    "agent": LINE.str.extract(rf'" [0-9]{{3}} \S+ "{QUOTED}" "({QUOTED})'),
 }
 # Where a duration stands after the standard fields, and how many of its units make a second.
 _REST = r'" [0-9]{3} \S+(?: +(?:"(?:[^"\\]|\\.)*"|[^\s"]+))*?'

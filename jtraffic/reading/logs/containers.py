@@ -14,7 +14,7 @@ from jtraffic.reading.options import Options
 from jtraffic.reading.source import HEAD_BYTES
 from jtraffic.reading.table import RawTable, is_text, log_schema
 from jtraffic.reading.text.decoding import Text, without_comments
-from jtraffic.reading.text.lines import LINE, filled_lines, joined, records, split_lines
+from jtraffic.reading.text.lines import LINE, filled_lines, joined, only, records, split_lines
 
 _CRI = r"^(?P<logged>[0-9]{4}-[0-9-]{5}T\S+) (?P<stream>stdout|stderr) (?P<tag>[FP])(?: (?P<text>.*)|$)"
 _KEY = r'[{,]\s*"%s":\s*'  # quotation marks in the text are escaped, so this finds only the wrapper's keys
@@ -36,9 +36,9 @@ def matches(head: str, options: Options) -> bool:
 def read(text: Text, options: Options, read_text: ReadText) -> RawTable:
     """Read the stream whose text is in a known format. Web servers log requests to stdout, but databases to stderr."""
     first = _unwrapped(split_lines(text.opening[: 16 * HEAD_BYTES]))
-    heads = {stream: re.sub("\n+", "\n", _text(first, stream))[:HEAD_BYTES] for stream in _STREAMS}
+    heads = {name: re.sub("\n+", "\n", only(first["text"], first["stream"] == name))[:HEAD_BYTES] for name in _STREAMS}
     stream = next((name for name in _STREAMS if is_known(heads[name], options)), None)
-    in_json = stream is None
+    opening = "{" if stream is None else ""  # of the lines that are records
     if (stream := stream or next((name for name in _STREAMS if _is_timed_json(heads[name])), None)) is None:
         return _each_line(text, options, "stdout" if heads["stdout"].strip() else "stderr")
     stamps, others, broken = [], 0, 0
@@ -51,8 +51,7 @@ def read(text: Text, options: Options, read_text: ReadText) -> RawTable:
             others += int((lines["stream"] != stream).sum())
             if options.log_format or options.mentions(_LOGGED):
                 stamps.append(lines[_LOGGED])
-            wanted = pl.col("text").str.starts_with("{" if in_json else "")
-            yield _text(lines.with_columns(pl.when(wanted).then("text")), stream)
+            yield only(lines["text"], (lines["stream"] == stream) & lines["text"].str.starts_with(opening))
 
     table = read_text(inner())
     if broken:
@@ -84,8 +83,8 @@ def read_messages(table: RawTable, messages: pl.Series, options: Options, read_t
             if messages.name == "@message" or table.frame.width == 2 or "logStreamName" in table.frame.columns:
                 warn("the messages are in no known format, so each is an event; --log-format picks requests")
             return table
-    kept = lines.select(pl.when(LINE.str.starts_with("{" if in_json else "")).then(LINE).fill_null(""))
-    inner = read_text(part["line"].str.join("\n").item() + "\n" for part in kept.iter_slices(50_000))
+    parts = (part["line"] for part in lines.iter_slices(50_000))
+    inner = read_text(only(part, part.str.starts_with("{" if in_json else "")) for part in parts)
     untimed = inner.schema is None and not any(map(vocabulary.mentions_time, inner.frame.columns))
     outer = [name for name in table.frame.columns if options.mentions(name) or (untimed and vocabulary.is_time(name))]
     if inner.lines is not None:
@@ -113,11 +112,6 @@ def _unwrapped(lines: pl.Series) -> pl.DataFrame:
         fields = fields.with_columns(pl.when(~partial).then(pl.col("text").str.join("").over("stream", "line")))
     plain = pl.col("text").str.strip_chars_end("\r\n").str.replace_all(r"[\r\n\x00]|\x1b\[[0-9;]*m", "")
     return fields.select(_LOGGED, "stream", plain)
-
-
-def _text(lines: pl.DataFrame, stream: str) -> str:
-    """The other stream's lines become blank, which keeps the line numbers."""
-    return lines.select(pl.when(pl.col("stream") == stream).then("text").fill_null("").str.join("\n")).item() + "\n"
 
 
 def is_known(head: str, options: Options) -> bool:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jtraffic.reading.logs import access, archives, load_tests, prometheus, sections, tcpdump, video, workloads
+from jtraffic.reading.logs import access, documents, load_tests, tables, tcpdump, video, workloads
 from jtraffic.reading.logs.patterns.custom import from_log_format
 from jtraffic.reading.logs.patterns.known import PATTERNS
 from jtraffic.reading.options import Options
@@ -14,7 +14,7 @@ from jtraffic.reading.text.decoding import Text
 
 class Format(NamedTuple):
     title: str
-    matches: Callable[[str], bool]  # by the start of a file
+    matches: Callable[[str], object]  # by the start of a file
     read: Callable[[Text, Options], RawTable]
     bare: bool = False  # nothing in it names its columns, so a user may describe them by position instead
     has_packets: bool = False  # --src and its like apply
@@ -22,13 +22,13 @@ class Format(NamedTuple):
 
 # The first that matches is taken, so those that announce themselves come first.
 FORMATS = [
-    Format("an MGEN script", workloads.is_mgen, workloads.read_mgen),
-    Format("fio's iolog", workloads.is_fio, workloads.read_fio),
-    Format("a Zeek log", sections.is_zeek, sections.read_zeek),
-    Format("a W3C extended log", sections.is_w3c, sections.read_w3c),
-    Format("an HTTP archive (HAR)", archives.is_har, archives.read_har),
-    Format("the spans of distributed traces", archives.are_spans, archives.read_spans),
-    Format("a range query of Prometheus", prometheus.matches, prometheus.read),
+    Format("an MGEN script", re.compile(r"[\d.]+ +ON +\d+ +(UDP|TCP|SINK) ").match, workloads.read_mgen),
+    Format("fio's iolog", re.compile(r"\s*fio version [23] iolog").match, workloads.read_fio),
+    Format("a Zeek log", tables.is_zeek, tables.read_zeek),
+    Format("a W3C extended log", tables.is_w3c, tables.read_w3c),
+    Format("an HTTP archive (HAR)", documents.is_har, documents.read_har),
+    Format("the spans of distributed traces", documents.are_spans, documents.read_spans),
+    Format("a range query of Prometheus", documents.is_prometheus, documents.read_prometheus),
     Format("k6's results", load_tests.is_k6, load_tests.read_k6),
     Format("ffprobe's output", video.is_ffprobe, video.read_ffprobe),
     Format("JMeter's results", load_tests.is_jmeter, load_tests.read_jmeter, bare=True),

@@ -13,7 +13,7 @@ from jtraffic.reading.text.decoding import Text
 from jtraffic.reading.text.delimited import read_delimited
 from jtraffic.reading.text.json_lines import read_json_lines
 from jtraffic.reading.text.layout import Layout
-from jtraffic.reading.text.lines import filled_lines, split_lines
+from jtraffic.reading.text.lines import filled_lines, only, split_lines
 
 _JMETER_HEADER = r"time[ _]?stamp,elapsed,"
 _JMETER_ROW = r"(\d{13}|\d[\d/-]{7,9} \d\d:\d\d:\d\d(\.\d+)?),[^,]*,.* \d+-\d+,(\w*,)?(true|false)(,|$)"
@@ -117,7 +117,8 @@ def read_k6(text: Text, options: Options) -> RawTable:
     event = event or chosen[0]
     metrics = [event, _DURATION] if event == "http_reqs" else [event]
     wanted = _pattern(metrics, in_json) + ("" if in_json else f"|{_K6_HEADER}")
-    kept = (_only(chunk, wanted, in_json) for chunk in text)
+    point = '"Point"' if in_json else ""  # the other lines of JSON declare a metric
+    kept = (only(x, x.str.contains(wanted) & x.str.contains(point, literal=True)) for x in map(split_lines, text))
     table = read_json_lines(kept, options) if in_json else read_delimited(kept, options)
     table.notes.clear()
     short = {name: re.sub(r"^data\.(tags\.)?", "", name) for name in table.frame.columns}
@@ -147,12 +148,3 @@ def read_k6(text: Text, options: Options) -> RawTable:
 def _pattern(metrics: list[str], in_json: bool) -> str:
     names = "|".join(re.sub(r"\W", ".", name) for name in metrics)
     return rf'"metric":\s*"({names})"' if in_json else rf'(?m)(^|[,;\t])[ "]*({names})[ "]*([,;\t]|$)'
-
-
-def _only(chunk: str, wanted: str, in_json: bool) -> str:
-    """Other lines become blank, which keeps the line numbers."""
-    lines = split_lines(chunk)
-    keep = lines.str.contains(wanted)
-    if in_json:
-        keep &= lines.str.contains('"Point"', literal=True)
-    return pl.select(pl.when(keep).then(lines).otherwise(pl.lit("")).str.join("\n")).item() + "\n"

@@ -1,17 +1,31 @@
-"""Logs that come as an ordinary table, in CSV, JSON or Parquet, and are known by the names of their columns."""
+"""Logs that are known by the names of their columns.
+
+Most come as an ordinary table, in CSV, JSON or Parquet. The W3C extended format, as IIS, CloudFront and many proxies
+write it, and Zeek's have their names in a directive, which may come again with other names after a restart.
+"""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
+from jtraffic.errors import require
 from jtraffic.messages import warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.options import Options
-from jtraffic.reading.table import Ends, RawTable, Schema, is_whole, log_schema, numbers
+from jtraffic.reading.table import Ends, RawTable, Schema, column_names, is_whole, log_schema, numbers
+from jtraffic.reading.text.cells import typed_table
+from jtraffic.reading.text.decoding import Text
+from jtraffic.reading.text.json_lines import read_json_lines
+from jtraffic.reading.text.lines import filled_lines, records
 
 _NGINX_VARIABLES = {"remote_addr", "body_bytes_sent", "bytes_sent", "http_user_agent", "http_referer", "request_uri"}
 _NGINX_VARIABLES |= {"upstream_response_time", "upstream_addr", "time_local", "time_iso8601", "msec"}
+_W3C_FIELDS = r"(?m)^#Fields:[ \t]*(.*)$"
+# A record's size is the sum of the first of these that its log has: conn twice, http, and files.
+_ZEEK_SIZES = ["orig_ip_bytes resp_ip_bytes", "orig_bytes resp_bytes", "response_body_len", "seen_bytes"]
+_WHOLE = " whole"  # no column's name starts with a space
 
 
 def recognise(table: RawTable, options: Options) -> None:
@@ -25,7 +39,7 @@ def recognise(table: RawTable, options: Options) -> None:
             return
 
 
-def w3c_schema(table: RawTable) -> Schema:
+def _w3c_schema(table: RawTable) -> Schema:
     """IIS and CloudFront stamp a request's end. `time-taken` is in seconds, but IIS writes whole milliseconds."""
     taken = table.first_numeric("time-taken")
     in_seconds = taken is None or not is_whole(table.frame[taken]) or "x-edge-location" in table.frame.columns
@@ -35,7 +49,7 @@ def w3c_schema(table: RawTable) -> Schema:
 
 
 def _w3c(table: RawTable, options: Options) -> Schema | None:
-    return w3c_schema(table) if table.first_of("time") and table.first_numeric("time-taken") else None
+    return _w3c_schema(table) if table.first_of("time") and table.first_numeric("time-taken") else None
 
 
 def _traefik(table: RawTable, options: Options) -> Schema | None:
@@ -111,3 +125,85 @@ _TABLES = {
     "the requests in an export of Cloud Logging": _cloud_logging,
     "Locust's history": _locust,
 }
+
+
+def is_w3c(head: str) -> bool:
+    names = set(fields[1].split()) if (fields := re.search(_W3C_FIELDS, head)) else set()
+    return "time" in names and bool(names & {"date", "c-ip", "cs-uri", "cs-method"})
+
+
+def read_w3c(chunks: Iterator[str], options: Options) -> RawTable:
+    table = _read_sections(chunks, options, _W3C_FIELDS)
+    table.schema = _w3c_schema(table)
+    if size := table.first_numeric(table.schema.size or ""):
+        table.frame = table.frame.with_columns(pl.col(size).fill_null(0))
+    return table
+
+
+def is_zeek(head: str) -> bool:
+    first = "".join(filled_lines(head, 1))
+    if first.startswith("{"):
+        return any(all(f'"{key}":' in first for key in keys) for keys in (("ts", "uid", "id.orig_h"), ("ts", "fuid")))
+    return re.search(r"(?m)^#fields\W(.*\W)?ts\b", head) is not None
+
+
+def read_zeek(text: Text, options: Options) -> RawTable:
+    if in_json := "".join(filled_lines(text.opening[:100_000], 1)).startswith("{"):
+        table = read_json_lines(text, options)
+    else:
+        mark = next(iter(re.findall(r"(?m)^#fields(\W)", text.opening)), "\t")
+        table = _read_sections(text, options, r"#fields\W(.*)", mark)
+    parts = next((found for names in _ZEEK_SIZES if (found := list(filter(table.first_numeric, names.split())))), [])
+    size = "bytes" if parts and "bytes" not in table.frame.columns else None
+    if size:
+        table.frame = table.frame.with_columns(bytes=pl.sum_horizontal(pl.col(parts).cast(pl.Float64)))
+        table.notes.append(f"'bytes' is {' + '.join(parts)}, and 0 where that is unset")
+    # A connection is stamped when it starts, and written when it ends. In JSON the stamps may be set to milliseconds.
+    table.schema = log_schema(time="ts", unit=None if in_json else "s", size=size)
+    return table
+
+
+def _read_sections(chunks: Iterator[str], options: Options, heading: str, mark: str | None = None) -> RawTable:
+    """The pattern `heading` captures the names. With no `mark`, tabs or spaces set cells apart. A `-` is no value.
+
+    The columns are those that the first chunk's directives name.
+    """
+    current: list[str] = []
+    columns: list[str] = []
+
+    def parse(frame: pl.DataFrame) -> pl.DataFrame:
+        nonlocal current, columns
+        lines = frame.to_series()
+        remarks = lines.str.starts_with("#")
+        starts, layouts = [0], [current]
+        for row in remarks.arg_true():
+            match = re.match(heading, lines[row])
+            if match and (named := column_names(match[1].split(mark))) != layouts[-1]:
+                starts, layouts = [*starts, row], [*layouts, named]
+            require(len(layouts) <= 1_000, "the log changes its fields over 1,000 times; split it")
+        current = layouts[-1]
+        columns = columns or column_names(list(dict.fromkeys(name for layout in layouts for name in layout)))
+        parts = []
+        for start, stop, layout in zip(starts, [*starts[1:], len(lines)], layouts, strict=True):
+            split = pl.DataFrame({"cells": _split(lines[start:stop], mark), "remark": remarks[start:stop]})
+            whole = (pl.col("cells").list.len() >= max(len(layout), 1)) & ~pl.col("remark") & bool(layout)
+            picked = [_cell(layout, name).alias(name) for name in columns]
+            parts.append(split.select(pl.when(whole).then(True).alias(_WHOLE), *picked))
+        return pl.concat(parts)
+
+    rows = ((frame.drop(_WHOLE), lines) for frame, lines in records(chunks, parse, record="record"))
+    return typed_table(rows, ".", needed=options.mentions)
+
+
+def _split(lines: pl.Series, mark: str | None) -> pl.Series:
+    if mark or lines.head(100).str.contains("\t", literal=True).any():
+        return lines.str.split(mark or "\t")
+    quoted = lines.str.contains(' "', literal=True).any()
+    return lines.str.extract_all(r'"(?:[^"]|"")*"|\S+') if quoted else lines.str.strip_chars().str.split(" ")
+
+
+def _cell(layout: list[str], name: str) -> pl.Expr:
+    if name not in layout:
+        return pl.lit(None, pl.String)
+    cell = pl.col("cells").list.get(layout.index(name), null_on_oob=True).str.strip_chars('" ')
+    return pl.when(~cell.is_in(["-", "", "(empty)"])).then(cell)

@@ -16,25 +16,12 @@ _FIO_ACTION = (
     r"(?P<file>\S.*?)\s+(?P<action>read|write|trim|wait)\s+(?P<offset>[0-9]{1,20})\s+(?P<length>[0-9]{1,18})\s*$"
 )
 _FIO_OTHER = r"^\s*(#|$|fio version)|\s(add|open|close|(data)?sync(_file_range)?(\s+[0-9]+)*)\s*$"
-_SWF_FIELDS = [
-    "job",
-    "submit_time",
-    "wait_time",
-    "run_time",
-    "processors",
-    "cpu_time",
-    "memory",
-    "requested_processors",
-]
-_SWF_FIELDS += ["requested_time", "requested_memory", "status", "user", "group", "executable", "queue", "partition"]
-_SWF_FIELDS += ["preceding_job", "think_time"]
+_SWF_FIELDS = ["job", "submit_time", "wait_time", "run_time", "processors", "cpu_time", "memory"]
+_SWF_FIELDS += ["requested_processors", "requested_time", "requested_memory", "status", "user", "group", "executable"]
+_SWF_FIELDS += ["queue", "partition", "preceding_job", "think_time"]
 _SWF_ROW = r"^\s*[0-9]+(\s+-?[0-9.]+){17}(\s|$)"
 _PARTIAL_RUNS = [2.0, 3.0, 4.0]  # a job's status
 _MGEN_LINE = r"^(\d{1,10})\.(\d{6}) ON \d+ UDP (?:SRC \d+ )?DST \S+ PERIODIC \[1000000 (\d{1,9})\] COUNT (\d{1,9})$"
-
-
-def is_fio(head: str) -> bool:
-    return re.match(r"\s*fio version [23] iolog", head) is not None
 
 
 def read_fio(text: Text, options: Options) -> RawTable:
@@ -96,10 +83,6 @@ def _join_partial_runs(table: RawTable) -> None:
     table.drop(spare, "line", "of partial runs, whose time counts towards their job")
 
 
-def is_mgen(head: str) -> bool:
-    return re.match(r"[\d.]+ +ON +\d+ +(UDP|TCP|SINK) ", head) is not None
-
-
 def read_mgen(chunks: Iterator[str], options: Options) -> RawTable:
     parts, packets = [], 0
     for chunk in chunks:
@@ -109,9 +92,8 @@ def read_mgen(chunks: Iterator[str], options: Options) -> RawTable:
                 f"the MGEN script has the line {lines.filter(other)[0][:80]!r}, but only scripts that jtraffic wrote "
                 "can be read; run it and read a capture of its packets"
             )
-        seconds, micros, sizes, counts = (
-            lines.str.extract_groups(_MGEN_LINE).struct.unnest().cast(pl.Int64).to_numpy().T
-        )
+        fields = lines.str.extract_groups(_MGEN_LINE).struct.unnest()
+        seconds, micros, sizes, counts = fields.cast(pl.Int64).to_numpy().T
         check_length(packets := packets + int(counts.sum()))
         times = np.repeat(seconds * 10**6 + micros, counts)
         parts.append(pl.DataFrame({"time_us": times, "size": np.repeat(sizes, counts)}))

@@ -84,7 +84,7 @@ def read_schedule(
         require(stages in (None, "hold", "ramp"), f"--stages is {stages!r}; choose 'hold' or 'ramp'")
         with open_source(path, None) as source:
             sheet = Sheet.parse("".join(read_chunks(source, None)), options)
-        series.select_rows(sheet, options.conditions)
+        series.select_rows(sheet, options)
         columns = series.find_columns(sheet, column, stages=stages is not None)
         with np.errstate(all="ignore"):  # what overflows is refused below
             rows, found = _understand(sheet, columns, given, stages, options)

@@ -1,6 +1,5 @@
 """Find a schedule's columns, and choose one series where the file holds several."""
 
-import contextlib
 from typing import NamedTuple
 
 import polars as pl
@@ -9,10 +8,12 @@ from jtraffic.errors import InputError, require
 from jtraffic.naming import vocabulary
 from jtraffic.reading.columns import dates
 from jtraffic.reading.columns.roles import find_column
-from jtraffic.reading.options import Condition
+from jtraffic.reading.columns.rows import meets
+from jtraffic.reading.options import Options
 from jtraffic.reading.schedule import units
 from jtraffic.reading.schedule.sheet import Sheet
 from jtraffic.reading.schedule.units import END, START, names_a_time
+from jtraffic.reading.table import some_values
 
 _LENGTH = {"duration", "durations", "dur", "length", "hold", "for", "lasts", "dauer", "runtime"}
 _NUMBERING = {"stage", "step", "phase", "no", "nr", "number", "index", "id"}
@@ -67,21 +68,15 @@ def find_columns(sheet: Sheet, column: str | int | None, *, stages: bool) -> Col
     return Columns(chosen or _load(sheet, others), clock, length, end)
 
 
-def select_rows(sheet: Sheet, conditions: tuple[Condition, ...]) -> None:
+def select_rows(sheet: Sheet, options: Options) -> None:
     """Keep the rows that meet `--where`. Without it, Locust's history gives its total over all requests."""
     table = sheet.table
-    if is_locust(sheet) and not conditions and (table.frame["Name"].cast(pl.String) == "Aggregated").any():
-        conditions = (Condition("Name", "=", "Aggregated"),)
-    for column, sign, text in conditions:
-        if sign not in ("=", "!="):
-            raise InputError(f"--where '{column}{sign}{text}' does not choose a series; write COLUMN=VALUE, or use !=")
-        name = find_column(table, column, "--where")
-        met = table.frame[name].cast(pl.String).fill_null("") == text
-        with contextlib.suppress(ValueError):
-            met = table.frame[name].cast(pl.Float64).eq_missing(float(text)) if sheet.is_numeric(name) else met
-        if not (met := met if sign == "=" else ~met).any():
-            raise InputError(f"no row meets --where '{column}{sign}{text}'; it holds {_listed(table.frame[name])}")
-        table.keep(met)
+    if is_locust(sheet) and not options.where and (totals := table.frame["Name"].cast(pl.String) == "Aggregated").any():
+        table.keep(totals)
+    for each in options.conditions:
+        if each.operator not in ("=", "!="):
+            raise InputError(f"--where '{''.join(each)}' does not choose a series; write COLUMN=VALUE, or use !=")
+        table.keep(meets(table, each, options, {}))
 
 
 def refuse_several_series(sheet: Sheet, columns: Columns, times: pl.Series) -> None:
@@ -93,8 +88,8 @@ def refuse_several_series(sheet: Sheet, columns: Columns, times: pl.Series) -> N
         rows = pl.DataFrame({"label": frame[name], "time": times})
         spans = rows.group_by("label").agg(first=pl.min("time"), last=pl.max("time")).sort("first", "last")
         if (spans["first"] < spans["last"].shift()).any() and (spans["first"] < spans["last"]).all():
-            found = f"it holds {len(spans)} series, by {sheet.table.title(name)} ({_listed(frame[name])})"
-            raise InputError(f"{found}; choose one, as with --where '{name}={_listed(frame[name].head(1))}'")
+            found = f"it holds {len(spans)} series, by {sheet.table.title(name)} ({some_values(frame[name])})"
+            raise InputError(f"{found}; choose one, as with --where '{name}={some_values(frame[name].head(1))}'")
 
 
 def _load(sheet: Sheet, names: list[str]) -> str:
@@ -130,8 +125,3 @@ def _is_numbering(name: str, *, named: bool) -> bool:
 
 def _words(name: str) -> set[str]:
     return set(vocabulary.words(name))
-
-
-def _listed(column: pl.Series) -> str:
-    cells = column.unique(maintain_order=True).head(8).cast(pl.String).fill_null("")
-    return ", ".join(cell.removesuffix(".0")[:80] for cell in cells)

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.errors import InputError
-from jtraffic.messages import counted, first_line
+from jtraffic.errors import InputError, refusing
+from jtraffic.messages import counted
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import Cells, RawTable, check_length, column_names
 from jtraffic.reading.text.cells import typed_table
@@ -86,10 +86,8 @@ def _parse(chunk: str, layout: Layout, quoted: bool, line: int) -> pl.DataFrame:
     if quoted:  # Polars 1.30 runs on into the next line where a short row ends in a quoted cell
         data = data.replace(b'"\n', f'"{mark}\n'.encode())
     header = mark.join(f"c{i}" for i in range(layout.width + 2)).encode() + b"\n"
-    try:
+    with refusing(pl.exceptions.PolarsError, f"a quotation mark at or after line {line} is misplaced: {{reason}}"):
         frame = read_cells(header + data, separator=mark, quote_char='"' if quoted else None)
-    except pl.exceptions.PolarsError as error:
-        raise InputError(f"a quotation mark at or after line {line} is misplaced: {first_line(error)}") from None
     trimmed = [pl.col(name).str.strip_chars() for name in frame.columns]
     return frame.select(pl.when(cell != "").then(cell) for cell in trimmed)
 

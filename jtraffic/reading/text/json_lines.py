@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from jtraffic import limits
-from jtraffic.errors import InputError, require
-from jtraffic.messages import first_line, warn
+from jtraffic.errors import InputError, first_line, refusing, require
+from jtraffic.messages import warn
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import HASHES, Cells, RawTable, check_width, column_names
 from jtraffic.reading.text.cells import typed_table
@@ -54,11 +54,8 @@ def read_json_lines(chunks: Iterator[str], options: Options) -> RawTable:
 
 def _hashes(data: bytes, numbers: np.ndarray) -> pl.Series:
     """Only their equality matters, so ids of any kind or width are read as text and hashed."""
-    try:
-        frame = pl.read_ndjson(data, schema={HASHES: pl.List(pl.String)})
-    except pl.exceptions.PolarsError as error:
-        raise InputError(f"{HASHES} at or after line {numbers[0]} is no flat list: {first_line(error)}") from None
-    return frame[HASHES].list.eval(pl.element().hash())
+    with refusing(pl.exceptions.PolarsError, f"{HASHES} at or after line {numbers[0]} is no flat list: {{reason}}"):
+        return pl.read_ndjson(data, schema={HASHES: pl.List(pl.String)})[HASHES].list.eval(pl.element().hash())
 
 
 def _batches(chunks: Iterator[str]) -> Iterator[tuple[bytes, np.ndarray]]:

@@ -71,6 +71,10 @@ def records(
 def joined(parts: Iterable[Cells]) -> RawTable:
     """A table of records whose cells already have their types."""
     frames, lines = zip(*parts, strict=True)
-    table = RawTable(pl.concat(frames), lines=np.concatenate(lines), from_text=True)
-    require(len(table.frame), NO_ROWS)
-    return table
+    require(any(map(len, frames)), NO_ROWS)
+    return RawTable(pl.concat(frames), lines=np.concatenate(lines), from_text=True)
+
+
+def only(lines: pl.Series, kept: pl.Series) -> str:
+    """The text of these lines. Those that are not marked become blank, which keeps the line numbers."""
+    return pl.select(pl.when(kept).then(lines).fill_null("").str.join("\n")).item() + "\n"

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jtraffic.errors import InputError, require
-from jtraffic.messages import counted, first_line
+from jtraffic.errors import InputError, refusing, require
+from jtraffic.messages import counted
 from jtraffic.naming import vocabulary
 from jtraffic.reading.options import Options
 from jtraffic.reading.table import NO_ROWS, RawTable, column_names
@@ -96,10 +96,8 @@ def _as_days(column: pl.Series) -> pl.Series:
 def _selected(chunk: str, header: _Header, options: Options) -> pl.DataFrame:
     names = [*header.labels, *(f" {at}" for at in range(len(header.intervals)))]
     data = header.separator.join(map(str, range(len(names)))) + "\n" + without_comments(chunk)[0]
-    try:
+    with refusing(pl.exceptions.PolarsError, "a quotation mark is misplaced: {reason}"):
         frame = read_cells(data.encode(), separator=header.separator)
-    except pl.exceptions.PolarsError as error:
-        raise InputError(f"a quotation mark is misplaced: {first_line(error)}") from None
     frame = frame.rename(dict(zip(frame.columns, names, strict=True)))
     frame = frame.with_columns(pl.col(header.labels).str.strip_chars(' "').replace("", None))
     first = pl.col(names[0])  # a row that repeats the header, or adds up the others, would count twice
@@ -131,7 +129,7 @@ def _times(header: _Header, options: Options, *, dated: bool) -> tuple[str, list
         return "time", header.intervals
     if dated:
         complaint = f"the rows are days, but {count} columns are no usual parts of one; head them with clock times"
-        require(count in _MINUTES, complaint)
+        require(count * _MINUTES.get(count, 0) == 1_440, complaint)
         return "time", [f"{minute // 60:02}:{minute % 60:02}:00" for minute in range(0, 1_440, 1_440 // count)]
     if header.unit or options.unit or count not in _MINUTES:
         return f"time {header.unit or ''}".strip(), [str(at) for at in range(count)]

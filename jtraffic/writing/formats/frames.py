@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 import polars as pl
 
-from jtraffic.messages import first_line
+from jtraffic.errors import first_line
 from jtraffic.models.base import Model, origin_of
 from jtraffic.models.entities.rows import NO_KEY
 from jtraffic.models.timing.counts import step_of

@@ -1,4 +1,4 @@
-"""One stream as packets, split at the MTU: in pcap with nanosecond stamps, or as an MGEN script that lists them."""
+"""One stream as packets: in pcap, as an MGEN script, or for a simulator of networks (Mahimahi, ns-3 and OMNeT++)."""
 
 import ipaddress
 import shlex
@@ -10,6 +10,8 @@ import numpy as np
 import polars as pl
 
 from jtraffic.engine.sizes import ceil_div
+from jtraffic.errors import require
+from jtraffic.limits import MAHIMAHI_BYTES
 from jtraffic.models.wrappers.base import layers
 from jtraffic.models.wrappers.slotted import Slotted
 from jtraffic.reading.capture.pcap import NANOSECOND_MAGIC
@@ -28,6 +30,8 @@ _LARGEST_IP = 65_535  # a capture on a host has such packets, before its network
 _IP_LENGTH, _IP_CHECKSUM = 1, 5  # positions among the header's 16-bit words
 _SMALLEST_MESSAGE, _LARGEST_MESSAGE = 28, 8192  # of MGEN
 _Rows = tuple[np.ndarray, np.ndarray]  # rows of events, and a number for each
+_NS3_HEADER = 12
+_LAST_MILLISECOND = 2**32 - 1
 
 
 def _source_ports(events: Events) -> np.ndarray:
@@ -43,7 +47,7 @@ def sizes_of(events: Events, settings: Settings, default: int = 1000) -> np.ndar
     return np.full(len(events.times), settings.packet_size or default)
 
 
-def padded_sizes(events: Events, settings: Settings, smallest: int) -> _Rows:
+def _padded_sizes(events: Events, settings: Settings, smallest: int) -> _Rows:
     """The rows of the events that send anything, and their sizes. An empty slot sends nothing."""
     sizes = sizes_of(events, settings)
     rows = np.flatnonzero(sizes)
@@ -56,7 +60,7 @@ def _packets(events: Events, settings: Settings, smallest: int, largest: np.ndar
 
     `largest` is one size, or one for each source.
     """
-    rows, sizes = padded_sizes(events, settings, smallest)
+    rows, sizes = _padded_sizes(events, settings, smallest)
     most = np.broadcast_to(largest, events.source_count)[events.sources[rows]]
     counts = ceil_div(sizes, most)
     for limit in np.unique(largest).tolist():
@@ -64,13 +68,13 @@ def _packets(events: Events, settings: Settings, smallest: int, largest: np.ndar
         settings.changes[f"over {limit:,} bytes: split into packets (--mtu)"] += split
     last = sizes - (counts - 1) * most
     borrowed = np.maximum(smallest - last, 0)  # a last packet too small for its headers takes from the one before
-    for event, after in expand(counts, min(_BATCH_PACKETS, _BATCH_BYTES // int(np.max(largest)))):
+    for event, after in _expand(counts, min(_BATCH_PACKETS, _BATCH_BYTES // int(np.max(largest)))):
         lengths = np.where(after == 0, last[event] + borrowed[event], most[event] - (after == 1) * borrowed[event])
         settings.largest = max(settings.largest, int(lengths.max()))
         yield rows[event], lengths
 
 
-def expand(counts: np.ndarray, batch: int = _BATCH_PACKETS) -> Iterator[_Rows]:
+def _expand(counts: np.ndarray, batch: int = _BATCH_PACKETS) -> Iterator[_Rows]:
     """`np.repeat(range(n), counts)` in batches of bounded size, with how many of the same index are still to come."""
     ends = np.cumsum(counts)
     total = int(ends[-1]) if len(ends) else 0
@@ -188,3 +192,45 @@ def write_mgen(file: IO[bytes], batches: Iterable[Events], settings: Settings) -
 
 def replay_mgen(path: str, settings: Settings) -> list[str]:
     return [f"mgen input {shlex.quote(path)}"]
+
+
+def write_mahimahi(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
+    """A line is a chance to deliver 1500 bytes, so one is written whenever the stream has brought 1500 more."""
+    left_over, last = 0, 0
+    for events in batches:
+        brought = np.concatenate([[left_over], sizes_of(events, settings, MAHIMAHI_BYTES)]).cumsum()
+        left_over = int(brought[-1]) % MAHIMAHI_BYTES
+        for rows, _ in _expand(np.diff(brought // MAHIMAHI_BYTES)):
+            stamps = settings.ticks(events.times[rows], 1_000_000)
+            write_lines(file, stamps=stamps)
+            last = int(stamps[-1])
+    require(last, "Mahimahi refuses a trace with under 1500 bytes or under 1 ms; ask for a longer stream")
+
+
+def replay_mahimahi(path: str, settings: Settings) -> list[str]:
+    return [f"mm-link {shlex.quote(path)} {shlex.quote(path)}"]
+
+
+def write_ns3(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
+    """`UdpTraceClient` splits frames into packets itself, and three of its habits shape the file.
+
+    It skips a first row numbered 0, sends a first row at 0 ms a second time at the end, and ignores the time of a
+    B frame. So rows count from 1, times start at 1 ms, and B frames are written as P.
+    """
+    written, too_long = 0, "ns-3's trace client counts only 49 days of milliseconds; ask for a shorter stream"
+    require(1_000 * (settings.request.duration or 0) <= _LAST_MILLISECOND, too_long)
+    for events in batches:
+        rows, sizes = _padded_sizes(events, settings, _NS3_HEADER)
+        stamps = np.maximum(settings.ticks(events.times[rows], 1_000_000), 1)
+        require(stamps.max(initial=0) <= _LAST_MILLISECOND, too_long)
+        types = np.full(len(rows), "P")
+        for channel, labels in events.labels.items():
+            types[np.isin(events.channels[channel][rows], np.flatnonzero(np.isin(labels, ["I", "IDR"])))] = "I"
+        write_lines(file, index=written + 1 + np.arange(len(rows)), types=types, stamps=stamps, sizes=sizes)
+        written += len(rows)
+    require(written, "the stream has no frame, and ns-3 refuses an empty trace; ask for a longer stream")
+
+
+def write_omnet(file: IO[bytes], batches: Iterable[Events], settings: Settings) -> None:
+    for events in batches:
+        write_lines(file, gap=events.channels["gap"])

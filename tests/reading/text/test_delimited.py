@@ -226,3 +226,9 @@ def test_the_days_of_a_wide_table_stay_apart_however_they_are_written(read, days
     trace = read(f"date,{','.join(map(str, range(24)))}\n{rows}")
     assert trace["count"].tolist() == [5] * 23 + [7] * 24
     assert trace.start == 1_773_446_400  # 14 March 2026
+
+
+def test_rows_of_days_refuse_the_hours_of_a_week():
+    week = "date," + ",".join(map(str, range(168))) + "\n2024-03-04" + ",5" * 168 + "\n"
+    with pytest.raises(jt.InputError, match="168 columns are no usual parts of one"):
+        jt.read_trace(io.StringIO(week))

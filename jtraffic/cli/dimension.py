@@ -59,27 +59,27 @@ def dimension(source: str, streams: int | None, length: int | None, seed: int, a
     duration, like, after, hit_rate = take(options, "duration", "like", "after", "hit_rate").values()
     # Whatever is no plain file, such as the name of a ready model, is taken for a model.
     is_trace = source == "-" or (os.path.isfile(source) and not is_model_file(source))
+    model, start = (None, None) if is_trace else (load_model(source), options.pop("start"))
+    for name, value in options.items():
+        if not is_trace and value is not None and value is not False and value != ():
+            raise InputError(f"{flag_of(name)} says how to read a trace, but {source} is a model")
     use_the_cache()
     if hit_rate is not None:
-        others = [value for name, value in asked.items() if name != "quantile"] + [duration, like, after]
-        if any(value is not None for value in others):
+        others = [value for name, value in (asked | told).items() if name != "quantile"]
+        if any(value is not None for value in (*others, duration, like, after, start)):
             raise InputError("--hit-rate takes no other target, and its horizon is --length; drop the other flags")
-        requests = load_trace(source, **options) if is_trace else load_model(source)
+        requests = load_trace(source, **options) if model is None else model
         size = cache_size(requests, jax.random.key(seed), hit_rate, streams, length)
         return say(json_text(size.as_json()) if as_json else size)
     has_target = any(asked[name] is not None for name in ("delay", "loss", "buffer"))
     has_servers = asked["servers"] is not None and (asked["service"], asked["rate"]) != (None, None)
     target = Target("delay", **asked) if has_servers and not has_target else Target.implied_by(**asked)
-    if is_trace:
+    if model is None:
         require(after is None, f"--after needs a model to go on with, but {source} is a trace; fit it first")
         require(like is None, f"--like needs a model of counts, but {source} is a trace; fit it first")
         trace = as_told(load_trace(source, **options), **told)
         trace = events_in(trace) if target.counts_events(trace) else trace
         return _show_trace(target, trace, streams, length, duration, as_json)
-    model, start = load_model(source), options.pop("start")
-    for name, value in options.items():
-        if value is not None and value is not False and value != ():
-            raise InputError(f"{flag_of(name)} says how to read a trace, but {source} is a model")
     model = beginning(model, start, after)
     if target.counts_events(model) or like or any(told.values()):
         model = with_events(model, like, **told)

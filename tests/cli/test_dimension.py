@@ -35,6 +35,8 @@ def test_a_trace_is_read_with_its_options_and_answered_whole_and_by_window():
     ("line", "complaint"),
     [
         ("dimension ethernet --delay 1 --port 0", "--port says how to read a trace"),
+        ("dimension ethernet --hit-rate 0.9 --port 0", "--port says how to read a trace"),
+        ("dimension ethernet --hit-rate 0.9 --start 2027-03-01", "drop the other flags"),
         ("dimension absent --delay 1", "the ready models are"),
         ("dimension trace.csv --delay 1 --length 401", "length"),
     ],

@@ -46,12 +46,12 @@ def fit_users(
     objects = History(named.keys("object")) if named and "object" in named.columns and not hashed else None
     grouped = has_flows and SOURCE in labels
     texts = [name for name in labels if name != SOURCE or not grouped]
-    of_objects = {name for name in texts if objects and stays(channels[name], objects)}
+    of_objects = {name for name in texts if name != SOURCE and objects and stays(channels[name], objects)}
     traits = tuple(name for name in texts if name not in of_objects and stays(channels[name], sessions, _CONSTANT))
     labelled, journeys = tuple(name for name in texts if name not in traits), None
     edges = tuple[float, ...]()
     if named and objects and has_journeys(steps, objects.keys):
-        lives = fit_lives(objects, channels, labelled)
+        lives = fit_lives(objects, channels, [name for name in labelled if name not in of_objects])
         labelled = tuple(name for name in labelled if not (lives and name in lives.labelled))
         if "size" in channels and not lives and (edges := _bulky_edges(sessions, channels["size"])):
             sessions = History(sessions.keys * (len(edges) + 1) + np.searchsorted(edges, channels["size"]))

@@ -238,11 +238,12 @@ def laid_over(model, trace):
 
 
 def test_a_session_comes_when_its_source_does():
-    """One source is busy in the first half of each 200 seconds, and the other in the second."""
+    """One source is busy in the first half of each 200 seconds, and the other in the second. They share their pages."""
     rng, rows = np.random.default_rng(0), []
     for user, time in enumerate(np.cumsum(rng.exponential(2.0, 800))):
-        rows += [(time + step / 5, 100 + step, "ab"[int(time // 100 % 2)], f"u{user}") for step in range(4)]
-    trace = jt.read_trace(table(rows, "size", "tenant", "user"), session="user", by="tenant")
+        tenant, first = "ab"[int(time // 100 % 2)], 4 * rng.integers(5)
+        rows += [(time + step / 5, 100 + step, tenant, f"u{user}", first + step) for step in range(4)]
+    trace = jt.read_trace(table(rows, "size", "tenant", "user", "page"), session="user", object="page", by="tenant")
     made = laid_over(keyed.fitted(trace), trace).with_columns(pl.col("time") + min(rows)[0])
     tenants = np.array(trace.labels["source"])[made["source"].to_numpy().astype(int)]
     assert np.mean((tenants == "b") == (made["time"].to_numpy() // 100 % 2 == 1)) > 0.95

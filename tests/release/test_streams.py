@@ -31,7 +31,11 @@ from tests.release.uses import SEED, USES, sample
 
 # Each run tests every kind of part. Further models of the same kinds, and figures that take long to measure, wait for
 # the release job. The first ready models are of the kind that the file `modulated` has.
-FIRST_READY, OTHER_READY, MEASURED = "ready-", "^(?!video-3$)", "ruled|load_test|large_mix|banked|levelled"
+FIRST_READY, OTHER_READY, MEASURED = (
+    "ready-",
+    "^(?!video-3$)",
+    "ruled|load_test|large_mix|banked|levelled|clocked|requests|series",
+)
 
 
 @pytest.fixture(autouse=True)
@@ -106,7 +110,7 @@ def test_a_released_checkpoint_of_a_large_mix_resumes_in_a_mix_that_is_built_aga
 
 
 # The default's forecast in release 0.4.0 ignored the last events. That was a fault, so its numbers are not kept.
-@promised("uses", only="^(?!forecast of a default fit)")
+@promised("uses", only="^(?!forecast of a default fit)", at_release="instant")
 def test_keys_slots_and_forecasts_stay_as_they_were(name, then):
     now = {str(column): np.asarray(values) for column, values in USES[name]().items()}
     for column, values in then.items():

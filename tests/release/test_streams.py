@@ -30,12 +30,9 @@ from tests.release.record import (
 from tests.release.uses import SEED, USES, sample
 
 # Each run tests every kind of part. Further models of the same kinds, and figures that take long to measure, wait for
-# the release job. The first ready models are of the kind that the file `modulated` has.
-FIRST_READY, OTHER_READY, MEASURED = (
-    "ready-",
-    "^(?!video-3$)",
-    "ruled|load_test|large_mix|banked|levelled|clocked|requests|series",
-)
+# the release job. The first ready models are of the kind that the file `modulated` has, and keys change no stream.
+SAME_KINDS, OTHER_READY = "ready-|conversations|journeys|zoned_disk", "^(?!video-3$)"
+MEASURED = "ruled|load_test|large_mix|banked|levelled|clocked|requests|series"
 
 
 @pytest.fixture(autouse=True)
@@ -62,12 +59,12 @@ def resumed(batches, name):
     return kept_steps(next(batches))
 
 
-@promised("meanings", at_release=FIRST_READY)
+@promised("meanings", at_release=SAME_KINDS)
 def test_a_released_file_keeps_its_streams(name, then):
     assert_as_then(on_the_cpu(name)[:, KEPT], then["streams"], np.sqrt(then["variance"]))
 
 
-@promised("meanings", at_release=f"{FIRST_READY}|{MEASURED}")
+@promised("meanings", at_release=f"{SAME_KINDS}|{MEASURED}")
 def test_a_released_file_keeps_its_figures(name, then):
     figures = jax.jit(lambda m: (m.mean(), m.variance(), m.correlation(LAGS)), compiler_options=cpu_options("hasty"))
     (mean, variance, correlation), spread = figures(sample(name)), np.sqrt(then["variance"])
@@ -76,14 +73,14 @@ def test_a_released_file_keeps_its_figures(name, then):
     np.testing.assert_allclose(correlation, then["correlation"], atol=2e-4)
 
 
-@promised("meanings", at_release=FIRST_READY)
+@promised("meanings", at_release=SAME_KINDS)
 def test_the_accelerators_path_suits_one_and_gives_the_same_streams(name, then):
     streams = on_the_accelerators_path(sample(name))
     assert_as_then(streams[:, KEPT], then["streams"], np.sqrt(then["variance"]))
     assert_as_then(streams, on_the_cpu(name))
 
 
-@promised("checkpoints")
+@promised("checkpoints", at_release=SAME_KINDS)
 def test_a_released_checkpoint_resumes(name, then):
     assert_as_then(resumed(open_stream(name), name), then)
 

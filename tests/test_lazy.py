@@ -32,6 +32,11 @@ def test_a_default_fit_imports_neither_optax_nor_the_other_families_before_it_ne
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
 
 
+def test_a_plan_for_a_model_imports_no_polars():
+    program = "import sys, jtraffic.evaluation.dimension.horizon; print('polars' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
+
+
 def test_a_submodule_does_not_hide_the_function_of_its_name():
     vars(jt.stats).pop("correlation", None)
     jt.stats.correlation = import_module("jtraffic.stats.correlation")  # as the first import of the module does

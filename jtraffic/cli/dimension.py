@@ -50,7 +50,6 @@ def dimension(source: str, streams: int | None, length: int | None, seed: int, a
     """
     import jax
 
-    from jtraffic.evaluation.dimension.cache import cache_size
     from jtraffic.evaluation.dimension.horizon import estimate, events_in
     from jtraffic.evaluation.dimension.target import Target
     from jtraffic.reading.schedule.counts import as_told
@@ -59,12 +58,14 @@ def dimension(source: str, streams: int | None, length: int | None, seed: int, a
     duration, like, after, hit_rate = take(options, "duration", "like", "after", "hit_rate").values()
     # Whatever is no plain file, such as the name of a ready model, is taken for a model.
     is_trace = source == "-" or (os.path.isfile(source) and not is_model_file(source))
+    use_the_cache()
     model, start = (None, None) if is_trace else (load_model(source), options.pop("start"))
     for name, value in options.items():
         if not is_trace and value is not None and value is not False and value != ():
             raise InputError(f"{flag_of(name)} says how to read a trace, but {source} is a model")
-    use_the_cache()
     if hit_rate is not None:
+        from jtraffic.evaluation.dimension.cache import cache_size
+
         others = [value for name, value in (asked | told).items() if name != "quantile"]
         if any(value is not None for value in (*others, duration, like, after, start)):
             raise InputError("--hit-rate takes no other target, and its horizon is --length; drop the other flags")

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
@@ -17,7 +18,9 @@ from jtraffic.models.wrappers.base import Annotation, unwrap
 from jtraffic.models.wrappers.scheduled import DRIFT, Marked, Scheduled
 from jtraffic.models.wrappers.structure import scheduled_duration
 from jtraffic.slots.instant import from_instant
-from jtraffic.writing.keyed.names import Names
+
+if TYPE_CHECKING:  # a plan makes requests too, and need not wait for Polars
+    from jtraffic.writing.keyed.names import Names
 
 TOO_LONG = f"a stream lasts over {limits.OUTPUT_SECONDS:,} s, which is the limit; ask for fewer events"
 _ROUNDING = 2**-22  # of a float32 gap that has been scaled
@@ -42,7 +45,7 @@ class Request:
     max_tokens: int | None = None
     changes: Counter[str] = field(default_factory=Counter)
     keys: KeySource | None = None
-    names: Names | None = None
+    names: "Names | None" = None
 
     @property
     def retimed(self) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from jtraffic.errors import InputError
 from jtraffic.messages import ON_COMMAND_LINE, duration, for_caller, warn
 from jtraffic.naming import vocabulary
 from jtraffic.reading.schedule import units
-from jtraffic.reading.schedule.series import LOCUST_COUNTER
-from jtraffic.reading.schedule.sheet import Sheet
-from jtraffic.reading.schedule.units import Meaning
+from jtraffic.reading.schedule.units import LOCUST_COUNTER, Meaning
 from jtraffic.trace import ONE_EACH, Trace
+
+if TYPE_CHECKING:  # a model of counts asks here too, and need not wait for Polars
+    from jtraffic.reading.schedule.sheet import Sheet
 
 _SHORTEST_METRIC = 1.0  # seconds; faster rows are frames or packets, unless their names say otherwise
 _USUAL = 0.16, 0.84  # the quantiles of the gap that agree in a series, which may lack some rows
@@ -115,7 +117,7 @@ def told_meaning(holds: str | None) -> Meaning | None:
     return meaning
 
 
-def read_load(sheet: Sheet, name: str, given: Meaning | None, *, dated: bool, staged: bool) -> _Load:
+def read_load(sheet: "Sheet", name: str, given: Meaning | None, *, dated: bool, staged: bool) -> _Load:
     title, named = sheet.table.title(name), units.of_name(name) if sheet.table.named else Meaning(None)
     values = sheet.numbers(name, advice=_NO_NUMBER)
     factors, rated = np.ones(len(values)), np.zeros(len(values), bool)
@@ -139,7 +141,7 @@ def read_load(sheet: Sheet, name: str, given: Meaning | None, *, dated: bool, st
     return _checked_kind(title, name if sheet.table.named else "value", named, values * named.factor, dated, staged)
 
 
-def increases(sheet: Sheet, name: str, times: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, int]:
+def increases(sheet: "Sheet", name: str, times: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, int]:
     """The events between a counter's rows, and how often it was reset. After a reset it has counted from 0."""
     steps, spans = np.diff(totals), np.diff(times)
     resets = steps < 0

@@ -12,14 +12,13 @@ from jtraffic.reading.columns.rows import meets
 from jtraffic.reading.options import Options
 from jtraffic.reading.schedule import units
 from jtraffic.reading.schedule.sheet import Sheet
-from jtraffic.reading.schedule.units import END, START, names_a_time
+from jtraffic.reading.schedule.units import END, LOCUST_COUNTER, START, names_a_time
 from jtraffic.reading.table import some_values
 
 _LENGTH = {"duration", "durations", "dur", "length", "hold", "for", "lasts", "dauer", "runtime"}
 _NUMBERING = {"stage", "step", "phase", "no", "nr", "number", "index", "id"}
 _SERIES = {"series", "name", "metric", "label", "host", "instance", "pod", "node", "service", "endpoint", "region"}
 _LOCUST = {"Timestamp", "User Count", "Name", "Requests/s"}
-LOCUST_COUNTER = "Total Request Count"
 
 
 class Columns(NamedTuple):

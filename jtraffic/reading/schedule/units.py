@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from jtraffic.naming import vocabulary
 from jtraffic.naming.spans import SECONDS, duration
 
+LOCUST_COUNTER = "Total Request Count"
 START, END = {"start", "begin", "from", "initial"}, {"end", "stop", "until", "to", "final", "finish"}
 _CLOCK = {"offset", "elapsed", "at", "second", "minute", "hour", "day", "uhrzeit", "datum", *START}
 _ADVERBS = {"hourly": 3_600, "daily": 86_400, "minutely": 60}

@@ -114,7 +114,7 @@ class Polynomial(Marginal):
     def pdf(self, value: ArrayLike) -> Float[np.ndarray, "..."]:
         """The sum of `φ(y) / |p'(y)|` over the roots of p(y) = value. Clipping adds atoms, which only `cdf` shows."""
         at, slope = np.asarray(value, np.float64), polynomial.polyder(np.asarray(self.coefficients, np.float64))
-        density, is_unclipped = np.zeros(at.shape), np.clip(at, self.low, self.high) == at
+        density, is_unclipped = np.zeros(at.shape), self._clipped(at) == at
         for lowest, root, highest in self._roots(at):
             inside = (abs(root - lowest) > 1e-12) & (abs(root - highest) > 1e-12) & is_unclipped
             steepness = np.maximum(abs(polynomial.polyval(root, slope)), 1e-300)
@@ -153,10 +153,13 @@ class Polynomial(Marginal):
                 under, over = np.where(passed, under, middle), np.where(passed, middle, over)
             yield lowest, under, highest
 
+    def _clipped(self, values: np.ndarray) -> np.ndarray:
+        return values if self.low is self.high is None else np.clip(values, self.low, self.high)  # as NumPy 2.0 needs
+
     def _steps(self) -> Float[np.ndarray, " cells-1"]:
         """From each cell of the Gaussian's grid to the next."""
         values = polynomial.polyval(CENTRES, np.asarray(self.coefficients, np.float64))
-        return np.diff(np.clip(values, self.low, self.high))
+        return np.diff(self._clipped(values))
 
     def _warn_if_falling(self) -> None:
         falling = np.flatnonzero(self._steps() < 0)

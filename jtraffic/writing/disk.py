@@ -96,7 +96,8 @@ def from_polars(file: IO[bytes], write: Callable[..., Any], **options: Any) -> N
     """
     relay = _Relay(file)
     try:
-        write(relay, **options)
+        with ThreadPoolExecutor(1) as worker:  # on the main thread, Polars 1.30 would make an OSError of a Ctrl-C
+            worker.submit(write, relay, **options).result()
     finally:
         if relay.error:
             raise relay.error from None

@@ -210,8 +210,7 @@ def test_a_model_that_needs_its_length_in_advance_fills_a_duration(tmp_path, any
         assert np.isfinite(saved["size"]).all()
 
 
-@pytest.mark.optimised
 def test_alternating_sizes_fit_and_still_alternate(read, tmp_path):
     trace = read("time,size\n" + "".join(f"{0.01 * i:.2f},{(100, 1500)[i % 2]}\n" for i in range(1000)))
     with np.load(*export(jt.fit(trace), tmp_path / "out.npz")) as saved:
-        assert np.mean(np.abs(np.diff(saved["size"])) == 1400) > 0.99
+        assert np.all(np.abs(np.diff(saved["size"])) == 1400)

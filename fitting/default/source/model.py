@@ -63,7 +63,9 @@ def _fit_inner(rest: select.Remainder) -> select.Candidate:
     job, settings = rest.job, rest.settings
     tables = source_tables(job.trace, settings)
     data = Quantities.of(job, tables, settings, constant_too=True, seasonal=job.allows(Season))
-    if (linear := select.linear_if_settled(rest, data)) and linear.misses.max() <= 1:
+    # On a trace that repeats exactly, the classifier has only its own noise to go by.
+    is_exact = np.array_equal(job.trace.values[data.season.period :], job.trace.values[: -data.season.period])
+    if (linear := select.linear_if_settled(rest, data)) and (is_exact or linear.misses.max() <= 1):
         return linear
     return select.unless_slow_season_is_worse(data, lambda data: rest.restore(_fit_source(job, data, settings)))
 
